@@ -1,0 +1,4 @@
+#!/usr/bin/env node
+import { main } from '../dist/src/main.js';
+
+await main('dump');

@@ -1,0 +1,79 @@
+import { dump, type DumpSection } from '../lib/inspect/dump.js';
+import { type DumpRecord, type DumpValue, type Records, Shown } from '../lib/inspect/record.js';
+import { withImage } from '../lib/volume/locate.js';
+import { atFlag, imageArg, optionalArg } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { DONE, PARTIAL } from '../src/exit-status.js';
+import { print, toJson, write, writeJsonArray } from '../src/output.js';
+import { color, escapeName } from '../src/text.js';
+
+function formatValue(value: DumpValue): string {
+  if (typeof value !== 'string') return value instanceof Shown ? value.text : String(value);
+  return /^[\w./:@,+-]+$/.test(value) ? value : `"${escapeName(value).replaceAll('"', '\\"')}"`;
+}
+
+function formatRecord(record: DumpRecord): string {
+  let line = record.kind;
+  for (const name in record)
+    if (name !== 'kind' && record[name] !== undefined) line += ` ${name}=${formatValue(record[name])}`;
+  return record.kind === 'error' ? color.red(line) : line;
+}
+
+export default class Dump extends LfsCommand {
+  static override summary = 'Decode the on-disk structures of a volume.';
+  static override description = `Each line is one record: its kind, then name=value fields. With --json, each WHAT is a key whose value is the list of its records. On a damaged volume, what cannot be decoded shows as an "error" record, the rest is still shown, and the exit status is 3.
+
+WHAT is any of:
+- info: the summary that lfs info gives
+- sb: both superblocks
+- sr: the newest super root
+- segs: used segments, their logs, finfos and checksums
+- seg=N: one segment, down to each block
+- cpfile: the checkpoints
+- sufile: segment usage
+- ifile: all inodes
+- inode=N: one inode and its B-tree
+- dir=N: the entries of directory inode N
+- dat: addresses and lifetimes of virtual blocks
+- block=N: who owns a block, and whether it is live
+- all: everything`;
+  static override examples = [
+    'lfs dump disk.img sb sr',
+    'lfs dump disk.img segs | grep Checksum=bad',
+    'lfs dump disk.img inode=2 dir=2 --at 7 --json',
+  ];
+  static override strict = false;
+  static override args = { image: imageArg, what: optionalArg('what to show (info and sb by default)') };
+  static override flags = { at: atFlag };
+
+  private damaged = false;
+
+  protected async execute(): Promise<number> {
+    const { args, argv, flags } = await this.parse(Dump);
+    const selectors = argv.length > 1 ? (argv.slice(1) as string[]) : ['info', 'sb'];
+    withImage(args.image, flags, (device) => {
+      const sections = dump(device, selectors, flags.at);
+      if (flags.json) this.writeJson(sections);
+      else
+        for (const { records } of sections)
+          for (const record of this.watch(records)) print(formatRecord(record));
+      device.close();
+    });
+    return this.damaged ? PARTIAL : DONE;
+  }
+
+  private writeJson(sections: DumpSection[]): void {
+    for (const [index, { name, records }] of sections.entries()) {
+      write(`${index === 0 ? '{' : ',\n'}${toJson(name)}: `);
+      writeJsonArray(this.watch(records));
+    }
+    print('}');
+  }
+
+  private *watch(records: Records): Records {
+    for (const record of records) {
+      this.damaged ||= record.kind === 'error';
+      yield record;
+    }
+  }
+}

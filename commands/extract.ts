@@ -1,0 +1,105 @@
+import { Flags } from '@oclif/core';
+import fs from 'node:fs';
+import { isatty } from 'node:tty';
+import { hasErrno, hostError, LfsError } from '../lib/base/errors.js';
+import { formatSize, plural } from '../lib/base/units.js';
+import type { CopyResult } from '../lib/tree/copy.js';
+import { extract, extractTar, type TarExtractOptions } from '../lib/tree/extract.js';
+import { hostIdentity } from '../lib/tree/host-stat.js';
+import { select, type TreeNode } from '../lib/tree/tree-node.js';
+import { atFlag, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { print, writeAll } from '../src/output.js';
+import { reportSkipped, usageError } from '../src/report.js';
+import { escapeName } from '../src/text.js';
+
+async function writeTarFile(
+  root: TreeNode,
+  path: string,
+  overwrite: boolean,
+  options: TarExtractOptions,
+): Promise<CopyResult> {
+  const existing = fs.statSync(path, { throwIfNoEntry: false });
+  const isStream = existing?.isFIFO() || existing?.isCharacterDevice();
+  let fd: number;
+  try {
+    fd = fs.openSync(path, overwrite || isStream ? 'w' : 'wx');
+  } catch (error) {
+    if (hasErrno(error, 'EEXIST'))
+      throw new LfsError('exists', `${path} already exists`, 'Pass --overwrite to replace it.');
+    throw hostError(error, `create ${path}`);
+  }
+  try {
+    return await extractTar(root, (data) => writeAll(fd, data, path), options);
+  } catch (error) {
+    if (!existing) fs.rmSync(path, { force: true });
+    throw error;
+  } finally {
+    fs.closeSync(fd);
+  }
+}
+
+export default class Extract extends LfsCommand {
+  static override summary = 'Copy files out of a volume, to a directory or a tar archive.';
+  static override description = `Every file type, hard links, holes, owners, modes and times are kept. Nothing is written outside DEST, and files already there are kept unless --overwrite is given.
+
+What cannot be done, such as setting owners or making devices without root, is listed, and the exit status is then 3. A tar archive keeps those without root.`;
+  static override examples = [
+    'lfs extract disk.img restored',
+    {
+      description: 'Take one directory from an earlier state.',
+      command: 'lfs extract disk.img old-docs --path /docs --at "3d ago"',
+    },
+    'lfs extract disk.img - --tar | gzip > files.tar.gz',
+  ];
+  static override args = {
+    image: imageArg,
+    dest: requiredArg('directory to fill; with --tar, the archive, or - for stdout'),
+  };
+  static override flags = {
+    path: Flags.string({
+      helpValue: 'PATH',
+      summary: 'Take only this file, or the contents of this directory.',
+    }),
+    at: atFlag,
+    tar: Flags.boolean({ summary: 'Write a tar archive (pax format).' }),
+    overwrite: Flags.boolean({ char: 'f', aliases: ['force'], summary: 'Replace files that exist.' }),
+    'no-owner': Flags.boolean({ summary: 'Do not try to set owners.' }),
+    quiet: quietFlag,
+  };
+
+  protected async execute(): Promise<number> {
+    const { args, flags } = await this.parse(Extract);
+    const toStdout = args.dest === '-';
+    if (toStdout && !flags.tar) throw usageError('only a tar archive can go to stdout', 'Add --tar.');
+    if (toStdout && flags.json)
+      throw usageError('the archive and the JSON cannot both go to stdout', 'Leave out --json.');
+    if (toStdout && isatty(1))
+      throw usageError('a tar archive is not written to a terminal', 'Redirect it, or name a file.');
+    const root = this.openVolume(args.image, flags).root(flags.at);
+    if (hostIdentity(args.dest) === hostIdentity(args.image))
+      throw usageError('DEST is the image itself', 'Name another.');
+    // A wrong path must fail before an existing archive is truncated.
+    select(root, flags.path);
+
+    const { path, overwrite } = flags;
+    const result = await this.task(flags.quiet ? undefined : 'Extracting:', (task) => {
+      if (toStdout) return extractTar(root, (data) => writeAll(1, data), { ...task, path });
+      if (flags.tar) return writeTarFile(root, args.dest, overwrite, { ...task, path });
+      return extract(root, args.dest, {
+        ...task,
+        path,
+        overwrite,
+        owners: !flags['no-owner'],
+        protect: args.image,
+      });
+    });
+    this.present(result, () => {
+      if (toStdout || flags.quiet) return;
+      print(
+        `Extracted ${plural(result.entries, 'entry', 'entries')} (${formatSize(result.bytes)}) to ${escapeName(args.dest)}.`,
+      );
+    });
+    return reportSkipped(result.skipped);
+  }
+}

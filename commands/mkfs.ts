@@ -1,0 +1,132 @@
+import { Args, Flags } from '@oclif/core';
+import { isatty } from 'node:tty';
+import { formatSize, plural } from '../lib/base/units.js';
+import { mkfs, type MkfsResult } from '../lib/volume/mkfs.js';
+import { dryRunFlag, imageArg, quietFlag, sizeFlag } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { print } from '../src/output.js';
+import { reportSkipped, usageError, warn } from '../src/report.js';
+import { printTable } from '../src/table.js';
+import { escapeName } from '../src/text.js';
+
+const DEFAULT_BLOCK_SIZE = 4096;
+
+function wantsBlockCount(lists: string[] = []): boolean {
+  let enabled = false;
+  for (const feature of lists.flatMap((list) => list.split(/[, ]+/))) {
+    if (!['block_count', '^block_count', 'none'].includes(feature)) {
+      throw usageError(
+        `"${feature}" is not a feature`,
+        'The only one is block_count; ^block_count and none turn it off.',
+      );
+    }
+    enabled = feature === 'block_count';
+  }
+  return enabled;
+}
+
+export default class Mkfs extends LfsCommand {
+  static override summary = 'Make a volume, empty or filled from a directory or archive.';
+  static override description = `IMAGE may be a new file, an existing file or a block device. Linux mounts the result as nilfs2.
+
+With no size the volume takes all of IMAGE, or for a new file a quarter more than --from needs. Nothing is written until the source is known to fit. Every file type, hard links, holes, owners, modes, nanosecond times and names are kept; the format has no access times, extended attributes or ACLs.
+
+With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the same bytes.`;
+  static override examples = [
+    { description: 'Pack a directory into a new image.', command: 'lfs mkfs disk.img --from ~/work' },
+    { description: 'Make an empty 2 GiB volume.', command: 'lfs mkfs disk.img --size 2G -L backup' },
+    { description: 'Fill one from a pipe.', command: 'xz -dc rootfs.tar.xz | lfs mkfs root.img --from -' },
+  ];
+  static override args = {
+    image: imageArg,
+    blocks: Args.integer({ description: 'size of the volume, in blocks', min: 1, ignoreStdin: true }),
+  };
+  static override flags = {
+    size: sizeFlag({ summary: 'Size of the volume, such as 512M. An image file gets this length.' }),
+    from: Flags.string({
+      helpValue: 'SOURCE',
+      summary: 'Copy in a directory, a tar file (plain or gzip), another volume, or - for a tar on stdin.',
+    }),
+    label: Flags.string({ char: 'L', helpValue: 'LABEL', summary: 'Label of up to 80 bytes.' }),
+    uuid: Flags.string({ char: 'U', helpValue: 'UUID', summary: 'UUID, instead of a random one.' }),
+    'block-size': sizeFlag({
+      char: 'b',
+      summary: 'Block size, from 1K to 64K (4K by default). Linux mounts none above its page size.',
+    }),
+    'blocks-per-segment': Flags.integer({
+      char: 'B',
+      helpValue: 'N',
+      summary: 'At least 16. By default 2048, or fewer on a small volume.',
+    }),
+    reserved: Flags.integer({
+      char: 'm',
+      helpValue: 'PERCENT',
+      summary: 'Segments kept back for the cleaner (5% by default, and at least 8).',
+    }),
+    features: Flags.string({
+      char: 'O',
+      helpValue: 'LIST',
+      multiple: true,
+      multipleNonGreedy: true,
+      summary: 'Features: block_count, ^block_count or none.',
+    }),
+    keep: Flags.boolean({ char: 'K', summary: 'Do not discard the old contents of IMAGE.' }),
+    check: Flags.boolean({
+      char: 'c',
+      summary: 'Read all of IMAGE first, and stop if any of it is unreadable.',
+    }),
+    force: Flags.boolean({ char: 'f', summary: 'Overwrite an existing file system or partition table.' }),
+    'dry-run': dryRunFlag,
+    quiet: quietFlag,
+    verbose: Flags.boolean({ char: 'v', summary: 'Also print the reserve.' }),
+  };
+
+  protected async execute(): Promise<number> {
+    const { args, flags } = await this.parse(Mkfs);
+    const blockSize = flags['block-size'] ?? DEFAULT_BLOCK_SIZE;
+    if (args.blocks !== undefined && flags.size !== undefined)
+      throw usageError('both BLOCKS and --size were given', 'Give one.');
+    if (flags.from === '-' && isatty(0))
+      throw usageError('--from - reads a tar archive, but stdin is a terminal', 'Pipe one in.');
+
+    const result = await this.task(flags.quiet ? undefined : 'Making the volume:', (task) =>
+      mkfs(args.image, {
+        ...task,
+        partition: flags.partition,
+        offset: flags.offset,
+        size: args.blocks === undefined ? flags.size : args.blocks * blockSize,
+        from: flags.from === '-' ? process.stdin : flags.from,
+        label: flags.label,
+        uuid: flags.uuid,
+        blockSize,
+        blocksPerSegment: flags['blocks-per-segment'],
+        reservedPercent: flags.reserved,
+        blockCount: wantsBlockCount(flags.features),
+        discard: !flags.keep,
+        checkDevice: flags.check,
+        force: flags.force,
+        dryRun: flags['dry-run'],
+      }),
+    );
+    result.warnings.forEach(warn);
+    this.present(result, () => {
+      if (flags.quiet) return;
+      print(
+        `${flags['dry-run'] ? 'Would make' : 'Made'} a volume of ${formatSize(result.size)} in ${escapeName(args.image)}.`,
+      );
+      printTable(describe(result, flags.from !== undefined, flags.verbose));
+    });
+    return reportSkipped(result.skipped);
+  }
+}
+
+function describe(result: MkfsResult, filled: boolean, verbose: boolean): string[][] {
+  const { label, uuid, segments, blocksPerSegment, blockSize, entries, bytes, reservedSegments } = result;
+  return [
+    ...(label ? [['Label', escapeName(label)]] : []),
+    ['UUID', uuid],
+    ['Geometry', `${segments} segments of ${blocksPerSegment} blocks of ${formatSize(blockSize)}`],
+    ...(verbose ? [['Reserved', plural(reservedSegments, 'segment')]] : []),
+    ...(filled ? [['Contents', `${plural(entries, 'entry', 'entries')}, ${formatSize(bytes)}`]] : []),
+  ];
+}

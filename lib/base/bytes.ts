@@ -1,0 +1,45 @@
+import { readSync, writeSync } from 'node:fs';
+
+const ZEROS = Buffer.alloc(64 * 1024);
+
+export function isZero(data: Buffer, start = 0, end = data.length): boolean {
+  // Most blocks give themselves away in their first byte, which spares a native call.
+  if (start < end && data[start] !== 0) return false;
+  for (let at = start; at < end; at += ZEROS.length) {
+    const length = Math.min(ZEROS.length, end - at);
+    if (data.compare(ZEROS, 0, length, at, at + length) !== 0) return false;
+  }
+  return true;
+}
+
+/** Reads until `into` is full or the file ends, and returns the count. */
+export function readFully(fd: number, into: Buffer, position: number): number {
+  let done = 0;
+  while (done < into.length) {
+    const count = readSync(fd, into, done, into.length - done, position + done);
+    if (count === 0) break;
+    done += count;
+  }
+  return done;
+}
+
+export function writeFully(fd: number, data: Buffer, position: number): void {
+  for (let done = 0; done < data.length;) {
+    done += writeSync(fd, data, done, data.length - done, position + done);
+  }
+}
+
+export const PAGE = 4096;
+
+/** The runs of pages in `data` that are not all zeros, with `base` added to their offsets. */
+export function dataRuns(data: Buffer, base: number): { offset: number; length: number }[] {
+  const runs: { offset: number; length: number }[] = [];
+  for (let at = 0; at < data.length; at += PAGE) {
+    const length = Math.min(PAGE, data.length - at);
+    if (isZero(data, at, at + length)) continue;
+    const last = runs.at(-1);
+    if (last && last.offset + last.length === base + at) last.length += length;
+    else runs.push({ offset: base + at, length });
+  }
+  return runs;
+}

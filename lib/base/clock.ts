@@ -1,0 +1,21 @@
+import { LfsError } from './errors.js';
+
+/** The time that SOURCE_DATE_EPOCH pins, in seconds, if it is set. */
+export function pinnedTime(): number | undefined {
+  const text = process.env.SOURCE_DATE_EPOCH?.trim();
+  if (!text) return undefined;
+  if (!/^\d{1,15}$/.test(text)) {
+    throw new LfsError(
+      'invalid-argument',
+      `SOURCE_DATE_EPOCH is "${text}", which is not a number of seconds since 1970`,
+      'Set it like SOURCE_DATE_EPOCH=$(date +%s), or unset it.',
+    );
+  }
+  return Number(text);
+}
+
+/** The time to stamp on what is written, in nanoseconds. */
+export function currentTimeNs(): bigint {
+  const pinned = pinnedTime();
+  return pinned === undefined ? BigInt(Date.now()) * 1_000_000n : BigInt(pinned) * 1_000_000_000n;
+}

@@ -1,0 +1,55 @@
+import { isUtf8 } from 'node:buffer';
+
+// A name is bytes. It travels as a string in which each byte that is not part of valid UTF-8 is the lone
+// surrogate U+DC00 + byte, so that no name is ever altered and ordinary ones cost nothing.
+const ESCAPE_BASE = 0xdc00;
+const ESCAPED_BYTE = /([\udc80-\udcff])/u;
+
+export function decodeName(bytes: Buffer, start = 0, end = bytes.length): string {
+  const text = bytes.toString('utf8', start, end);
+  if (!text.includes('\ufffd')) return text;
+  let name = '';
+  for (let at = start; at < end;) {
+    const lead = bytes[at]!;
+    const length = lead < 0xc0 ? 1 : lead < 0xe0 ? 2 : lead < 0xf0 ? 3 : 4;
+    const valid = at + length <= end && isUtf8(bytes.subarray(at, at + length));
+    name += valid ? bytes.toString('utf8', at, at + length) : String.fromCharCode(ESCAPE_BASE + lead);
+    at += valid ? length : 1;
+  }
+  return name;
+}
+
+export function hasRawBytes(name: string): boolean {
+  return ESCAPED_BYTE.test(name);
+}
+
+export function encodeName(name: string): Buffer {
+  if (!hasRawBytes(name)) return Buffer.from(name);
+  const parts = name.split(ESCAPED_BYTE);
+  return Buffer.concat(
+    parts.map((part, index) => (index % 2 ? Buffer.of(part.charCodeAt(0) - ESCAPE_BASE) : Buffer.from(part))),
+  );
+}
+
+export function nameLength(name: string): number {
+  return hasRawBytes(name) ? encodeName(name).length : Buffer.byteLength(name);
+}
+
+/** The text before the first NUL of a fixed-size field. */
+export function decodePadded(bytes: Buffer): string {
+  const end = bytes.indexOf(0);
+  return decodeName(bytes, 0, end < 0 ? bytes.length : end);
+}
+
+/** Whether `name` is one step of a path, and so cannot lead out of its directory. */
+export function isPlainName(name: string): boolean {
+  return name !== '' && name !== '.' && name !== '..' && !name.includes('/') && !name.includes('\0');
+}
+
+export function splitPath(path: string): string[] {
+  return path.split('/').filter((part) => part !== '' && part !== '.');
+}
+
+export function joinPath(directory: string, name: string): string {
+  return directory === '/' ? `/${name}` : `${directory}/${name}`;
+}

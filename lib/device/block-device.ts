@@ -1,0 +1,30 @@
+import { LfsError } from '../base/errors.js';
+
+/** The one way to storage. Offsets are bytes; a call does all that it was asked, or throws. */
+export interface BlockDevice {
+  /** What to call it in messages. */
+  readonly name: string;
+  readonly size: number;
+  read(into: Buffer, offset: number): void;
+  write(data: Buffer, offset: number): void;
+  /** Returns once every earlier write would survive a power cut. */
+  flush(): void;
+  /** Releases a range so that it reads as zeros, or returns false if the storage cannot. */
+  discard?(offset: number, length: number): boolean;
+  close(): void;
+}
+
+export function readBytes(device: BlockDevice, offset: number, length: number): Buffer {
+  const data = Buffer.allocUnsafeSlow(length);
+  device.read(data, offset);
+  return data;
+}
+
+export function checkRange(device: BlockDevice, offset: number, length: number): void {
+  if (Number.isSafeInteger(offset) && offset >= 0 && offset + length <= device.size) return;
+  throw new LfsError(
+    'io',
+    `bytes ${offset} to ${offset + length} lie outside ${device.name}, which has ${device.size}`,
+    'Check that the image was copied whole.',
+  );
+}

@@ -1,0 +1,78 @@
+// One writer at a time, and never under a kernel that has the volume mounted.
+import type { Stats } from 'node:fs';
+import { createRequire } from 'node:module';
+import { hasErrno, LfsError } from '../base/errors.js';
+import { splitDevice } from '../base/file-mode.js';
+import { native } from '../base/native.js';
+import { attachedLoops } from './sysfs.js';
+
+const EXCLUSIVE_WITHOUT_WAITING = 6;
+const UDEV_PATIENCE_MS = 2000;
+
+export function inUse(path: string): LfsError {
+  return new LfsError('busy', `${path} is mounted or in use`, 'Unmount it, or wait for the other program.');
+}
+
+function sameStorage(left: Stats, right: Stats): boolean {
+  if (left.isBlockDevice() && right.isBlockDevice()) return left.rdev === right.rdev;
+  return left.dev === right.dev && left.ino === right.ino;
+}
+
+/**
+ * Any attached loop counts as mounted: the mount may be in a namespace that we cannot see, and the
+ * loop's own cache would hide our writes from whoever mounts it next.
+ */
+export function refuseIfAttached(path: string, target: Stats): void {
+  const loops = attachedLoops();
+  const { major, minor } = splitDevice(target.rdev);
+  const self = target.isBlockDevice() ? loops.find((loop) => loop.number === `${major}:${minor}`) : undefined;
+  const other = loops.find(
+    (loop) =>
+      sameStorage(loop.backing, target) ||
+      (self && loop !== self && loop.offset === self.offset && sameStorage(loop.backing, self.backing)),
+  );
+  if (!other) return;
+  throw new LfsError(
+    'busy',
+    `${path} is in use: it is attached to ${other.path} and may be mounted`,
+    `Unmount it and detach it with \`losetup -d ${other.path}\`.`,
+  );
+}
+
+function tryLock(path: string, fd: number): boolean {
+  const flock = native('flock');
+  if (flock) {
+    try {
+      return flock(fd, EXCLUSIVE_WITHOUT_WAITING) === 0;
+    } catch (error) {
+      if (hasErrno(error, 'EAGAIN')) return false;
+      throw error;
+    }
+  }
+  // A lock belongs to the open file, so one that flock(1) takes on our descriptor outlives that process.
+  const { spawnSync } = createRequire(import.meta.url)(
+    'node:child_process',
+  ) as typeof import('node:child_process');
+  const { status } = spawnSync('flock', ['-xn', '3'], { stdio: ['ignore', 'ignore', 'ignore', fd] });
+  if (status === 0 || status === 1) return status === 0;
+  throw new LfsError(
+    'unsupported',
+    `cannot lock ${path} against other writers`,
+    'Install the flock program, or reinstall lfs with its optional koffi module.',
+  );
+}
+
+export function lockExclusively(path: string, fd: number, target: Stats): void {
+  // udev holds a shared lock on a device while it probes it, which it does after every write.
+  const deadline = performance.now() + (target.isBlockDevice() ? UDEV_PATIENCE_MS : 0);
+  while (!tryLock(path, fd)) {
+    if (performance.now() >= deadline) {
+      throw new LfsError(
+        'busy',
+        `${path} is locked by another writer`,
+        'Wait for it to finish and try again.',
+      );
+    }
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 50);
+  }
+}

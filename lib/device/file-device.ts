@@ -1,0 +1,158 @@
+import fs from 'node:fs';
+import { readFully, writeFully } from '../base/bytes.js';
+import { hasErrno, hostError, LfsError, onHost } from '../base/errors.js';
+import { native } from '../base/native.js';
+import { MIB } from '../base/units.js';
+import { type BlockDevice, checkRange } from './block-device.js';
+import { inUse, lockExclusively, refuseIfAttached } from './exclusive.js';
+import { sectorSizeOf } from './sysfs.js';
+
+const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
+const PUNCH_HOLE_KEEP_SIZE = 3;
+const START_WRITEBACK = 2;
+const WRITEBACK_STEP = 16 * MIB;
+
+export interface FileDeviceOptions {
+  /** Takes the single-writer lock, and refuses anything that is mounted. */
+  writable?: boolean;
+  /** Makes a new, empty file; it must not exist. */
+  create?: boolean;
+}
+
+/** An image file or a block device of the host. */
+export class FileDevice implements BlockDevice {
+  readonly isBlockDevice: boolean;
+  readonly sectorSize: number;
+  private length: number;
+  private unsyncedBytes = 0;
+  private closed = false;
+
+  private constructor(
+    readonly name: string,
+    private readonly fd: number,
+    stats: fs.Stats,
+  ) {
+    this.isBlockDevice = stats.isBlockDevice();
+    this.sectorSize = this.isBlockDevice ? sectorSizeOf(stats) : 512;
+    this.length = this.isBlockDevice ? measureDevice(fd) : stats.size;
+  }
+
+  static open(path: string, { writable = false, create = false }: FileDeviceOptions = {}): FileDevice {
+    let fd: number | undefined;
+    try {
+      // Look before opening: opening a pipe blocks, and opening a tape or terminal has effects.
+      const exclusive = !create && checkKind(path, fs.statSync(path)).isBlockDevice() ? O_EXCL : 0;
+      const flags = create
+        ? O_RDWR | O_CREAT | O_EXCL
+        : writable
+          ? O_RDWR | exclusive
+          : O_RDONLY | O_NONBLOCK;
+      fd = fs.openSync(path, flags, 0o666);
+      const stats = checkKind(path, fs.fstatSync(fd));
+      if (writable || create) {
+        refuseIfAttached(path, stats);
+        lockExclusively(path, fd, stats);
+      }
+      return new FileDevice(path, fd, stats);
+    } catch (error) {
+      if (fd !== undefined) fs.closeSync(fd);
+      throw hasErrno(error, 'EBUSY')
+        ? inUse(path)
+        : hostError(error, `${create ? 'create' : 'open'} ${path}`);
+    }
+  }
+
+  /**
+   * Takes over an open file.
+   * @internal
+   */
+  static adopt(fd: number, name: string): FileDevice {
+    return new FileDevice(name, fd, fs.fstatSync(fd));
+  }
+
+  get size(): number {
+    return this.length;
+  }
+
+  read(into: Buffer, offset: number): void {
+    this.checkAccess(offset, into.length);
+    let count: number;
+    try {
+      count = readFully(this.fd, into, offset);
+    } catch (error) {
+      throw hostError(error, `read ${this.name} at byte ${offset}`);
+    }
+    if (count < into.length) {
+      throw new LfsError('io', `${this.name} shrank while it was open`, 'Stop whatever is changing it.');
+    }
+  }
+
+  write(data: Buffer, offset: number): void {
+    this.checkAccess(offset, data.length);
+    onHost(`write ${this.name} at byte ${offset}`, () => {
+      writeFully(this.fd, data, offset);
+      this.unsyncedBytes += data.length;
+      if (this.unsyncedBytes < WRITEBACK_STEP) return;
+      // The disk works while the next logs are built, which leaves little for the final flush.
+      this.unsyncedBytes = 0;
+      native('syncFileRange')?.(this.fd, 0, 0, START_WRITEBACK);
+    });
+  }
+
+  flush(): void {
+    this.checkAccess(0, 0);
+    onHost(`flush ${this.name}`, () => fs.fdatasyncSync(this.fd));
+    this.unsyncedBytes = 0;
+  }
+
+  discard(offset: number, length: number): boolean {
+    this.checkAccess(offset, length);
+    const fallocate = native('fallocate');
+    try {
+      return fallocate?.(this.fd, PUNCH_HOLE_KEEP_SIZE, offset, length) === 0;
+    } catch {
+      return false;
+    }
+  }
+
+  /** Sets the length of an image file. */
+  resize(size: number): void {
+    this.checkAccess(0, 0);
+    onHost(`set the length of ${this.name} to ${size} bytes`, () => fs.ftruncateSync(this.fd, size));
+    this.length = size;
+  }
+
+  close(): void {
+    if (!this.closed) fs.closeSync(this.fd);
+    this.closed = true;
+  }
+
+  private checkAccess(offset: number, length: number): void {
+    // After a close the descriptor may belong to some other file.
+    if (this.closed) throw new LfsError('invalid-argument', `${this.name} has been closed`, 'Open it again.');
+    checkRange(this, offset, length);
+  }
+}
+
+function checkKind(path: string, stats: fs.Stats): fs.Stats {
+  if (stats.isFile() || stats.isBlockDevice()) return stats;
+  const kind = stats.isDirectory() ? 'a directory' : stats.isFIFO() ? 'a pipe' : 'a special file';
+  throw new LfsError('not-a-volume', `${path} is ${kind}`, 'IMAGE must be an image file or a block device.');
+}
+
+/** stat gives a block device no size, so find where reading ends. */
+function measureDevice(fd: number): number {
+  const probe = Buffer.alloc(1);
+  const holds = (sectors: number): boolean => {
+    try {
+      return readFully(fd, probe, sectors * 512 - 1) === 1;
+    } catch (error) {
+      // Reading past the end is no error, so an unreadable sector is inside.
+      if (hasErrno(error, 'EIO')) return true;
+      throw error;
+    }
+  };
+  let sectors = 0;
+  for (let step = 2 ** 43; step >= 1; step /= 2) if (holds(sectors + step)) sectors += step;
+  return sectors * 512;
+}

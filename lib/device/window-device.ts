@@ -1,0 +1,36 @@
+import { type BlockDevice, checkRange } from './block-device.js';
+
+/** A part of another device, such as a partition. Nothing outside it can be touched. */
+export class WindowDevice implements BlockDevice {
+  constructor(
+    private readonly inner: BlockDevice,
+    readonly start: number,
+    readonly size: number,
+    readonly name: string = inner.name,
+  ) {
+    checkRange(inner, start, size);
+  }
+
+  read(into: Buffer, offset: number): void {
+    checkRange(this, offset, into.length);
+    this.inner.read(into, this.start + offset);
+  }
+
+  write(data: Buffer, offset: number): void {
+    checkRange(this, offset, data.length);
+    this.inner.write(data, this.start + offset);
+  }
+
+  discard(offset: number, length: number): boolean {
+    checkRange(this, offset, length);
+    return this.inner.discard?.(this.start + offset, length) ?? false;
+  }
+
+  flush(): void {
+    this.inner.flush();
+  }
+
+  close(): void {
+    this.inner.close();
+  }
+}

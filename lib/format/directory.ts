@@ -1,0 +1,68 @@
+import { corrupt } from '../base/errors.js';
+import type { FileType } from '../base/file-mode.js';
+import { decodeName, encodeName } from '../base/names.js';
+import { Struct, u16, u64, u8 } from './struct.js';
+
+export const MAX_NAME_BYTES = 255;
+/** A record that fills a 64 KiB block is one too long for its field, and is stored as this. */
+const WHOLE_LARGE_BLOCK = 0xffff;
+
+/** Indexed by a record's `fileType`. */
+const ENTRY_TYPES = [undefined, 'file', 'dir', 'char', 'block', 'fifo', 'socket', 'symlink'] as const;
+
+export const DirectoryRecord = new Struct(12, {
+  ino: u64(0),
+  length: u16(8),
+  nameLength: u8(10),
+  fileType: u8(11),
+});
+
+export interface DirectoryEntry {
+  name: string;
+  ino: number;
+  /** A hint. The inode's mode is the truth. */
+  type: FileType | undefined;
+}
+
+export function recordLength(nameBytes: number): number {
+  return (DirectoryRecord.size + nameBytes + 7) & ~7;
+}
+
+/** Visits the records in use, in order, and throws at the first broken one. */
+export function scanDirectoryBlock(
+  block: Buffer,
+  visit: (entry: DirectoryEntry, offset: number, length: number) => void,
+): void {
+  const { fields } = DirectoryRecord;
+  for (let at = 0; at < block.length;) {
+    const stored = at + recordLength(1) > block.length ? 0 : fields.length.get(block, at);
+    const length = stored === WHOLE_LARGE_BLOCK ? stored + 1 : stored;
+    const nameBytes = length && fields.nameLength.get(block, at);
+    if (length < recordLength(Math.max(1, nameBytes)) || length % 4 !== 0 || at + length > block.length) {
+      throw corrupt(`the directory record at offset ${at} has impossible length ${length}`);
+    }
+    const ino = fields.ino.get(block, at);
+    if (ino !== 0) {
+      const name = decodeName(block, at + DirectoryRecord.size, at + DirectoryRecord.size + nameBytes);
+      visit({ name, ino, type: ENTRY_TYPES[fields.fileType.get(block, at)] }, at, length);
+    }
+    at += length;
+  }
+}
+
+/** Packs entries that are known to fit. The last record takes up the rest of the block. */
+export function encodeDirectoryBlock(entries: readonly DirectoryEntry[], blockSize: number): Buffer {
+  const block = Buffer.alloc(blockSize);
+  let last = 0;
+  let at = 0;
+  for (const entry of entries) {
+    const name = encodeName(entry.name);
+    const length = recordLength(name.length);
+    const fileType = ENTRY_TYPES.indexOf(entry.type);
+    DirectoryRecord.encode({ ino: entry.ino, length, nameLength: name.length, fileType }, block, at);
+    block.set(name, at + DirectoryRecord.size);
+    last = at;
+    at += length;
+  }
+  return DirectoryRecord.encode({ length: Math.min(blockSize - last, WHOLE_LARGE_BLOCK) }, block, last);
+}

@@ -1,0 +1,100 @@
+// The nodes of a block map. The root sits in the inode: six direct pointers, or a B-tree node of three.
+import { corrupt } from '../base/errors.js';
+import { MAP_ROOT_SIZE } from './inode.js';
+import { readU64, Struct, u16, u32, u8, writeU64 } from './struct.js';
+
+export const DIRECT_BLOCKS = 6;
+export const ROOT_CAPACITY = 3;
+const ROOT_FLAG = 1;
+const MAX_LEVEL = 13;
+const ROOT_KEYS_AT = 8;
+const NODE_KEYS_AT = 16;
+
+export const NodeHeader = new Struct(8, {
+  flags: u8(0, ['root']),
+  level: u8(1),
+  children: u16(2),
+  pad: u32(4, 'hex'),
+});
+
+/** At level 1 the pointers lead to data. Above it, each key is the first key under its pointer. */
+export interface MapNode {
+  readonly level: number;
+  readonly keys: readonly number[];
+  readonly pointers: readonly number[];
+}
+
+export function nodeCapacity(blockSize: number): number {
+  return Math.floor((blockSize - NODE_KEYS_AT) / 16);
+}
+
+export function isDirectRoot(root: Buffer): boolean {
+  return (root[0]! & ROOT_FLAG) === 0;
+}
+
+export function fitsDirect(level: number, keys: readonly number[]): boolean {
+  return level === 1 && (keys.at(-1) ?? 0) < DIRECT_BLOCKS;
+}
+
+function decodeEntries(raw: Buffer, keysAt: number, capacity: number, isRoot: boolean): MapNode {
+  const { flags, level, children } = NodeHeader.decode(raw);
+  const mayBeEmpty = isRoot && level === 1;
+  if (
+    Boolean(flags & ROOT_FLAG) !== isRoot ||
+    level < 1 ||
+    level > MAX_LEVEL ||
+    children > capacity ||
+    (children === 0 && !mayBeEmpty)
+  ) {
+    throw corrupt(`a B-tree node has level ${level}, flags ${flags} and ${children} children`);
+  }
+  const keys: number[] = [];
+  const pointers: number[] = [];
+  for (let index = 0, previous = -1; index < children; index++) {
+    const key = readU64(raw, keysAt + 8 * index);
+    if (key <= previous || key > Number.MAX_SAFE_INTEGER)
+      throw corrupt('the keys of a B-tree node are out of order');
+    keys.push((previous = key));
+    pointers.push(readU64(raw, keysAt + 8 * (capacity + index)));
+  }
+  return { level, keys, pointers };
+}
+
+function encodeEntries(node: MapNode, raw: Buffer, keysAt: number, capacity: number, flags: number): Buffer {
+  NodeHeader.encode({ flags, level: node.level, children: node.keys.length }, raw);
+  node.keys.forEach((key, index) => {
+    writeU64(raw, keysAt + 8 * index, key);
+    writeU64(raw, keysAt + 8 * (capacity + index), node.pointers[index]!);
+  });
+  return raw;
+}
+
+export function decodeNode(block: Buffer): MapNode {
+  return decodeEntries(block, NODE_KEYS_AT, nodeCapacity(block.length), false);
+}
+
+export function encodeNode(node: MapNode, blockSize: number): Buffer {
+  return encodeEntries(node, Buffer.alloc(blockSize), NODE_KEYS_AT, nodeCapacity(blockSize), 0);
+}
+
+/** Direct pointers decode as a level-1 node, so that one algorithm serves both forms. */
+export function decodeRoot(root: Buffer): MapNode {
+  if (!isDirectRoot(root)) return decodeEntries(root, ROOT_KEYS_AT, ROOT_CAPACITY, true);
+  const keys: number[] = [];
+  const pointers: number[] = [];
+  for (let key = 0; key < DIRECT_BLOCKS; key++) {
+    const pointer = readU64(root, 8 + 8 * key);
+    if (pointer === 0) continue;
+    keys.push(key);
+    pointers.push(pointer);
+  }
+  return { level: 1, keys, pointers };
+}
+
+export function encodeRoot(node: MapNode): Buffer {
+  const root = Buffer.allocUnsafe(MAP_ROOT_SIZE).fill(0);
+  if (!fitsDirect(node.level, node.keys))
+    return encodeEntries(node, root, ROOT_KEYS_AT, ROOT_CAPACITY, ROOT_FLAG);
+  node.keys.forEach((key, index) => writeU64(root, 8 + 8 * key, node.pointers[index]!));
+  return root;
+}

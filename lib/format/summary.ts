@@ -1,0 +1,123 @@
+// The summary that opens a log: a header, then for each file a finfo followed by one binfo a block.
+import { corrupt } from '../base/errors.js';
+import { checksum } from './checksum.js';
+import { DAT_INO } from './inode.js';
+import { type Decoded, readU64, Struct, u16, u32, u64, writeU64 } from './struct.js';
+
+export const SUMMARY_MAGIC = 0x1eaffa11;
+export const LOG_BEGIN = 1;
+export const LOG_END = 2;
+export const LOG_SUPER_ROOT = 4;
+export const LOG_DATA_SYNC = 8;
+export const LOG_CLEANER = 16;
+/** Logs from before the `cno` field have a header this long. */
+export const OLD_HEADER_SIZE = 56;
+
+export const SummaryHeader = new Struct(64, {
+  dataSum: u32(0, 'hex'),
+  summarySum: u32(4, 'hex'),
+  magic: u32(8, 'hex'),
+  headerBytes: u16(12),
+  flags: u16(14, ['begin', 'end', 'super-root', 'data-sync', 'cleaner']),
+  sequence: u64(16),
+  created: u64(24, 'time'),
+  /** The first block of the segment that follows this one. */
+  next: u64(32),
+  blocks: u32(40),
+  finfos: u32(44),
+  summaryBytes: u32(48),
+  pad: u32(52, 'hex'),
+  cno: u64(56),
+});
+export type SummaryHeader = Decoded<typeof SummaryHeader>;
+
+export const FinfoHeader = new Struct(24, {
+  ino: u64(0),
+  cno: u64(8),
+  blocks: u32(16),
+  dataBlocks: u32(20),
+});
+
+/** What a summary says of one block. */
+export interface Binfo {
+  /** The virtual block number; 0 in the DAT, whose blocks have none. */
+  pointer: number;
+  /** The block's index in its file, or a node's first key. Nodes record it only in the DAT. */
+  key: number;
+  /** 0 for data. Nodes record their true level only in the DAT, and decode as 1 elsewhere. */
+  level: number;
+}
+
+export interface Finfo {
+  ino: number;
+  cno: number;
+  /** Data blocks, then nodes, in the order in which they follow the summary. */
+  binfos: Binfo[];
+}
+
+export function binfoSize(ino: number, level: number): number {
+  return (ino === DAT_INO) === (level === 0) ? 8 : 16;
+}
+
+/** Where a record goes that is due at `offset`: none may straddle two blocks. */
+export function placeRecord(offset: number, size: number, blockSize: number): number {
+  const room = blockSize - (offset % blockSize);
+  return size > room ? offset + room : offset;
+}
+
+/** `summary` is the first `summaryBytes` of a log. */
+export function decodeFinfos(summary: Buffer, blockSize: number): Finfo[] {
+  const header = SummaryHeader.decode(
+    summary.length < SummaryHeader.size ? Buffer.concat([summary], 64) : summary,
+  );
+  let end = header.headerBytes;
+  const take = (size: number): number => {
+    end = placeRecord(end, size, blockSize) + size;
+    if (end > summary.length) throw corrupt('a summary lists more blocks than it has room for');
+    return end - size;
+  };
+  const finfos: Finfo[] = [];
+  while (finfos.length < header.finfos) {
+    const { ino, cno, blocks, dataBlocks } = FinfoHeader.decode(summary, take(FinfoHeader.size));
+    if (dataBlocks > blocks) throw corrupt(`a summary gives inode ${ino} more data blocks than blocks`);
+    const binfos: Binfo[] = [];
+    while (binfos.length < blocks) {
+      const level = binfos.length < dataBlocks ? 0 : 1;
+      const at = take(binfoSize(ino, level));
+      const first = readU64(summary, at);
+      if (ino === DAT_INO)
+        binfos.push({ pointer: 0, key: first, level: level && Math.max(1, summary[at + 8]!) });
+      else binfos.push({ pointer: first, key: level ? 0 : readU64(summary, at + 8), level });
+    }
+    finfos.push({ ino, cno, binfos });
+  }
+  return finfos;
+}
+
+/** Writes `finfos` after the header of a zeroed `summary`, and returns where they end. */
+export function encodeFinfos(finfos: readonly Finfo[], summary: Buffer, blockSize: number): number {
+  let end = SummaryHeader.size;
+  const take = (size: number): number => (end = placeRecord(end, size, blockSize) + size) - size;
+  for (const { ino, cno, binfos } of finfos) {
+    const dataBlocks = binfos.findLastIndex((binfo) => binfo.level === 0) + 1;
+    FinfoHeader.encode({ ino, cno, blocks: binfos.length, dataBlocks }, summary, take(FinfoHeader.size));
+    for (const { pointer, key, level } of binfos) {
+      const at = take(binfoSize(ino, level));
+      writeU64(summary, at, ino === DAT_INO ? key : pointer);
+      if (ino === DAT_INO && level > 0) summary[at + 8] = level;
+      if (ino !== DAT_INO && level === 0) writeU64(summary, at + 8, key);
+    }
+  }
+  return end;
+}
+
+export function summarySum(summary: Buffer, seed: number): number {
+  return checksum(seed, summary.subarray(8));
+}
+
+/** Fills in both checksums of a whole log. */
+export function sealLog(log: Buffer, seed: number): void {
+  const { summaryBytes, summarySum: summaryField, dataSum } = SummaryHeader.fields;
+  summaryField.set(log, 0, summarySum(log.subarray(0, summaryBytes.get(log, 0)), seed));
+  dataSum.set(log, 0, checksum(seed, log.subarray(4)));
+}

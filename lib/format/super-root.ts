@@ -1,0 +1,48 @@
+import { checksum } from './checksum.js';
+import { Struct, u16, u32, u64 } from './struct.js';
+
+export const SuperRootHeader = new Struct(16, {
+  sum: u32(0, 'hex'),
+  bytes: u16(4),
+  flags: u16(6, 'hex'),
+  /** The time of the last write that was not the cleaner's. */
+  lastUserWrite: u64(8, 'time'),
+});
+
+/** The inodes are raw, so that what this program does not know of them is preserved. */
+export interface SuperRoot {
+  lastUserWrite: number;
+  dat: Buffer;
+  cpfile: Buffer;
+  sufile: Buffer;
+}
+
+export function superRootBytes(inodeSize: number): number {
+  return SuperRootHeader.size + 3 * inodeSize;
+}
+
+export function superRootIsIntact(block: Buffer, seed: number): boolean {
+  const { sum, bytes } = SuperRootHeader.decode(block);
+  return (
+    bytes >= SuperRootHeader.size && bytes <= block.length && sum === checksum(seed, block.subarray(4, bytes))
+  );
+}
+
+export function decodeSuperRoot(block: Buffer, inodeSize: number): SuperRoot {
+  const inode = (index: number): Buffer =>
+    block.subarray(SuperRootHeader.size + index * inodeSize).subarray(0, inodeSize);
+  const { lastUserWrite } = SuperRootHeader.decode(block);
+  return { lastUserWrite, dat: inode(0), cpfile: inode(1), sufile: inode(2) };
+}
+
+export function encodeSuperRoot(
+  root: SuperRoot,
+  { blockSize, inodeSize, crcSeed }: { blockSize: number; inodeSize: number; crcSeed: number },
+): Buffer {
+  const bytes = superRootBytes(inodeSize);
+  const block = SuperRootHeader.encode({ bytes, lastUserWrite: root.lastUserWrite }, Buffer.alloc(blockSize));
+  for (const [index, inode] of [root.dat, root.cpfile, root.sufile].entries()) {
+    inode.copy(block, SuperRootHeader.size + index * inodeSize);
+  }
+  return SuperRootHeader.encode({ sum: checksum(crcSeed, block.subarray(4, bytes)) }, block);
+}

@@ -1,0 +1,50 @@
+// The library's public face. Whatever is exported here keeps working in later releases.
+export { type ErrorCode, LfsError } from './base/errors.js';
+export type { DeviceNumber, FileType } from './base/file-mode.js';
+export { decodeName, encodeName } from './base/names.js';
+export type { Progress, TaskOptions } from './base/pacer.js';
+
+export type { BlockDevice } from './device/block-device.js';
+export { FileDevice, type FileDeviceOptions } from './device/file-device.js';
+export { MemoryDevice } from './device/memory-device.js';
+export { WindowDevice } from './device/window-device.js';
+
+export { checksum } from './format/checksum.js';
+export { Geometry } from './format/geometry.js';
+export { Inode } from './format/inode.js';
+export { Checkpoint, CpfileHeader, DatEntry, SegmentUsage, SufileHeader } from './format/records.js';
+export { SummaryHeader } from './format/summary.js';
+export { Superblock } from './format/superblock.js';
+
+export { followLog, type LogHead } from './log/follow.js';
+export { type Log, type LoggedBlock, LogReader } from './log/log-reader.js';
+
+export { BlockMap, type MappedBlock } from './metadata/block-map.js';
+export type { Cpfile } from './metadata/cpfile.js';
+export type { Dat } from './metadata/dat.js';
+export type { Ifile, LiveInode } from './metadata/ifile.js';
+export type { Metadata } from './metadata/metadata.js';
+export type { Sufile } from './metadata/sufile.js';
+
+export type { CopyResult } from './tree/copy.js';
+export { extract, type ExtractOptions, extractTar, type TarExtractOptions } from './tree/extract.js';
+export { openHostTree } from './tree/host-tree.js';
+export {
+  type Attributes,
+  type Extent,
+  type FileContent,
+  lookup,
+  readFile,
+  type SkippedEntry,
+  type TreeEntry,
+  type TreeNode,
+} from './tree/tree-node.js';
+export { walk, type WalkOptions, type WalkStep } from './tree/walk.js';
+
+export type { CheckpointInfo, Ref, SnapshotInfo } from './volume/catalog.js';
+export type { OpenOptions } from './volume/locate.js';
+export type { MirrorOptions, MirrorResult } from './volume/mirror.js';
+export { mkfs, type MkfsOptions, type MkfsResult } from './volume/mkfs.js';
+export type { RecoveryReport } from './volume/recovery.js';
+export type { CommitResult, Transaction, TransactionOptions } from './volume/transaction.js';
+export { Volume, type VolumeInfo } from './volume/volume.js';

@@ -1,0 +1,81 @@
+import { cancelled } from '../base/pacer.js';
+import { reviseSuperblock, STATE_CLEAN, Superblock } from '../format/superblock.js';
+import { eraseLog, fenceAfter } from './follow.js';
+import { hasSuperRoot, type Log, type LogReader } from './log-reader.js';
+import { writeSuperblocks } from './superblocks.js';
+
+export interface CommitOrigin {
+  reader: LogReader;
+  /** A superblock that points at `head`. */
+  superblock: Buffer;
+  /** Where superblocks go, with the one that readers now rely on last. */
+  offsets: number[];
+  /** The newest log with a super root. A volume that is being made has none. */
+  head?: Log;
+}
+
+export function cursorAt(log: Log, cno: number): Partial<Superblock> {
+  return { lastCno: cno, lastLog: log.start, lastSequence: log.header.sequence };
+}
+
+/** The superblock writes around one commit, in the order that makes it atomic. */
+export class CommitRecord {
+  private readonly state: number;
+  private opened = false;
+  private undone = false;
+  private superRootLog?: Log;
+
+  constructor(private readonly origin: CommitOrigin) {
+    this.state = Superblock.decode(origin.superblock).state;
+  }
+
+  /** Whether the new state may already be on disk. */
+  get mayHaveCommitted(): boolean {
+    return this.superRootLog !== undefined;
+  }
+
+  /** Clears the clean flag before the first log, so that a commit with no logs writes nothing at all. */
+  beforeLog(log: Log): void {
+    const { reader, head } = this.origin;
+    // A copy that was under way when its transaction was aborted must not write over a later commit.
+    if (this.undone) throw cancelled();
+    if (head && !this.opened) {
+      this.opened = true;
+      // The clean flag was all that hid whatever follows the head.
+      if (this.state & STATE_CLEAN) fenceAfter(reader, head);
+      this.writeOld(this.state & ~STATE_CLEAN);
+    }
+    if (hasSuperRoot(log)) this.superRootLog = log;
+  }
+
+  publish(changes: Partial<Superblock>): void {
+    const { reader, superblock, offsets } = this.origin;
+    reader.device.flush();
+    const revised = reviseSuperblock(superblock, { state: this.state | STATE_CLEAN, ...changes });
+    writeSuperblocks(
+      reader.device,
+      revised,
+      offsets.toSorted((left, right) => left - right),
+    );
+  }
+
+  /** Goes back to the old state from any point, by steps that are each safe to cut. */
+  undo(): void {
+    const { reader, head } = this.origin;
+    this.undone = true;
+    if (!head || !this.opened) return;
+    if (this.superRootLog) {
+      this.writeOld(this.state & ~STATE_CLEAN);
+      eraseLog(reader, this.superRootLog.start);
+      reader.device.flush();
+      this.superRootLog = undefined;
+    }
+    this.writeOld(this.state);
+    this.opened = false;
+  }
+
+  private writeOld(state: number): void {
+    const { reader, superblock, offsets } = this.origin;
+    writeSuperblocks(reader.device, reviseSuperblock(superblock, { state }), offsets);
+  }
+}

@@ -1,0 +1,134 @@
+import { corrupt } from '../base/errors.js';
+import { MIB } from '../base/units.js';
+import { type BlockDevice, readBytes } from '../device/block-device.js';
+import { checksum } from '../format/checksum.js';
+import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
+import {
+  type Binfo,
+  decodeFinfos,
+  type Finfo,
+  LOG_SUPER_ROOT,
+  OLD_HEADER_SIZE,
+  SUMMARY_MAGIC,
+  SummaryHeader,
+  summarySum,
+} from '../format/summary.js';
+import { decodeSuperRoot, type SuperRoot, superRootIsIntact } from '../format/super-root.js';
+
+/** A partial segment. */
+export interface Log {
+  /** Its first block. */
+  start: number;
+  header: SummaryHeader;
+}
+
+export interface LoggedBlock extends Binfo {
+  ino: number;
+  cno: number;
+  address: number;
+}
+
+const VERIFY_CHUNK = MIB;
+/** Room for six million blocks. A summary is held whole, so its size needs a bound. */
+const MAX_SUMMARY_BYTES = 256 * MIB;
+
+export function logEnd(log: Log): number {
+  return log.start + log.header.blocks;
+}
+
+export function hasSuperRoot(log: Log): boolean {
+  return (log.header.flags & LOG_SUPER_ROOT) !== 0;
+}
+
+export class LogReader {
+  private chunk?: Buffer;
+
+  constructor(
+    readonly device: BlockDevice,
+    readonly geometry: Geometry,
+  ) {}
+
+  /** The log that starts at `block`, if a summary is there and stays inside its segment. Not yet verified. */
+  logAt(block: number): Log | undefined {
+    const { geometry } = this;
+    if (!geometry.holds(block)) return undefined;
+    const header = SummaryHeader.decode(
+      readBytes(this.device, block * geometry.blockSize, SummaryHeader.size),
+    );
+    const fits = header.blocks > 0 && block + header.blocks <= geometry.segmentEnd(geometry.segmentOf(block));
+    return header.magic === SUMMARY_MAGIC && fits ? { start: block, header } : undefined;
+  }
+
+  /** The logs of a segment's latest use. What follows them is stale, or was never written. */
+  *logsOf(segment: number): Generator<Log> {
+    const last = this.geometry.segmentEnd(segment) - MIN_LOG_BLOCKS;
+    let log = this.logAt(this.geometry.segmentStart(segment));
+    const sequence = log?.header.sequence;
+    while (log && log.header.sequence === sequence) {
+      yield log;
+      log = logEnd(log) <= last ? this.logAt(logEnd(log)) : undefined;
+    }
+  }
+
+  /** Whether the checksum over the whole log holds. This is all that the kernel asks of a log. */
+  isIntact(log: Log): boolean {
+    const { blockSize, crcSeed } = this.geometry;
+    const end = logEnd(log) * blockSize;
+    this.chunk ??= Buffer.allocUnsafeSlow(VERIFY_CHUNK);
+    let sum = crcSeed;
+    for (let at = log.start * blockSize, skip = 4; at < end; at += VERIFY_CHUNK, skip = 0) {
+      const part = this.chunk.subarray(0, Math.min(VERIFY_CHUNK, end - at));
+      this.device.read(part, at);
+      sum = checksum(sum, part.subarray(skip));
+    }
+    return sum === log.header.dataSum;
+  }
+
+  summaryIsIntact(log: Log): boolean {
+    const summary = this.readSummary(log);
+    return summary !== undefined && summarySum(summary, this.geometry.crcSeed) === log.header.summarySum;
+  }
+
+  summaryBlocks(log: Log): number {
+    return Math.ceil(log.header.summaryBytes / this.geometry.blockSize);
+  }
+
+  finfos(log: Log): Finfo[] {
+    const summary = this.readSummary(log);
+    if (!summary) throw corrupt(`the summary at block ${log.start} has an impossible size`);
+    const finfos = decodeFinfos(summary, this.geometry.blockSize);
+    const listed = finfos.reduce((count, finfo) => count + finfo.binfos.length, 0);
+    if (this.summaryBlocks(log) + listed + Number(hasSuperRoot(log)) > log.header.blocks) {
+      throw corrupt(`the summary at block ${log.start} lists more blocks than its log has`);
+    }
+    return finfos;
+  }
+
+  blocks(log: Log): LoggedBlock[] {
+    let address = log.start + this.summaryBlocks(log);
+    return this.finfos(log).flatMap(({ ino, cno, binfos }) =>
+      binfos.map(({ pointer, key, level }) => ({ ino, cno, pointer, key, level, address: address++ })),
+    );
+  }
+
+  readBlock(block: number): Buffer {
+    return readBytes(this.device, block * this.geometry.blockSize, this.geometry.blockSize);
+  }
+
+  superRoot(log: Log): SuperRoot {
+    const block = this.readBlock(logEnd(log) - 1);
+    if (!superRootIsIntact(block, this.geometry.crcSeed)) {
+      throw corrupt(`the super root at block ${logEnd(log) - 1} has a bad checksum`);
+    }
+    return decodeSuperRoot(block, this.geometry.inodeSize);
+  }
+
+  private readSummary({ start, header }: Log): Buffer | undefined {
+    const { blockSize } = this.geometry;
+    const plausible =
+      header.headerBytes >= OLD_HEADER_SIZE &&
+      header.summaryBytes >= header.headerBytes &&
+      header.summaryBytes <= Math.min(header.blocks * blockSize, MAX_SUMMARY_BYTES);
+    return plausible ? readBytes(this.device, start * blockSize, header.summaryBytes) : undefined;
+  }
+}

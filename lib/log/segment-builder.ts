@@ -1,0 +1,179 @@
+import { MIB } from '../base/units.js';
+import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
+import {
+  type Binfo,
+  encodeFinfos,
+  LOG_BEGIN,
+  LOG_END,
+  LOG_SUPER_ROOT,
+  sealLog,
+  SUMMARY_MAGIC,
+  SummaryHeader,
+} from '../format/summary.js';
+import { fenceAfter } from './follow.js';
+import { type ChainPosition, LogLayout } from './log-layout.js';
+import type { Log, LogReader } from './log-reader.js';
+
+/** Bounds memory: a larger segment is written as several logs. */
+const MAX_LOG_BYTES = 8 * MIB;
+
+export interface BuilderStart {
+  /** The segment to write in and the one after it, as far as they are already allocated. */
+  segments: number[];
+  /** The first free block in the first of `segments`. Absent for its start. */
+  block?: number;
+  sequence: number;
+  cno: number;
+  time: number;
+}
+
+export interface BuilderHooks {
+  allocateSegment(): number;
+  /** A log has got its addresses. This may be repeated for a planned log, and the last call counts. */
+  placed(layout: LogLayout): void;
+  beforeWrite(log: Log): void;
+}
+
+/** A block whose content may depend on where it and its neighbours land. */
+export interface PlannedBlock extends Binfo {
+  ino: number;
+  encode(): Buffer;
+}
+
+/** Turns blocks into the logs of one logical segment. Everything that writes a volume goes through it. */
+export class SegmentBuilder {
+  blocksWritten = 0;
+  private readonly geometry: Geometry;
+  private readonly segments: number[];
+  private readonly maxLogBlocks: number;
+  /** The payload starts at a fixed offset, and the summary is put just before it once its size is known. */
+  private readonly buffer: Buffer;
+  private readonly payloadOffset: number;
+  private position?: ChainPosition;
+  private open?: LogLayout;
+
+  constructor(
+    private readonly reader: LogReader,
+    private readonly start: BuilderStart,
+    private readonly hooks: BuilderHooks,
+  ) {
+    const { blockSize, blocksPerSegment } = (this.geometry = reader.geometry);
+    this.segments = [...start.segments];
+    this.position = start.block === undefined ? undefined : { link: 0, block: start.block };
+    this.maxLogBlocks = Math.min(blocksPerSegment, MAX_LOG_BYTES / blockSize);
+    // A block costs the summary at most 40 bytes, and a little padding.
+    this.payloadOffset = (Math.ceil((48 * this.maxLogBlocks) / blockSize) + 1) * blockSize;
+    this.buffer = Buffer.allocUnsafeSlow(this.payloadOffset + this.maxLogBlocks * blockSize);
+  }
+
+  get blocksAppended(): number {
+    return this.blocksWritten + (this.open?.blocks ?? 0);
+  }
+
+  /** Adds the block at `offset` of `data`, padded with zeros if `data` ends first. */
+  append(ino: number, binfo: Binfo, data: Buffer, offset = 0, cno = this.start.cno): void {
+    while (!(this.open ??= this.layoutAt(this.position)).add(ino, cno, binfo)) this.closeLog();
+    this.fill(this.open.listedBlocks - 1, data, offset);
+  }
+
+  /** A copy of a virtual block that was appended but has no address yet. */
+  pendingBlock(pointer: number): Buffer | undefined {
+    const index = this.open?.finfos
+      .flatMap((finfo) => finfo.binfos)
+      .findIndex((binfo) => binfo.pointer === pointer);
+    if (index === undefined || index < 0) return undefined;
+    const at = this.payloadOffset + index * this.geometry.blockSize;
+    return Buffer.from(this.buffer.subarray(at, at + this.geometry.blockSize));
+  }
+
+  closeLog(): void {
+    const layout = this.open;
+    if (!layout) return;
+    this.open = undefined;
+    this.hooks.placed(layout);
+    this.emit(layout);
+  }
+
+  /** Lays `blocks` out after the last closed log and allocates their segments, but writes nothing. */
+  plan(blocks: readonly PlannedBlock[], withSuperRoot: boolean): LogLayout[] {
+    const layouts = [this.layoutAt(this.position)];
+    const place = (add: (layout: LogLayout) => boolean): void => {
+      while (!add(layouts.at(-1)!)) layouts.push(this.layoutAt(layouts.at(-1)!.end));
+    };
+    for (const block of blocks) place((layout) => layout.add(block.ino, this.start.cno, block));
+    if (withSuperRoot) place((layout) => layout.addSuperRoot());
+    for (const layout of layouts) this.hooks.placed(layout);
+    return layouts;
+  }
+
+  /** Writes the latest plan, and returns its last log. */
+  writePlan(layouts: readonly LogLayout[], superRoot?: Buffer): Log {
+    const logs = layouts.map((layout) => {
+      let index = 0;
+      layout.forEachBlock((_ino, block) => this.fill(index++, (block as PlannedBlock).encode(), 0));
+      if (layout.hasSuperRoot) this.fill(index, superRoot!, 0);
+      return this.emit(layout);
+    });
+    return logs.at(-1)!;
+  }
+
+  private segmentAt(link: number): number {
+    while (this.segments.length <= link) this.segments.push(this.hooks.allocateSegment());
+    return this.segments[link]!;
+  }
+
+  private layoutAt(wanted: ChainPosition | undefined): LogLayout {
+    const { geometry } = this;
+    const roomAt = ({ link, block }: ChainPosition): number =>
+      geometry.segmentEnd(this.segmentAt(link)) - block;
+    const headOf = (link: number): ChainPosition => ({
+      link,
+      block: geometry.segmentStart(this.segmentAt(link)),
+    });
+    const position = !wanted ? headOf(0) : roomAt(wanted) < MIN_LOG_BLOCKS ? headOf(wanted.link + 1) : wanted;
+    // Every summary names the next segment, so that one is allocated before this one is used.
+    this.segmentAt(position.link + 1);
+    return new LogLayout(position, Math.min(roomAt(position), this.maxLogBlocks), geometry.blockSize);
+  }
+
+  private fill(index: number, data: Buffer, offset: number): void {
+    const { blockSize } = this.geometry;
+    const at = this.payloadOffset + index * blockSize;
+    const copied = data.copy(this.buffer, at, offset, Math.min(data.length, offset + blockSize));
+    if (copied < blockSize) this.buffer.fill(0, at + copied, at + blockSize);
+  }
+
+  private emit(layout: LogLayout): Log {
+    const { blockSize, crcSeed } = this.geometry;
+    const { link, block } = layout.position;
+    const summarySize = layout.summaryBlocks * blockSize;
+    const data = this.buffer
+      .subarray(this.payloadOffset - summarySize)
+      .subarray(0, layout.blocks * blockSize);
+    data.fill(0, 0, summarySize);
+    const header: Partial<SummaryHeader> = {
+      magic: SUMMARY_MAGIC,
+      headerBytes: SummaryHeader.size,
+      flags:
+        (this.blocksWritten === 0 ? LOG_BEGIN : 0) | (layout.hasSuperRoot ? LOG_END | LOG_SUPER_ROOT : 0),
+      sequence: this.start.sequence + link,
+      created: this.start.time,
+      next: this.geometry.segmentStart(this.segmentAt(link + 1)),
+      blocks: layout.blocks,
+      finfos: layout.finfos.length,
+      summaryBytes: encodeFinfos(layout.finfos, data, blockSize),
+      cno: this.start.cno,
+    };
+    sealLog(SummaryHeader.encode(header, data), crcSeed);
+
+    const log = { start: block, header: SummaryHeader.decode(data) };
+    this.hooks.beforeWrite(log);
+    fenceAfter(this.reader, log);
+    // Recovery trusts a super root without looking at the logs before it, so those must be durable first.
+    if (layout.hasSuperRoot) this.reader.device.flush();
+    this.reader.device.write(data, block * blockSize);
+    this.blocksWritten += layout.blocks;
+    this.position = layout.end;
+    return log;
+  }
+}

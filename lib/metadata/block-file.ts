@@ -1,0 +1,111 @@
+import { Cache } from '../base/cache.js';
+import { MIB } from '../base/units.js';
+import { Inode, SECTOR_SIZE } from '../format/inode.js';
+import { BlockMapEditor, type ClaimedBlock } from './block-map-editor.js';
+import type { BlockSpace, PointerSource } from './block-space.js';
+
+const CACHE_BYTES = 8 * MIB;
+
+interface DirtyBlock {
+  data: Buffer;
+  /** 0 until it is claimed. */
+  pointer: number;
+}
+
+/** The fields of an inode that follow from edits to its map. */
+export function mapFields(sectors: number, map: BlockMapEditor): Pick<Inode, 'sectors' | 'map'> {
+  return {
+    sectors: Math.max(0, sectors + (map.growth * map.space.blockSize) / SECTOR_SIZE),
+    map: map.encodeRoot(),
+  };
+}
+
+/** A metadata file: cached blocks, and changed ones held in memory until a log takes them. */
+export class BlockFile {
+  readonly map: BlockMapEditor;
+  readonly blockSize: number;
+  private readonly clean: Cache<number, Buffer>;
+  private readonly dirty = new Map<number, DirtyBlock>();
+  private unclaimed = 0;
+
+  constructor(
+    readonly ino: number,
+    private readonly rawInode: Buffer,
+    private readonly space: BlockSpace,
+    private readonly source: PointerSource,
+  ) {
+    this.map = new BlockMapEditor(Inode.fields.map.get(rawInode, 0), space, source);
+    this.blockSize = space.blockSize;
+    this.clean = new Cache(CACHE_BYTES / this.blockSize);
+  }
+
+  get dirtyBytes(): number {
+    return this.dirty.size * this.blockSize;
+  }
+
+  get changed(): boolean {
+    return this.dirty.size > 0 || this.map.changed;
+  }
+
+  /** Whether a block has changed since the last `claim` that it did not cover. */
+  get hasUnclaimed(): boolean {
+    return this.unclaimed > 0;
+  }
+
+  /** Undefined for a hole. */
+  read(key: number): Buffer | undefined {
+    let data = this.dirty.get(key)?.data ?? this.clean.get(key);
+    if (data) return data;
+    const pointer = this.map.lookup(key);
+    if (pointer !== 0) this.clean.set(key, (data = this.space.read(pointer)));
+    return data;
+  }
+
+  /** The block, to change in place at once. A hole becomes zeros, which `initialise` may fill in. */
+  edit(key: number, initialise?: (block: Buffer) => void): Buffer {
+    const held = this.dirty.get(key);
+    if (held) return held.data;
+    let data = this.read(key);
+    if (!data) {
+      data = Buffer.alloc(this.blockSize);
+      initialise?.(data);
+    }
+    this.clean.delete(key);
+    this.dirty.set(key, { data, pointer: 0 });
+    this.unclaimed++;
+    return data;
+  }
+
+  delete(key: number): void {
+    if (this.dirty.delete(key)) this.unclaimed--;
+    this.clean.delete(key);
+    this.map.delete(key);
+  }
+
+  /** Gives a pointer to each changed block and node that has none, and lists them all in log order. */
+  claim(): ClaimedBlock[] {
+    const blocks = [...this.dirty]
+      .sort(([left], [right]) => left - right)
+      .map(([key, block]): ClaimedBlock => {
+        if (block.pointer === 0) this.map.set(key, (block.pointer = this.source.allocate()));
+        const repoint = (pointer: number): void => this.map.set(key, pointer);
+        return { ino: this.ino, pointer: block.pointer, key, level: 0, encode: () => block.data, repoint };
+      });
+    this.unclaimed = 0;
+    return blocks.concat(this.map.claimNodes(this.ino));
+  }
+
+  /** Lets go of the claimed blocks, now that they are in a log. */
+  settle(): void {
+    for (const [key, { data }] of this.dirty) this.clean.set(key, data);
+    this.dirty.clear();
+    this.map.settle();
+  }
+
+  encodeInode(): Buffer {
+    return Inode.encode(
+      mapFields(Inode.fields.sectors.get(this.rawInode, 0), this.map),
+      Buffer.from(this.rawInode),
+    );
+  }
+}

@@ -1,0 +1,170 @@
+import { corrupt } from '../base/errors.js';
+import { GroupDescriptor } from '../format/records.js';
+import type { BlockFile } from './block-file.js';
+
+/**
+ * Where things are in the DAT and the ifile. A descriptor block holds free counts for the groups after
+ * it, and a group is one bitmap block followed by the blocks of its entries.
+ */
+export class PoolLayout {
+  readonly entriesPerGroup: number;
+  readonly entriesPerBlock: number;
+  readonly groupsPerDescriptor: number;
+  private readonly blocksPerGroup: number;
+  private readonly blocksPerDescriptor: number;
+
+  constructor(
+    blockSize: number,
+    readonly entrySize: number,
+  ) {
+    this.entriesPerGroup = blockSize * 8;
+    this.entriesPerBlock = Math.floor(blockSize / entrySize);
+    this.groupsPerDescriptor = blockSize / GroupDescriptor.size;
+    this.blocksPerGroup = Math.ceil(this.entriesPerGroup / this.entriesPerBlock) + 1;
+    this.blocksPerDescriptor = this.groupsPerDescriptor * this.blocksPerGroup + 1;
+  }
+
+  groupOf(entry: number): number {
+    return Math.floor(entry / this.entriesPerGroup);
+  }
+
+  descriptorKey(group: number): number {
+    return Math.floor(group / this.groupsPerDescriptor) * this.blocksPerDescriptor;
+  }
+
+  descriptorOffset(group: number): number {
+    return (group % this.groupsPerDescriptor) * GroupDescriptor.size;
+  }
+
+  bitmapKey(group: number): number {
+    return this.descriptorKey(group) + 1 + (group % this.groupsPerDescriptor) * this.blocksPerGroup;
+  }
+
+  entryKey(entry: number): number {
+    return (
+      this.bitmapKey(this.groupOf(entry)) +
+      1 +
+      Math.floor((entry % this.entriesPerGroup) / this.entriesPerBlock)
+    );
+  }
+
+  entryOffset(entry: number): number {
+    return ((entry % this.entriesPerGroup) % this.entriesPerBlock) * this.entrySize;
+  }
+
+  /** What block `key` is. It concerns entries [first, end), and a descriptor's group is its first. */
+  describe(key: number): {
+    kind: 'descriptor' | 'bitmap' | 'entries';
+    group: number;
+    first: number;
+    end: number;
+  } {
+    const within = (key % this.blocksPerDescriptor) - 1;
+    const firstGroup = Math.floor(key / this.blocksPerDescriptor) * this.groupsPerDescriptor;
+    const group = firstGroup + Math.max(0, Math.floor(within / this.blocksPerGroup));
+    const start = group * this.entriesPerGroup;
+    const end = start + this.entriesPerGroup;
+    const index = within % this.blocksPerGroup;
+    if (index <= 0) return { kind: within < 0 ? 'descriptor' : 'bitmap', group, first: start, end };
+    const first = start + (index - 1) * this.entriesPerBlock;
+    return { kind: 'entries', group, first, end: Math.min(end, first + this.entriesPerBlock) };
+  }
+
+  /** The data blocks of a file that has `entries` entries with no gaps. */
+  blocksFor(entries: number): number {
+    return this.entryKey(Math.max(0, entries - 1)) + 1;
+  }
+}
+
+export function testBit(bitmap: Buffer, bit: number): boolean {
+  return (bitmap[bit >> 3]! & (1 << (bit & 7))) !== 0;
+}
+
+/** The bitmap allocator under the DAT and the ifile. */
+export class EntryPool {
+  readonly layout: PoolLayout;
+  private cursor: number;
+
+  constructor(
+    readonly file: BlockFile,
+    entrySize: number,
+    firstEntry: number,
+  ) {
+    this.layout = new PoolLayout(file.blockSize, entrySize);
+    this.cursor = firstEntry;
+  }
+
+  /** The block that holds `entry`, at `layout.entryOffset(entry)`. */
+  read(entry: number): Buffer | undefined {
+    return Number.isSafeInteger(entry) ? this.file.read(this.layout.entryKey(entry)) : undefined;
+  }
+
+  edit(entry: number): Buffer {
+    return this.file.edit(this.layout.entryKey(entry));
+  }
+
+  isAllocated(entry: number): boolean {
+    const { layout } = this;
+    const bitmap = Number.isSafeInteger(entry) && this.file.read(layout.bitmapKey(layout.groupOf(entry)));
+    return bitmap ? testBit(bitmap, entry % layout.entriesPerGroup) : false;
+  }
+
+  freeInGroup(group: number): number {
+    const block = this.file.read(this.layout.descriptorKey(group));
+    return block?.readUInt32LE(this.layout.descriptorOffset(group)) ?? this.layout.entriesPerGroup;
+  }
+
+  /** The groups that have a bitmap on disk. */
+  *groups(): Generator<{ group: number; bitmap: Buffer }> {
+    for (const { key } of this.file.map.entries()) {
+      const { kind, group } = this.layout.describe(key);
+      const bitmap = kind === 'bitmap' && this.file.read(key);
+      if (bitmap) yield { group, bitmap };
+    }
+  }
+
+  *allocated(): Generator<number> {
+    const { entriesPerGroup } = this.layout;
+    for (const { group, bitmap } of this.groups()) {
+      for (let bit = 0; bit < entriesPerGroup; bit++)
+        if (testBit(bitmap, bit)) yield group * entriesPerGroup + bit;
+    }
+  }
+
+  /** Takes the lowest free entry past the last one taken. */
+  allocate(): number {
+    const { entriesPerGroup } = this.layout;
+    for (let group = this.layout.groupOf(this.cursor); ; this.cursor = ++group * entriesPerGroup) {
+      if (this.freeInGroup(group) === 0) continue;
+      const bitmap = this.file.read(this.layout.bitmapKey(group));
+      let bit = this.cursor % entriesPerGroup;
+      while (bitmap && bit < entriesPerGroup && testBit(bitmap, bit)) bit++;
+      if (bit === entriesPerGroup) continue;
+      const entry = group * entriesPerGroup + bit;
+      this.mark(entry, true);
+      this.cursor = entry + 1;
+      return entry;
+    }
+  }
+
+  mark(entry: number, used: boolean): void {
+    const { layout } = this;
+    const group = layout.groupOf(entry);
+    const bit = entry % layout.entriesPerGroup;
+    const bitmap = this.file.edit(layout.bitmapKey(group));
+    const free = this.freeInGroup(group) + (used ? -1 : 1);
+    if (testBit(bitmap, bit) === used || free < 0 || free > layout.entriesPerGroup) {
+      throw corrupt(`the allocation bitmap of metadata file ${this.file.ino} is wrong about entry ${entry}`);
+    }
+    bitmap[bit >> 3]! ^= 1 << (bit & 7);
+    this.setFreeInGroup(group, free);
+  }
+
+  setFreeInGroup(group: number, free: number): void {
+    const { layout } = this;
+    const descriptors = this.file.edit(layout.descriptorKey(group), (block) =>
+      block.fill(GroupDescriptor.encode({ free: layout.entriesPerGroup })),
+    );
+    descriptors.writeUInt32LE(free, layout.descriptorOffset(group));
+  }
+}

@@ -1,0 +1,71 @@
+import { corrupt } from '../base/errors.js';
+import { type FileType, typeOfMode } from '../base/file-mode.js';
+import { IFILE_INO, Inode } from '../format/inode.js';
+import { BlockFile } from './block-file.js';
+import type { BlockSpace, PointerSource } from './block-space.js';
+import { EntryPool } from './entry-pool.js';
+
+/** An inode that a directory may name. */
+export interface LiveInode extends Inode {
+  ino: number;
+  type: FileType;
+}
+
+/** The inodes of one checkpoint. */
+export class Ifile {
+  readonly file: BlockFile;
+  readonly pool: EntryPool;
+
+  constructor(
+    rawInode: Buffer,
+    readonly space: BlockSpace,
+    source: PointerSource,
+  ) {
+    this.file = new BlockFile(IFILE_INO, rawInode, space, source);
+    this.pool = new EntryPool(this.file, space.geometry.inodeSize, space.geometry.firstIno);
+  }
+
+  /** Whatever the slot holds, in use or not. Undefined if its block was never written. */
+  slot(ino: number): Inode | undefined {
+    const block = this.pool.read(ino);
+    return block && Inode.decode(block, this.pool.layout.entryOffset(ino));
+  }
+
+  /** Undefined unless the inode has a link and a known type. */
+  find(ino: number): LiveInode | undefined {
+    const inode = this.slot(ino);
+    const type = inode && inode.links > 0 ? typeOfMode(inode.mode) : undefined;
+    return type && Object.assign(inode!, { ino, type });
+  }
+
+  get(ino: number): LiveInode {
+    const inode = this.find(ino);
+    if (!inode) throw corrupt(`inode ${ino} is referred to but is not in use`);
+    if (!Number.isSafeInteger(inode.size)) throw corrupt(`inode ${ino} has an impossible size`);
+    return inode;
+  }
+
+  /** @internal */
+  update(ino: number, changes: Partial<Inode>): void {
+    Inode.encode(changes, this.pool.edit(ino), this.pool.layout.entryOffset(ino));
+  }
+
+  /** @internal */
+  allocate(): number {
+    const ino = this.pool.allocate();
+    if (this.find(ino)) throw corrupt(`inode ${ino} is in use but marked free`);
+    this.clear(ino);
+    return ino;
+  }
+
+  /** @internal */
+  free(ino: number): void {
+    this.pool.mark(ino, false);
+    this.clear(ino);
+  }
+
+  private clear(ino: number): void {
+    const at = this.pool.layout.entryOffset(ino);
+    this.pool.edit(ino).fill(0, at, at + this.pool.layout.entrySize);
+  }
+}

@@ -1,0 +1,152 @@
+// The one copy from a tree to a sink, behind `mkfs --from`, `sync` and `extract`.
+import { LfsError, reasonOf } from '../base/errors.js';
+import type { Pacer } from '../base/pacer.js';
+import { MIB, roundUp } from '../base/units.js';
+import type { Extent, FileContent, SkippedEntry, TreeNode } from './tree-node.js';
+import { walk, type WalkOptions } from './walk.js';
+
+export interface Item {
+  path: string;
+  name: string;
+  node: TreeNode;
+}
+
+/** Fails one entry. Any other error from a sink ends the whole copy. */
+export class EntryFailure extends Error {}
+
+export interface FileSink {
+  /** Offsets ascend, and what they pass over is a hole. */
+  write(data: Buffer, offset: number): void;
+  finish(): void;
+  abandon(cause: unknown): void;
+}
+
+export interface TreeSink<Directory> {
+  /** Writes start at multiples of this, and end at one or at the end of the file. */
+  readonly alignment: number;
+  openDirectory(parent: Directory, item: Item): Directory;
+  closeDirectory(directory: Directory, item: Item): void;
+  /** Deals with a file that needs no copying: one that is there already, or another name of one that is. */
+  reuse(parent: Directory, item: Item, target?: string): boolean;
+  createFile(parent: Directory, item: Item, content: FileContent): FileSink;
+  createSpecial(parent: Directory, item: Item, target?: string): void;
+  /** The entry could not be copied. */
+  failed?(parent: Directory, name: string): void;
+}
+
+export interface CopyResult {
+  entries: number;
+  bytes: number;
+  skipped: SkippedEntry[];
+}
+
+const CHUNK_BYTES = MIB;
+
+export function* alignedExtents(content: FileContent, size: number, alignment: number): Generator<Extent> {
+  let start = 0;
+  let end = 0;
+  for (const { offset, length } of content.extents()) {
+    const from = offset - (offset % alignment);
+    if (from > end) {
+      if (end > start) yield { offset: start, length: end - start };
+      start = from;
+    }
+    end = Math.min(size, roundUp(offset + length, alignment));
+  }
+  if (end > start) yield { offset: start, length: end - start };
+}
+
+/** Runs a step of reading the source, whose failures concern one entry only. */
+export function fromSource<T>(read: () => T): T {
+  try {
+    return read();
+  } catch (error) {
+    throw error instanceof LfsError ? new EntryFailure(error.message) : error;
+  }
+}
+
+export class TreeCopy<Directory> {
+  private readonly skipped: SkippedEntry[] = [];
+  private readonly chunk = Buffer.allocUnsafeSlow(CHUNK_BYTES);
+
+  constructor(
+    private readonly sink: TreeSink<Directory>,
+    private readonly pacer: Pacer,
+  ) {}
+
+  get result(): CopyResult {
+    return { entries: this.pacer.entries, bytes: this.pacer.bytes, skipped: this.skipped };
+  }
+
+  /** Copies what is under `root` into `destination`, which the caller opens and closes. */
+  async copyContents(root: TreeNode, destination: Directory, options?: WalkOptions): Promise<void> {
+    // Undefined stands for a directory that could not be made. What is under it goes unmentioned.
+    const open: (Directory | undefined)[] = [destination];
+    for (const step of walk(root, options)) {
+      const parent = step.kind === 'leave' ? open.pop() : open.at(-1);
+      if (step.kind === 'enter') open.push(undefined);
+      if (parent === undefined) continue;
+      try {
+        if (step.kind === 'error') throw new EntryFailure(step.error.message);
+        if (step.kind === 'leave') this.sink.closeDirectory(parent, step);
+        else if (step.kind === 'enter') open[open.length - 1] = this.sink.openDirectory(parent, step);
+        else if (this.needsContent(parent, step)) await this.copyContent(parent, step);
+        if (step.kind !== 'leave') this.pacer.entries++;
+      } catch (error) {
+        this.skip(parent, step, error);
+      }
+      if (this.pacer.due) await this.pacer.pause();
+    }
+  }
+
+  /** Copies one thing that is not a directory. */
+  async copyLeaf(parent: Directory, item: Item): Promise<void> {
+    try {
+      if (this.needsContent(parent, item)) await this.copyContent(parent, item);
+      this.pacer.entries++;
+    } catch (error) {
+      this.skip(parent, item, error);
+    }
+  }
+
+  private skip(parent: Directory, { path, name }: Omit<Item, 'node'>, error: unknown): void {
+    if (!(error instanceof EntryFailure)) throw error;
+    this.skipped.push({ path, reason: reasonOf(error) });
+    this.sink.failed?.(parent, name);
+  }
+
+  private needsContent(parent: Directory, item: Item): boolean {
+    const { node } = item;
+    const target = node.type === 'symlink' ? fromSource(() => node.readLink()) : undefined;
+    if (this.sink.reuse(parent, item, target)) return false;
+    if (node.type !== 'file') this.sink.createSpecial(parent, item, target);
+    return node.type === 'file';
+  }
+
+  private async copyContent(parent: Directory, item: Item): Promise<void> {
+    const { pacer, sink } = this;
+    const content = fromSource(() => item.node.open());
+    let file: FileSink | undefined;
+    try {
+      file = sink.createFile(parent, item, content);
+      const extents = alignedExtents(content, item.node.size, sink.alignment);
+      for (let next; !(next = fromSource(() => extents.next())).done;) {
+        const end = next.value.offset + next.value.length;
+        for (let offset = next.value.offset; offset < end; offset += CHUNK_BYTES) {
+          const data = this.chunk.subarray(0, Math.min(CHUNK_BYTES, end - offset));
+          fromSource(() => content.read(data, offset));
+          file.write(data, offset);
+          pacer.bytes += data.length;
+          if (item.node.size > CHUNK_BYTES && pacer.due) await pacer.pause();
+        }
+      }
+      fromSource(() => content.verify?.());
+      file.finish();
+    } catch (error) {
+      file?.abandon(error);
+      throw error;
+    } finally {
+      content.close();
+    }
+  }
+}

@@ -1,0 +1,55 @@
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { type CopyResult, TreeCopy } from './copy.js';
+import { HostSink, type HostSinkOptions } from './host-sink.js';
+import { hostIdentity } from './host-stat.js';
+import { TarSink } from './tar-sink.js';
+import { select, type TreeNode } from './tree-node.js';
+
+export interface TarExtractOptions extends TaskOptions {
+  /** The part of the tree to take. A directory gives its contents, and anything else itself. */
+  path?: string;
+}
+
+export interface ExtractOptions extends TarExtractOptions, Omit<HostSinkOptions, 'spare'> {
+  /** A host file that `overwrite` must never replace, such as the image being read. */
+  protect?: string;
+}
+
+/** Copies a tree into the host directory `destination`, which is made if need be. */
+export async function extract(
+  root: TreeNode,
+  destination: string,
+  options: ExtractOptions = {},
+): Promise<CopyResult> {
+  const item = select(root, options.path);
+  const sink = new HostSink({ ...options, spare: options.protect && hostIdentity(options.protect) });
+  const copy = new TreeCopy(sink, new Pacer(options));
+  const directory = sink.openRoot(destination);
+  if (item.node.type === 'dir') {
+    await copy.copyContents(item.node, directory, { path: item.path });
+    sink.closeDirectory(directory, item);
+  } else {
+    await copy.copyLeaf(directory, item);
+  }
+  sink.finish();
+  return { ...copy.result, skipped: copy.result.skipped.concat(sink.incomplete) };
+}
+
+/** Writes a tree as a tar archive. `output` must be done with each buffer when it returns. */
+export async function extractTar(
+  root: TreeNode,
+  output: (data: Buffer) => void,
+  options: TarExtractOptions = {},
+): Promise<CopyResult> {
+  const item = select(root, options.path);
+  const sink = new TarSink(output);
+  const copy = new TreeCopy(sink, new Pacer(options));
+  if (item.node.type === 'dir') {
+    sink.openDirectory('', { ...item, name: '.' });
+    await copy.copyContents(item.node, '', { path: item.path });
+  } else {
+    await copy.copyLeaf('', item);
+  }
+  sink.finish();
+  return copy.result;
+}

@@ -1,0 +1,49 @@
+// Setting on the host what Node's fs cannot: exact times and special files.
+import fs from 'node:fs';
+import { createRequire } from 'node:module';
+import { joinDevice, TYPE_BITS } from '../base/file-mode.js';
+import { AT_FDCWD, AT_SYMLINK_NOFOLLOW, native, nativePath } from '../base/native.js';
+import { splitTime } from '../base/units.js';
+import { EntryFailure } from './copy.js';
+import type { HostPath } from './host-path.js';
+import type { TreeNode } from './tree-node.js';
+
+const timespecs = new BigInt64Array(4);
+
+/** Sets the access time too, as the kernel reports it for a volume. Never follows a link. */
+export function setTimes(target: HostPath | number, timeNs: bigint): void {
+  const [seconds, nanoseconds] = splitTime(timeNs);
+  const exact = native(typeof target === 'number' ? 'futimens' : 'utimensat');
+  if (exact) {
+    timespecs.set([seconds, BigInt(nanoseconds), seconds, BigInt(nanoseconds)]);
+    if (typeof target === 'number') exact(target, timespecs);
+    else exact(AT_FDCWD, nativePath(target), timespecs, AT_SYMLINK_NOFOLLOW);
+    return;
+  }
+  // Node cuts a double towards zero to whole microseconds, so aim half of one further out. It takes a
+  // negative number to mean "now", but not a negative string.
+  const microseconds = Math.floor(nanoseconds / 1000) + (seconds < 0n ? -0.5 : 0.5);
+  const time = String(Number(seconds) + microseconds / 1e6);
+  if (typeof target === 'number') fs.futimesSync(target, time, time);
+  else fs.lutimesSync(target, time, time);
+}
+
+/** Makes a pipe, socket or device node that only its owner may use. */
+export function makeNode(path: HostPath, { type, device }: TreeNode): void {
+  const mknod = native('mknod');
+  if (mknod) {
+    mknod(nativePath(path), TYPE_BITS[type] | 0o600, device ? joinDevice(device) : 0);
+    return;
+  }
+  if (type === 'socket' || typeof path !== 'string')
+    throw new EntryFailure('making it needs the optional koffi module');
+  if (fs.lstatSync(path, { throwIfNoEntry: false }))
+    throw Object.assign(new Error(), { errno: -17, code: 'EEXIST' });
+  const kind = device ? [type === 'char' ? 'c' : 'b', String(device.major), String(device.minor)] : ['p'];
+  const { spawnSync } = createRequire(import.meta.url)(
+    'node:child_process',
+  ) as typeof import('node:child_process');
+  if (spawnSync('mknod', ['-m', '600', '--', path, ...kind]).status !== 0) {
+    throw new EntryFailure(device ? 'making a device node needs root' : 'the mknod program failed');
+  }
+}

@@ -1,0 +1,201 @@
+import fs from 'node:fs';
+import { dataRuns, PAGE, writeFully } from '../base/bytes.js';
+import { hasErrno, hostError, isSystemError, onHost, reasonOf } from '../base/errors.js';
+import { joinPath } from '../base/names.js';
+import { EntryFailure, type FileSink, type Item, type TreeSink } from './copy.js';
+import { makeNode, setTimes } from './host-attributes.js';
+import { atHostPath, type HostPath, hostPath } from './host-path.js';
+import { identityOf, statLink } from './host-stat.js';
+import type { SkippedEntry } from './tree-node.js';
+
+const SET_ID_BITS = 0o6000;
+const OWNER_READ_AND_SEARCH = 0o500;
+
+export interface HostSinkOptions {
+  /** Replaces files that are in the way. Directories are merged in any case. */
+  overwrite?: boolean;
+  /** False leaves everything owned by whoever runs the program. */
+  owners?: boolean;
+  /** The identity of a file that is never replaced: the image itself. */
+  spare?: string;
+}
+
+export interface HostDirectory {
+  path: string;
+  /** Whether its owner, mode and time are ours to set. */
+  owned: boolean;
+}
+
+/**
+ * Writes a tree under a host directory. Nothing can land outside it: names are single steps, every entry
+ * is made afresh, and only real directories are entered.
+ */
+export class HostSink implements TreeSink<HostDirectory> {
+  readonly alignment = PAGE;
+  /** Entries that were written, but without some attribute. */
+  readonly incomplete: SkippedEntry[] = [];
+  private readonly firstNames = new Map<number | string, string>();
+  private readonly lockedDirectories: [HostDirectory, Item][] = [];
+
+  constructor(private readonly options: HostSinkOptions) {}
+
+  openRoot(path: string): HostDirectory {
+    return onHost(`make the directory ${path}`, () => {
+      fs.mkdirSync(hostPath(path), { recursive: true });
+      fs.accessSync(hostPath(path), fs.constants.W_OK);
+      const empty = fs.readdirSync(hostPath(path)).length === 0;
+      const user = process.geteuid?.();
+      // The final dot makes calls that do not follow links reach the directory behind one.
+      return { path: `${path}/.`, owned: empty && (user === 0 || user === fs.statSync(hostPath(path)).uid) };
+    });
+  }
+
+  openDirectory(parent: HostDirectory, item: Item): HostDirectory {
+    const path = joinPath(parent.path, item.name);
+    const made = this.create(path, (at) => {
+      try {
+        fs.mkdirSync(at, 0o700);
+        return true;
+      } catch (error) {
+        if (hasErrno(error, 'EEXIST') && fs.lstatSync(at).isDirectory()) return false;
+        throw error;
+      }
+    });
+    return { path, owned: made || this.options.overwrite === true };
+  }
+
+  closeDirectory(directory: HostDirectory, item: Item): void {
+    if (!directory.owned) return;
+    // A later hard link may have to reach a file inside it.
+    if (~item.node.mode & OWNER_READ_AND_SEARCH) this.lockedDirectories.push([directory, item]);
+    else this.describe(directory.path, item);
+  }
+
+  finish(): void {
+    for (const [directory, item] of this.lockedDirectories) this.describe(directory.path, item);
+  }
+
+  reuse(parent: HostDirectory, { name, node }: Item): boolean {
+    const first = node.links > 1 ? this.firstNames.get(node.id) : undefined;
+    if (first === undefined) return false;
+    try {
+      this.create(joinPath(parent.path, name), (at) =>
+        atHostPath(first, (existing) => fs.linkSync(existing, at)),
+      );
+      return true;
+    } catch (error) {
+      // Where the host has no hard links, or too many, a second copy is the next best thing.
+      if (error instanceof EntryFailure) return false;
+      throw error;
+    }
+  }
+
+  createFile(parent: HostDirectory, item: Item): FileSink {
+    const path = joinPath(parent.path, item.name);
+    const fd = this.create(path, (at) => fs.openSync(at, 'wx', 0o600));
+    let length = 0;
+    let closed = false;
+    const close = (): void => {
+      if (!closed && (closed = true)) fs.closeSync(fd);
+    };
+    return {
+      write: (data, start) =>
+        this.guard(path, () => {
+          for (const run of dataRuns(data, start)) {
+            length = run.offset + run.length;
+            writeFully(fd, data.subarray(run.offset - start, length - start), run.offset);
+          }
+        }),
+      finish: () =>
+        this.guard(path, () => {
+          if (length < item.node.size) fs.ftruncateSync(fd, item.node.size);
+          this.applyAttributes(fd, item);
+          close();
+          this.remember(path, item);
+        }),
+      abandon: () => {
+        try {
+          close();
+          atHostPath(path, fs.unlinkSync);
+        } catch (error) {
+          this.incomplete.push({ path: item.path, reason: `a partial copy was left: ${reasonOf(error)}` });
+        }
+      },
+    };
+  }
+
+  createSpecial(parent: HostDirectory, item: Item, target?: string): void {
+    const path = joinPath(parent.path, item.name);
+    this.create(path, (at) => {
+      try {
+        if (target === undefined) makeNode(at, item.node);
+        else fs.symlinkSync(hostPath(target), at);
+      } catch (error) {
+        throw item.node.device && hasErrno(error, 'EPERM')
+          ? new EntryFailure('making a device node needs root')
+          : error;
+      }
+    });
+    this.describe(path, item);
+    this.remember(path, item);
+  }
+
+  private remember(path: string, { node }: Item): void {
+    if (node.links > 1) this.firstNames.set(node.id, path);
+  }
+
+  /** `make` must fail with EEXIST rather than reuse whatever is there. */
+  private create<T>(path: string, make: (path: HostPath) => T): T {
+    return this.guard(path, () =>
+      atHostPath(path, (at) => {
+        try {
+          return make(at);
+        } catch (error) {
+          if (!hasErrno(error, 'EEXIST')) throw error;
+        }
+        if (!this.options.overwrite)
+          throw new EntryFailure('it exists already, and was kept (--overwrite replaces it)');
+        if (identityOf(statLink(at)) === this.options.spare)
+          throw new EntryFailure('it would replace the image itself');
+        fs.unlinkSync(at);
+        return make(at);
+      }),
+    );
+  }
+
+  /** A full or failing disk ends the copy. Anything else that the host refuses concerns one entry. */
+  private guard<T>(path: string, work: () => T): T {
+    try {
+      return work();
+    } catch (error) {
+      if (hasErrno(error, 'ENOSPC', 'EDQUOT', 'EIO', 'EROFS')) throw hostError(error, `write ${path}`);
+      throw isSystemError(error) ? new EntryFailure(reasonOf(error)) : error;
+    }
+  }
+
+  private describe(path: string, item: Item): void {
+    this.guard(path, () => atHostPath(path, (at) => this.applyAttributes(at, item)));
+  }
+
+  private applyAttributes(target: HostPath | number, { path, node }: Item): void {
+    const set = (what: string, change: () => void): boolean => {
+      try {
+        change();
+        return true;
+      } catch (error) {
+        this.incomplete.push({ path, reason: `its ${what} could not be set: ${reasonOf(error)}` });
+        return false;
+      }
+    };
+    const isOpen = typeof target === 'number';
+    const { uid, gid } = node;
+    const hasOwner =
+      this.options.owners !== false &&
+      set('owner', () => (isOpen ? fs.fchownSync(target, uid, gid) : fs.lchownSync(target, uid, gid)));
+    // A set-ID program under the wrong owner would lend out that owner's rights.
+    const mode = hasOwner || node.type === 'dir' ? node.mode : node.mode & ~SET_ID_BITS;
+    set('time', () => setTimes(target, node.mtimeNs));
+    if (node.type !== 'symlink')
+      set('mode', () => (isOpen ? fs.fchmodSync(target, mode) : fs.chmodSync(target, mode)));
+  }
+}

@@ -1,0 +1,177 @@
+import { LfsError } from '../base/errors.js';
+import type { DeviceNumber, FileType } from '../base/file-mode.js';
+import { joinPath, splitPath } from '../base/names.js';
+
+export interface Attributes {
+  /** Permission bits only. */
+  mode: number;
+  uid: number;
+  gid: number;
+  mtimeNs: bigint;
+}
+
+export interface Extent {
+  offset: number;
+  length: number;
+}
+
+/** An open file. */
+export interface FileContent {
+  /** The ranges that may hold data, in order and within the file's size. The rest reads as zeros. */
+  extents(): Iterable<Extent>;
+  /** Fills `into`, which must not reach past the file's size. */
+  read(into: Buffer, offset: number): void;
+  /** Throws if the file has changed since it was listed. */
+  verify?(): void;
+  close(): void;
+}
+
+/** A file of any type, in a tree of any kind: a checkpoint, a host directory or a tar archive. */
+export interface TreeNode extends Readonly<Attributes> {
+  readonly type: FileType;
+  /** The same for all names of one file, and for no other file of the tree. */
+  readonly id: number | string;
+  readonly links: number;
+  readonly size: number;
+  readonly device?: DeviceNumber;
+  /** False only where the file is known to have no holes. */
+  readonly mayHaveHoles: boolean;
+  /** A directory's entries without `.` and `..`, sorted by name. */
+  entries(): TreeEntry[];
+  readLink(): string;
+  open(): FileContent;
+  /** Whether it has extended attributes or ACLs, which a volume cannot keep. */
+  hasExtendedAttributes?(): boolean;
+}
+
+/** Loading is separate, so that one bad entry does not hide its neighbours. */
+export interface TreeEntry {
+  readonly name: string;
+  /** It stands for entries that damage has made unreadable, and `load` throws the cause. */
+  readonly hidesEntries?: boolean;
+  load(): TreeNode;
+}
+
+/** An entry that a command had to leave out or leave incomplete. */
+export interface SkippedEntry {
+  path: string;
+  reason: string;
+}
+
+export function byName(left: { name: string }, right: { name: string }): number {
+  return left.name < right.name ? -1 : left.name > right.name ? 1 : 0;
+}
+
+export function notFound(path: string): LfsError {
+  return new LfsError(
+    'not-found',
+    `${path} does not exist in the volume`,
+    '`lfs ls -R IMAGE` lists what is there.',
+  );
+}
+
+export function notADirectory(path: string): LfsError {
+  return new LfsError('wrong-type', `${path} is not a directory`, 'Check the path with `lfs ls -l`.');
+}
+
+const MAX_SYMLINKS = 40;
+
+/** What path resolution needs of a tree. */
+export interface Navigator<Node> {
+  root: Node;
+  child(directory: Node, name: string): Node | undefined;
+  readLink(node: Node): string;
+}
+
+/** Symbolic links are followed inside the tree, whose root stands for `/`. Undefined if nothing is there. */
+export function resolvePath<Node extends { type: FileType }>(
+  tree: Navigator<Node>,
+  path: string,
+  followLast: boolean,
+): { node: Node; path: string } | undefined {
+  const trail = [{ node: tree.root, path: '/' }];
+  const pending = splitPath(path).reverse();
+  for (let followed = 0, name = pending.pop(); name !== undefined; name = pending.pop()) {
+    const here = trail.at(-1)!;
+    if (here.node.type !== 'dir') throw notADirectory(here.path);
+    if (name === '..') {
+      if (trail.length > 1) trail.pop();
+      continue;
+    }
+    const node = tree.child(here.node, name);
+    if (!node) return undefined;
+    if (node.type !== 'symlink' || (pending.length === 0 && !followLast)) {
+      trail.push({ node, path: joinPath(here.path, name) });
+      continue;
+    }
+    if (++followed > MAX_SYMLINKS) {
+      throw new LfsError(
+        'wrong-type',
+        `${path} leads through a loop of symbolic links`,
+        'See them with `lfs ls -l`.',
+      );
+    }
+    const target = tree.readLink(node);
+    if (target.startsWith('/')) trail.length = 1;
+    pending.push(...splitPath(target).reverse());
+  }
+  return trail.at(-1);
+}
+
+function navigate(root: TreeNode): Navigator<TreeNode> {
+  return {
+    root,
+    child: (directory, name) => {
+      const entries = directory.entries();
+      return (
+        entries.find((entry) => entry.name === name) ?? entries.find((entry) => entry.hidesEntries)
+      )?.load();
+    },
+    readLink: (node) => node.readLink(),
+  };
+}
+
+/** A node with where it is. A symbolic link at the end of `path` is followed only on request, or before a slash. */
+export function select(
+  root: TreeNode,
+  path = '/',
+  follow = false,
+): { path: string; name: string; node: TreeNode } {
+  const found = resolvePath(navigate(root), path, follow || path.endsWith('/'));
+  if (!found) throw notFound(path);
+  return { ...found, name: found.path.slice(found.path.lastIndexOf('/') + 1) };
+}
+
+/** The node at `path`. Symbolic links on the way are followed, and with `follow` one at the end too. */
+export function lookup(root: TreeNode, path: string, { follow = false } = {}): TreeNode {
+  return select(root, path, follow).node;
+}
+
+/** The regular file at `path`, following symbolic links. */
+export function lookupFile(root: TreeNode, path: string): TreeNode {
+  const node = lookup(root, path, { follow: true });
+  if (node.type === 'file') return node;
+  const what = node.type === 'dir' ? 'is a directory' : 'is not a regular file';
+  throw new LfsError(
+    'wrong-type',
+    `${path} ${what}`,
+    'See it with `lfs ls -l`, or copy it out with `lfs extract`.',
+  );
+}
+
+const MAX_READ_BYTES = 2 ** 31;
+
+/** A whole file in memory. For a large one, use `open` on its node. */
+export function readFile(root: TreeNode, path: string): Buffer {
+  const node = lookupFile(root, path);
+  if (node.size > MAX_READ_BYTES)
+    throw new LfsError('unsupported', `${path} is over 2 GiB`, 'Read it in parts with open().');
+  const content = node.open();
+  try {
+    const data = Buffer.allocUnsafe(node.size);
+    content.read(data, 0);
+    return data;
+  } finally {
+    content.close();
+  }
+}

@@ -1,0 +1,62 @@
+import { attempt, corrupt, LfsError } from '../base/errors.js';
+import { isPlainName, joinPath } from '../base/names.js';
+import type { TreeEntry, TreeNode } from './tree-node.js';
+
+export type WalkStep =
+  | { kind: 'enter' | 'leave' | 'leaf'; path: string; name: string; node: TreeNode }
+  | { kind: 'error'; path: string; name: string; error: LfsError };
+
+export interface WalkOptions {
+  /** What to call the root. */
+  path?: string;
+  /** How many levels of entries to visit. A directory on the last is a leaf. */
+  depth?: number;
+  /** Asked of each path before it is loaded, and again with its node. */
+  exclude?: (path: string, node?: TreeNode) => boolean;
+}
+
+interface Frame {
+  path: string;
+  name: string;
+  node: TreeNode;
+  entries: TreeEntry[];
+  next: number;
+}
+
+/**
+ * Everything under the directory `root`, depth first and without recursion. An entry that cannot be
+ * read is an error step; only a root that cannot be read throws.
+ */
+export function* walk(root: TreeNode, options: WalkOptions = {}): Generator<WalkStep> {
+  const { path = '/', depth = Infinity, exclude } = options;
+  const stack: Frame[] = [{ path, name: '', node: root, entries: root.entries(), next: 0 }];
+  const directories = new Set([root.id]);
+
+  const visit = (parent: Frame, entry: TreeEntry, path: string): WalkStep | undefined => {
+    const { name } = entry;
+    if (!isPlainName(name)) throw corrupt('a directory holds an impossible name');
+    if (parent.entries[parent.next - 2]?.name === name) throw corrupt('a directory holds this name twice');
+    if (exclude?.(path)) return undefined;
+    const node = entry.load();
+    if (exclude?.(path, node)) return undefined;
+    if (node.type !== 'dir' || stack.length >= depth) return { kind: 'leaf', path, name, node };
+    if (directories.has(node.id)) throw corrupt('this directory has more than one name');
+    directories.add(node.id);
+    stack.push({ path, name, node, entries: node.entries(), next: 0 });
+    return { kind: 'enter', path, name, node };
+  };
+
+  for (let top = stack.at(-1); top; top = stack.at(-1)) {
+    const entry = top.entries[top.next++];
+    if (!entry) {
+      stack.pop();
+      if (stack.length > 0) yield { kind: 'leave', path: top.path, name: top.name, node: top.node };
+      continue;
+    }
+    const parent = top;
+    const entryPath = joinPath(parent.path, entry.name);
+    const step = attempt(() => visit(parent, entry, entryPath));
+    if (step instanceof LfsError) yield { kind: 'error', path: entryPath, name: entry.name, error: step };
+    else if (step) yield step;
+  }
+}

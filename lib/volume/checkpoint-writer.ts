@@ -1,0 +1,203 @@
+import { currentTimeNs } from '../base/clock.js';
+import { attempt, LfsError } from '../base/errors.js';
+import { MIB, splitTime } from '../base/units.js';
+import type { Geometry } from '../format/geometry.js';
+import { DAT_INO, emptyMetadataInode } from '../format/inode.js';
+import { CHECKPOINT_MINOR } from '../format/records.js';
+import { encodeSuperRoot } from '../format/super-root.js';
+import { CommitRecord, cursorAt } from '../log/commit-record.js';
+import type { LogLayout } from '../log/log-layout.js';
+import { type Log, logEnd } from '../log/log-reader.js';
+import { type BuilderStart, SegmentBuilder } from '../log/segment-builder.js';
+import type { BlockFile } from '../metadata/block-file.js';
+import type { ClaimedBlock } from '../metadata/block-map-editor.js';
+import { Ifile } from '../metadata/ifile.js';
+import { Metadata } from '../metadata/metadata.js';
+import { SegmentSupply } from './segment-supply.js';
+import type { WriteOrigin } from './state.js';
+
+export interface WriterOptions {
+  timeNs?: bigint;
+  /** Lets the commit take the segments that are kept back for the cleaner. */
+  useReserve?: boolean;
+  /** How much changed ifile or DAT is held in memory before it goes out. */
+  spillBytes?: number;
+  /** Logs after the head that must outlive the commit. It then starts a chain of its own elsewhere. */
+  preserve?: readonly Log[];
+}
+
+/** Writes one checkpoint, block by block. It knows nothing of names or of what files hold. */
+export class CheckpointWriter {
+  readonly geometry: Geometry;
+  readonly cno: number;
+  readonly timeNs: bigint;
+  readonly metadata: Metadata;
+  readonly ifile: Ifile;
+  readonly builder: SegmentBuilder;
+  readonly supply: SegmentSupply;
+  readonly spillBytes: number;
+  /** What the new checkpoint will record, the ifile's own growth aside. */
+  readonly totals: { inodes: number; blocks: number };
+  makesSnapshot = false;
+  private scratchSpace = Buffer.alloc(0);
+  private readonly time: number;
+  private readonly record: CommitRecord;
+
+  constructor(
+    readonly origin: WriteOrigin,
+    options: WriterOptions = {},
+  ) {
+    const { reader, metadata: base, head } = origin;
+    this.geometry = reader.geometry;
+    this.cno = base.cno + 1;
+    this.timeNs = options.timeNs ?? currentTimeNs();
+    this.time = Number(splitTime(this.timeNs)[0]);
+    this.spillBytes = options.spillBytes ?? 8 * MIB;
+    this.record = new CommitRecord(origin);
+    this.metadata = new Metadata(reader.device, this.geometry, base.superRoot, base.cno, (pointer) =>
+      this.builder.pendingBlock(pointer),
+    );
+    if (!head) {
+      this.metadata.cpfile.format();
+      this.metadata.sufile.format();
+      this.metadata.dat.pool.mark(0, true);
+    }
+    const previous = head && base.cpfile.get(base.cno);
+    this.totals = { inodes: previous?.inodes ?? 0, blocks: previous?.blocks ?? 0 };
+    this.ifile = new Ifile(
+      previous?.ifile ?? emptyMetadataInode(this.timeNs),
+      this.metadata.space,
+      this.metadata.pointers,
+    );
+    this.supply = new SegmentSupply(origin, this.metadata.sufile, options.useReserve ?? false);
+    this.builder = new SegmentBuilder(
+      reader,
+      { ...this.startingPoint(options.preserve), cno: this.cno, time: this.time },
+      {
+        allocateSegment: () => this.supply.allocate(),
+        placed: (layout) => this.account(layout),
+        beforeWrite: (log) => this.record.beforeLog(log),
+      },
+    );
+  }
+
+  get changed(): boolean {
+    return this.ifile.file.changed || this.metadata.cpfile.file.changed || this.makesSnapshot;
+  }
+
+  /** A buffer that is good until the next call. */
+  scratch(length: number): Buffer {
+    if (this.scratchSpace.length < length) this.scratchSpace = Buffer.allocUnsafeSlow(length);
+    return this.scratchSpace.subarray(0, length);
+  }
+
+  append(blocks: readonly ClaimedBlock[]): void {
+    for (const block of blocks) this.builder.append(block.ino, block, block.encode());
+  }
+
+  /** Keeps memory bounded. Call it between edits, never while a metadata block is being changed. */
+  relieve(): void {
+    if (this.ifile.file.dirtyBytes > this.spillBytes) this.writeOut(this.ifile.file);
+    const { file } = this.metadata.dat;
+    if (file.dirtyBytes <= this.spillBytes) return;
+    this.builder.closeLog();
+    this.builder.writePlan(this.planWith([file], false));
+    file.settle();
+  }
+
+  commit(): void {
+    const { dat, cpfile, sufile } = this.metadata;
+    const touchesFiles = this.ifile.file.changed;
+    this.writeOut(this.ifile.file);
+    cpfile.add({
+      flags: touchesFiles ? 0 : CHECKPOINT_MINOR,
+      cno: this.cno,
+      created: this.time,
+      blocksWritten: this.builder.blocksAppended,
+      inodes: Math.max(0, this.totals.inodes),
+      blocks: Math.max(0, this.totals.blocks + this.ifile.file.map.growth),
+      ifile: this.ifile.file.encodeInode(),
+    });
+    if (this.makesSnapshot) cpfile.makeSnapshot(this.cno);
+    this.writeOut(cpfile.file);
+    this.builder.closeLog();
+
+    const layouts = this.planWith([sufile.file, dat.file], true);
+    const inodes = {
+      dat: dat.file.encodeInode(),
+      cpfile: cpfile.file.encodeInode(),
+      sufile: sufile.file.encodeInode(),
+    };
+    const last = this.builder.writePlan(
+      layouts,
+      encodeSuperRoot({ ...inodes, lastUserWrite: this.time }, this.geometry),
+    );
+    this.record.publish({
+      ...cursorAt(last, this.cno),
+      freeBlocks: sufile.header().cleanSegments * this.geometry.blocksPerSegment,
+      written: this.time,
+    });
+  }
+
+  /** Leaves the old state, and returns the error to report for `cause`. */
+  abort(cause?: unknown): unknown {
+    const failed = attempt(() => this.record.undo()) instanceof LfsError;
+    if (!(cause instanceof LfsError)) return cause;
+    const outcome =
+      failed && this.record.mayHaveCommitted
+        ? 'The volume holds either the old state or the new one, whole; `lfs info` shows which.'
+        : 'Nothing was changed.';
+    return this.origin.head
+      ? new LfsError(cause.code, cause.message, `${outcome} ${cause.hint ?? ''}`.trim())
+      : cause;
+  }
+
+  private startingPoint(preserve: readonly Log[] = []): Omit<BuilderStart, 'cno' | 'time'> {
+    const { head } = this.origin;
+    if (!head) return { segments: [], sequence: 0 };
+    const current = this.geometry.segmentOf(head.start);
+    const next = this.geometry.segmentOf(head.header.next);
+    this.supply.adoptNext(next, current);
+    const last = preserve.at(-1);
+    if (!last) return { segments: [current, next], block: logEnd(head), sequence: head.header.sequence };
+
+    // The preserved logs name virtual blocks that no DAT has, so their segments must end up clean, or the
+    // kernel's cleaner would believe them. Skipping a sequence number keeps the two chains apart.
+    this.metadata.sufile.free(next);
+    this.supply.excluded.add(next);
+    for (const log of preserve) this.supply.excluded.add(this.geometry.segmentOf(log.start));
+    return { segments: [], sequence: last.header.sequence + 2 };
+  }
+
+  private account(layout: LogLayout): void {
+    const { dat, sufile } = this.metadata;
+    layout.forEachBlock((ino, binfo, address) => {
+      if (ino === DAT_INO) (binfo as ClaimedBlock).repoint(address);
+      else dat.setAddress(binfo.pointer, address);
+    });
+    const segment = this.geometry.segmentOf(layout.position.block);
+    sufile.update(segment, {
+      blocks: layout.end.block - this.geometry.segmentStart(segment),
+      modified: this.time,
+    });
+  }
+
+  private writeOut(file: BlockFile): void {
+    this.append(file.claim());
+    file.settle();
+  }
+
+  /**
+   * Placing these files changes them: the sufile records the segments used, and the DAT where the sufile
+   * went. Changed blocks only ever add up, so laying out again until none is new comes to an end.
+   */
+  private planWith(files: readonly BlockFile[], withSuperRoot: boolean): LogLayout[] {
+    for (;;) {
+      const layouts = this.builder.plan(
+        files.flatMap((file) => file.claim()),
+        withSuperRoot,
+      );
+      if (!files.some((file) => file.hasUnclaimed)) return layouts;
+    }
+  }
+}

@@ -1,0 +1,110 @@
+// Reading what an inode holds.
+import { attempt, corrupt, LfsError } from '../base/errors.js';
+import { decodeName } from '../base/names.js';
+import { roundUp } from '../base/units.js';
+import { type DirectoryEntry, scanDirectoryBlock } from '../format/directory.js';
+import { BlockMap } from '../metadata/block-map.js';
+import type { BlockSpace } from '../metadata/block-space.js';
+import type { LiveInode } from '../metadata/ifile.js';
+import type { Extent, FileContent } from '../tree/tree-node.js';
+
+/** PATH_MAX, less its NUL. */
+export const MAX_TARGET_BYTES = 4095;
+
+const scratch = Buffer.allocUnsafeSlow(128 * 1024);
+
+export class InodeContent implements FileContent {
+  private readonly map: BlockMap;
+
+  constructor(
+    private readonly inode: Pick<LiveInode, 'map' | 'size'>,
+    space: BlockSpace,
+  ) {
+    this.map = new BlockMap(inode.map, space);
+  }
+
+  *extents(): Generator<Extent> {
+    const { size } = this.inode;
+    const { blockSize } = this.map.space;
+    let start = 0;
+    let end = 0;
+    for (const { key } of this.map.entries()) {
+      if (key * blockSize >= size) break;
+      if (key * blockSize > end) {
+        if (end > start) yield { offset: start, length: end - start };
+        start = key * blockSize;
+      }
+      end = Math.min(size, (key + 1) * blockSize);
+    }
+    if (end > start) yield { offset: start, length: end - start };
+  }
+
+  read(into: Buffer, offset: number): void {
+    const { blockSize } = this.map.space;
+    for (let done = 0; done < into.length;) {
+      const skip = (offset + done) % blockSize;
+      const key = (offset + done - skip) / blockSize;
+      const left = into.length - done;
+      if (skip === 0 && (left % blockSize === 0 || left > scratch.length)) {
+        const whole = left - (left % blockSize);
+        this.map.read(key, into.subarray(done, (done += whole)));
+      } else {
+        const blocks = scratch.subarray(0, Math.min(scratch.length, roundUp(skip + left, blockSize)));
+        this.map.read(key, blocks);
+        done += blocks.copy(into, done, skip);
+      }
+    }
+  }
+
+  readAll(): Buffer {
+    const data = Buffer.allocUnsafe(this.inode.size);
+    this.read(data, 0);
+    return data;
+  }
+
+  close(): void {
+    // Nothing is held open.
+  }
+}
+
+export function readTarget(inode: LiveInode, space: BlockSpace): string {
+  const target = inode.size <= MAX_TARGET_BYTES ? new InodeContent(inode, space).readAll() : undefined;
+  if (!target?.length || target.includes(0))
+    throw corrupt(`symbolic link ${inode.ino} has an impossible target`);
+  return decodeName(target);
+}
+
+export interface DirectoryVisitor {
+  entry(entry: DirectoryEntry, key: number, offset: number, length: number): void;
+  /** Block `key` cannot be read to its end. The scan goes on with the next one unless this throws. */
+  fault(error: LfsError, key: number): void;
+}
+
+/** Visits every record in use, `.` and `..` included. */
+export function scanDirectory(inode: LiveInode, space: BlockSpace, visitor: DirectoryVisitor): void {
+  const blocks = inode.size / space.blockSize;
+  let expected = 0;
+  const reach = (key: number): void => {
+    if (key !== expected) visitor.fault(corrupt(`directory ${inode.ino} lacks block ${expected}`), expected);
+    expected = key + 1;
+  };
+  const failure = attempt(() => {
+    if (!Number.isInteger(blocks) || blocks === 0)
+      visitor.fault(corrupt(`directory ${inode.ino} has size ${inode.size}`), 0);
+    new BlockMap(inode.map, space).forEach(0, blocks, (key, pointer) => {
+      reach(key);
+      const error = attempt(() =>
+        scanDirectoryBlock(space.read(pointer), (entry, offset, length) =>
+          visitor.entry(entry, key, offset, length),
+        ),
+      );
+      if (error instanceof LfsError) visitor.fault(error, key);
+    });
+    reach(Math.ceil(blocks));
+  });
+  if (failure instanceof LfsError) visitor.fault(failure, expected);
+}
+
+export function isDotName(name: string): boolean {
+  return name === '.' || name === '..';
+}

@@ -1,0 +1,82 @@
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { type CopyResult, TreeCopy } from '../tree/copy.js';
+import type { TreeNode } from '../tree/tree-node.js';
+import { type MirrorCounts, MirrorSink } from './mirror-sink.js';
+import { MovedFiles } from './moved-files.js';
+import type { Namespace } from './namespace.js';
+import { type PathEditor, wrongType } from './path-editor.js';
+import { VolumeNode } from './volume-node.js';
+
+export interface MirrorOptions extends TaskOptions {
+  /** Compares the content of files even where size and time match. */
+  checksum?: boolean;
+  /** Paths, from the top of the source, to leave alone on both sides. */
+  exclude?: (path: string, isDirectory: boolean) => boolean;
+  /** Removes from the volume what `exclude` matches. */
+  deleteExcluded?: boolean;
+  /** Source files to treat as absent, such as the image itself. */
+  omit?: (node: TreeNode) => boolean;
+  /** Keeps the entries that the source lacks. */
+  merge?: boolean;
+  /** For progress, where it is known. */
+  totalBytes?: number;
+}
+
+export interface MirrorResult extends CopyResult, MirrorCounts {
+  warnings: string[];
+}
+
+/** Makes `path` in the volume equal to `source`. What cannot be read keeps its older copy and is listed. */
+export async function mirror(
+  namespace: Namespace,
+  paths: PathEditor,
+  source: TreeNode,
+  path: string,
+  options: MirrorOptions,
+): Promise<MirrorResult> {
+  const { exclude, omit } = options;
+  const spares = options.merge ? () => true : options.deleteExcluded ? undefined : exclude;
+  const pacer = new Pacer(options);
+  pacer.totalBytes = options.totalBytes;
+  const target = source.type === 'dir' ? paths.ensureDirectory(path) : undefined;
+
+  // Built only once a new file turns up, since it costs a second look at both trees.
+  let moved: MovedFiles | undefined;
+  const { writer } = namespace;
+  // The search reads the committed tree, so it is right only while this transaction has not changed it.
+  const before =
+    target && writer.origin.head && !options.merge && !namespace.hasChanges ? target.ino : undefined;
+  const sink = new MirrorSink(namespace, {
+    checksum: options.checksum,
+    spares,
+    findMoved: (item) => {
+      if (before === undefined) return undefined;
+      moved ??= new MovedFiles(VolumeNode.at(writer.origin.metadata.ifile(), before), source, spares);
+      return moved.take(item);
+    },
+  });
+  const copy = new TreeCopy(sink, pacer);
+  if (target) {
+    const directory = { ino: target.ino, kept: new Set<string>() };
+    await copy.copyContents(source, directory, {
+      exclude: (entry, node) =>
+        (node ? (node.type === 'dir' && exclude?.(entry, true)) || omit?.(node) : exclude?.(entry, false)) ??
+        false,
+    });
+    sink.closeDirectory(directory, { path: '/', name: '', node: source });
+  } else {
+    const place = paths.place(path);
+    if (place.inode?.type === 'dir')
+      throw wrongType(path, 'is a directory', 'Remove it first, or name a file in it.');
+    await copy.copyLeaf({ ino: place.parent.ino, kept: new Set() }, { path, name: place.name, node: source });
+    if (!place.inode) paths.touch(place.parent);
+  }
+  sink.finish();
+  await pacer.settle();
+  const lost = sink.lostAttributesAt;
+  const warnings =
+    lost === undefined
+      ? []
+      : [`the format has no extended attributes or ACLs; those of ${lost} and any others are not kept`];
+  return { ...copy.result, ...sink.counts, warnings };
+}

@@ -1,0 +1,156 @@
+// How much room a tree needs, and which geometry suits a size.
+import { attempt, LfsError } from '../base/errors.js';
+import { nameLength } from '../base/names.js';
+import type { Pacer } from '../base/pacer.js';
+import { MIB, roundUp } from '../base/units.js';
+import { recordLength } from '../format/directory.js';
+import { MIN_BLOCKS_PER_SEGMENT, reservedSegments } from '../format/geometry.js';
+import { FIRST_USER_INO, Inode } from '../format/inode.js';
+import { DIRECT_BLOCKS, nodeCapacity, ROOT_CAPACITY } from '../format/map-node.js';
+import { DatEntry, SegmentUsage } from '../format/records.js';
+import { secondaryOffset } from '../format/superblock.js';
+import { PoolLayout } from '../metadata/entry-pool.js';
+import { alignedExtents } from '../tree/copy.js';
+import type { TreeNode } from '../tree/tree-node.js';
+import { walk } from '../tree/walk.js';
+
+export interface SizingOptions {
+  blockSize: number;
+  blocksPerSegment?: number;
+  reservedPercent: number;
+}
+
+/** What a tree takes, at most. */
+export interface Demand {
+  inodes: number;
+  /** Of files, directories and links, with their B-tree nodes. */
+  blocks: number;
+  /** Of file data. */
+  bytes: number;
+}
+
+export const EMPTY_DEMAND: Demand = { inodes: 1, blocks: 1, bytes: 0 };
+
+const LARGEST_SEGMENT_BYTES = 8 * MIB;
+const LARGEST_SEGMENT_BLOCKS = 2048;
+/** The kernel reserves at least 8 segments, which this many keeps near the usual 5%. */
+const ENOUGH_SEGMENTS = 128;
+/** The segment named as next, and two more, without which the kernel refuses every write. */
+const WORKING_SEGMENTS = 3;
+const MIN_HEADROOM = 32 * MIB;
+
+function withNodes(blocks: number, blockSize: number, isDense = true): number {
+  let total = blocks;
+  for (
+    let width = blocks;
+    width > (isDense && width === blocks ? DIRECT_BLOCKS : ROOT_CAPACITY);
+    total += width
+  ) {
+    width = Math.ceil(width / nodeCapacity(blockSize));
+  }
+  // The right edge of a large tree is written more than once.
+  return total + Math.floor((total - blocks) / 8);
+}
+
+function storedBytes(node: TreeNode, blockSize: number): number {
+  if (node.type === 'symlink' || (node.type === 'file' && !node.mayHaveHoles)) return node.size;
+  if (node.type !== 'file') return 0;
+  const counted = attempt(() => {
+    const content = node.open();
+    try {
+      let bytes = 0;
+      for (const { length } of alignedExtents(content, node.size, blockSize)) bytes += length;
+      return bytes;
+    } finally {
+      content.close();
+    }
+  });
+  return counted instanceof LfsError ? 0 : counted;
+}
+
+export async function survey(
+  root: TreeNode,
+  blockSize: number,
+  pacer: Pacer,
+  omit: (node: TreeNode) => boolean,
+): Promise<Demand> {
+  const demand = { inodes: 1, blocks: 0, bytes: 0 };
+  const counted = new Set<number | string>();
+  const newDirectory = (): { blocks: number; used: number } => ({ blocks: 1, used: 2 * recordLength(2) });
+  const directories = [newDirectory()];
+  for (const step of walk(root, { exclude: (_path, node) => node !== undefined && omit(node) })) {
+    if (step.kind === 'error') continue;
+    if (step.kind === 'leave') {
+      demand.blocks += withNodes(directories.pop()!.blocks, blockSize);
+      continue;
+    }
+    const { node } = step;
+    const directory = directories.at(-1)!;
+    const length = recordLength(nameLength(step.name));
+    if (directory.used + length > blockSize) [directory.blocks, directory.used] = [directory.blocks + 1, 0];
+    directory.used += length;
+    if (step.kind === 'enter') directories.push(newDirectory());
+    else if (node.links > 1 && counted.has(node.id)) continue;
+    else if (node.links > 1) counted.add(node.id);
+
+    const bytes = storedBytes(node, blockSize);
+    demand.inodes++;
+    demand.bytes += node.type === 'file' ? bytes : 0;
+    demand.blocks += withNodes(Math.ceil(bytes / blockSize), blockSize, bytes === node.size);
+    pacer.entries++;
+    if (pacer.due) await pacer.pause();
+  }
+  demand.blocks += withNodes(directories[0]!.blocks, blockSize);
+  return demand;
+}
+
+export function chooseBlocksPerSegment(size: number, { blockSize, blocksPerSegment }: SizingOptions): number {
+  let blocks = Math.min(LARGEST_SEGMENT_BLOCKS, LARGEST_SEGMENT_BYTES / blockSize);
+  while (blocks > MIN_BLOCKS_PER_SEGMENT && size / (blocks * blockSize) < ENOUGH_SEGMENTS) blocks /= 2;
+  return blocksPerSegment ?? blocks;
+}
+
+export function countSegments(size: number, options: SizingOptions): number {
+  return Math.max(
+    0,
+    Math.floor(secondaryOffset(size) / (chooseBlocksPerSegment(size, options) * options.blockSize)),
+  );
+}
+
+/** Segments by which a volume of `size` falls short of `demand`. */
+function missingSegments(size: number, demand: Demand, options: SizingOptions): number {
+  const { blockSize } = options;
+  const perSegment = chooseBlocksPerSegment(size, options);
+  const segments = countSegments(size, options);
+  const pool = (entrySize: number, entries: number): number => {
+    const blocks = new PoolLayout(blockSize, entrySize).blocksFor(entries);
+    // Each time that part of it goes out early, a few blocks are written again later.
+    return withNodes(blocks + Math.floor(blocks / 8), blockSize);
+  };
+  const sufile = withNodes(
+    Math.ceil(((demand.blocks / perSegment + 16) * 2 * SegmentUsage.size) / blockSize),
+    blockSize,
+  );
+  const virtual = demand.blocks + pool(Inode.size, FIRST_USER_INO + demand.inodes) + sufile + 1;
+  const payload = virtual + pool(DatEntry.size, virtual + 1);
+  const summaries = (payload * 16 + Math.min(payload, demand.inodes + 4) * 24) / (blockSize - 24);
+  // Each log also wastes part of a summary block, and may leave one block of its segment unused.
+  const logsPerSegment = Math.ceil((perSegment * blockSize) / LARGEST_SEGMENT_BYTES);
+  const used = Math.ceil((payload + summaries + 8 + 4096 / blockSize) / (perSegment - 2 * logsPerSegment));
+  return used + WORKING_SEGMENTS + reservedSegments(segments, options.reservedPercent) - segments;
+}
+
+/** The least size from `size` up, to within a segment, at which `demand` fits. */
+export function sizeThatFits(size: number, demand: Demand, options: SizingOptions): number {
+  for (let missing; (missing = missingSegments(size, demand, options)) > 0;) {
+    size += Math.ceil(missing / 2) * chooseBlocksPerSegment(size, options) * options.blockSize;
+  }
+  return size;
+}
+
+/** A size with room to grow: a quarter more than the tree needs. */
+export function chooseSize(demand: Demand, options: SizingOptions): number {
+  const headroom = Math.max(MIN_HEADROOM / options.blockSize, Math.ceil(demand.blocks / 4));
+  const size = sizeThatFits(0, { ...demand, blocks: demand.blocks + headroom }, options);
+  return sizeThatFits(roundUp(size, MIB), demand, options);
+}

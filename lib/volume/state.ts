@@ -1,0 +1,139 @@
+import { attempt, LfsError } from '../base/errors.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { identifyForeign, readHead } from '../device/signatures.js';
+import { Geometry } from '../format/geometry.js';
+import {
+  FEATURE_BLOCK_COUNT,
+  reviseSuperblock,
+  REVISION,
+  STATE_CLEAN,
+  STATE_ERRORS,
+  type Superblock,
+} from '../format/superblock.js';
+import { type CommitOrigin, cursorAt } from '../log/commit-record.js';
+import { followLog, type LogHead } from '../log/follow.js';
+import { LogReader } from '../log/log-reader.js';
+import {
+  rankSuperblocks,
+  readSuperblocks,
+  type SuperblockCopy,
+  superblockOffsets,
+} from '../log/superblocks.js';
+import { Metadata } from '../metadata/metadata.js';
+import { notAVolume } from './locate.js';
+
+/** What a writer starts from. */
+export interface WriteOrigin extends CommitOrigin {
+  metadata: Metadata;
+}
+
+function checkSupported(device: BlockDevice, superblock: Superblock): void {
+  const { revision, incompatFeatures } = superblock;
+  if (revision < REVISION || incompatFeatures !== 0n) {
+    const what =
+      revision < REVISION
+        ? `format revision ${revision}`
+        : `unknown features (0x${incompatFeatures.toString(16)})`;
+    throw new LfsError(
+      'unsupported',
+      `${device.name} has ${what}, which this version cannot read`,
+      'If the superblock is damaged, `lfs dump IMAGE sb` shows both copies.',
+    );
+  }
+  if (device.size < new Geometry(superblock).totalBytes) {
+    const size = Math.max(superblock.deviceSize, new Geometry(superblock).totalBytes);
+    throw new LfsError(
+      'corrupt',
+      `${device.name} is truncated by ${size - device.size} bytes`,
+      `Copy it again, or read what is left after extending a copy to ${size} bytes with truncate(1).`,
+    );
+  }
+}
+
+/** A volume as of its newest complete checkpoint. It never changes: a commit makes a new one. */
+export class VolumeState {
+  readonly metadata: Metadata;
+
+  constructor(
+    readonly reader: LogReader,
+    /** The superblock from which `head` was reached. */
+    readonly copy: SuperblockCopy,
+    readonly head: LogHead,
+    /** False if the kernel would run recovery. */
+    readonly clean: boolean,
+    readonly warnings: readonly string[] = [],
+    /** Why a newer state that was committed cannot be read. Writing would bury it. */
+    readonly lostState?: LfsError,
+  ) {
+    this.metadata = new Metadata(reader.device, reader.geometry, reader.superRoot(head.log), head.cno);
+  }
+
+  static load(device: BlockDevice): VolumeState {
+    const copies = readSuperblocks(device);
+    const [best, spare] = rankSuperblocks(copies);
+    if (!best || (copies[0].fault && identifyForeign(readHead(device)))) throw notAVolume(device);
+    const warnings = copies.flatMap(({ role, fault }) =>
+      fault ? [`the ${role} superblock is unusable: ${fault}`] : [],
+    );
+    if (best.fields.state & STATE_ERRORS) warnings.push('the kernel has flagged errors on this volume');
+
+    const follow = (copy: SuperblockCopy, clean: boolean, lost?: LfsError): VolumeState => {
+      checkSupported(device, copy.fields);
+      const reader = new LogReader(device, new Geometry(copy.fields));
+      return new VolumeState(reader, copy, followLog(reader, copy.fields, !clean), clean, warnings, lost);
+    };
+    checkSupported(device, best.fields);
+    const clean = (best.fields.state & STATE_CLEAN) !== 0;
+    const state = attempt(() => follow(best, clean));
+    if (!(state instanceof LfsError)) return state;
+
+    const older =
+      spare && state.code === 'corrupt'
+        ? attempt(() => follow(spare, false, clean ? state : undefined))
+        : state;
+    if (older instanceof LfsError) throw state;
+    warnings.push(`${state.message}; using checkpoint ${older.head.cno}, from the ${spare!.role} superblock`);
+    return older;
+  }
+
+  get device(): BlockDevice {
+    return this.reader.device;
+  }
+
+  get geometry(): Geometry {
+    return this.reader.geometry;
+  }
+
+  get superblock(): Superblock {
+    return this.copy.fields;
+  }
+
+  checkWritable(): void {
+    const unknown = this.superblock.readOnlyFeatures & ~FEATURE_BLOCK_COUNT;
+    if (unknown !== 0n) {
+      throw new LfsError(
+        'unsupported',
+        `${this.device.name} has unknown features (0x${unknown.toString(16)}) that allow only reading`,
+        'Copy the files out with `lfs extract`.',
+      );
+    }
+    if (this.lostState) throw this.lostState;
+    if (this.superblock.state & STATE_ERRORS) {
+      throw new LfsError(
+        'corrupt',
+        `the kernel has flagged errors on ${this.device.name}, and writing could make them worse`,
+        'Copy the files out with `lfs extract`.',
+      );
+    }
+  }
+
+  origin(): WriteOrigin {
+    const { reader, metadata, head, copy } = this;
+    const state = this.clean ? copy.fields.state : copy.fields.state & ~STATE_CLEAN;
+    const superblock = reviseSuperblock(copy.raw, { ...cursorAt(head.log, head.cno), state });
+    const offsets = superblockOffsets(this.device, copy.fields).sort(
+      (left, right) => Number(left === copy.offset) - Number(right === copy.offset),
+    );
+    return { reader, metadata, superblock, offsets, head: head.log };
+  }
+}

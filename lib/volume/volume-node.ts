@@ -1,0 +1,91 @@
+import { corrupt, LfsError } from '../base/errors.js';
+import {
+  type DeviceNumber,
+  type FileType,
+  isDevice,
+  PERMISSION_BITS,
+  splitDevice,
+} from '../base/file-mode.js';
+import { mtimeOf, ROOT_INO } from '../format/inode.js';
+import type { Ifile, LiveInode } from '../metadata/ifile.js';
+import { byName, type FileContent, notADirectory, type TreeEntry, type TreeNode } from '../tree/tree-node.js';
+import { InodeContent, isDotName, readTarget, scanDirectory } from './inode-content.js';
+
+export function deviceOf(inode: LiveInode): DeviceNumber | undefined {
+  return isDevice(inode.type) ? splitDevice(inode.map.readUInt32LE(0)) : undefined;
+}
+
+/** The inode that a directory entry names. */
+export function namedInode(ifile: Ifile, ino: number): LiveInode {
+  if (ino < ifile.space.geometry.firstIno && ino !== ROOT_INO)
+    throw corrupt(`an entry names reserved inode ${ino}`);
+  return ifile.get(ino);
+}
+
+/** A file of one checkpoint. Its `id` is its inode number. */
+export class VolumeNode implements TreeNode {
+  readonly type: FileType;
+  readonly id: number;
+  readonly mode: number;
+  readonly uid: number;
+  readonly gid: number;
+  readonly links: number;
+  readonly size: number;
+  readonly mtimeNs: bigint;
+  readonly device?: DeviceNumber;
+  readonly mayHaveHoles = true;
+
+  private constructor(
+    private readonly ifile: Ifile,
+    readonly inode: LiveInode,
+  ) {
+    this.type = inode.type;
+    this.id = inode.ino;
+    this.mode = inode.mode & PERMISSION_BITS;
+    this.uid = inode.uid;
+    this.gid = inode.gid;
+    this.links = inode.links;
+    this.size = inode.size;
+    this.mtimeNs = mtimeOf(inode);
+    this.device = deviceOf(inode);
+  }
+
+  static at(ifile: Ifile, ino: number): VolumeNode {
+    return new VolumeNode(ifile, namedInode(ifile, ino));
+  }
+
+  static root(ifile: Ifile): VolumeNode {
+    const root = VolumeNode.at(ifile, ROOT_INO);
+    if (root.type !== 'dir') throw corrupt('the root is not a directory');
+    return root;
+  }
+
+  /** A block that cannot be read shows as an entry that fails to load, so that the rest is still listed. */
+  entries(): TreeEntry[] {
+    if (this.type !== 'dir') throw notADirectory(`inode ${this.id}`);
+    const { ifile } = this;
+    const entries: TreeEntry[] = [];
+    scanDirectory(this.inode, ifile.space, {
+      entry: ({ name, ino }) => {
+        if (!isDotName(name)) entries.push({ name, load: () => VolumeNode.at(ifile, ino) });
+      },
+      fault: (error, key) => {
+        const load = (): never => {
+          throw error;
+        };
+        entries.push({ name: `<directory block ${key}>`, hidesEntries: true, load });
+      },
+    });
+    return entries.sort(byName);
+  }
+
+  readLink(): string {
+    if (this.type !== 'symlink') throw new LfsError('wrong-type', `inode ${this.id} is not a symbolic link`);
+    return readTarget(this.inode, this.ifile.space);
+  }
+
+  open(): FileContent {
+    if (this.type !== 'file') throw new LfsError('wrong-type', `inode ${this.id} is not a regular file`);
+    return new InodeContent(this.inode, this.ifile.space);
+  }
+}

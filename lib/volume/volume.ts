@@ -1,0 +1,195 @@
+import { attempt, LfsError } from '../base/errors.js';
+import { decodePadded } from '../base/names.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { formatUuid } from '../format/identity.js';
+import { FEATURE_BLOCK_COUNT, STATE_ERRORS } from '../format/superblock.js';
+import type { Metadata } from '../metadata/metadata.js';
+import type { TreeNode } from '../tree/tree-node.js';
+import { Catalog, type CheckpointInfo, type Ref, type SnapshotInfo } from './catalog.js';
+import { CheckpointWriter } from './checkpoint-writer.js';
+import { type OpenOptions, withImage } from './locate.js';
+import { planRecovery, type RecoveryReport, rolledForwardInMemory, rollForward } from './recovery.js';
+import { VolumeState } from './state.js';
+import { Transaction, type TransactionOptions } from './transaction.js';
+import { VolumeNode } from './volume-node.js';
+
+export interface VolumeInfo {
+  format: 'nilfs2';
+  label: string;
+  uuid: string;
+  /** In bytes. */
+  size: number;
+  blockSize: number;
+  blocksPerSegment: number;
+  segments: number;
+  cleanSegments: number;
+  reservedSegments: number;
+  /** In clean segments, less the reserve. */
+  freeBytes: number;
+  /** The newest one, after any recovery. */
+  checkpoint: number;
+  checkpoints: number;
+  snapshots: number;
+  inodes: number;
+  /** False if it is mounted, or was not unmounted. */
+  clean: boolean;
+  /** Whether the kernel has flagged damage. */
+  errors: boolean;
+  features: string[];
+  created: Date;
+  written: Date;
+}
+
+/** The newest state, and what is derived from it. */
+interface View {
+  state: VolumeState;
+  catalog: Catalog;
+}
+
+/** An open volume. Reading never writes: an unclean one is rolled forward in memory. */
+export class Volume {
+  /** Things worth telling the user that do not stop the work. The list may grow while reading. */
+  readonly warnings: string[] = [];
+  private loadedState?: VolumeState;
+  private loadedView?: View;
+  private transaction?: Transaction;
+
+  private constructor(
+    readonly device: BlockDevice,
+    private readonly writable: boolean,
+  ) {
+    this.warnings.push(...this.onDisk.warnings);
+  }
+
+  static open(image: string | BlockDevice, options: OpenOptions = {}): Volume {
+    return withImage(image, options, (device) => new Volume(device, options.writable ?? false));
+  }
+
+  /** The DAT, cpfile, sufile and ifiles, for programs that look below the file tree. */
+  get metadata(): Metadata {
+    return this.view.state.metadata;
+  }
+
+  /**
+   * As the device has it, before any recovery.
+   * @internal
+   */
+  get onDisk(): VolumeState {
+    return (this.loadedState ??= VolumeState.load(this.device));
+  }
+
+  info(): VolumeInfo {
+    const { superblock, geometry, clean } = this.onDisk;
+    const { cpfile, sufile, cno } = this.metadata;
+    const { cleanSegments } = sufile.header();
+    const { checkpoints, snapshots } = cpfile.header();
+    const newest = cpfile.get(cno);
+    return {
+      format: 'nilfs2',
+      label: decodePadded(superblock.label),
+      uuid: formatUuid(superblock.uuid),
+      size: superblock.deviceSize,
+      blockSize: geometry.blockSize,
+      blocksPerSegment: geometry.blocksPerSegment,
+      segments: geometry.segments,
+      cleanSegments,
+      reservedSegments: geometry.reservedSegments,
+      freeBytes: Math.max(0, cleanSegments - geometry.reservedSegments) * geometry.segmentSize,
+      checkpoint: cno,
+      checkpoints,
+      snapshots,
+      inodes: newest.inodes,
+      clean,
+      errors: (superblock.state & STATE_ERRORS) !== 0,
+      features: superblock.readOnlyFeatures & FEATURE_BLOCK_COUNT ? ['block_count'] : [],
+      created: new Date(superblock.created * 1000),
+      written: new Date(newest.created * 1000),
+    };
+  }
+
+  /** Oldest first. */
+  checkpoints(): CheckpointInfo[] {
+    return this.view.catalog.checkpoints();
+  }
+
+  /** Oldest first. */
+  snapshots(): SnapshotInfo[] {
+    return this.view.catalog.snapshots();
+  }
+
+  /** The number of the checkpoint that `ref` means. */
+  resolve(ref: Ref): number {
+    return this.view.catalog.resolve(ref);
+  }
+
+  /** The root directory as of a checkpoint. */
+  root(ref: Ref = 'latest'): TreeNode {
+    return VolumeNode.root(this.metadata.ifile(this.resolve(ref)));
+  }
+
+  /** Does on disk what the kernel's recovery does. */
+  rollForward({ dryRun = false } = {}): RecoveryReport {
+    const report = planRecovery(this.onDisk);
+    if (dryRun || !report.needed) return report;
+    this.checkWritable();
+    try {
+      rollForward(this.onDisk);
+    } finally {
+      this.reload();
+    }
+    return report;
+  }
+
+  /** Starts a change, after rolling an unclean volume forward. End it with `commit` or `abort`. */
+  begin(options: TransactionOptions = {}): Transaction {
+    this.checkWritable();
+    this.rollForward();
+    const writer = new CheckpointWriter(this.onDisk.origin(), options);
+    this.transaction = new Transaction(writer, () => {
+      this.transaction = undefined;
+      this.reload();
+    });
+    return this.transaction;
+  }
+
+  /** Aborts a transaction that is still open. */
+  close(): void {
+    this.transaction?.abort();
+    this.device.close();
+  }
+
+  private get view(): View {
+    if (!this.loadedView) {
+      let state = attempt(() => rolledForwardInMemory(this.onDisk));
+      if (state instanceof LfsError) {
+        this.warnings.push(`data synced after the last checkpoint is not shown: ${state.message}`);
+        state = this.onDisk;
+      }
+      this.loadedView = {
+        state,
+        catalog: new Catalog(state.metadata, (message) => this.warnings.push(message)),
+      };
+    }
+    return this.loadedView;
+  }
+
+  private reload(): void {
+    this.loadedState = this.loadedView = undefined;
+  }
+
+  private checkWritable(): void {
+    if (!this.writable)
+      throw new LfsError(
+        'invalid-argument',
+        'the volume was opened for reading',
+        'Open it with { writable: true }.',
+      );
+    if (this.transaction)
+      throw new LfsError(
+        'busy',
+        'the volume already has an open transaction',
+        'Commit or abort that one first.',
+      );
+    this.onDisk.checkWritable();
+  }
+}

@@ -1,0 +1,81 @@
+import { Command } from '@oclif/core';
+import type { TaskOptions } from '../lib/base/pacer.js';
+import type { Placement } from '../lib/volume/locate.js';
+import { Volume } from '../lib/volume/volume.js';
+import { jsonFlag, placementFlags } from './arguments.js';
+import { DONE, FAILED, USAGE } from './exit-status.js';
+import { ClosedPipe, flushOutput, printJson } from './output.js';
+import { withProgress } from './progress.js';
+import { describeFailure, type Failure, printFailure, warn } from './report.js';
+
+const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+
+/** Owns exit statuses and `--json`, since oclif's handling of both would break the contract. */
+export abstract class LfsCommand extends Command {
+  static override baseFlags = { json: jsonFlag, ...placementFlags };
+
+  private readonly volumes: Volume[] = [];
+
+  /** Returns the exit status. */
+  protected abstract execute(): Promise<number | void>;
+
+  async run(): Promise<void> {
+    try {
+      process.exitCode = (await this.execute()) ?? DONE;
+      this.closeVolumes();
+      flushOutput();
+    } catch (error) {
+      this.closeVolumes();
+      if (!(error instanceof ClosedPipe))
+        this.fail(describeFailure(error, `lfs ${this.id?.replaceAll(':', ' ')}`));
+    }
+  }
+
+  protected statusOf(failure: Failure): number {
+    return failure.code === 'invalid-argument' ? USAGE : FAILED;
+  }
+
+  protected get wantsJson(): boolean {
+    return this.argv.includes('--json');
+  }
+
+  /** Prints `value` under `--json`, and otherwise lets `render` speak. */
+  protected present(value: unknown, render: () => void): void {
+    if (this.wantsJson) printJson(value);
+    else render();
+  }
+
+  /** The volume is closed, and its warnings are shown, when the command ends. */
+  protected openVolume(image: string, { partition, offset }: Placement, writable = false): Volume {
+    const volume = Volume.open(image, { partition, offset, writable });
+    this.volumes.push(volume);
+    return volume;
+  }
+
+  /** Runs long work with a progress line. A first Ctrl-C cancels it in good order; a second kills. */
+  protected async task<T>(title: string | undefined, work: (options: TaskOptions) => Promise<T>): Promise<T> {
+    const controller = new AbortController();
+    const stop = (): void => controller.abort();
+    for (const signal of STOP_SIGNALS) process.once(signal, stop);
+    // The handlers stay: a signal that comes during the commit must not make a finished change look failed.
+    return withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress }));
+  }
+
+  private closeVolumes(): void {
+    for (const volume of this.volumes.splice(0)) {
+      volume.close();
+      for (const warning of new Set(volume.warnings)) warn(warning);
+    }
+  }
+
+  private fail(failure: Failure): void {
+    process.exitCode = this.statusOf(failure);
+    try {
+      if (this.wantsJson) printJson({ error: failure });
+      flushOutput();
+    } catch {
+      // The failure itself matters more than that stdout is broken too.
+    }
+    printFailure(failure);
+  }
+}

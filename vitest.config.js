@@ -1,0 +1,13 @@
+import { defineConfig } from 'vitest/config';
+
+export default defineConfig({
+  test: {
+    include: ['test/**/*.test.ts'],
+    globalSetup: 'test/support/report-skips.ts',
+    setupFiles: 'test/support/setup.ts',
+    // Generous, because these only end a hang: speed is the benchmark's business.
+    testTimeout: 600_000,
+    hookTimeout: 600_000,
+    maxWorkers: '100%',
+  },
+});
