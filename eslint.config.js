@@ -47,5 +47,6 @@ export default typescript.config(
       ],
     },
   },
+  { files: ['bin/**'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   layerRules,
 );

@@ -1,4 +1,2 @@
 #!/usr/bin/env node
-import { main } from '../dist/src/main.js';
-
-await main();
+require('./load.js').main();

@@ -1,17 +1,68 @@
+// Compiles the library to dist/, and bundles the program into one file there so that it starts quickly.
 import { Plugin, settings } from '@oclif/core';
-import { spawnSync } from 'node:child_process';
-import { rmSync, writeFileSync } from 'node:fs';
+import { build } from 'esbuild';
+import { execFileSync, spawnSync } from 'node:child_process';
+import fs from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 process.chdir(root);
-for (const built of ['dist', 'oclif.manifest.json']) rmSync(built, { recursive: true, force: true });
+for (const built of ['dist', 'oclif.manifest.json']) fs.rmSync(built, { recursive: true, force: true });
 
 const { status } = spawnSync(process.execPath, ['node_modules/typescript/bin/tsc'], { stdio: 'inherit' });
 if (status !== 0) process.exit(1);
 
-// With a manifest, oclif loads only the command that is run.
 settings.enableAutoTranspile = false;
 const plugin = new Plugin({ root, ignoreManifest: true, errorOnManifestCreate: true });
 await plugin.load();
-writeFileSync('oclif.manifest.json', JSON.stringify(plugin.manifest));
+fs.writeFileSync('oclif.manifest.json', JSON.stringify(plugin.manifest));
+
+const loaders = Object.keys(plugin.manifest.commands).map((id) => `'${id}': () => import('./commands/${id.replace(':', '/')}.js')`);
+const entry = `import { start } from './src/main.js'; export const main = (alias) => start({ ${loaders} }, alias);`;
+
+/** Each module still finds its neighbours, such as worker threads, relative to where tsc put it. */
+const keepModuleUrls = {
+  name: 'keep-module-urls',
+  setup({ onLoad }) {
+    onLoad({ filter: /\.js$/ }, ({ path }) => {
+      const inDist = relative(join(root, 'dist'), path);
+      if (inDist.startsWith('..')) return undefined;
+      const url = `require('node:url').pathToFileURL(__dirname + ${JSON.stringify(`/${inDist}`)}).href`;
+      return { contents: fs.readFileSync(path, 'utf8').replaceAll('import.meta.url', url) };
+    });
+  },
+};
+
+await build({
+  stdin: { contents: entry, resolveDir: join(root, 'dist') },
+  outfile: 'dist/cli.cjs',
+  bundle: true,
+  platform: 'node',
+  target: 'node20',
+  supported: { 'dynamic-import': false },
+  minifyWhitespace: true,
+  external: ['typescript'],
+  plugins: [keepModuleUrls],
+  logLevel: 'error',
+});
+
+// Pure ASCII loads faster, and esbuild leaves other characters in regular expressions.
+const escape = (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;
+fs.writeFileSync('dist/cli.cjs', fs.readFileSync('dist/cli.cjs', 'utf8').replace(/[\x80-\uffff]/g, escape));
+
+// V8 caches only the functions that have run, so run the usual ones first.
+const scratch = fs.mkdtempSync(join(tmpdir(), 'lfs-build-'));
+const image = join(scratch, 'image');
+const training = [['mkfs', image, '--from', 'bin'], ['ls', image, '-l'], ['info', image]];
+const trainer = `const { main, saveCodeCache } = require('./bin/load.js');
+  (async () => {
+    for (const words of ${JSON.stringify(training)}) await main(void (process.argv = ['node', 'lfs', ...words]));
+    saveCodeCache();
+  })();`;
+try {
+  execFileSync(process.execPath, ['--input-type=commonjs', '-e', trainer], { stdio: ['ignore', 'ignore', 'inherit'] });
+} finally {
+  fs.rmSync(scratch, { recursive: true });
+}

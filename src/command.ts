@@ -10,6 +10,11 @@ import { describeFailure, type Failure, printFailure, warn } from './report.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
+/** With much memory to hand, V8 lets garbage grow to several times what is live. Only long work minds. */
+function limitGarbage(): void {
+  void import('node:v8').then((v8) => v8.setFlagsFromString('--heap-growing-percent=60'));
+}
+
 /** Owns exit statuses and `--json`, since oclif's handling of both would break the contract. */
 export abstract class LfsCommand extends Command {
   static override baseFlags = { json: jsonFlag, ...placementFlags };
@@ -56,6 +61,7 @@ export abstract class LfsCommand extends Command {
   protected async task<T>(title: string | undefined, work: (options: TaskOptions) => Promise<T>): Promise<T> {
     const controller = new AbortController();
     const stop = (): void => controller.abort();
+    setTimeout(limitGarbage, 500).unref();
     for (const signal of STOP_SIGNALS) process.once(signal, stop);
     // The handlers stay: a signal that comes during the commit must not make a finished change look failed.
     return withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress }));

@@ -1,4 +1,4 @@
-import { getSystemErrorMap } from 'node:util';
+import { getSystemErrorMap, getSystemErrorName } from 'node:util';
 
 /** Stable causes that programs may branch on. More may be added. */
 export type ErrorCode =
@@ -38,6 +38,12 @@ export function corrupt(what: string): LfsError {
 
 export function isSystemError(error: unknown): error is NodeJS.ErrnoException & { errno: number } {
   return error instanceof Error && typeof (error as NodeJS.ErrnoException).errno === 'number';
+}
+
+/** An error like those of Node's own system calls, whose numbers are negative. */
+export function systemError(errno: number): Error {
+  const code = getSystemErrorName(errno);
+  return Object.assign(new Error(code), { errno, code });
 }
 
 export function hasErrno(error: unknown, ...codes: string[]): boolean {

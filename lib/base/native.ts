@@ -1,6 +1,6 @@
 // The system calls that Node lacks, through the optional koffi module. Every caller has a plain fallback.
 import { createRequire } from 'node:module';
-import { getSystemErrorName } from 'node:util';
+import { systemError } from './errors.js';
 
 type Call = (...args: unknown[]) => number | bigint;
 
@@ -48,9 +48,7 @@ function bind(name: keyof typeof DECLARATIONS): Call | null {
   return (...args) => {
     const result = raw(...args);
     if (result >= 0) return result;
-    const errno = -module.errno();
-    const code = getSystemErrorName(errno);
-    throw Object.assign(new Error(`${code}: ${name} failed`), { errno, code });
+    throw systemError(-module.errno());
   };
 }
 

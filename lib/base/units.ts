@@ -17,8 +17,9 @@ export function roundUp(value: number, unit: number): number {
 
 /** Seconds rounded down, so that the nanoseconds are never negative. */
 export function splitTime(timeNs: bigint): [seconds: bigint, nanoseconds: number] {
-  const rest = ((timeNs % NANOSECONDS) + NANOSECONDS) % NANOSECONDS;
-  return [(timeNs - rest) / NANOSECONDS, Number(rest)];
+  const seconds = timeNs / NANOSECONDS;
+  const rest = Number(timeNs % NANOSECONDS);
+  return rest < 0 ? [seconds - 1n, rest + 1e9] : [seconds, rest];
 }
 
 /** ISO 8601 in UTC, or `@seconds` for a time that no calendar holds. */

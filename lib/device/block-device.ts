@@ -1,6 +1,6 @@
 import { LfsError } from '../base/errors.js';
 
-/** The one way to storage. Offsets are bytes; a call does all that it was asked, or throws. */
+/** The one way to storage. Offsets are bytes. A write that fails may say so only at the next flush. */
 export interface BlockDevice {
   /** What to call it in messages. */
   readonly name: string;

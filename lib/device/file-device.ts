@@ -6,11 +6,12 @@ import { MIB } from '../base/units.js';
 import { type BlockDevice, checkRange } from './block-device.js';
 import { inUse, lockExclusively, refuseIfAttached } from './exclusive.js';
 import { sectorSizeOf } from './sysfs.js';
+import { WriteBehind } from './write-behind.js';
 
 const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
 const PUNCH_HOLE_KEEP_SIZE = 3;
-const START_WRITEBACK = 2;
-const WRITEBACK_STEP = 16 * MIB;
+/** A second thread pays only once this much has been written. */
+const THREAD_AFTER_BYTES = 16 * MIB;
 
 export interface FileDeviceOptions {
   /** Takes the single-writer lock, and refuses anything that is mounted. */
@@ -24,7 +25,8 @@ export class FileDevice implements BlockDevice {
   readonly isBlockDevice: boolean;
   readonly sectorSize: number;
   private length: number;
-  private unsyncedBytes = 0;
+  private bytesWritten = 0;
+  private behind?: WriteBehind;
   private closed = false;
 
   private constructor(
@@ -76,6 +78,7 @@ export class FileDevice implements BlockDevice {
 
   read(into: Buffer, offset: number): void {
     this.checkAccess(offset, into.length);
+    if (this.behind) this.writing(() => this.behind!.settle(offset, into.length));
     let count: number;
     try {
       count = readFully(this.fd, into, offset);
@@ -89,24 +92,18 @@ export class FileDevice implements BlockDevice {
 
   write(data: Buffer, offset: number): void {
     this.checkAccess(offset, data.length);
-    onHost(`write ${this.name} at byte ${offset}`, () => {
-      writeFully(this.fd, data, offset);
-      this.unsyncedBytes += data.length;
-      if (this.unsyncedBytes < WRITEBACK_STEP) return;
-      // The disk works while the next logs are built, which leaves little for the final flush.
-      this.unsyncedBytes = 0;
-      native('syncFileRange')?.(this.fd, 0, 0, START_WRITEBACK);
-    });
+    this.writing(() => (this.behind?.ready ? this.behind.write(data, offset) : writeFully(this.fd, data, offset)));
+    if ((this.bytesWritten += data.length) > THREAD_AFTER_BYTES) this.behind ??= new WriteBehind(this.fd);
   }
 
   flush(): void {
-    this.checkAccess(0, 0);
+    this.drain();
     onHost(`flush ${this.name}`, () => fs.fdatasyncSync(this.fd));
-    this.unsyncedBytes = 0;
   }
 
   discard(offset: number, length: number): boolean {
     this.checkAccess(offset, length);
+    this.drain();
     const fallocate = native('fallocate');
     try {
       return fallocate?.(this.fd, PUNCH_HOLE_KEEP_SIZE, offset, length) === 0;
@@ -117,14 +114,25 @@ export class FileDevice implements BlockDevice {
 
   /** Sets the length of an image file. */
   resize(size: number): void {
-    this.checkAccess(0, 0);
+    this.drain();
     onHost(`set the length of ${this.name} to ${size} bytes`, () => fs.ftruncateSync(this.fd, size));
     this.length = size;
   }
 
   close(): void {
-    if (!this.closed) fs.closeSync(this.fd);
+    if (this.closed) return;
     this.closed = true;
+    this.behind?.close();
+    fs.closeSync(this.fd);
+  }
+
+  private writing(work: () => void): void {
+    onHost(`write ${this.name}`, work);
+  }
+
+  private drain(): void {
+    this.checkAccess(0, 0);
+    this.writing(() => this.behind?.drain());
   }
 
   private checkAccess(offset: number, length: number): void {

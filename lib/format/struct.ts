@@ -23,18 +23,29 @@ const ALL_ONES = WORD - 1;
  * fails every range check and cannot be written back.
  */
 export function readU64(buffer: Buffer, at: number): number {
-  const low = buffer.readUInt32LE(at);
-  const high = buffer.readUInt32LE(at + 4);
+  const low = readU32(buffer, at);
+  const high = readU32(buffer, at + 4);
   if (high === 0) return low;
   return high === ALL_ONES && low === ALL_ONES ? Infinity : high * WORD + low;
 }
 
 export function writeU64(buffer: Buffer, at: number, value: number): void {
   const forever = value === Infinity;
-  if (!forever && (!Number.isSafeInteger(value) || value < 0))
-    throw corrupt(`${value} is out of range for a count`);
-  buffer.writeUInt32LE(forever ? ALL_ONES : value >>> 0, at);
-  buffer.writeUInt32LE(forever ? ALL_ONES : Math.floor(value / WORD), at + 4);
+  if (!forever && (!Number.isSafeInteger(value) || value < 0)) throw corrupt(`${value} is out of range for a count`);
+  writeU32(buffer, at, forever ? ALL_ONES : value >>> 0);
+  writeU32(buffer, at + 4, forever ? ALL_ONES : (value / WORD) >>> 0);
+}
+
+// Buffer's own accessors check their arguments at a cost that shows once per block.
+function readU32(buffer: Buffer, at: number): number {
+  return (buffer[at]! | (buffer[at + 1]! << 8) | (buffer[at + 2]! << 16) | (buffer[at + 3]! << 24)) >>> 0;
+}
+
+function writeU32(buffer: Buffer, at: number, value: number): void {
+  buffer[at] = value;
+  buffer[at + 1] = value >>> 8;
+  buffer[at + 2] = value >>> 16;
+  buffer[at + 3] = value >>> 24;
 }
 
 export const u8 = (offset: number, show?: Show): Field<number> => ({
@@ -57,7 +68,7 @@ export const u32 = (offset: number, show?: Show): Field<number> => ({
   offset,
   size: 4,
   show,
-  get: (buffer, base) => buffer.readUInt32LE(base + offset),
+  get: (buffer, base) => readU32(buffer, base + offset),
   set: (buffer, base, value) => buffer.writeUInt32LE(value, base + offset),
 });
 
@@ -74,7 +85,7 @@ export const bits64 = (offset: number): Field<bigint> => ({
   offset,
   size: 8,
   show: 'hex',
-  get: (buffer, base) => buffer.readBigUInt64LE(base + offset),
+  get: (buffer, base) => (readU64(buffer, base + offset) === 0 ? 0n : buffer.readBigUInt64LE(base + offset)),
   set: (buffer, base, value) => buffer.writeBigUInt64LE(value, base + offset),
 });
 
@@ -82,8 +93,15 @@ export const signedSeconds = (offset: number): Field<bigint> => ({
   offset,
   size: 8,
   show: 'time',
-  get: (buffer, base) => buffer.readBigInt64LE(base + offset),
-  set: (buffer, base, value) => buffer.writeBigInt64LE(value, base + offset),
+  get: (buffer, base) => {
+    const seconds = readU64(buffer, base + offset);
+    return seconds < WORD ? BigInt(seconds) : buffer.readBigInt64LE(base + offset);
+  },
+  set: (buffer, base, value) => {
+    const seconds = Number(value);
+    if (seconds >= 0 && seconds < WORD) writeU64(buffer, base + offset, seconds);
+    else buffer.writeBigInt64LE(value, base + offset);
+  },
 });
 
 /** Reads as a view of the buffer, not a copy. */
@@ -97,30 +115,34 @@ export const bytes = (offset: number, size: number): Field<Buffer> => ({
   },
 });
 
+type Decoder<Table extends Fields> = (buffer: Buffer, base: number) => Values<Table>;
+type Encoder<Table extends Fields> = (values: Partial<Values<Table>>, buffer: Buffer, base: number) => void;
+
 export class Struct<Table extends Fields> {
-  private readonly entries: [string, Field<unknown>][];
-  private readonly shape: Record<string, unknown>;
+  private decoder?: Decoder<Table>;
+  private encoder?: Encoder<Table>;
 
   constructor(
     readonly size: number,
     readonly fields: Table,
-  ) {
-    this.entries = Object.entries(fields);
-    this.shape = Object.fromEntries(this.entries.map(([name]) => [name, null]));
-  }
+  ) {}
 
   decode(buffer: Buffer, base = 0): Values<Table> {
-    const values = { ...this.shape };
-    for (const entry of this.entries) values[entry[0]] = entry[1].get(buffer, base);
-    return values as Values<Table>;
+    this.decoder ??= this.compile((names) => `(b, at) => ({ ${names.map((name) => `${name}: ${name}.get(b, at)`)} })`);
+    return this.decoder!(buffer, base);
   }
 
   /** Writes only the given fields, so whatever else is in `buffer` is preserved. */
   encode(values: Partial<Values<Table>>, buffer: Buffer = Buffer.alloc(this.size), base = 0): Buffer {
-    for (const entry of this.entries) {
-      const value = values[entry[0]];
-      if (value !== undefined) entry[1].set(buffer, base, value);
-    }
+    const step = (name: string): string => `if (values.${name} !== undefined) ${name}.set(b, at, values.${name});`;
+    this.encoder ??= this.compile((names) => `(values, b, at) => { ${names.map(step).join('')} }`);
+    this.encoder!(values, buffer, base);
     return buffer;
+  }
+
+  /** Unrolls the table, which is several times faster than a loop. Only our own field names become code. */
+  private compile<Codec>(source: (names: string[]) => string): Codec {
+    const names = Object.keys(this.fields);
+    return new Function(...names, `return ${source(names)}`)(...Object.values(this.fields)) as Codec;
   }
 }

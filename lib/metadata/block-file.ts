@@ -27,6 +27,9 @@ export class BlockFile {
   private readonly clean: Cache<number, Buffer>;
   private readonly dirty = new Map<number, DirtyBlock>();
   private unclaimed = 0;
+  /** Neighbouring entries are read in turn, so the last block is the likeliest next one. */
+  private lastKey = -1;
+  private lastBlock?: Buffer;
 
   constructor(
     readonly ino: number,
@@ -54,11 +57,12 @@ export class BlockFile {
 
   /** Undefined for a hole. */
   read(key: number): Buffer | undefined {
+    if (key === this.lastKey) return this.lastBlock;
     let data = this.dirty.get(key)?.data ?? this.clean.get(key);
-    if (data) return data;
-    const pointer = this.map.lookup(key);
+    const pointer = data ? 0 : this.map.lookup(key);
     if (pointer !== 0) this.clean.set(key, (data = this.space.read(pointer)));
-    return data;
+    this.lastKey = key;
+    return (this.lastBlock = data);
   }
 
   /** The block, to change in place at once. A hole becomes zeros, which `initialise` may fill in. */
@@ -70,6 +74,7 @@ export class BlockFile {
       data = Buffer.alloc(this.blockSize);
       initialise?.(data);
     }
+    this.lastKey = -1;
     this.clean.delete(key);
     this.dirty.set(key, { data, pointer: 0 });
     this.unclaimed++;
@@ -78,6 +83,7 @@ export class BlockFile {
 
   delete(key: number): void {
     if (this.dirty.delete(key)) this.unclaimed--;
+    this.lastKey = -1;
     this.clean.delete(key);
     this.map.delete(key);
   }

@@ -33,9 +33,14 @@ export class Ifile {
 
   /** Undefined unless the inode has a link and a known type. */
   find(ino: number): LiveInode | undefined {
-    const inode = this.slot(ino);
-    const type = inode && inode.links > 0 ? typeOfMode(inode.mode) : undefined;
-    return type && Object.assign(inode!, { ino, type });
+    const block = this.pool.read(ino);
+    const at = this.pool.layout.entryOffset(ino);
+    const type = block && Inode.fields.links.get(block, at) > 0 ? typeOfMode(Inode.fields.mode.get(block, at)) : undefined;
+    if (!type) return undefined;
+    const inode = Inode.decode(block!, at) as LiveInode;
+    inode.ino = ino;
+    inode.type = type;
+    return inode;
   }
 
   get(ino: number): LiveInode {

@@ -1,6 +1,8 @@
 // Setting on the host what Node's fs cannot: exact times and special files.
 import fs from 'node:fs';
 import { createRequire } from 'node:module';
+import { constants } from 'node:os';
+import { systemError } from '../base/errors.js';
 import { joinDevice, TYPE_BITS } from '../base/file-mode.js';
 import { AT_FDCWD, AT_SYMLINK_NOFOLLOW, native, nativePath } from '../base/native.js';
 import { splitTime } from '../base/units.js';
@@ -38,7 +40,7 @@ export function makeNode(path: HostPath, { type, device }: TreeNode): void {
   if (type === 'socket' || typeof path !== 'string')
     throw new EntryFailure('making it needs the optional koffi module');
   if (fs.lstatSync(path, { throwIfNoEntry: false }))
-    throw Object.assign(new Error(), { errno: -17, code: 'EEXIST' });
+    throw systemError(-constants.errno.EEXIST);
   const kind = device ? [type === 'char' ? 'c' : 'b', String(device.major), String(device.minor)] : ['p'];
   const { spawnSync } = createRequire(import.meta.url)(
     'node:child_process',

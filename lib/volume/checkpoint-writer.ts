@@ -2,7 +2,7 @@ import { currentTimeNs } from '../base/clock.js';
 import { attempt, LfsError } from '../base/errors.js';
 import { MIB, splitTime } from '../base/units.js';
 import type { Geometry } from '../format/geometry.js';
-import { DAT_INO, emptyMetadataInode } from '../format/inode.js';
+import { ctimeFields, DAT_INO, emptyMetadataInode, type Inode } from '../format/inode.js';
 import { CHECKPOINT_MINOR } from '../format/records.js';
 import { encodeSuperRoot } from '../format/super-root.js';
 import { CommitRecord, cursorAt } from '../log/commit-record.js';
@@ -31,6 +31,7 @@ export class CheckpointWriter {
   readonly geometry: Geometry;
   readonly cno: number;
   readonly timeNs: bigint;
+  readonly ctime: Pick<Inode, 'ctime' | 'ctimeNsec'>;
   readonly metadata: Metadata;
   readonly ifile: Ifile;
   readonly builder: SegmentBuilder;
@@ -52,6 +53,7 @@ export class CheckpointWriter {
     this.cno = base.cno + 1;
     this.timeNs = options.timeNs ?? currentTimeNs();
     this.time = Number(splitTime(this.timeNs)[0]);
+    this.ctime = ctimeFields(this.timeNs);
     this.spillBytes = options.spillBytes ?? 8 * MIB;
     this.record = new CommitRecord(origin);
     this.metadata = new Metadata(reader.device, this.geometry, base.superRoot, base.cno, (pointer) =>

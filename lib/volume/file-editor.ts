@@ -1,6 +1,6 @@
 import { isZero } from '../base/bytes.js';
 import { MIB } from '../base/units.js';
-import { ctimeFields, type Inode } from '../format/inode.js';
+import type { Inode } from '../format/inode.js';
 import { mapFields } from '../metadata/block-file.js';
 import { BlockMapEditor } from '../metadata/block-map-editor.js';
 import type { LiveInode } from '../metadata/ifile.js';
@@ -18,9 +18,9 @@ class Runs {
     else this.bounds.push(value, value + 1);
   }
 
-  *[Symbol.iterator](): Generator<number> {
+  forEach(visit: (value: number) => void): void {
     for (let run = 0; run < this.bounds.length; run += 2) {
-      for (let value = this.bounds[run]!; value < this.bounds[run + 1]!; value++) yield value;
+      for (let value = this.bounds[run]!; value < this.bounds[run + 1]!; value++) visit(value);
     }
   }
 }
@@ -122,8 +122,9 @@ export class FileEditor {
     const { writer, inode, map } = this;
     if (!this.changed && !fields) return;
     this.writeNodes();
-    const changes = { size: this.size, ...mapFields(inode.sectors, map), ...ctimeFields(writer.timeNs) };
-    writer.ifile.update(inode.ino, fields ? Object.assign(changes, fields) : changes);
+    const { sectors, map: root } = mapFields(inode.sectors, map);
+    writer.ifile.update(inode.ino, { size: this.size, sectors, map: root, ctime: writer.ctime.ctime, ctimeNsec: writer.ctime.ctimeNsec });
+    if (fields) writer.ifile.update(inode.ino, fields);
     writer.totals.blocks += map.growth;
     this.retire(this.replaced);
   }
@@ -165,10 +166,10 @@ export class FileEditor {
 
   private retire(pointers: Runs): void {
     let count = 0;
-    for (const pointer of pointers) {
+    pointers.forEach((pointer) => {
       this.writer.metadata.pointers.retire(pointer);
       if (++count % BATCH === 0) this.writer.relieve();
-    }
+    });
     this.writer.relieve();
   }
 }

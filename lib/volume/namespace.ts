@@ -2,7 +2,7 @@ import { corrupt, LfsError } from '../base/errors.js';
 import { type DeviceNumber, type FileType, hasBlocks, joinDevice, TYPE_BITS } from '../base/file-mode.js';
 import { encodeName, isPlainName, nameLength } from '../base/names.js';
 import { MAX_NAME_BYTES } from '../format/directory.js';
-import { ctimeFields, type Inode, MAP_ROOT_SIZE, MAX_LINKS, mtimeFields, ROOT_INO } from '../format/inode.js';
+import { type Inode, MAP_ROOT_SIZE, MAX_LINKS, mtimeFields, ROOT_INO } from '../format/inode.js';
 import type { LiveInode } from '../metadata/ifile.js';
 import type { Attributes, Navigator } from '../tree/tree-node.js';
 import type { CheckpointWriter } from './checkpoint-writer.js';
@@ -47,11 +47,8 @@ export function attributeFields(type: FileType, { mode, uid, gid, mtimeNs }: Att
 /** Inodes, directory entries and link counts, by number. Callers check names and limits first. */
 export class Namespace implements Navigator<LiveInode> {
   private readonly open = new Map<number, DirectoryEditor>();
-  private readonly ctime: Partial<Inode>;
 
-  constructor(readonly writer: CheckpointWriter) {
-    this.ctime = ctimeFields(writer.timeNs);
-  }
+  constructor(readonly writer: CheckpointWriter) {}
 
   get root(): LiveInode {
     return this.inode(ROOT_INO);
@@ -86,7 +83,7 @@ export class Namespace implements Navigator<LiveInode> {
   }
 
   update(ino: number, changes: Partial<Inode>): void {
-    this.writer.ifile.update(ino, { ...this.ctime, ...changes });
+    this.writer.ifile.update(ino, { ...this.writer.ctime, ...changes });
     this.writer.relieve();
   }
 
@@ -101,8 +98,10 @@ export class Namespace implements Navigator<LiveInode> {
     let map = EMPTY_MAP;
     if (device) (map = Buffer.alloc(MAP_ROOT_SIZE)).writeUInt32LE(joinDevice(device));
     // The generation tells a reused inode number from the file that had it before.
-    const fresh = { links: type === 'dir' ? 2 : 1, map, generation: writer.cno >>> 0 };
-    writer.ifile.update(ino, Object.assign(attributeFields(type, attributes), this.ctime, fresh));
+    const generation = writer.cno >>> 0;
+    const { ctime, ctimeNsec } = writer.ctime;
+    writer.ifile.update(ino, { links: type === 'dir' ? 2 : 1, map, generation, ctime, ctimeNsec });
+    writer.ifile.update(ino, attributeFields(type, attributes));
     writer.totals.inodes++;
     writer.relieve();
     return writer.ifile.get(ino);

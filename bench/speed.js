@@ -1,0 +1,34 @@
+// Each job beside its peer, on the Linux source tree, which is unpacked at `tree`.
+import { LFS, race, sh } from './measure.js';
+
+const WARM = 'tar -c tree | wc -c';
+const needVolume = () => sh(`[ -e volume.img ] || ${LFS} mkfs -q volume.img --from tree --size 4G`);
+
+export const jobs = {
+  mkfs: {
+    peer: 'mke2fs -d',
+    limit: 0.6,
+    limitMiB: 300,
+    // Both flush before they exit.
+    run: () => race({ before: `rm -f new.img; ${WARM}`, ours: `${LFS} mkfs -q new.img --from tree`, theirs: 'mke2fs -qt ext4 -d tree new.img 2G' }),
+  },
+  extract: {
+    peer: 'debugfs rdump',
+    limit: 0.8,
+    run() {
+      needVolume();
+      sh('[ -e ext4.img ] || mke2fs -qt ext4 -d tree ext4.img 2G');
+      const before = 'rm -rf out; mkdir out; cat volume.img ext4.img | wc -c';
+      const result = race({ before, ours: `${LFS} extract -q volume.img out`, theirs: 'debugfs -R "rdump / out" ext4.img' });
+      const listing = (root) => `<(cd ${root}; find . -printf '%p %y %m %U %G %T@ %n %l\\n' | sort)`;
+      sh(`rm -rf out; ${LFS} extract -q volume.img out; diff -r --no-dereference tree out; diff ${listing('tree')} ${listing('out')}; rm -rf out`);
+      console.error('The extracted tree is identical to the source.');
+      return result;
+    },
+  },
+  info: {
+    peer: 'node -e 0',
+    limit: 3,
+    run: () => (needVolume(), race({ ours: `${LFS} info volume.img`, theirs: `${process.execPath} -e 0`, rounds: 31 })),
+  },
+};

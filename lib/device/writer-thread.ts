@@ -1,0 +1,30 @@
+import { constants } from 'node:os';
+import { workerData } from 'node:worker_threads';
+import { writeFully } from '../base/bytes.js';
+import { isSystemError } from '../base/errors.js';
+import { native } from '../base/native.js';
+import { Control, SLOT_BYTES, SLOTS, type WriteRing } from './write-ring.js';
+
+const START_WRITEBACK = 2;
+
+const { fd, control, offsets, lengths, data } = workerData as WriteRing;
+const syncFileRange = native('syncFileRange');
+Atomics.store(control, Control.READY, 1);
+
+for (let done = 0; ; ) {
+  while (Atomics.load(control, Control.QUEUED) === done) Atomics.wait(control, Control.QUEUED, done);
+  const slot = done % SLOTS;
+  const [offset, length] = [offsets[slot]!, lengths[slot]!];
+  if (length === 0) break;
+  try {
+    if (Atomics.load(control, Control.ERRNO) === 0) {
+      writeFully(fd, Buffer.from(data.buffer, slot * SLOT_BYTES, length), offset);
+      // The disk works while the next logs are built, which leaves little for the final flush.
+      syncFileRange?.(fd, offset, length, START_WRITEBACK);
+    }
+  } catch (error) {
+    Atomics.store(control, Control.ERRNO, isSystemError(error) ? error.errno : -constants.errno.EIO);
+  }
+  Atomics.store(control, Control.DONE, ++done);
+  Atomics.notify(control, Control.DONE);
+}
