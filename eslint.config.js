@@ -3,7 +3,18 @@ import globals from 'globals';
 import typescript from 'typescript-eslint';
 
 // Bottom first. A layer may import only those before it.
-const LAYERS = ['base', 'device', 'format', 'log', 'metadata', 'tree', 'volume', 'inspect', 'snapshot'];
+const LAYERS = [
+  'base',
+  'device',
+  'format',
+  'log',
+  'metadata',
+  'tree',
+  'volume',
+  'inspect',
+  'edit',
+  'snapshot',
+];
 const TERMINAL = ['@oclif/*', 'chalk', 'cli-table3', 'listr2', '**/src/**', '**/commands/**'];
 
 const layerRules = LAYERS.map((layer, index) => ({

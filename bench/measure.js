@@ -15,8 +15,14 @@ const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin`, NODE_
 
 /** Runs a bash command in the work directory, and returns its output. */
 export function sh(command) {
-  const result = spawnSync('bash', ['-eo', 'pipefail', '-c', command], { cwd: work, env, encoding: 'utf8', maxBuffer: 2 ** 30 });
-  if (result.status !== 0) throw new Error(`\`${command}\` failed:\n${result.stderr}${result.stdout.slice(-2000)}`);
+  const result = spawnSync('bash', ['--norc', '-eo', 'pipefail', '-c', command], {
+    cwd: work,
+    env,
+    encoding: 'utf8',
+    maxBuffer: 2 ** 30,
+  });
+  if (result.status !== 0)
+    throw new Error(`\`${command}\` failed:\n${result.stderr}${result.stdout.slice(-2000)}`);
   return result.stdout;
 }
 
@@ -24,14 +30,19 @@ export function timed(command) {
   const start = performance.now();
   sh(`/usr/bin/time -f %M -o peak ${command} >/dev/null`);
   const seconds = (performance.now() - start) / 1000;
-  return { seconds, peakMiB: Number(fs.readFileSync(join(work, 'peak'), 'utf8').trim().split('\n').at(-1)) / 1024 };
+  return {
+    seconds,
+    peakMiB: Number(fs.readFileSync(join(work, 'peak'), 'utf8').trim().split('\n').at(-1)) / 1024,
+  };
 }
 
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 
 /** Runs both sides in turn, so that a machine whose speed drifts treats them alike. */
 export function race({ ours, theirs, before = ':', rounds = ROUNDS }) {
-  const runs = Array.from({ length: rounds }, () => [ours, theirs].map((command) => (sh(`${before}; sync`), timed(command))));
+  const runs = Array.from({ length: rounds }, () =>
+    [ours, theirs].map((command) => (sh(`${before}; sync`), timed(command))),
+  );
   const [us, them] = [0, 1].map((side) => median(runs.map((pair) => pair[side].seconds)));
   return {
     ours: `${us.toFixed(2)} s`,

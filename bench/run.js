@@ -6,7 +6,12 @@ import { sh } from './measure.js';
 import { jobs } from './speed.js';
 
 const SOURCE = '/usr/src/linux-source-6.1.tar.xz';
-const PEERS = { 'linux-source-6.1': SOURCE, time: '/usr/bin/time', e2fsprogs: '/sbin/mke2fs' };
+const PEERS = {
+  'linux-source-6.1': SOURCE,
+  time: '/usr/bin/time',
+  e2fsprogs: '/sbin/mke2fs',
+  rsync: '/usr/bin/rsync',
+};
 
 function installPeers() {
   const missing = Object.keys(PEERS).filter((name) => !fs.existsSync(PEERS[name]));
@@ -23,15 +28,29 @@ installPeers();
 console.error('Unpacking the Linux source tree...');
 sh(`mkdir tree; tar -xf ${SOURCE} -C tree --strip-components=1`);
 
-const table = new Table({ head: ['Job', 'lfs', 'Peer', '', 'Ratio', 'At most', 'Peak MiB', ''], style: { head: [], border: [], compact: true } });
+const table = new Table({
+  head: ['Job', 'lfs', 'Peer', '', 'Ratio', 'At most', 'Peak MiB', ''],
+  style: { head: [], border: [], compact: true },
+});
 for (const name of chosen) {
   console.error(`Measuring ${name}...`);
   const { peer, limit, limitMiB = Infinity, run } = jobs[name];
   const { ours, theirs, ratio, peakMiB } = await run();
   const met = ratio <= limit && !(peakMiB >= limitMiB);
-  table.push([name, ours, peer, theirs, ratio.toFixed(2), limit, peakMiB?.toFixed(0) ?? '', met ? 'met' : 'MISSED']);
+  table.push([
+    name,
+    ours,
+    peer,
+    theirs,
+    ratio.toFixed(2),
+    limit,
+    peakMiB?.toFixed(0) ?? '',
+    met ? 'met' : 'MISSED',
+  ]);
   console.error(`  ${table.at(-1).join('  ')}`);
   if (!met) process.exitCode = 1;
 }
-console.log(`${os.availableParallelism()} cores of ${os.cpus()[0].model}, Linux ${os.release()}, Node ${process.version}`);
+console.log(
+  `${os.availableParallelism()} cores of ${os.cpus()[0].model}, Linux ${os.release()}, Node ${process.version}`,
+);
 console.log(table.toString());

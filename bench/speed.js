@@ -10,7 +10,41 @@ export const jobs = {
     limit: 0.6,
     limitMiB: 300,
     // Both flush before they exit.
-    run: () => race({ before: `rm -f new.img; ${WARM}`, ours: `${LFS} mkfs -q new.img --from tree`, theirs: 'mke2fs -qt ext4 -d tree new.img 2G' }),
+    run: () =>
+      race({
+        before: `rm -f new.img; ${WARM}`,
+        ours: `${LFS} mkfs -q new.img --from tree`,
+        theirs: 'mke2fs -qt ext4 -d tree new.img 2G',
+      }),
+  },
+  sync: {
+    peer: 'rsync -a',
+    limit: 1.5,
+    run() {
+      needVolume();
+      sh('rsync -a tree/ mirror/');
+      const result = race({
+        before: 'du -s tree mirror',
+        ours: `${LFS} sync -q volume.img tree`,
+        theirs: 'rsync -a tree/ mirror/',
+        rounds: 7,
+      });
+      sh(`rm -r mirror; ${LFS} sync volume.img tree | grep 'Nothing has changed'`);
+      return result;
+    },
+  },
+  snapshot: {
+    peer: 'an empty volume',
+    limit: 1.2,
+    run() {
+      needVolume();
+      sh(`${LFS} mkfs -qf empty.img --size 4G`);
+      return race({
+        ours: `${LFS} snapshot create volume.img`,
+        theirs: `${LFS} snapshot create empty.img`,
+        rounds: 15,
+      });
+    },
   },
   extract: {
     peer: 'debugfs rdump',
@@ -19,9 +53,15 @@ export const jobs = {
       needVolume();
       sh('[ -e ext4.img ] || mke2fs -qt ext4 -d tree ext4.img 2G');
       const before = 'rm -rf out; mkdir out; cat volume.img ext4.img | wc -c';
-      const result = race({ before, ours: `${LFS} extract -q volume.img out`, theirs: 'debugfs -R "rdump / out" ext4.img' });
+      const result = race({
+        before,
+        ours: `${LFS} extract -q volume.img out`,
+        theirs: 'debugfs -R "rdump / out" ext4.img',
+      });
       const listing = (root) => `<(cd ${root}; find . -printf '%p %y %m %U %G %T@ %n %l\\n' | sort)`;
-      sh(`rm -rf out; ${LFS} extract -q volume.img out; diff -r --no-dereference tree out; diff ${listing('tree')} ${listing('out')}; rm -rf out`);
+      sh(
+        `rm -rf out; ${LFS} extract -q volume.img out; diff -r --no-dereference tree out; diff ${listing('tree')} ${listing('out')}; rm -rf out`,
+      );
       console.error('The extracted tree is identical to the source.');
       return result;
     },
@@ -29,6 +69,9 @@ export const jobs = {
   info: {
     peer: 'node -e 0',
     limit: 3,
-    run: () => (needVolume(), race({ ours: `${LFS} info volume.img`, theirs: `${process.execPath} -e 0`, rounds: 31 })),
+    run: () => (
+      needVolume(),
+      race({ ours: `${LFS} info volume.img`, theirs: `${process.execPath} -e 0`, rounds: 31 })
+    ),
   },
 };

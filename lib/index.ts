@@ -48,3 +48,11 @@ export { mkfs, type MkfsOptions, type MkfsResult } from './volume/mkfs.js';
 export type { RecoveryReport } from './volume/recovery.js';
 export type { CommitResult, Transaction, TransactionOptions } from './volume/transaction.js';
 export { Volume, type VolumeInfo } from './volume/volume.js';
+
+export { applyScript, type ApplyOptions, type ApplyResult } from './edit/apply.js';
+export { sync, type SyncOptions, type SyncResult } from './edit/sync.js';
+
+export { type Change, type ChangeKind, diff } from './snapshot/diff.js';
+export { history, type Version } from './snapshot/history.js';
+export { applyRetention, type RetentionPolicy, type Verdict } from './snapshot/retention.js';
+export { rollback, type RollbackOptions, type RollbackResult } from './snapshot/rollback.js';

@@ -19,7 +19,9 @@ const plugin = new Plugin({ root, ignoreManifest: true, errorOnManifestCreate: t
 await plugin.load();
 fs.writeFileSync('oclif.manifest.json', JSON.stringify(plugin.manifest));
 
-const loaders = Object.keys(plugin.manifest.commands).map((id) => `'${id}': () => import('./commands/${id.replace(':', '/')}.js')`);
+const loaders = Object.keys(plugin.manifest.commands).map(
+  (id) => `'${id}': () => import('./commands/${id.replace(':', '/')}.js')`,
+);
 const entry = `import { start } from './src/main.js'; export const main = (alias) => start({ ${loaders} }, alias);`;
 
 /** Each module still finds its neighbours, such as worker threads, relative to where tsc put it. */
@@ -55,14 +57,20 @@ fs.writeFileSync('dist/cli.cjs', fs.readFileSync('dist/cli.cjs', 'utf8').replace
 // V8 caches only the functions that have run, so run the usual ones first.
 const scratch = fs.mkdtempSync(join(tmpdir(), 'lfs-build-'));
 const image = join(scratch, 'image');
-const training = [['mkfs', image, '--from', 'bin'], ['ls', image, '-l'], ['info', image]];
+const training = [
+  ['mkfs', image, '--from', 'bin'],
+  ['ls', image, '-l'],
+  ['info', image],
+];
 const trainer = `const { main, saveCodeCache } = require('./bin/load.js');
   (async () => {
     for (const words of ${JSON.stringify(training)}) await main(void (process.argv = ['node', 'lfs', ...words]));
     saveCodeCache();
   })();`;
 try {
-  execFileSync(process.execPath, ['--input-type=commonjs', '-e', trainer], { stdio: ['ignore', 'ignore', 'inherit'] });
+  execFileSync(process.execPath, ['--input-type=commonjs', '-e', trainer], {
+    stdio: ['ignore', 'ignore', 'inherit'],
+  });
 } finally {
   fs.rmSync(scratch, { recursive: true });
 }

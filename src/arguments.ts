@@ -1,6 +1,8 @@
 // Arguments and flags that several commands share.
 import { Args, Flags, type Interfaces } from '@oclif/core';
-import { parseSize } from '../lib/base/parse.js';
+import { parseDuration, parseSize } from '../lib/base/parse.js';
+import { checkPolicy, type RetentionPolicy } from '../lib/snapshot/retention.js';
+import { usageError } from './report.js';
 
 // Without ignoreStdin, oclif would read a missing argument from a pipe.
 export function requiredArg(description: string): Interfaces.Arg<string> {
@@ -39,3 +41,48 @@ export const placementFlags = {
     summary: 'The volume starts this far into IMAGE.',
   }),
 };
+
+export const snapshotFlag = Flags.string({
+  helpValue: 'NAME',
+  summary: 'Make the new checkpoint a snapshot of this name.',
+});
+
+const keepCount = Flags.custom<number>({
+  helpValue: 'N',
+  helpGroup: 'KEEP',
+  parse: async (text) => {
+    if (text === 'unlimited' || text === '-1') return Infinity;
+    if (/^\d+$/.test(text)) return Number(text);
+    throw usageError(`"${text}" is not a count`, 'Give a whole number, or "unlimited".');
+  },
+});
+
+const keepDuration = Flags.custom<number>({
+  parse: async (text) => {
+    // restic reads it as months and most programs as minutes, and the wrong guess deletes snapshots.
+    if (/\dm(?![a-z])/i.test(text))
+      throw usageError(`the "m" in "${text}" could mean minutes or months`, 'Write min or mo.');
+    return parseDuration(text);
+  },
+});
+
+export const keepFlags = {
+  'keep-last': keepCount({ summary: 'Keep the N newest.' }),
+  'keep-hourly': keepCount({ summary: 'Keep the newest of each of the last N hours that have one.' }),
+  'keep-daily': keepCount({ summary: 'Likewise for days.' }),
+  'keep-weekly': keepCount({ summary: 'Likewise for weeks, which start on Monday.' }),
+  'keep-monthly': keepCount({ summary: 'Likewise for months.' }),
+  'keep-yearly': keepCount({ summary: 'Likewise for years.' }),
+  'keep-within': keepDuration({
+    helpValue: 'DURATION',
+    helpGroup: 'KEEP',
+    summary: 'Keep all made within this long, such as 30d, of the newest.',
+  }),
+};
+
+export function policyFrom(flags: { [Name in keyof typeof keepFlags]?: number }): RetentionPolicy {
+  const names = Object.keys(keepFlags) as (keyof typeof keepFlags)[];
+  const policy = Object.fromEntries(names.map((name) => [name.slice('keep-'.length), flags[name]]));
+  checkPolicy(policy);
+  return policy;
+}

@@ -1,6 +1,7 @@
 import { Command } from '@oclif/core';
 import type { TaskOptions } from '../lib/base/pacer.js';
 import type { Placement } from '../lib/volume/locate.js';
+import type { CommitResult, Transaction } from '../lib/volume/transaction.js';
 import { Volume } from '../lib/volume/volume.js';
 import { jsonFlag, placementFlags } from './arguments.js';
 import { DONE, FAILED, USAGE } from './exit-status.js';
@@ -12,7 +13,7 @@ const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
 /** With much memory to hand, V8 lets garbage grow to several times what is live. Only long work minds. */
 function limitGarbage(): void {
-  void import('node:v8').then((v8) => v8.setFlagsFromString('--heap-growing-percent=60'));
+  void import('node:v8').then((v8) => v8.setFlagsFromString('--heap-growing-percent=30'));
 }
 
 /** Owns exit statuses and `--json`, since oclif's handling of both would break the contract. */
@@ -55,6 +56,20 @@ export abstract class LfsCommand extends Command {
     const volume = Volume.open(image, { partition, offset, writable });
     this.volumes.push(volume);
     return volume;
+  }
+
+  /** Opens the volume for writing, unless this is a dry run. */
+  protected openToChange(image: string, flags: Placement & { 'dry-run'?: boolean }): Volume {
+    return this.openVolume(image, flags, !flags['dry-run']);
+  }
+
+  /** Commits an edit of snapshots or checkpoints. These are how a full volume gets space back, so they may use the reserve. */
+  protected editCatalog(
+    volume: Volume,
+    dryRun: boolean,
+    edit: (transaction: Transaction) => void,
+  ): Promise<CommitResult> {
+    return this.task(undefined, ({ signal }) => volume.transact(edit, { signal, dryRun, useReserve: true }));
   }
 
   /** Runs long work with a progress line. A first Ctrl-C cancels it in good order; a second kills. */

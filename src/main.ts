@@ -54,7 +54,11 @@ async function runWithoutCommand(config: Config, words: string[]): Promise<void>
     const failure = describeFailure(error, 'lfs');
     const isUsage = failure.code === 'invalid-argument';
     const typed = words.slice(0, config.findTopic(words[0] ?? '') ? 2 : 1).join(' ');
-    printFailure(isUsage ? { ...failure, message: `"${typed}" is not a command`, hint: suggest(config, words) } : failure);
+    printFailure(
+      isUsage
+        ? { ...failure, message: `"${typed}" is not a command`, hint: suggest(config, words) }
+        : failure,
+    );
     process.exitCode = isUsage ? USAGE : FAILED;
   }
 }
@@ -69,11 +73,16 @@ export async function start(commands: CommandLoaders, alias?: string): Promise<v
   const root = fileURLToPath(new URL('../..', import.meta.url));
   const config = await Config.load({ root, userPlugins: false, devPlugins: false });
 
-  const id = [words.slice(0, 2).join(':'), words[0] ?? ''].find((candidate) => Object.hasOwn(commands, candidate));
+  const id = [words.slice(0, 2).join(':'), words[0] ?? ''].find((candidate) =>
+    Object.hasOwn(commands, candidate),
+  );
   const options = words.slice(0, words.includes('--') ? words.indexOf('--') : undefined);
   const wantsHelp = options.includes('--help') || options.includes('-h');
   if (id === undefined) return runWithoutCommand(config, words);
   if (wantsHelp) return runWithoutCommand(config, [...id.split(':'), '--help']);
-  const command = (await commands[id]!()).default as unknown as new (argv: string[], config: Config) => Command;
+  const command = (await commands[id]!()).default as unknown as new (
+    argv: string[],
+    config: Config,
+  ) => Command;
   await Object.assign(new command(words.slice(words[0] === id ? 1 : 2), config), { id }).run();
 }

@@ -28,3 +28,35 @@ export function formatDate(date: Date): string {
   const day = `${String(date.getFullYear()).padStart(4, '0')}-${two(date.getMonth() + 1)}-${two(date.getDate())}`;
   return `${day} ${two(date.getHours())}:${two(date.getMinutes())}:${two(date.getSeconds())}`;
 }
+
+export function describeSnapshot({ cno, name }: { cno: number; name: string | null }): string {
+  return name === null ? `checkpoint ${cno}` : `${escapeName(name)} (checkpoint ${cno})`;
+}
+
+/** Ascending numbers as ranges, such as `3, 7..20`. */
+export function formatRanges(numbers: readonly number[]): string {
+  const ranges: [number, number][] = [];
+  for (const number of numbers) {
+    if (ranges.at(-1)?.[1] === number - 1) ranges.at(-1)![1] = number;
+    else ranges.push([number, number]);
+  }
+  return ranges.map(([first, last]) => (first === last ? first : `${first}..${last}`)).join(', ');
+}
+
+const CHANGE_COLORS = { added: color.green, removed: color.red, renamed: color.cyan } as Record<
+  string,
+  typeof color
+>;
+
+export function formatChange({
+  change,
+  path,
+  from,
+}: {
+  change: string;
+  path: string;
+  from?: string;
+}): string {
+  const label = (CHANGE_COLORS[change] ?? color.yellow)(change.padEnd(8));
+  return `${label}  ${from === undefined ? '' : `${escapeName(from)} -> `}${escapeName(path)}`;
+}

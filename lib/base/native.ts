@@ -19,6 +19,7 @@ const DECLARATIONS = {
   futimens: 'int futimens(int, const void *)',
   mknod: 'int mknod(const char *, uint32_t, uint64_t)',
   llistxattr: 'int64_t llistxattr(const char *, void *, size_t)',
+  flistxattr: 'int64_t flistxattr(int, void *, size_t)',
   statx: 'int statx(int, const char *, int, uint32_t, void *)',
 };
 

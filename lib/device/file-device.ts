@@ -92,7 +92,9 @@ export class FileDevice implements BlockDevice {
 
   write(data: Buffer, offset: number): void {
     this.checkAccess(offset, data.length);
-    this.writing(() => (this.behind?.ready ? this.behind.write(data, offset) : writeFully(this.fd, data, offset)));
+    this.writing(() =>
+      this.behind?.ready ? this.behind.write(data, offset) : writeFully(this.fd, data, offset),
+    );
     if ((this.bytesWritten += data.length) > THREAD_AFTER_BYTES) this.behind ??= new WriteBehind(this.fd);
   }
 

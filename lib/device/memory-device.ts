@@ -1,6 +1,8 @@
+import { isZero } from '../base/bytes.js';
 import { type BlockDevice, checkRange } from './block-device.js';
 
 const PAGE = 16 * 1024;
+const ZERO_PAGE = Buffer.alloc(PAGE);
 
 /** A sparse device in memory. Over a `base` it is an overlay: reads fall through and writes never do. */
 export class MemoryDevice implements BlockDevice {
@@ -27,7 +29,10 @@ export class MemoryDevice implements BlockDevice {
   write(data: Buffer, offset: number): void {
     checkRange(this, offset, data.length);
     for (let start = offset - (offset % PAGE); start < offset + data.length; start += PAGE) {
-      data.copy(this.page(start), Math.max(0, offset - start), Math.max(0, start - offset));
+      const from = start - offset;
+      if (from >= 0 && from + PAGE <= data.length && isZero(data, from, from + PAGE))
+        this.pages.set(start, ZERO_PAGE);
+      else data.copy(this.page(start), Math.max(0, -from), Math.max(0, from));
     }
   }
 
@@ -40,12 +45,11 @@ export class MemoryDevice implements BlockDevice {
   }
 
   private page(start: number): Buffer {
-    let page = this.pages.get(start);
-    if (!page) {
-      page = Buffer.alloc(Math.min(PAGE, this.size - start));
-      this.base?.read(page, start);
-      this.pages.set(start, page);
-    }
+    const held = this.pages.get(start);
+    if (held && held !== ZERO_PAGE) return held;
+    const page = Buffer.alloc(Math.min(PAGE, this.size - start));
+    if (!held) this.base?.read(page, start);
+    this.pages.set(start, page);
     return page;
   }
 }

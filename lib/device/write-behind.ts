@@ -1,5 +1,5 @@
-import { Worker } from 'node:worker_threads';
 import { systemError } from '../base/errors.js';
+import { copyShared, startHelper } from '../base/thread.js';
 import { Control, makeRing, SLOT_BYTES, SLOTS, type WriteRing } from './write-ring.js';
 
 /** Hands writes, in order, to a second thread. A failure is thrown by the next call that waits for it. */
@@ -9,12 +9,7 @@ export class WriteBehind {
 
   constructor(fd: number) {
     this.ring = makeRing(fd);
-    try {
-      const worker = new Worker(new URL('./writer-thread.js', import.meta.url), { workerData: this.ring, execArgv: [] });
-      worker.on('error', () => {}).unref();
-    } catch {
-      // A thread that does not start never becomes ready, and the caller goes on writing by itself.
-    }
+    startHelper(new URL('./writer-thread.js', import.meta.url), this.ring);
   }
 
   get ready(): boolean {
@@ -26,8 +21,7 @@ export class WriteBehind {
       this.waitUntilDone(this.queued - SLOTS + 1);
       if (Atomics.load(this.ring.control, Control.ERRNO) !== 0) this.drain();
       const part = data.subarray(at, at + SLOT_BYTES);
-      // Buffer's fill is a plain memcpy, where V8 copies into shared memory a word at a time.
-      Buffer.from(this.ring.data.buffer, (this.queued % SLOTS) * SLOT_BYTES, part.length).fill(part);
+      copyShared(part, Buffer.from(this.ring.data.buffer, (this.queued % SLOTS) * SLOT_BYTES, part.length));
       this.submit(offset + at, part.length);
     }
   }
@@ -64,6 +58,7 @@ export class WriteBehind {
 
   private waitUntilDone(count: number): void {
     const { control } = this.ring;
-    for (let done; (done = Atomics.load(control, Control.DONE)) < count; ) Atomics.wait(control, Control.DONE, done);
+    for (let done; (done = Atomics.load(control, Control.DONE)) < count;)
+      Atomics.wait(control, Control.DONE, done);
   }
 }

@@ -1,4 +1,5 @@
 // The memory that a FileDevice shares with its writer thread.
+import { shared } from '../base/thread.js';
 import { MIB } from '../base/units.js';
 
 export const SLOTS = 8;
@@ -19,9 +20,9 @@ export interface WriteRing {
 export function makeRing(fd: number): WriteRing {
   return {
     fd,
-    control: new Int32Array(new SharedArrayBuffer(16)),
-    offsets: new Float64Array(new SharedArrayBuffer(8 * SLOTS)),
-    lengths: new Int32Array(new SharedArrayBuffer(4 * SLOTS)),
-    data: new Uint8Array(new SharedArrayBuffer(SLOTS * SLOT_BYTES)),
+    control: shared(Int32Array, 4),
+    offsets: shared(Float64Array, SLOTS),
+    lengths: shared(Int32Array, SLOTS),
+    data: shared(Uint8Array, SLOTS * SLOT_BYTES),
   };
 }

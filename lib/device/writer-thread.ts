@@ -11,7 +11,7 @@ const { fd, control, offsets, lengths, data } = workerData as WriteRing;
 const syncFileRange = native('syncFileRange');
 Atomics.store(control, Control.READY, 1);
 
-for (let done = 0; ; ) {
+for (let done = 0; ;) {
   while (Atomics.load(control, Control.QUEUED) === done) Atomics.wait(control, Control.QUEUED, done);
   const slot = done % SLOTS;
   const [offset, length] = [offsets[slot]!, lengths[slot]!];

@@ -31,7 +31,8 @@ export function readU64(buffer: Buffer, at: number): number {
 
 export function writeU64(buffer: Buffer, at: number, value: number): void {
   const forever = value === Infinity;
-  if (!forever && (!Number.isSafeInteger(value) || value < 0)) throw corrupt(`${value} is out of range for a count`);
+  if (!forever && (!Number.isSafeInteger(value) || value < 0))
+    throw corrupt(`${value} is out of range for a count`);
   writeU32(buffer, at, forever ? ALL_ONES : value >>> 0);
   writeU32(buffer, at + 4, forever ? ALL_ONES : (value / WORD) >>> 0);
 }
@@ -128,13 +129,16 @@ export class Struct<Table extends Fields> {
   ) {}
 
   decode(buffer: Buffer, base = 0): Values<Table> {
-    this.decoder ??= this.compile((names) => `(b, at) => ({ ${names.map((name) => `${name}: ${name}.get(b, at)`)} })`);
+    this.decoder ??= this.compile(
+      (names) => `(b, at) => ({ ${names.map((name) => `${name}: ${name}.get(b, at)`)} })`,
+    );
     return this.decoder!(buffer, base);
   }
 
   /** Writes only the given fields, so whatever else is in `buffer` is preserved. */
   encode(values: Partial<Values<Table>>, buffer: Buffer = Buffer.alloc(this.size), base = 0): Buffer {
-    const step = (name: string): string => `if (values.${name} !== undefined) ${name}.set(b, at, values.${name});`;
+    const step = (name: string): string =>
+      `if (values.${name} !== undefined) ${name}.set(b, at, values.${name});`;
     this.encoder ??= this.compile((names) => `(values, b, at) => { ${names.map(step).join('')} }`);
     this.encoder!(values, buffer, base);
     return buffer;

@@ -1,3 +1,4 @@
+import { attempt, LfsError } from '../base/errors.js';
 import { cancelled } from '../base/pacer.js';
 import { reviseSuperblock, STATE_CLEAN, Superblock } from '../format/superblock.js';
 import { eraseLog, fenceAfter } from './follow.js';
@@ -22,6 +23,7 @@ export function cursorAt(log: Log, cno: number): Partial<Superblock> {
 export class CommitRecord {
   private readonly state: number;
   private opened = false;
+  private publishing = false;
   private undone = false;
   private superRootLog?: Log;
 
@@ -30,8 +32,8 @@ export class CommitRecord {
   }
 
   /** Whether the new state may already be on disk. */
-  get mayHaveCommitted(): boolean {
-    return this.superRootLog !== undefined;
+  private get mayHaveCommitted(): boolean {
+    return this.superRootLog !== undefined || this.publishing;
   }
 
   /** Clears the clean flag before the first log, so that a commit with no logs writes nothing at all. */
@@ -51,6 +53,7 @@ export class CommitRecord {
   publish(changes: Partial<Superblock>): void {
     const { reader, superblock, offsets } = this.origin;
     reader.device.flush();
+    this.opened = this.publishing = true;
     const revised = reviseSuperblock(superblock, { state: this.state | STATE_CLEAN, ...changes });
     writeSuperblocks(
       reader.device,
@@ -59,8 +62,19 @@ export class CommitRecord {
     );
   }
 
-  /** Goes back to the old state from any point, by steps that are each safe to cut. */
-  undo(): void {
+  /** Goes back to the old state, and returns the error to report for `cause`. */
+  abort(cause?: unknown): unknown {
+    const failed = attempt(() => this.undo()) instanceof LfsError;
+    if (!(cause instanceof LfsError) || !this.origin.head) return cause;
+    const outcome =
+      failed && this.mayHaveCommitted
+        ? 'The volume holds either the old state or the new one, whole; `lfs info` shows which.'
+        : 'Nothing was changed.';
+    return new LfsError(cause.code, cause.message, `${outcome} ${cause.hint ?? ''}`.trim());
+  }
+
+  /** Works from any point, by steps that are each safe to cut. */
+  private undo(): void {
     const { reader, head } = this.origin;
     this.undone = true;
     if (!head || !this.opened) return;
@@ -69,6 +83,7 @@ export class CommitRecord {
       eraseLog(reader, this.superRootLog.start);
       reader.device.flush();
       this.superRootLog = undefined;
+      this.publishing = false;
     }
     this.writeOld(this.state);
     this.opened = false;
@@ -77,5 +92,15 @@ export class CommitRecord {
   private writeOld(state: number): void {
     const { reader, superblock, offsets } = this.origin;
     writeSuperblocks(reader.device, reviseSuperblock(superblock, { state }), offsets);
+  }
+}
+
+/** A change to the superblocks alone. */
+export function commitSuperblock(origin: CommitOrigin, changes: Partial<Superblock>): void {
+  const record = new CommitRecord(origin);
+  try {
+    record.publish(changes);
+  } catch (error) {
+    throw record.abort(error);
   }
 }

@@ -74,8 +74,8 @@ export class BlockMap {
     for (const block of this.blocks(from)) if (block.level === 0 && block.key >= from) yield block;
   }
 
-  /** Every block on disk, each node before what is under it. */
-  *blocks(from = 0): Generator<MappedBlock> {
+  /** Every block on disk, each node before what is under it. Passing true to `next` skips that. */
+  *blocks(from = 0): Generator<MappedBlock, void, boolean | undefined> {
     const frame = (
       node: Branch,
       low: number,
@@ -95,8 +95,9 @@ export class BlockMap {
         stack.pop();
         continue;
       }
-      if (typeof pointer === 'number') yield { level: node.level - 1, key: node.keys[index]!, pointer };
-      if (node.level > 1) stack.push(frame(...this.descend(node, index, low, high)));
+      const skip =
+        typeof pointer === 'number' && (yield { level: node.level - 1, key: node.keys[index]!, pointer });
+      if (node.level > 1 && !skip) stack.push(frame(...this.descend(node, index, low, high)));
     }
   }
 

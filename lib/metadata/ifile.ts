@@ -33,14 +33,13 @@ export class Ifile {
 
   /** Undefined unless the inode has a link and a known type. */
   find(ino: number): LiveInode | undefined {
-    const block = this.pool.read(ino);
-    const at = this.pool.layout.entryOffset(ino);
-    const type = block && Inode.fields.links.get(block, at) > 0 ? typeOfMode(Inode.fields.mode.get(block, at)) : undefined;
-    if (!type) return undefined;
-    const inode = Inode.decode(block!, at) as LiveInode;
-    inode.ino = ino;
-    inode.type = type;
-    return inode;
+    const inode = this.typed(ino);
+    return inode && inode.links > 0 ? inode : undefined;
+  }
+
+  /** Like `find`, but also an inode that was deleted while open and never freed. */
+  held(ino: number): LiveInode | undefined {
+    return this.pool.isAllocated(ino) ? this.typed(ino) : undefined;
   }
 
   get(ino: number): LiveInode {
@@ -67,6 +66,17 @@ export class Ifile {
   free(ino: number): void {
     this.pool.mark(ino, false);
     this.clear(ino);
+  }
+
+  private typed(ino: number): LiveInode | undefined {
+    const block = this.pool.read(ino);
+    const at = this.pool.layout.entryOffset(ino);
+    const type = block && typeOfMode(Inode.fields.mode.get(block, at));
+    if (!type) return undefined;
+    const inode = Inode.decode(block!, at) as LiveInode;
+    inode.ino = ino;
+    inode.type = type;
+    return inode;
   }
 
   private clear(ino: number): void {

@@ -39,8 +39,7 @@ export function makeNode(path: HostPath, { type, device }: TreeNode): void {
   }
   if (type === 'socket' || typeof path !== 'string')
     throw new EntryFailure('making it needs the optional koffi module');
-  if (fs.lstatSync(path, { throwIfNoEntry: false }))
-    throw systemError(-constants.errno.EEXIST);
+  if (fs.lstatSync(path, { throwIfNoEntry: false })) throw systemError(-constants.errno.EEXIST);
   const kind = device ? [type === 'char' ? 'c' : 'b', String(device.major), String(device.minor)] : ['p'];
   const { spawnSync } = createRequire(import.meta.url)(
     'node:child_process',

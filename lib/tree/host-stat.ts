@@ -19,6 +19,9 @@ export interface HostStat {
   ctimeNs: bigint;
 }
 
+/** Should a file have become a link or a pipe since it was listed, opening must neither follow nor wait. */
+export const OPEN_FLAGS = fs.constants.O_RDONLY | fs.constants.O_NOFOLLOW | fs.constants.O_NONBLOCK;
+
 const AT_EMPTY_PATH = 0x1000;
 const STATX_BASIC_STATS = 0x7ff;
 const result = new DataView(new ArrayBuffer(256));
@@ -93,5 +96,18 @@ export function hostIdentity(path: HostPath): string | undefined {
     return identityOf(statFollowing(path));
   } catch {
     return undefined;
+  }
+}
+
+/** Whether a file has extended attributes or ACLs, as far as can be told. */
+export function hasAttributes(file: HostPath | number): boolean {
+  try {
+    const size =
+      typeof file === 'number'
+        ? native('flistxattr')?.(file, null, 0)
+        : native('llistxattr')?.(nativePath(file), null, 0);
+    return (size ?? 0) > 0;
+  } catch {
+    return false;
   }
 }

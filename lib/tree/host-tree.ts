@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { dataRuns, readFully } from '../base/bytes.js';
-import { hasErrno, hostError, LfsError, onHost } from '../base/errors.js';
+import { hasErrno, hostError, LfsError, onHost, orUndefined } from '../base/errors.js';
 import {
   type DeviceNumber,
   type FileType,
@@ -9,13 +9,21 @@ import {
   typeOfMode,
 } from '../base/file-mode.js';
 import { decodeName, joinPath } from '../base/names.js';
-import { native, nativePath } from '../base/native.js';
+import { native } from '../base/native.js';
 import { atHostPath, type HostPath, hostPath } from './host-path.js';
-import { type HostStat, identityOf, statFollowing, statLink, statOpen } from './host-stat.js';
-import type { Extent, FileContent, TreeEntry, TreeNode } from './tree-node.js';
+import {
+  hasAttributes,
+  type HostStat,
+  identityOf,
+  OPEN_FLAGS,
+  statFollowing,
+  statLink,
+  statOpen,
+} from './host-stat.js';
+import { BATCH_BYTES, ReadAhead } from './read-ahead.js';
+import type { Extent, FileContent, TreeEntry, TreeNode, TreeSource } from './tree-node.js';
 
-// Should the file have become a link or a pipe since it was listed, opening must neither follow nor wait.
-const OPEN_FLAGS = fs.constants.O_RDONLY | fs.constants.O_NOFOLLOW | fs.constants.O_NONBLOCK;
+const READ_AHEAD_FROM_FILES = 2000;
 const SEEK_DATA = 3;
 const SEEK_HOLE = 4;
 const SCAN_BYTES = 1 << 20;
@@ -100,6 +108,35 @@ class HostContent implements FileContent {
   }
 }
 
+/** What a tree that is walked twice learns the first time. */
+class Recall {
+  private readonly files: HostNode[] = [];
+  private reader?: ReadAhead;
+
+  note(node: HostNode): void {
+    const isSimple =
+      node.type === 'file' &&
+      node.links === 1 &&
+      node.size > 0 &&
+      node.size <= BATCH_BYTES &&
+      !node.mayHaveHoles;
+    if (isSimple && !this.reader) node.order = this.files.push(node) - 1;
+  }
+
+  take(order: number): FileContent | undefined {
+    if (this.files.length >= READ_AHEAD_FROM_FILES) this.reader ??= new ReadAhead(this.files);
+    return this.reader?.take(order);
+  }
+
+  isPlain(order: number): boolean {
+    return this.reader?.isPlain(order) ?? false;
+  }
+
+  close(): void {
+    this.reader?.close();
+  }
+}
+
 class HostEntry implements TreeEntry {
   private node?: HostNode;
 
@@ -110,22 +147,24 @@ class HostEntry implements TreeEntry {
 
   load(): HostNode {
     if (this.node) return this.node;
-    const { remember } = this.parent;
+    const { recall } = this.parent;
     const path = joinPath(this.parent.path, this.name);
-    const node = new HostNode(path, access(path, statLink), remember);
-    if (remember) this.node = node;
+    const node = new HostNode(path, access(path, statLink), recall);
+    recall?.note((this.node = node));
     return node;
   }
 }
 
 class HostNode implements TreeNode {
   readonly type: FileType;
+  /** Its place among the files that can be read ahead. */
+  order = -1;
   private listing?: TreeEntry[];
 
   constructor(
     readonly path: string,
-    private readonly stat: HostStat,
-    readonly remember: boolean,
+    readonly stat: HostStat,
+    readonly recall?: Recall,
   ) {
     const type = typeOfMode(stat.mode);
     if (!type) throw new LfsError('unsupported', 'it is of a type that a volume cannot hold');
@@ -179,7 +218,7 @@ class HostNode implements TreeNode {
       access(this.path, listNames)
         .sort()
         .map((name) => new HostEntry(this, name));
-    if (this.remember) this.listing = listing;
+    if (this.recall) this.listing = listing;
     return listing;
   }
 
@@ -188,35 +227,39 @@ class HostNode implements TreeNode {
   }
 
   open(): FileContent {
-    return new HostContent(
-      access(this.path, (path) => fs.openSync(path, OPEN_FLAGS)),
-      this.stat,
+    const ready = this.order >= 0 && this.recall!.take(this.order);
+    return (
+      ready ||
+      new HostContent(
+        access(this.path, (path) => fs.openSync(path, OPEN_FLAGS)),
+        this.stat,
+      )
     );
   }
 
   hasExtendedAttributes(): boolean {
-    const list = native('llistxattr');
-    try {
-      return list !== null && atHostPath(this.path, (path) => list(nativePath(path), null, 0)) > 0;
-    } catch {
-      return false;
-    }
+    return !this.recall?.isPlain(this.order) && orUndefined(() => access(this.path, hasAttributes)) === true;
   }
 }
 
-export interface HostTreeOptions {
-  /** Keeps what has been listed, so that a second walk is quick and sees the same tree. */
-  remember?: boolean;
-}
-
-/** The file or directory at `path` on the host. A symbolic link at `path` itself is followed. */
-export function openHostTree(path: string, { remember = false }: HostTreeOptions = {}): TreeNode {
+function openRoot(path: string, recall?: Recall): TreeNode {
   return onHost(`read ${path}`, () => {
     const real = decodeName(fs.realpathSync.native(hostPath(path), 'buffer'));
-    const node = new HostNode(real, statFollowing(hostPath(real)), remember);
+    const node = new HostNode(real, statFollowing(hostPath(real)), recall);
     fs.accessSync(hostPath(real), fs.constants.R_OK | (node.type === 'dir' ? fs.constants.X_OK : 0));
     return node;
   });
+}
+
+/** The file or directory at `path` on the host. A symbolic link at `path` itself is followed. */
+export function openHostTree(path: string): TreeNode {
+  return openRoot(path);
+}
+
+/** A directory that is to be measured and then copied. The second walk sees what the first did, and reads ahead. */
+export function openHostSource(path: string): TreeSource {
+  const recall = new Recall();
+  return { root: openRoot(path, recall), skipped: [], close: () => recall.close() };
 }
 
 /** Recognises an image among the files of a host tree, under any of its names. */

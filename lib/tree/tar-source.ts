@@ -11,15 +11,7 @@ import { FileDevice } from '../device/file-device.js';
 import { identifyForeign, readHead } from '../device/signatures.js';
 import { isTarHeader, TAR_BLOCK } from './tar-format.js';
 import { indexTar } from './tar-tree.js';
-import type { SkippedEntry, TreeNode } from './tree-node.js';
-
-/** A tree that holds something open. */
-export interface TreeSource {
-  root: TreeNode;
-  /** What the source has that the tree lacks. */
-  skipped: SkippedEntry[];
-  close(): void;
-}
+import type { TreeSource } from './tree-node.js';
 
 export interface TarOptions extends TaskOptions {
   /** Where a stream or a compressed archive is unpacked to one nameless file. */

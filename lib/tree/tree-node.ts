@@ -1,4 +1,4 @@
-import { LfsError } from '../base/errors.js';
+import { attempt, LfsError } from '../base/errors.js';
 import type { DeviceNumber, FileType } from '../base/file-mode.js';
 import { joinPath, splitPath } from '../base/names.js';
 
@@ -56,6 +56,14 @@ export interface TreeEntry {
 export interface SkippedEntry {
   path: string;
   reason: string;
+}
+
+/** A tree that holds something open. */
+export interface TreeSource {
+  root: TreeNode;
+  /** What the source has that the tree lacks. */
+  skipped: SkippedEntry[];
+  close(): void;
 }
 
 export function byName(left: { name: string }, right: { name: string }): number {
@@ -129,6 +137,21 @@ function navigate(root: TreeNode): Navigator<TreeNode> {
     },
     readLink: (node) => node.readLink(),
   };
+}
+
+/** Like `select`, but undefined where nothing is, also when a file stands in place of a directory on the way. */
+export function findNode(root: TreeNode, path: string): { path: string; node: TreeNode } | undefined {
+  return resolveIfThere(navigate(root), path);
+}
+
+export function resolveIfThere<Node extends { type: FileType }>(
+  tree: Navigator<Node>,
+  path: string,
+): { node: Node; path: string } | undefined {
+  const found = attempt(() => resolvePath(tree, path, false));
+  if (!(found instanceof LfsError)) return found;
+  if (found.code !== 'wrong-type') throw found;
+  return undefined;
 }
 
 /** A node with where it is. A symbolic link at the end of `path` is followed only on request, or before a slash. */

@@ -1,5 +1,4 @@
 import { currentTimeNs } from '../base/clock.js';
-import { attempt, LfsError } from '../base/errors.js';
 import { MIB, splitTime } from '../base/units.js';
 import type { Geometry } from '../format/geometry.js';
 import { ctimeFields, DAT_INO, emptyMetadataInode, type Inode } from '../format/inode.js';
@@ -20,6 +19,8 @@ export interface WriterOptions {
   timeNs?: bigint;
   /** Lets the commit take the segments that are kept back for the cleaner. */
   useReserve?: boolean;
+  /** The device is an overlay in memory, so the content of files is left out of it. */
+  dryRun?: boolean;
   /** How much changed ifile or DAT is held in memory before it goes out. */
   spillBytes?: number;
   /** Logs after the head that must outlive the commit. It then starts a chain of its own elsewhere. */
@@ -37,6 +38,7 @@ export class CheckpointWriter {
   readonly builder: SegmentBuilder;
   readonly supply: SegmentSupply;
   readonly spillBytes: number;
+  readonly dryRun: boolean;
   /** What the new checkpoint will record, the ifile's own growth aside. */
   readonly totals: { inodes: number; blocks: number };
   makesSnapshot = false;
@@ -55,6 +57,7 @@ export class CheckpointWriter {
     this.time = Number(splitTime(this.timeNs)[0]);
     this.ctime = ctimeFields(this.timeNs);
     this.spillBytes = options.spillBytes ?? 8 * MIB;
+    this.dryRun = options.dryRun ?? false;
     this.record = new CommitRecord(origin);
     this.metadata = new Metadata(reader.device, this.geometry, base.superRoot, base.cno, (pointer) =>
       this.builder.pendingBlock(pointer),
@@ -143,15 +146,7 @@ export class CheckpointWriter {
 
   /** Leaves the old state, and returns the error to report for `cause`. */
   abort(cause?: unknown): unknown {
-    const failed = attempt(() => this.record.undo()) instanceof LfsError;
-    if (!(cause instanceof LfsError)) return cause;
-    const outcome =
-      failed && this.record.mayHaveCommitted
-        ? 'The volume holds either the old state or the new one, whole; `lfs info` shows which.'
-        : 'Nothing was changed.';
-    return this.origin.head
-      ? new LfsError(cause.code, cause.message, `${outcome} ${cause.hint ?? ''}`.trim())
-      : cause;
+    return this.record.abort(cause);
   }
 
   private startingPoint(preserve: readonly Log[] = []): Omit<BuilderStart, 'cno' | 'time'> {

@@ -77,9 +77,15 @@ export class FileEditor {
   /** Writes one block, whatever it holds. */
   putBlock(key: number, data: Buffer, offset = 0): void {
     const { writer, inode } = this;
-    if (inode.type === 'file' && inode.ino >= writer.geometry.firstIno) writer.supply.demandRoomForData();
+    const isUserData = inode.type === 'file' && inode.ino >= writer.geometry.firstIno;
+    if (isUserData) writer.supply.demandRoomForData();
     const pointer = this.allocate();
-    writer.builder.append(inode.ino, { pointer, key, level: 0 }, data, offset);
+    writer.builder.append(
+      inode.ino,
+      { pointer, key, level: 0 },
+      data,
+      isUserData && writer.dryRun ? data.length : offset,
+    );
     this.map.set(key, pointer);
   }
 
@@ -123,7 +129,13 @@ export class FileEditor {
     if (!this.changed && !fields) return;
     this.writeNodes();
     const { sectors, map: root } = mapFields(inode.sectors, map);
-    writer.ifile.update(inode.ino, { size: this.size, sectors, map: root, ctime: writer.ctime.ctime, ctimeNsec: writer.ctime.ctimeNsec });
+    writer.ifile.update(inode.ino, {
+      size: this.size,
+      sectors,
+      map: root,
+      ctime: writer.ctime.ctime,
+      ctimeNsec: writer.ctime.ctimeNsec,
+    });
     if (fields) writer.ifile.update(inode.ino, fields);
     writer.totals.blocks += map.growth;
     this.retire(this.replaced);

@@ -20,6 +20,11 @@ export interface MirrorSinkOptions {
   checksum?: boolean;
   /** Whether an entry that the source lacks is to stay all the same. */
   spares?: (path: string, isDirectory: boolean) => boolean;
+  /** Changes a file under all of its names, as cp does, instead of copying the source's hard links. */
+  keepLinks?: boolean;
+  /** Knows some files to be the same without reading them. */
+  isIdentical?: (inode: LiveInode, node: TreeNode) => boolean;
+  onChange?: (change: keyof MirrorCounts, path: string) => void;
   /** The inode, soon to lose its name, of which a new file may be a renamed copy. */
   findMoved?: (item: Item) => number | undefined;
 }
@@ -81,6 +86,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
         if (kept.has(name) || this.options.spares?.(joinPath(item.path, name), type === 'dir')) continue;
         this.detached.push(namespace.detach(ino, name).ino);
         this.counts.removed++;
+        this.options.onChange?.('removed', joinPath(item.path, name));
       }
       this.refresh(namespace.inode(ino), item);
     }
@@ -165,7 +171,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
         // Any other failure ends the whole transaction.
         if (!(cause instanceof EntryFailure)) return;
         file.abandon();
-        if (isNew) namespace.destroy(inode.ino);
+        if (isNew) namespace.destroy(inode);
       },
     };
   }
@@ -179,13 +185,16 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
 
   /** Changing an inode changes it under all of its names, which is right only if the source has several too. */
   private mayChange(inode: LiveInode, node: TreeNode): boolean {
-    return !this.taken.has(inode.ino) && (inode.links === 1 || node.links > 1);
+    return (
+      !this.taken.has(inode.ino) && (inode.links === 1 || node.links > 1 || this.options.keepLinks === true)
+    );
   }
 
   private sameContent(inode: LiveInode, node: TreeNode, target?: string): boolean {
     if (node.type === 'file') {
-      const trusted = !this.options.checksum || (node.size === 0 && inode.size === 0);
-      return trusted && inode.size === node.size && mtimeOf(inode) === node.mtimeNs;
+      if (inode.size !== node.size) return false;
+      if (node.size === 0 || this.options.isIdentical?.(inode, node)) return true;
+      return !this.options.checksum && mtimeOf(inode) === node.mtimeNs;
     }
     if (node.type === 'symlink') return this.namespace.readLink(inode) === target;
     const device = deviceOf(inode);
@@ -214,6 +223,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
 
   private count(kind: keyof MirrorCounts, { path, node }: Item): void {
     this.counts[kind]++;
+    this.options.onChange?.(kind, path);
     if (this.lostAttributesAt === undefined && node.hasExtendedAttributes?.()) this.lostAttributesAt = path;
   }
 }

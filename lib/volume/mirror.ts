@@ -1,7 +1,7 @@
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { type CopyResult, TreeCopy } from '../tree/copy.js';
 import type { TreeNode } from '../tree/tree-node.js';
-import { type MirrorCounts, MirrorSink } from './mirror-sink.js';
+import { type MirrorCounts, MirrorSink, type MirrorSinkOptions } from './mirror-sink.js';
 import { MovedFiles } from './moved-files.js';
 import type { Namespace } from './namespace.js';
 import { type PathEditor, wrongType } from './path-editor.js';
@@ -16,10 +16,14 @@ export interface MirrorOptions extends TaskOptions {
   deleteExcluded?: boolean;
   /** Source files to treat as absent, such as the image itself. */
   omit?: (node: TreeNode) => boolean;
-  /** Keeps the entries that the source lacks. */
+  /** Works like cp: keeps the entries that the source lacks, and writes through hard links. */
   merge?: boolean;
   /** For progress, where it is known. */
   totalBytes?: number;
+  /** Told of each change, by its path from the top of the source. A removed directory counts once. */
+  onChange?: (change: 'added' | 'updated' | 'removed', path: string) => void;
+  /** @internal */
+  isIdentical?: MirrorSinkOptions['isIdentical'];
 }
 
 export interface MirrorResult extends CopyResult, MirrorCounts {
@@ -49,6 +53,9 @@ export async function mirror(
   const sink = new MirrorSink(namespace, {
     checksum: options.checksum,
     spares,
+    keepLinks: options.merge,
+    isIdentical: options.isIdentical,
+    onChange: options.onChange,
     findMoved: (item) => {
       if (before === undefined) return undefined;
       moved ??= new MovedFiles(VolumeNode.at(writer.origin.metadata.ifile(), before), source, spares);
@@ -72,7 +79,6 @@ export async function mirror(
     if (!place.inode) paths.touch(place.parent);
   }
   sink.finish();
-  await pacer.settle();
   const lost = sink.lostAttributesAt;
   const warnings =
     lost === undefined

@@ -21,8 +21,7 @@ import {
 import { LogReader } from '../log/log-reader.js';
 import { Metadata } from '../metadata/metadata.js';
 import { sameFileAs } from '../tree/host-tree.js';
-import type { TreeSource } from '../tree/tar-source.js';
-import type { SkippedEntry, TreeNode } from '../tree/tree-node.js';
+import type { SkippedEntry, TreeNode, TreeSource } from '../tree/tree-node.js';
 import { CheckpointWriter } from './checkpoint-writer.js';
 import type { Placement } from './locate.js';
 import {
@@ -284,6 +283,7 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
       });
       result.warnings.push(...copied.warnings);
     }
+    await new Pacer({ signal: options.signal }).settle();
     transaction.commit();
     target.finish();
     return result;

@@ -158,15 +158,14 @@ export class Namespace implements Navigator<LiveInode> {
         this.open.delete(inode.ino);
       }
       if (inode.type !== 'dir' && inode.links > 1) this.addLinks(inode.ino, -1);
-      else this.destroy(inode.ino);
+      else this.destroy(inode);
     }
   }
 
   /** Frees an inode and its blocks, whatever still names it. */
-  destroy(ino: number): void {
-    const inode = this.inode(ino);
+  destroy(inode: LiveInode): void {
     if (hasBlocks(inode.type)) new FileEditor(this.writer, inode).discardAll();
-    this.writer.ifile.free(ino);
+    this.writer.ifile.free(inode.ino);
     this.writer.totals.inodes--;
     this.writer.relieve();
   }

@@ -30,6 +30,10 @@ export function wrongType(
   return new LfsError('wrong-type', `${path} ${problem}`, hint);
 }
 
+export function attributesOf(inode: LiveInode, mtimeNs = mtimeOf(inode)): Attributes {
+  return { mode: inode.mode & 0o7777, uid: inode.uid, gid: inode.gid, mtimeNs };
+}
+
 function checkInteger(what: string, value: number | undefined, limit: number): void {
   if (value === undefined || (Number.isInteger(value) && value >= 0 && value <= limit)) return;
   throw new LfsError(
@@ -98,7 +102,7 @@ export class PathEditor {
     if (existing && existing.type !== 'file') throw wrongType(path, 'is not a regular file');
     const place = existing ? undefined : this.freePlace(path);
     const attributes = overridden(
-      existing ? this.attributesOf(existing, this.now) : this.inherited(place!, 0o644),
+      existing ? attributesOf(existing, this.now) : this.inherited(place!, 0o644),
       changes,
     );
     const file = new FileEditor(this.namespace.writer, existing ?? this.namespace.create('file', attributes));
@@ -132,7 +136,7 @@ export class PathEditor {
   ensureDirectory(path: string, changes: Partial<Attributes> = {}): LiveInode {
     const names = splitPath(path);
     for (const name of names) if (name !== '..') checkName(name);
-    overridden(this.attributesOf(this.namespace.root), changes);
+    overridden(attributesOf(this.namespace.root), changes);
     let inode = this.namespace.root;
     for (let depth = 1; depth <= names.length; depth++) {
       const prefix = `/${names.slice(0, depth).join('/')}`;
@@ -190,7 +194,7 @@ export class PathEditor {
 
   setAttributes(path: string, changes: Partial<Attributes>, follow: boolean): void {
     const inode = this.get(path, follow);
-    const before = this.attributesOf(inode);
+    const before = attributesOf(inode);
     const after = overridden(before, changes);
     const differs = (Object.keys(after) as (keyof Attributes)[]).some((key) => after[key] !== before[key]);
     if (differs) this.namespace.update(inode.ino, attributeFields(inode.type, after));
@@ -206,10 +210,6 @@ export class PathEditor {
   private checkEmpty(inode: LiveInode, path: string, hint: string): void {
     if (inode.type === 'dir' && this.namespace.directory(inode.ino).count > 0)
       throw wrongType(path, 'is a directory that is not empty', hint);
-  }
-
-  private attributesOf(inode: LiveInode, mtimeNs = mtimeOf(inode)): Attributes {
-    return { mode: inode.mode & 0o7777, uid: inode.uid, gid: inode.gid, mtimeNs };
   }
 
   /** Whoever runs the program means nothing inside an image, so a new file belongs to its directory's owner. */

@@ -2,7 +2,7 @@
 import { hasBlocks } from '../base/file-mode.js';
 import { NANOSECONDS } from '../base/units.js';
 import { MemoryDevice } from '../device/memory-device.js';
-import { CommitRecord } from '../log/commit-record.js';
+import { commitSuperblock } from '../log/commit-record.js';
 import { completedDataSyncs, eraseLog } from '../log/follow.js';
 import type { LoggedBlock } from '../log/log-reader.js';
 import { CheckpointWriter } from './checkpoint-writer.js';
@@ -101,7 +101,7 @@ export function rollForward(state: VolumeState): void {
   metadata.ifile();
   const freeBlocks = metadata.sufile.header().cleanSegments * geometry.blocksPerSegment;
   for (const log of head.trailing) eraseLog(reader, log.start);
-  new CommitRecord(state.origin()).publish({ freeBlocks });
+  commitSuperblock(state.origin(), { freeBlocks });
 }
 
 /** The state that `rollForward` would leave, with the device untouched. */

@@ -62,21 +62,12 @@ export class SnapshotEditor {
   }
 
   flush(): void {
-    if (this.loadedNames && (this.writer.changed || this.namesChanged))
-      writeSnapshotNames(this.writer, this.loadedNames);
+    if (this.loadedNames) writeSnapshotNames(this.writer, this.loadedNames);
   }
 
   private get names(): Map<number, string> {
-    return (this.loadedNames ??= this.committedNames());
-  }
-
-  private get namesChanged(): boolean {
-    return this.names.size !== this.committedNames().size;
-  }
-
-  private committedNames(): Map<number, string> {
     const { head, metadata } = this.writer.origin;
-    return head ? readSnapshotNames(metadata) : new Map();
+    return (this.loadedNames ??= head ? readSnapshotNames(metadata) : new Map());
   }
 
   private existing(cno: number): Checkpoint {

@@ -3,9 +3,9 @@ import type { Readable } from 'node:stream';
 import { attempt, LfsError, onHost } from '../base/errors.js';
 import { FileDevice } from '../device/file-device.js';
 import { hostPath } from '../tree/host-path.js';
-import { openHostTree } from '../tree/host-tree.js';
-import { openTarTree, type TarOptions, type TreeSource } from '../tree/tar-source.js';
-import type { TreeNode } from '../tree/tree-node.js';
+import { openHostSource } from '../tree/host-tree.js';
+import { openTarTree, type TarOptions } from '../tree/tar-source.js';
+import type { TreeNode, TreeSource } from '../tree/tree-node.js';
 import { holdsVolume, locateVolume } from './locate.js';
 import { Volume } from './volume.js';
 
@@ -32,7 +32,7 @@ export async function openSource(
 ): Promise<TreeSource> {
   if (typeof input !== 'string') return 'pipe' in input ? openTarTree(input, options) : alreadyOpen(input);
   const stats = onHost(`read ${input}`, () => fs.statSync(hostPath(input)));
-  if (stats.isDirectory()) return alreadyOpen(openHostTree(input, { remember: true }));
+  if (stats.isDirectory()) return openHostSource(input);
   if (!(stats.isFile() || stats.isBlockDevice()) || !isVolume(input)) return openTarTree(input, options);
   const volume = Volume.open(input);
   try {

@@ -4,7 +4,7 @@ import type { Attributes, TreeNode } from '../tree/tree-node.js';
 import type { CheckpointWriter } from './checkpoint-writer.js';
 import { mirror, type MirrorOptions, type MirrorResult } from './mirror.js';
 import { Namespace } from './namespace.js';
-import { PathEditor } from './path-editor.js';
+import { attributesOf, PathEditor } from './path-editor.js';
 import { SnapshotEditor } from './snapshot-editor.js';
 
 export interface TransactionOptions {
@@ -12,6 +12,8 @@ export interface TransactionOptions {
   timeNs?: bigint;
   /** Lets the change use the segments that are kept back for cleaning. For changes that free space. */
   useReserve?: boolean;
+  /** Goes through every step in memory, and leaves the device alone. The volume need not be writable. */
+  dryRun?: boolean;
   /** @internal */
   spillBytes?: number;
 }
@@ -54,8 +56,9 @@ export class Transaction {
   }
 
   /** What is at `path` now, if anything. */
-  typeOf(path: string, { follow = false } = {}): FileType | undefined {
-    return this.edit(() => this.paths.find(path, follow)?.type);
+  stat(path: string, { follow = false } = {}): (Attributes & { type: FileType; size: number }) | undefined {
+    const inode = this.edit(() => this.paths.find(path, follow));
+    return inode && { type: inode.type, size: inode.size, ...attributesOf(inode) };
   }
 
   /** Makes or replaces a file's content. For a large file, `mirror` streams it instead. */

@@ -1,8 +1,11 @@
 import { attempt, LfsError } from '../base/errors.js';
 import { decodePadded } from '../base/names.js';
+import { Pacer } from '../base/pacer.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { formatUuid } from '../format/identity.js';
+import { MemoryDevice } from '../device/memory-device.js';
+import { formatUuid, parseLabel, parseUuid } from '../format/identity.js';
 import { FEATURE_BLOCK_COUNT, STATE_ERRORS } from '../format/superblock.js';
+import { commitSuperblock } from '../log/commit-record.js';
 import type { Metadata } from '../metadata/metadata.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Catalog, type CheckpointInfo, type Ref, type SnapshotInfo } from './catalog.js';
@@ -10,7 +13,7 @@ import { CheckpointWriter } from './checkpoint-writer.js';
 import { type OpenOptions, withImage } from './locate.js';
 import { planRecovery, type RecoveryReport, rolledForwardInMemory, rollForward } from './recovery.js';
 import { VolumeState } from './state.js';
-import { Transaction, type TransactionOptions } from './transaction.js';
+import { type CommitResult, Transaction, type TransactionOptions } from './transaction.js';
 import { VolumeNode } from './volume-node.js';
 
 export interface VolumeInfo {
@@ -57,12 +60,19 @@ export class Volume {
   private constructor(
     readonly device: BlockDevice,
     private readonly writable: boolean,
+    /** The host file or device, if it was opened by name. */
+    readonly path?: string,
   ) {
     this.warnings.push(...this.onDisk.warnings);
   }
 
   static open(image: string | BlockDevice, options: OpenOptions = {}): Volume {
-    return withImage(image, options, (device) => new Volume(device, options.writable ?? false));
+    return withImage(
+      image,
+      options,
+      (device) =>
+        new Volume(device, options.writable ?? false, typeof image === 'string' ? image : undefined),
+    );
   }
 
   /** The DAT, cpfile, sufile and ifiles, for programs that look below the file tree. */
@@ -142,14 +152,38 @@ export class Volume {
 
   /** Starts a change, after rolling an unclean volume forward. End it with `commit` or `abort`. */
   begin(options: TransactionOptions = {}): Transaction {
+    if (options.dryRun) return new Volume(new MemoryDevice(this.device), true).start(options);
+    return this.start(options);
+  }
+
+  /** Runs `work` in a transaction, and commits unless it throws or `signal` has been aborted. */
+  async transact<T>(
+    work: (transaction: Transaction) => T | Promise<T>,
+    options: TransactionOptions & { signal?: AbortSignal } = {},
+  ): Promise<CommitResult & { value: T }> {
+    const transaction = this.begin(options);
+    try {
+      const value = await work(transaction);
+      await transaction.run(() => new Pacer({ signal: options.signal }).settle());
+      return { ...transaction.commit(), value };
+    } finally {
+      transaction.abort();
+    }
+  }
+
+  /** Changes the label or the UUID. These are in the superblocks, so no checkpoint is made. */
+  tune({ label, uuid }: { label?: string; uuid?: string }): void {
+    const changes = {
+      label: label === undefined ? label : parseLabel(label),
+      uuid: uuid === undefined ? uuid : parseUuid(uuid),
+    };
     this.checkWritable();
     this.rollForward();
-    const writer = new CheckpointWriter(this.onDisk.origin(), options);
-    this.transaction = new Transaction(writer, () => {
-      this.transaction = undefined;
+    try {
+      commitSuperblock(this.onDisk.origin(), changes);
+    } finally {
       this.reload();
-    });
-    return this.transaction;
+    }
   }
 
   /** Aborts a transaction that is still open. */
@@ -171,6 +205,16 @@ export class Volume {
       };
     }
     return this.loadedView;
+  }
+
+  private start(options: TransactionOptions): Transaction {
+    this.checkWritable();
+    this.rollForward();
+    this.transaction = new Transaction(new CheckpointWriter(this.onDisk.origin(), options), () => {
+      this.transaction = undefined;
+      this.reload();
+    });
+    return this.transaction;
   }
 
   private reload(): void {

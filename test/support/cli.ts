@@ -41,7 +41,7 @@ export function fails(status, message, ...args) {
 /** Runs a bash script in which `lfs` is the built program and $1... are `args`. */
 export function shell(script, ...args) {
   const prelude = `set -o pipefail; lfs() { "${process.execPath}" "${LFS}" "$@"; }\n`;
-  return spawnSync('bash', ['-c', prelude + script, 'bash', ...args], { encoding: 'utf8' });
+  return spawnSync('bash', ['--norc', '-c', prelude + script, 'bash', ...args], { encoding: 'utf8' });
 }
 
 export const hashFile = (path) => createHash('sha256').update(fs.readFileSync(path)).digest('hex');

@@ -128,13 +128,11 @@ test('summaries round-trip, whichever record meets the end of a block', () => {
 
 test('nodes and roots round-trip', () => {
   const node = (maxLength, key) =>
-    fc
-      .uniqueArray(key, { minLength: 1, maxLength })
-      .map((keys) => ({
-        level: 1,
-        keys: keys.sort((a, b) => a - b),
-        pointers: keys.map((at) => (at % 999) + 1),
-      }));
+    fc.uniqueArray(key, { minLength: 1, maxLength }).map((keys) => ({
+      level: 1,
+      keys: keys.sort((a, b) => a - b),
+      pointers: keys.map((at) => (at % 999) + 1),
+    }));
   fc.assert(
     fc.property(
       node(nodeCapacity(1024), safe),

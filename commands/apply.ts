@@ -1,0 +1,71 @@
+import fs from 'node:fs';
+import { hostError, LfsError } from '../lib/base/errors.js';
+import { formatSize, MIB, plural } from '../lib/base/units.js';
+import { applyScript } from '../lib/edit/apply.js';
+import { dryRunFlag, imageArg, quietFlag, requiredArg, snapshotFlag } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { print } from '../src/output.js';
+import { warn } from '../src/report.js';
+
+const MAX_SCRIPT_BYTES = 256 * MIB;
+
+async function readScript(path: string): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let length = 0;
+  try {
+    for await (const chunk of (path === '-'
+      ? process.stdin
+      : fs.createReadStream(path)) as AsyncIterable<Buffer>) {
+      chunks.push(chunk);
+      if ((length += chunk.length) <= MAX_SCRIPT_BYTES) continue;
+      throw new LfsError(
+        'bad-input',
+        `the script is over ${formatSize(MAX_SCRIPT_BYTES)}`,
+        'Check that IMAGE comes first and SCRIPT second.',
+      );
+    }
+  } catch (error) {
+    throw hostError(error, `read ${path}`);
+  }
+  return Buffer.concat(chunks);
+}
+
+export default class Apply extends LfsCommand {
+  static override summary = 'Run a script of edits as one transaction.';
+  static override description = `Either every line takes effect, as one checkpoint, or none does and the error names the line. Each line is one of:
+- put HOST_PATH PATH (a file, or the contents of a directory)
+- mkdir [-p] PATH
+- rm [-rf] PATH
+- mv FROM TO
+- ln EXISTING PATH
+- symlink TARGET PATH
+- chmod MODE PATH (such as 644 or u+x)
+- chown [-h] UID[:GID] PATH
+- truncate SIZE PATH
+
+Quotes and # comments work as in the shell, and $'\\xff' writes any byte, but nothing is expanded. The script may be UTF-8 or UTF-16, with any line endings. Host paths are relative to the current directory. put keeps the owner, mode and time of its source; other new entries belong to the owner of their directory.`;
+  static override examples = [
+    'lfs apply disk.img edits.txt',
+    "echo 'put motd /etc/motd' | lfs apply disk.img -",
+  ];
+  static override args = { image: imageArg, script: requiredArg('file of edits, or - for stdin') };
+  static override flags = { snapshot: snapshotFlag, 'dry-run': dryRunFlag, quiet: quietFlag };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(Apply);
+    const { snapshot, 'dry-run': dryRun } = flags;
+    const volume = this.openToChange(args.image, flags);
+    const script = await readScript(args.script);
+    const result = await this.task(flags.quiet ? undefined : 'Applying:', (task) =>
+      applyScript(volume, script, { ...task, snapshot, dryRun }),
+    );
+    result.warnings.forEach(warn);
+    this.present(result, () => {
+      if (flags.quiet) return;
+      const edits = `${dryRun ? 'Would apply' : 'Applied'} ${plural(result.edits, 'edit')}`;
+      print(
+        result.changed ? `${edits} as checkpoint ${result.checkpoint}.` : `${edits}, with nothing to change.`,
+      );
+    });
+  }
+}

@@ -1,0 +1,24 @@
+import { diff } from '../lib/snapshot/diff.js';
+import { imageArg, optionalArg, REF_HELP, requiredArg } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { print } from '../src/output.js';
+import { formatChange } from '../src/text.js';
+
+export default class Diff extends LfsCommand {
+  static override summary = 'List what changed between two checkpoints.';
+  static override description = `Each path is added, removed, renamed, modified (its content), or has new metadata (mode, owner or time). A renamed directory is one change, and a directory is not listed merely because its entries changed.
+
+The comparison is of block pointers, so it is quick however large the files are. The exit status is 0 whether or not anything differs.`;
+  static override examples = ['lfs diff backup.img monday tuesday', 'lfs diff backup.img "2h ago" --json'];
+  static override args = {
+    image: imageArg,
+    from: requiredArg(REF_HELP),
+    to: optionalArg('likewise (latest by default)'),
+  };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(Diff);
+    const changes = diff(this.openVolume(args.image, flags), args.from, args.to);
+    this.present(changes, () => changes.forEach((change) => print(formatChange(change))));
+  }
+}

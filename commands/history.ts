@@ -1,0 +1,30 @@
+import { history } from '../lib/snapshot/history.js';
+import { imageArg, requiredArg } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { printTable } from '../src/table.js';
+import { escapeName, formatChange, formatDate } from '../src/text.js';
+
+export default class History extends LfsCommand {
+  static override summary = 'List the checkpoints in which a path changed.';
+  static override description =
+    'Oldest first, and followed back through renames. PATH need not exist any more. Read a version with lfs cat --at.';
+  static override examples = ['lfs history backup.img /docs/report.txt'];
+  static override args = { image: imageArg, path: requiredArg('file or directory in the volume') };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(History);
+    const versions = history(this.openVolume(args.image, flags), args.path);
+    this.present(versions, () =>
+      printTable(
+        versions.map((version) => [
+          version.cno,
+          formatDate(version.created),
+          escapeName(version.name ?? ''),
+          version.size,
+          formatChange(version),
+        ]),
+        ['CNO', 'CREATED', 'SNAPSHOT', 'SIZE', 'CHANGE'],
+      ),
+    );
+  }
+}

@@ -1,0 +1,31 @@
+import { Flags } from '@oclif/core';
+import { imageArg, optionalArg, quietFlag, REF_HELP } from '../../src/arguments.js';
+import { LfsCommand } from '../../src/command.js';
+import { print } from '../../src/output.js';
+import { describeSnapshot } from '../../src/text.js';
+
+export default class SnapshotCreate extends LfsCommand {
+  static override summary = 'Keep the current state, or an earlier checkpoint, as a snapshot.';
+  static override description =
+    'No cleaner removes a snapshot. Linux lists it with lscp -s and mounts it with -o ro,cp=N. A name is any text but a number or "latest", and is unique in its volume.';
+  static override examples = [
+    'lfs snapshot create disk.img before-upgrade',
+    'lfs snapshot create disk.img this-morning --at "4h ago"',
+  ];
+  static override args = { image: imageArg, name: optionalArg('name for the snapshot') };
+  static override flags = {
+    at: Flags.string({ helpValue: 'REF', summary: `The checkpoint to keep: ${REF_HELP}.` }),
+    quiet: quietFlag,
+  };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(SnapshotCreate);
+    const volume = this.openToChange(args.image, flags);
+    const chosen = flags.at === undefined ? undefined : volume.resolve(flags.at);
+    const { checkpoint } = await this.task(undefined, ({ signal }) =>
+      volume.transact((transaction) => transaction.createSnapshot(args.name, chosen), { signal }),
+    );
+    const snapshot = volume.snapshots().find(({ cno }) => cno === (chosen ?? checkpoint))!;
+    this.present(snapshot, () => flags.quiet || print(`Made a snapshot: ${describeSnapshot(snapshot)}.`));
+  }
+}

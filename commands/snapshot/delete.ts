@@ -1,0 +1,29 @@
+import { dryRunFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../../src/arguments.js';
+import { LfsCommand } from '../../src/command.js';
+import { print } from '../../src/output.js';
+import { describeSnapshot } from '../../src/text.js';
+
+export default class SnapshotDelete extends LfsCommand {
+  static override summary = 'Release snapshots.';
+  static override description =
+    'Each loses its name and becomes a plain checkpoint, whose space a cleaner may then reclaim. If any REF is not a snapshot, none is released.';
+  static override examples = ['lfs snapshot delete backup.img monday 17'];
+  static override strict = false;
+  static override args = { image: imageArg, ref: requiredArg(REF_HELP) };
+  static override flags = { 'dry-run': dryRunFlag, quiet: quietFlag };
+
+  protected async execute(): Promise<void> {
+    const { args, argv, flags } = await this.parse(SnapshotDelete);
+    const volume = this.openToChange(args.image, flags);
+    const chosen = new Set((argv.slice(1) as string[]).map((ref) => volume.resolve(ref)));
+    const deleted = volume.snapshots().filter(({ cno }) => chosen.has(cno));
+    await this.editCatalog(volume, flags['dry-run'], (transaction) =>
+      chosen.forEach((cno) => transaction.releaseSnapshot(cno)),
+    );
+    this.present({ deleted }, () => {
+      if (flags.quiet) return;
+      for (const snapshot of deleted)
+        print(`${flags['dry-run'] ? 'Would release' : 'Released'} ${describeSnapshot(snapshot)}.`);
+    });
+  }
+}

@@ -1,0 +1,61 @@
+import { Flags } from '@oclif/core';
+import { plural } from '../../lib/base/units.js';
+import { applyRetention } from '../../lib/snapshot/retention.js';
+import { dryRunFlag, imageArg, keepFlags, policyFrom, quietFlag } from '../../src/arguments.js';
+import { LfsCommand } from '../../src/command.js';
+import { print } from '../../src/output.js';
+import { printTable } from '../../src/table.js';
+import { color, escapeName, formatDate } from '../../src/text.js';
+
+export default class SnapshotPrune extends LfsCommand {
+  static override summary = 'Release the snapshots that a policy does not keep.';
+  static override description =
+    'The rules are those of restic forget. A snapshot stays if any keep flag wants it. Only periods that hold a snapshot count, in local time. A policy that keeps nothing is refused. Snapshots that Linux made are pruned too, unless --prefix leaves them out.';
+  static override examples = [
+    'lfs snapshot prune backup.img --keep-daily 7 --keep-monthly 12',
+    'lfs snapshot prune backup.img --prefix nightly- --keep-within 30d --dry-run',
+  ];
+  static override args = { image: imageArg };
+  static override flags = {
+    ...keepFlags,
+    prefix: Flags.string({
+      helpValue: 'TEXT',
+      summary: 'Consider only snapshots whose names start with this.',
+    }),
+    'dry-run': dryRunFlag,
+    quiet: quietFlag,
+  };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(SnapshotPrune);
+    const policy = policyFrom(flags);
+    const volume = this.openToChange(args.image, flags);
+    const candidates = volume
+      .snapshots()
+      .filter(({ name }) => flags.prefix === undefined || name?.startsWith(flags.prefix));
+    const verdicts = applyRetention(candidates, policy).map(({ item, keep, reasons }) => ({
+      ...item,
+      keep,
+      reasons,
+    }));
+    const [kept, removed] = [verdicts.filter(({ keep }) => keep), verdicts.filter(({ keep }) => !keep)];
+    await this.editCatalog(volume, flags['dry-run'], (transaction) =>
+      removed.forEach(({ cno }) => transaction.releaseSnapshot(cno)),
+    );
+
+    this.present({ kept, removed }, () => {
+      if (flags.quiet) return;
+      const rows = verdicts.map(({ cno, created, name, keep, reasons }) => [
+        cno,
+        formatDate(created),
+        escapeName(name ?? ''),
+        keep ? 'keep' : color.red('remove'),
+        reasons.join(', '),
+      ]);
+      if (rows.length > 0) printTable(rows, ['CNO', 'CREATED', 'NAME', 'ACTION', 'REASON']);
+      print(
+        `${flags['dry-run'] ? 'Would release' : 'Released'} ${plural(removed.length, 'snapshot')}, keeping ${kept.length}.`,
+      );
+    });
+  }
+}

@@ -1,0 +1,48 @@
+import { Flags } from '@oclif/core';
+import { formatSize } from '../../lib/base/units.js';
+import { rollback } from '../../lib/snapshot/rollback.js';
+import { dryRunFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../../src/arguments.js';
+import { LfsCommand } from '../../src/command.js';
+import { print } from '../../src/output.js';
+import { escapeName } from '../../src/text.js';
+
+export default class SnapshotRollback extends LfsCommand {
+  static override summary = 'Bring back an earlier state, as a new checkpoint.';
+  static override description =
+    'Nothing is discarded, so a rollback can itself be rolled back, until a cleaner removes the checkpoint before it. Blocks that changed since REF are copied, and need that much free space.';
+  static override examples = [
+    'lfs snapshot rollback disk.img before-upgrade',
+    'lfs snapshot rollback disk.img "2h ago" --path /docs/report.txt',
+  ];
+  static override args = { image: imageArg, ref: requiredArg(REF_HELP) };
+  static override flags = {
+    path: Flags.string({
+      helpValue: 'PATH',
+      summary: 'Roll back only this file or directory. If it did not exist then, it is removed.',
+    }),
+    'dry-run': dryRunFlag,
+    quiet: quietFlag,
+  };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(SnapshotRollback);
+    const { path, 'dry-run': dryRun } = flags;
+    const volume = this.openToChange(args.image, flags);
+    const result = await this.task(flags.quiet ? undefined : 'Rolling back:', (task) =>
+      rollback(volume, args.ref, { ...task, path, dryRun }),
+    );
+    this.present(result, () => {
+      if (flags.quiet) return;
+      const { changed, checkpoint, restored, previous, bytesWritten } = result;
+      const what = path === undefined ? 'the volume' : escapeName(path);
+      if (!changed) return print(`Nothing to do: ${what} is as it was in checkpoint ${restored}.`);
+      if (dryRun)
+        return print(
+          `Would roll ${what} back to checkpoint ${restored}, writing ${formatSize(bytesWritten)}.`,
+        );
+      print(
+        `Rolled ${what} back to checkpoint ${restored}, as checkpoint ${checkpoint}.\nTo undo this, roll back to ${previous}.`,
+      );
+    });
+  }
+}

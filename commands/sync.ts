@@ -1,0 +1,75 @@
+import { Flags } from '@oclif/core';
+import { splitPath } from '../lib/base/names.js';
+import { formatSize } from '../lib/base/units.js';
+import { sync, type SyncResult } from '../lib/edit/sync.js';
+import { dryRunFlag, imageArg, quietFlag, requiredArg, snapshotFlag } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { print } from '../src/output.js';
+import { reportSkipped, warn } from '../src/report.js';
+import { escapeName, formatChange } from '../src/text.js';
+
+function summarise(result: SyncResult, dryRun: boolean): string {
+  const { changed, checkpoint, snapshot, added, updated, removed, bytesWritten } = result;
+  if (!changed) return 'Nothing has changed.';
+  const made =
+    snapshot === null
+      ? `checkpoint ${checkpoint}`
+      : `snapshot ${escapeName(snapshot)} (checkpoint ${checkpoint})`;
+  return `${dryRun ? 'Would make' : 'Made'} ${made}: ${added} added, ${updated} updated, ${removed} removed, ${formatSize(bytesWritten)} written.`;
+}
+
+export default class Sync extends LfsCommand {
+  static override summary = 'Mirror a directory into a volume, as one checkpoint.';
+  static override description = `Files whose size and time match are skipped, and of the others only the changed blocks are written. What DIR no longer has is removed; earlier checkpoints and snapshots still hold it. With nothing changed and no snapshot asked for, nothing is written.
+
+A file that vanishes, changes or cannot be read during the run is listed, its older copy is kept, and the exit status is 3. An image inside DIR is left out.`;
+  static override examples = [
+    'lfs sync backup.img ~/work --snapshot nightly-$(date +%F)',
+    "lfs sync backup.img /etc --to /etc --exclude '*.bak' --dry-run",
+  ];
+  static override args = { image: imageArg, dir: requiredArg('directory to mirror') };
+  static override flags = {
+    to: Flags.string({
+      helpValue: 'PATH',
+      summary: 'Mirror into this directory of the volume instead of its root.',
+    }),
+    snapshot: snapshotFlag,
+    exclude: Flags.string({
+      helpValue: 'GLOB',
+      multiple: true,
+      multipleNonGreedy: true,
+      summary:
+        'Leave alone what matches, at any depth. A leading / anchors it at DIR, and a trailing / matches only directories.',
+    }),
+    'delete-excluded': Flags.boolean({ summary: 'Also remove from the volume what --exclude matches.' }),
+    checksum: Flags.boolean({
+      char: 'c',
+      summary: 'Compare the content of every file, even if size and time match.',
+    }),
+    'dry-run': dryRunFlag,
+    verbose: Flags.boolean({ char: 'v', summary: 'List each change.' }),
+    quiet: quietFlag,
+  };
+
+  protected async execute(): Promise<number> {
+    const { args, flags } = await this.parse(Sync);
+    const { to, snapshot, exclude, checksum, 'dry-run': dryRun, 'delete-excluded': deleteExcluded } = flags;
+    const volume = this.openToChange(args.image, flags);
+    const changes: { change: string; path: string }[] | undefined = dryRun || flags.verbose ? [] : undefined;
+    const prefix = splitPath(to ?? '')
+      .map((name) => `/${name}`)
+      .join('');
+    const onChange =
+      changes && ((change: string, path: string): void => void changes.push({ change, path: prefix + path }));
+    const result = await this.task(flags.quiet ? undefined : 'Syncing:', (task) =>
+      sync(volume, args.dir, { ...task, to, snapshot, exclude, checksum, deleteExcluded, dryRun, onChange }),
+    );
+    result.warnings.forEach(warn);
+    this.present({ ...result, changes }, () => {
+      if (flags.quiet) return;
+      for (const change of changes ?? []) print(formatChange(change));
+      print(summarise(result, dryRun));
+    });
+    return reportSkipped(result.skipped);
+  }
+}

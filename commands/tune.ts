@@ -1,0 +1,35 @@
+import { Flags } from '@oclif/core';
+import { imageArg } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { printTable } from '../src/table.js';
+import { escapeName } from '../src/text.js';
+
+export default class Tune extends LfsCommand {
+  static override summary = 'Change the label or UUID of a volume.';
+  static override description =
+    'Only the superblocks are written. With no flag, the current values are shown.';
+  static override examples = ['lfs tune disk.img -L archive', 'lfs tune copy.img -U random'];
+  static override args = { image: imageArg };
+  static override flags = {
+    label: Flags.string({
+      char: 'L',
+      helpValue: 'LABEL',
+      summary: 'New label of up to 80 bytes. An empty one removes it.',
+    }),
+    uuid: Flags.string({ char: 'U', helpValue: 'UUID', summary: 'New UUID, or "random".' }),
+  };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(Tune);
+    const changes = flags.label !== undefined || flags.uuid !== undefined;
+    const volume = this.openVolume(args.image, flags, changes);
+    if (changes) volume.tune(flags);
+    const { label, uuid } = volume.info();
+    this.present({ label, uuid }, () =>
+      printTable([
+        ['Label', escapeName(label) || '(none)'],
+        ['UUID', uuid],
+      ]),
+    );
+  }
+}

@@ -1,0 +1,28 @@
+import { createRequire } from 'node:module';
+
+/**
+ * Starts a helper that talks through shared memory. It may never come up, so its owner must be able to do
+ * the work alone, and wait only for what the helper has already taken on.
+ */
+export function startHelper(module: URL, workerData: unknown): void {
+  try {
+    const { Worker } = createRequire(import.meta.url)(
+      'node:worker_threads',
+    ) as typeof import('node:worker_threads');
+    new Worker(module, { workerData, execArgv: [] }).on('error', () => {}).unref();
+  } catch {
+    // Threads may be forbidden, or memory short.
+  }
+}
+
+export function shared<View>(
+  View: { new (buffer: SharedArrayBuffer): View; BYTES_PER_ELEMENT: number },
+  length: number,
+): View {
+  return new View(new SharedArrayBuffer(length * View.BYTES_PER_ELEMENT));
+}
+
+/** Buffer's fill is a plain memcpy, where V8 copies to or from shared memory a word at a time. */
+export function copyShared(from: Uint8Array, to: Buffer): void {
+  if (from.length > 0) to.fill(from);
+}

@@ -1,0 +1,99 @@
+// From the bytes of a script, as any editor saves them, to the words of each line.
+import { LfsError } from '../base/errors.js';
+import { decodeName, encodeName, hasRawBytes } from '../base/names.js';
+
+export interface ScriptLine {
+  number: number;
+  words: string[];
+}
+
+export function atLine(number: number, error: LfsError): LfsError {
+  // The mistake is in the script, not on the command line.
+  const code = error.code === 'invalid-argument' ? 'bad-input' : error.code;
+  return new LfsError(code, `line ${number}: ${error.message}`, error.hint);
+}
+
+export function badScript(message: string, hint: string): LfsError {
+  return new LfsError('bad-input', message, hint);
+}
+
+function decodeText(bytes: Buffer): string {
+  // With no byte-order mark, UTF-16 shows in the zero half of its first character.
+  const bigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || (bytes[0] === 0 && bytes[1] !== 0);
+  const littleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || (bytes[0] !== 0 && bytes[1] === 0);
+  if (!bigEndian && !littleEndian) return decodeName(bytes);
+  if (bytes.length % 2 !== 0)
+    throw badScript('the script is UTF-16 but ends in half a character', 'Save it again, as UTF-8.');
+  return (bigEndian ? Buffer.from(bytes).swap16() : bytes).toString('utf16le');
+}
+
+const CLOSING_QUOTES: Record<string, string> = { '"': '"', "'": "'", '“': '”', '‘': '’', '„': '“' };
+const C_ESCAPES: Record<string, string> = { n: '\n', t: '\t', r: '\r' };
+
+/** The text of `$'...'`, which takes the escapes that `lfs ls` prints. */
+function unescapeC(body: string): string {
+  const text = body.replace(/\\(?:x([\da-f]{2})|(.))/gis, (_, hex?: string, char?: string) => {
+    const byte = parseInt(hex ?? '', 16);
+    return hex ? String.fromCharCode(byte < 0x80 ? byte : 0xdc00 + byte) : (C_ESCAPES[char!] ?? char!);
+  });
+  return decodeName(encodeName(text));
+}
+
+/** Quoting is the shell's, with no expansion. A word processor's curly quotes count at the start of a word. */
+function splitWords(line: string): string[] {
+  const words: string[] = [];
+  let word: string | undefined;
+  let at = 0;
+  for (; at < line.length; at++) {
+    const char = line[at]!;
+    const isC = char === '$' && line[at + 1] === "'";
+    const closing = isC
+      ? "'"
+      : char === '"' || char === "'" || word === undefined
+        ? CLOSING_QUOTES[char]
+        : undefined;
+    if (closing) {
+      const start = at + (isC ? 2 : 1);
+      for (at = start; at < line.length && line[at] !== closing;)
+        at += line[at] === '\\' && (isC || char === '"') ? 2 : 1;
+      if (at >= line.length)
+        throw badScript(`the quote ${char} is never closed`, 'Close it, or put a backslash before it.');
+      const body = line.slice(start, at);
+      word =
+        (word ?? '') + (isC ? unescapeC(body) : char === '"' ? body.replace(/\\(["\\$`])/g, '$1') : body);
+    } else if (/\s/.test(char)) {
+      if (word !== undefined) words.push(word);
+      word = undefined;
+    } else if (char === '#' && word === undefined) {
+      break;
+    } else {
+      word = (word ?? '') + (char === '\\' && /[^\p{L}\p{N}]/u.test(line[at + 1] ?? 'x') ? line[++at] : char);
+    }
+  }
+  // A legacy code page would give names that look right in no program. In a comment it does no harm.
+  if (hasRawBytes(line.slice(0, at))) throw notUtf8();
+  return word === undefined ? words : [...words, word];
+}
+
+function notUtf8(): LfsError {
+  return badScript(
+    'it is not UTF-8 or UTF-16 text',
+    "Save the script as UTF-8. For a name that is not UTF-8, write $'\\xff'.",
+  );
+}
+
+/** The lines that say something. */
+export function readScript(script: Uint8Array | string): ScriptLine[] {
+  const text = typeof script === 'string' ? script : decodeText(Buffer.from(script));
+  // DOS editors end a file with Ctrl-Z.
+  const lines = (text.endsWith('\x1a') ? text.slice(0, -1) : text).split(/\r*\n|\r/);
+  return lines.flatMap((line, index) => {
+    try {
+      if (line.includes('\0')) throw notUtf8();
+      const words = splitWords(line);
+      return words.length > 0 ? [{ number: index + 1, words }] : [];
+    } catch (error) {
+      throw error instanceof LfsError ? atLine(index + 1, error) : error;
+    }
+  });
+}

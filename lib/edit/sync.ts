@@ -1,0 +1,49 @@
+import { LfsError } from '../base/errors.js';
+import { compileExcludes } from '../tree/exclude.js';
+import { openHostTree, sameFileAs } from '../tree/host-tree.js';
+import type { MirrorOptions, MirrorResult } from '../volume/mirror.js';
+import type { CommitResult, TransactionOptions } from '../volume/transaction.js';
+import type { Volume } from '../volume/volume.js';
+
+export interface SyncOptions
+  extends
+    Pick<MirrorOptions, 'checksum' | 'deleteExcluded' | 'onChange' | 'onProgress' | 'signal'>,
+    Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
+  /** The directory of the volume to mirror into. It is made if need be. */
+  to?: string;
+  /** Makes the new checkpoint a snapshot of this name, even if nothing has changed. */
+  snapshot?: string;
+  /** Globs, as rsync reads them. */
+  exclude?: readonly string[];
+}
+
+export interface SyncResult extends MirrorResult, CommitResult {
+  snapshot: string | null;
+}
+
+/** Mirrors a host directory into a volume, as one checkpoint. */
+export async function sync(
+  volume: Volume,
+  directory: string,
+  options: SyncOptions = {},
+): Promise<SyncResult> {
+  const exclude = compileExcludes(options.exclude ?? []);
+  const source = openHostTree(directory);
+  if (source.type !== 'dir') {
+    throw new LfsError(
+      'wrong-type',
+      `${directory} is not a directory`,
+      'Use `put` in `lfs apply` for a single file.',
+    );
+  }
+  const { value: mirrored, ...commit } = await volume.transact((transaction) => {
+    if (options.snapshot !== undefined) transaction.createSnapshot(options.snapshot);
+    return transaction.mirror(source, options.to, { ...options, exclude, omit: sameFileAs(volume.path) });
+  }, options);
+  if (mirrored.entries === 0 && mirrored.removed > 0) {
+    mirrored.warnings.push(
+      `${directory} is empty, and so is its mirror now; checkpoint ${commit.checkpoint - 1} has the files`,
+    );
+  }
+  return { ...commit, snapshot: options.snapshot ?? null, ...mirrored };
+}

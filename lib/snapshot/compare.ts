@@ -1,0 +1,99 @@
+// Comparing two checkpoints by their pointers. What they share is skipped unread.
+import { isZero } from '../base/bytes.js';
+import { hasBlocks } from '../base/file-mode.js';
+import { mtimeOf, ROOT_INO } from '../format/inode.js';
+import { BlockMap } from '../metadata/block-map.js';
+import type { BlockSpace } from '../metadata/block-space.js';
+import type { Ifile, LiveInode } from '../metadata/ifile.js';
+import { readTarget } from '../volume/inode-content.js';
+
+export interface ChangedBlock {
+  key: number;
+  /** Pointers, or 0 for a hole. */
+  before: number;
+  after: number;
+}
+
+const EMPTY_MAP = Buffer.alloc(56);
+
+export function mapOf(inode: LiveInode | undefined, space: BlockSpace): BlockMap {
+  return new BlockMap(inode && hasBlocks(inode.type) ? inode.map : EMPTY_MAP, space);
+}
+
+/** In order of key. */
+export function* changedBlocks(before: BlockMap, after: BlockMap): Generator<ChangedBlock> {
+  const [olds, news] = [before.blocks(), after.blocks()];
+  let [left, right] = [olds.next().value, news.next().value];
+  while (left || right) {
+    if (left && right && left.pointer === right.pointer && left.key === right.key) {
+      [left, right] = [olds.next(true).value, news.next(true).value];
+      continue;
+    }
+    // Step on the side that is behind; at the same key, open the taller node, which may hold the other.
+    const order = !right ? -1 : !left ? 1 : left.key - right.key || right.level - left.level;
+    const { key, level } = (order <= 0 ? left : right)!;
+    if (level === 0)
+      yield { key, before: order <= 0 ? left!.pointer : 0, after: order >= 0 ? right!.pointer : 0 };
+    if (order <= 0) left = olds.next().value;
+    if (order >= 0) right = news.next().value;
+  }
+}
+
+/** The inode numbers, among the root and users' files, whose slots differ. */
+export function* changedInodes(before: Ifile, after: Ifile): Generator<number> {
+  const { layout } = after.pool;
+  const { firstIno } = after.space.geometry;
+  for (const { key } of changedBlocks(before.file.map, after.file.map)) {
+    const { kind, first, end } = layout.describe(key);
+    if (kind !== 'entries') continue;
+    const [left, right] = [before.file.read(key), after.file.read(key)];
+    for (let ino = first; ino < end; ino++) {
+      const [at, to] = [layout.entryOffset(ino), layout.entryOffset(ino) + layout.entrySize];
+      const same =
+        left && right ? left.compare(right, at, to, at, to) === 0 : isZero((left ?? right)!, at, to);
+      if (!same && (ino >= firstIno || ino === ROOT_INO)) yield ino;
+    }
+  }
+}
+
+/** Inode numbers are reused, but never with the same generation. */
+export function isSameFile(before: LiveInode | undefined, after: LiveInode | undefined): boolean {
+  return (
+    before !== undefined &&
+    before.ino === after?.ino &&
+    before.type === after.type &&
+    before.generation === after.generation
+  );
+}
+
+export function sameAttributes(before: LiveInode, after: LiveInode): boolean {
+  return before.mode === after.mode && before.uid === after.uid && before.gid === after.gid;
+}
+
+/**
+ * For two inodes of one type, other than directories. Data is read only where pointers differ although
+ * size and time agree, as they do after a rollback.
+ */
+export function sameContent(before: LiveInode, after: LiveInode, space: BlockSpace): boolean {
+  if (!hasBlocks(after.type)) return before.map.readUInt32LE(0) === after.map.readUInt32LE(0);
+  if (before.size !== after.size) return false;
+  if (before.map.equals(after.map)) return true;
+  if (after.type === 'symlink') return readTarget(before, space) === readTarget(after, space);
+  const read = (pointer: number): Buffer =>
+    pointer === 0 ? Buffer.alloc(space.blockSize) : space.read(pointer);
+  for (const block of changedBlocks(mapOf(before, space), mapOf(after, space))) {
+    if (mtimeOf(before) !== mtimeOf(after) || !read(block.before).equals(read(block.after))) return false;
+  }
+  return true;
+}
+
+/** How one version of a path differs from the last, if in any way that a user sees. */
+export function changeBetween(
+  before: LiveInode,
+  after: LiveInode,
+  space: BlockSpace,
+): 'modified' | 'metadata' | undefined {
+  if (before.type !== after.type || (after.type !== 'dir' && !sameContent(before, after, space)))
+    return 'modified';
+  return sameAttributes(before, after) && mtimeOf(before) === mtimeOf(after) ? undefined : 'metadata';
+}

@@ -1,0 +1,101 @@
+import type { FileType } from '../base/file-mode.js';
+import { joinPath } from '../base/names.js';
+import type { Ifile, LiveInode } from '../metadata/ifile.js';
+import type { Ref } from '../volume/catalog.js';
+import type { Volume } from '../volume/volume.js';
+import { changeBetween, isSameFile, sameAttributes } from './compare.js';
+import { compareCheckpoints, type Link } from './entry-changes.js';
+import { PathFinder } from './paths.js';
+
+export type ChangeKind = 'added' | 'removed' | 'modified' | 'metadata' | 'renamed';
+
+export interface Change {
+  change: ChangeKind;
+  /** Where it is afterwards; or, if it was removed, where it was. */
+  path: string;
+  /** For a rename, where it was. */
+  from?: string;
+  type: FileType;
+}
+
+interface Named extends Link {
+  path: string;
+}
+
+const ORDER: ChangeKind[] = ['removed', 'renamed', 'added', 'modified', 'metadata'];
+
+const identity = ({ ino, generation, type }: LiveInode): string => `${ino} ${generation} ${type}`;
+
+/** Takes out of both lists the pairs that have the same key. */
+function pairOff(gone: Set<Named>, come: Set<Named>, keyOf: (link: Named) => string): [Named, Named][] {
+  const waiting = new Map<string, Named[]>();
+  for (const link of gone) if (!waiting.get(keyOf(link))?.push(link)) waiting.set(keyOf(link), [link]);
+  const pairs: [Named, Named][] = [];
+  for (const link of come) {
+    const match = waiting.get(keyOf(link))?.pop();
+    if (!match) continue;
+    gone.delete(match);
+    come.delete(link);
+    pairs.push([match, link]);
+  }
+  return pairs;
+}
+
+function diffIfiles(old: Ifile, current: Ifile): Change[] {
+  const { inodes, unlinked, linked } = compareCheckpoints(old, current);
+  const [oldPaths, newPaths] = [new PathFinder(old), new PathFinder(current)];
+  const named = (links: Link[], paths: PathFinder): Set<Named> =>
+    new Set(
+      links.map((link) => ({ ...link, path: joinPath(paths.directory(link.directory.ino), link.name) })),
+    );
+  const [gone, come] = [named(unlinked, oldPaths), named(linked, newPaths)];
+  const listsChanged = new Set([...unlinked, ...linked].map(({ directory }) => directory.ino));
+
+  const changes: Change[] = [];
+  const add = (change: ChangeKind | undefined, path: string, { type }: LiveInode, from?: string): void => {
+    if (change) changes.push({ change, path, ...(from !== undefined && { from }), type });
+  };
+  // A directory's time follows from its entries, so saying that it changed too would only be noise.
+  const kindOf = (before: LiveInode, after: LiveInode): ChangeKind | undefined =>
+    after.type === 'dir' && listsChanged.has(after.ino) && sameAttributes(before, after)
+      ? undefined
+      : changeBetween(before, after, current.space);
+
+  pairOff(gone, come, ({ inode, path }) => `${identity(inode)} ${path}`);
+  for (const [from, to] of pairOff(gone, come, ({ inode }) => identity(inode)))
+    add('renamed', to.path, to.inode, from.path);
+  // Editors save by renaming a new file over the old one, which to a user is still the same file.
+  const settled = new Set([...come].map(({ path }) => path));
+  const replaced = [
+    ...pairOff(gone, come, ({ directory, name, inode }) => `${identity(directory)} ${inode.type} ${name}`),
+    ...pairOff(gone, come, ({ path, inode }) => `${inode.type} ${path}`),
+  ];
+  for (const [from, to] of replaced) add(kindOf(from.inode, to.inode), to.path, to.inode);
+  for (const { path, inode } of gone) add('removed', path, inode);
+  for (const { path, inode } of come) add('added', path, inode);
+
+  // The rest changed under names that stayed. That includes a number freed and taken again under its old name.
+  const inPlace = new Map<LiveInode, ChangeKind>();
+  const newlyLinked = new Set(linked.map(({ inode }) => inode.ino));
+  for (const { before, after } of inodes.values()) {
+    if (!before || !after) continue;
+    const isReported = !isSameFile(before, after) && newlyLinked.has(after.ino);
+    const kind = isReported ? undefined : kindOf(before, after);
+    if (kind) inPlace.set(after, kind);
+  }
+  const names = newPaths.names([...inPlace.keys()]);
+  for (const [inode, kind] of inPlace)
+    for (const path of names.get(inode.ino)!) if (!settled.has(path)) add(kind, path, inode);
+
+  const compare = (left: string, right: string): number => Number(left > right) - Number(left < right);
+  return changes.sort(
+    (left, right) =>
+      compare(left.path, right.path) || ORDER.indexOf(left.change) - ORDER.indexOf(right.change),
+  );
+}
+
+/** What changed between two checkpoints, by path. A renamed directory is one change, whatever it holds. */
+export function diff(volume: Volume, from: Ref, to: Ref = 'latest'): Change[] {
+  const { metadata } = volume;
+  return diffIfiles(metadata.ifile(volume.resolve(from)), metadata.ifile(volume.resolve(to)));
+}

@@ -1,0 +1,69 @@
+import { scanDirectoryBlock } from '../format/directory.js';
+import type { Ifile, LiveInode } from '../metadata/ifile.js';
+import { isDotName } from '../volume/inode-content.js';
+import { namedInode } from '../volume/volume-node.js';
+import { changedBlocks, changedInodes, isSameFile, mapOf } from './compare.js';
+
+/** One name of a file. */
+export interface Link {
+  directory: LiveInode;
+  name: string;
+  inode: LiveInode;
+}
+
+export interface InodeChange {
+  before: LiveInode | undefined;
+  after: LiveInode | undefined;
+}
+
+/** All that differs between two checkpoints, by inode and by directory entry. */
+export interface CheckpointChanges {
+  inodes: Map<number, InodeChange>;
+  unlinked: Link[];
+  linked: Link[];
+}
+
+/** The entries that only one version of a directory has. An entry never moves without both its blocks changing. */
+function changedEntries(
+  { before, after }: InodeChange,
+  old: Ifile,
+  current: Ifile,
+): [Map<string, number>, Map<string, number>] {
+  const { space } = current;
+  const sides = [new Map<string, number>(), new Map<string, number>()] as const;
+  const directory = (inode?: LiveInode): LiveInode | undefined => (inode?.type === 'dir' ? inode : undefined);
+  for (const block of changedBlocks(mapOf(directory(before), space), mapOf(directory(after), space))) {
+    for (const [pointer, side] of [
+      [block.before, sides[0]],
+      [block.after, sides[1]],
+    ] as const) {
+      if (pointer !== 0)
+        scanDirectoryBlock(
+          space.read(pointer),
+          ({ name, ino }) => void (isDotName(name) || side.set(name, ino)),
+        );
+    }
+  }
+  if (isSameFile(before, after)) {
+    for (const [name, ino] of sides[0]) {
+      if (sides[1].get(name) === ino && isSameFile(old.find(ino), current.find(ino)))
+        for (const side of sides) side.delete(name);
+    }
+  }
+  return [...sides];
+}
+
+export function compareCheckpoints(old: Ifile, current: Ifile): CheckpointChanges {
+  const changes: CheckpointChanges = { inodes: new Map(), unlinked: [], linked: [] };
+  for (const ino of changedInodes(old, current)) {
+    const change = { before: old.find(ino), after: current.find(ino) };
+    if (change.before || change.after) changes.inodes.set(ino, change);
+    if (change.before?.type !== 'dir' && change.after?.type !== 'dir') continue;
+    const [gone, come] = changedEntries(change, old, current);
+    for (const [name, child] of gone)
+      changes.unlinked.push({ directory: change.before!, name, inode: namedInode(old, child) });
+    for (const [name, child] of come)
+      changes.linked.push({ directory: change.after!, name, inode: namedInode(current, child) });
+  }
+  return changes;
+}

@@ -1,0 +1,125 @@
+import { corrupt } from '../base/errors.js';
+import { hasBlocks } from '../base/file-mode.js';
+import { splitPath } from '../base/names.js';
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { MAP_ROOT_SIZE } from '../format/inode.js';
+import type { Ifile, LiveInode } from '../metadata/ifile.js';
+import { findNode, notFound, type TreeNode } from '../tree/tree-node.js';
+import type { Ref } from '../volume/catalog.js';
+import { FileEditor } from '../volume/file-editor.js';
+import type { Namespace } from '../volume/namespace.js';
+import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
+import type { VolumeNode } from '../volume/volume-node.js';
+import type { Volume } from '../volume/volume.js';
+import { changedBlocks, changedInodes, mapOf } from './compare.js';
+
+export interface RollbackOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
+  /** Rolls back only this file or directory. If it did not exist then, it is removed. */
+  path?: string;
+}
+
+export interface RollbackResult extends CommitResult {
+  /** The checkpoint that was copied. */
+  restored: number;
+  /** The checkpoint to roll back to in order to undo this. */
+  previous: number;
+}
+
+/**
+ * Blocks that are still the same are shared, and the others are copied. A virtual block has a single
+ * lifetime, so one that has ended cannot be given a second.
+ */
+async function restoreInode(
+  namespace: Namespace,
+  ino: number,
+  wanted: LiveInode | undefined,
+  pacer: Pacer,
+): Promise<void> {
+  const { writer } = namespace;
+  const { ifile } = writer;
+  let current = ifile.held(ino);
+  if (current && (!wanted || !hasBlocks(current.type) || current.type !== wanted.type)) {
+    namespace.destroy(current);
+    current = undefined;
+  }
+  if (!wanted) return;
+  if (!current) {
+    if (!ifile.pool.isAllocated(ino)) ifile.pool.mark(ino, true);
+    ifile.update(
+      ino,
+      hasBlocks(wanted.type) ? { ...wanted, sectors: 0, map: Buffer.alloc(MAP_ROOT_SIZE) } : wanted,
+    );
+    writer.totals.inodes++;
+    current = ifile.get(ino);
+  }
+  if (!hasBlocks(wanted.type)) return;
+
+  const file = new FileEditor(writer, current);
+  for (const { key, after } of changedBlocks(mapOf(current, ifile.space), mapOf(wanted, ifile.space))) {
+    if (after === 0) file.punch(key, key + 1);
+    else file.putBlocks(key, ifile.space.read(after));
+    pacer.bytes += after === 0 ? 0 : ifile.space.blockSize;
+    if (pacer.due) await pacer.pause();
+  }
+  file.finish({ ...wanted, sectors: undefined, map: undefined });
+}
+
+/** Every inode gets back its number, so that directories, hard links and identities all come out equal. */
+async function restoreVolume(namespace: Namespace, old: Ifile, pacer: Pacer): Promise<void> {
+  for (const ino of changedInodes(old, namespace.writer.origin.metadata.ifile())) {
+    await restoreInode(namespace, ino, old.find(ino), pacer);
+    namespace.writer.relieve();
+    pacer.entries++;
+    if (pacer.due) await pacer.pause();
+  }
+}
+
+async function restorePath(
+  transaction: Transaction,
+  root: TreeNode,
+  path: string,
+  options: TaskOptions,
+): Promise<void> {
+  const old = findNode(root, path);
+  const present = old ? undefined : transaction.stat(path);
+  if (!old && !present) throw notFound(path);
+  if (!old) return transaction.remove(path, { recursive: true });
+
+  // The path as it was then, so that a link which has since replaced a directory leads nowhere else.
+  const names = splitPath(old.path);
+  for (let depth = 1; depth <= names.length; depth++) {
+    const step = `/${names.slice(0, depth).join('/')}`;
+    const { type, mode, uid, gid } = findNode(root, step)!.node;
+    const found = transaction.stat(step);
+    if (found && (found.type === 'dir') === (type === 'dir')) continue;
+    if (found) transaction.remove(step, { recursive: true });
+    if (type === 'dir') transaction.mkdir(step, { mode, uid, gid });
+  }
+  const { skipped } = await transaction.mirror(old.node, old.path, {
+    signal: options.signal,
+    onProgress: options.onProgress,
+    checksum: true,
+    isIdentical: (inode, node) => inode.map.equals((node as VolumeNode).inode.map),
+  });
+  if (skipped[0])
+    throw corrupt(`${skipped[0].path} cannot be read from that checkpoint (${skipped[0].reason})`);
+}
+
+/** Appends a checkpoint equal to an earlier one. Snapshots and their names stay as they are. */
+export async function rollback(
+  volume: Volume,
+  ref: Ref,
+  options: RollbackOptions = {},
+): Promise<RollbackResult> {
+  const restored = volume.resolve(ref);
+  const previous = volume.resolve('latest');
+  const { path = '/' } = options;
+  const { checkpoint, changed, bytesWritten } = await volume.transact((transaction) => {
+    if (splitPath(path).length > 0) return restorePath(transaction, volume.root(restored), path, options);
+    const { namespace } = transaction;
+    return transaction.run(() =>
+      restoreVolume(namespace, namespace.writer.origin.metadata.ifile(restored), new Pacer(options)),
+    );
+  }, options);
+  return { checkpoint, changed, bytesWritten, restored, previous };
+}
