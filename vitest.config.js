@@ -8,6 +8,8 @@ export default defineConfig({
     // Generous, because these only end a hang: speed is the benchmark's business.
     testTimeout: 600_000,
     hookTimeout: 600_000,
+    // Damage must not be able to exhaust memory.
+    execArgv: ['--max-old-space-size=1024'],
     maxWorkers: '100%',
   },
 });

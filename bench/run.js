@@ -11,6 +11,7 @@ const PEERS = {
   time: '/usr/bin/time',
   e2fsprogs: '/sbin/mke2fs',
   rsync: '/usr/bin/rsync',
+  'f2fs-tools': '/sbin/fsck.f2fs',
 };
 
 function installPeers() {

@@ -46,6 +46,35 @@ export const jobs = {
       });
     },
   },
+  fsck: {
+    peer: 'fsck.f2fs -f',
+    limit: 1,
+    run() {
+      needVolume();
+      sh(
+        'truncate -s 3G f2fs.img; mkfs.f2fs -q f2fs.img; sload.f2fs -f tree f2fs.img >/dev/null || [ $? = 1 ]',
+      );
+      const [ours, theirs] = [`${LFS} fsck -fn volume.img`, 'fsck.f2fs -f f2fs.img'];
+      const result = race({ before: `${ours}; ${theirs}`, ours, theirs, rounds: 5 });
+      sh('rm f2fs.img');
+      return result;
+    },
+  },
+  scrub: {
+    peer: 'dd',
+    limit: 1.5,
+    run() {
+      needVolume();
+      const { segments, cleanSegments } = JSON.parse(sh(`${LFS} info volume.img --json`));
+      // From the disk, as a scrub is: this drops the file from the page cache.
+      const before = 'dd if=volume.img iflag=nocache count=0 status=none';
+      return race({
+        before,
+        ours: `${LFS} fsck -n --scrub volume.img`,
+        theirs: `dd if=volume.img bs=8M count=${segments - cleanSegments} status=none`,
+      });
+    },
+  },
   extract: {
     peer: 'debugfs rdump',
     limit: 0.8,

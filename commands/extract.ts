@@ -7,7 +7,7 @@ import type { CopyResult } from '../lib/tree/copy.js';
 import { extract, extractTar, type TarExtractOptions } from '../lib/tree/extract.js';
 import { hostIdentity } from '../lib/tree/host-stat.js';
 import { select, type TreeNode } from '../lib/tree/tree-node.js';
-import { atFlag, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
+import { atFlag, extractFlags, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { print, writeAll } from '../src/output.js';
 import { reportSkipped, usageError } from '../src/report.js';
@@ -57,14 +57,9 @@ What cannot be done, such as setting owners or making devices without root, is l
     dest: requiredArg('directory to fill; with --tar, the archive, or - for stdout'),
   };
   static override flags = {
-    path: Flags.string({
-      helpValue: 'PATH',
-      summary: 'Take only this file, or the contents of this directory.',
-    }),
+    ...extractFlags,
     at: atFlag,
     tar: Flags.boolean({ summary: 'Write a tar archive (pax format).' }),
-    overwrite: Flags.boolean({ char: 'f', aliases: ['force'], summary: 'Replace files that exist.' }),
-    'no-owner': Flags.boolean({ summary: 'Do not try to set owners.' }),
     quiet: quietFlag,
   };
 

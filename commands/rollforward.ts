@@ -1,9 +1,8 @@
-import { plural } from '../lib/base/units.js';
+import { formatRanges, plural } from '../lib/base/units.js';
 import type { RecoveryReport } from '../lib/volume/recovery.js';
 import { dryRunFlag, imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { print } from '../src/output.js';
-import { formatRanges } from '../src/text.js';
 
 function describe(report: RecoveryReport, dryRun: boolean): string[] {
   const { checkpoint, recoveredCheckpoints, recoveredBlocks, recoveredInodes, droppedLogs, droppedBlocks } =

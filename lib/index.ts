@@ -56,3 +56,9 @@ export { type Change, type ChangeKind, diff } from './snapshot/diff.js';
 export { history, type Version } from './snapshot/history.js';
 export { applyRetention, type RetentionPolicy, type Verdict } from './snapshot/retention.js';
 export { rollback, type RollbackOptions, type RollbackResult } from './snapshot/rollback.js';
+
+export type { Problem } from './check/findings.js';
+export { fsck, type FsckOptions, type FsckResult } from './check/fsck.js';
+export type { ProblemCode } from './check/problems.js';
+export { salvage, type SalvageNote, type SalvageOptions, type SalvageResult } from './check/salvage.js';
+export { undo, type UndoOptions } from './check/undo.js';

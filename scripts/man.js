@@ -54,11 +54,11 @@ function prose(text) {
 }
 
 function page(name, summary, sections) {
-  const title = `${escape(name)} \\- ${escape(summary[0].toLowerCase() + summary.slice(1).replace(/\.$/, ''))}`;
+  const title = wrap(`${name} - ${summary[0].toLowerCase()}${summary.slice(1).replace(/\.$/, '')}`);
   return [
     `.TH ${name.toUpperCase()} 8 ${DATE} lfs "System Manager's Manual"`,
     '.SH NAME',
-    title,
+    ...title,
     ...sections.flat(),
     '',
   ].join('\n');

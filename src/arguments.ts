@@ -86,3 +86,12 @@ export function policyFrom(flags: { [Name in keyof typeof keepFlags]?: number })
   checkPolicy(policy);
   return policy;
 }
+
+export const extractFlags = {
+  path: Flags.string({
+    helpValue: 'PATH',
+    summary: 'Take only this file, or the contents of this directory.',
+  }),
+  overwrite: Flags.boolean({ char: 'f', aliases: ['force'], summary: 'Replace files that exist.' }),
+  'no-owner': Flags.boolean({ summary: 'Do not try to set owners.' }),
+};

@@ -33,16 +33,6 @@ export function describeSnapshot({ cno, name }: { cno: number; name: string | nu
   return name === null ? `checkpoint ${cno}` : `${escapeName(name)} (checkpoint ${cno})`;
 }
 
-/** Ascending numbers as ranges, such as `3, 7..20`. */
-export function formatRanges(numbers: readonly number[]): string {
-  const ranges: [number, number][] = [];
-  for (const number of numbers) {
-    if (ranges.at(-1)?.[1] === number - 1) ranges.at(-1)![1] = number;
-    else ranges.push([number, number]);
-  }
-  return ranges.map(([first, last]) => (first === last ? first : `${first}..${last}`)).join(', ');
-}
-
 const CHANGE_COLORS = { added: color.green, removed: color.red, renamed: color.cyan } as Record<
   string,
   typeof color

@@ -1,11 +1,10 @@
 import { LfsError } from '../../lib/base/errors.js';
-import { plural } from '../../lib/base/units.js';
+import { formatRanges, plural } from '../../lib/base/units.js';
 import { type CheckpointInfo, noSuchCheckpoint } from '../../lib/volume/catalog.js';
 import { dryRunFlag, imageArg, quietFlag, requiredArg } from '../../src/arguments.js';
 import { LfsCommand } from '../../src/command.js';
 import { print } from '../../src/output.js';
 import { usageError } from '../../src/report.js';
-import { formatRanges } from '../../src/text.js';
 
 interface Range {
   first: number;

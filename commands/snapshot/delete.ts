@@ -1,7 +1,21 @@
+import { LfsError } from '../../lib/base/errors.js';
+import type { SnapshotInfo } from '../../lib/volume/catalog.js';
 import { dryRunFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../../src/arguments.js';
 import { LfsCommand } from '../../src/command.js';
 import { print } from '../../src/output.js';
 import { describeSnapshot } from '../../src/text.js';
+
+/** Read as a time, the name of a snapshot that is already gone would release the one before it. */
+function refuseGoneName(ref: string, snapshots: SnapshotInfo[]): void {
+  const isDate = (text: string | null): boolean => /^\d{4}-/.test(text ?? '');
+  const mayBeName = /^[\d-]{10}$/.test(ref) || snapshots.some(({ name }) => isDate(name));
+  if (!isDate(ref) || !mayBeName || snapshots.some(({ name }) => name === ref)) return;
+  throw new LfsError(
+    'not-found',
+    `there is no snapshot named "${ref}"`,
+    'Give its number, from `lfs snapshot list`.',
+  );
+}
 
 export default class SnapshotDelete extends LfsCommand {
   static override summary = 'Release snapshots.';
@@ -15,8 +29,11 @@ export default class SnapshotDelete extends LfsCommand {
   protected async execute(): Promise<void> {
     const { args, argv, flags } = await this.parse(SnapshotDelete);
     const volume = this.openToChange(args.image, flags);
-    const chosen = new Set((argv.slice(1) as string[]).map((ref) => volume.resolve(ref)));
-    const deleted = volume.snapshots().filter(({ cno }) => chosen.has(cno));
+    const snapshots = volume.snapshots();
+    const refs = argv.slice(1) as string[];
+    for (const ref of refs) refuseGoneName(ref, snapshots);
+    const chosen = new Set(refs.map((ref) => volume.resolve(ref)));
+    const deleted = snapshots.filter(({ cno }) => chosen.has(cno));
     await this.editCatalog(volume, flags['dry-run'], (transaction) =>
       chosen.forEach((cno) => transaction.releaseSnapshot(cno)),
     );

@@ -1,4 +1,5 @@
-import { readSync, writeSync } from 'node:fs';
+import { closeSync, fsyncSync, openSync, readSync, writeSync } from 'node:fs';
+import { dirname } from 'node:path';
 
 const ZEROS = Buffer.alloc(64 * 1024);
 
@@ -26,6 +27,18 @@ export function readFully(fd: number, into: Buffer, position: number): number {
 export function writeFully(fd: number, data: Buffer, position: number): void {
   for (let done = 0; done < data.length;) {
     done += writeSync(fd, data, done, data.length - done, position + done);
+  }
+}
+
+/** Makes the name of a new file as durable as its content. */
+export function syncDirectoryOf(path: string): void {
+  let directory: number | undefined;
+  try {
+    fsyncSync((directory = openSync(dirname(path), 'r')));
+  } catch {
+    // Not every file system can sync a directory.
+  } finally {
+    if (directory !== undefined) closeSync(directory);
   }
 }
 

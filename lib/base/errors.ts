@@ -32,7 +32,7 @@ export function corrupt(what: string): LfsError {
   return new LfsError(
     'corrupt',
     `the volume is damaged: ${what}`,
-    'Keep a copy of the image; `lfs dump` shows what can still be read.',
+    '`lfs fsck` says what is wrong and can repair it; `lfs salvage` copies the files out.',
   );
 }
 

@@ -31,3 +31,20 @@ export function formatTime(seconds: number | bigint): string {
 export function plural(count: number, one: string, many = `${one}s`): string {
   return `${count} ${count === 1 ? one : many}`;
 }
+
+/** Ascending numbers as runs, each with its first and last. */
+export function toRanges(numbers: readonly number[]): [number, number][] {
+  const ranges: [number, number][] = [];
+  for (const number of numbers) {
+    if (ranges.at(-1)?.[1] === number - 1) ranges.at(-1)![1] = number;
+    else ranges.push([number, number]);
+  }
+  return ranges;
+}
+
+/** Such as `3, 7..20`. */
+export function formatRanges(numbers: readonly number[]): string {
+  return toRanges(numbers)
+    .map(([first, last]) => (first === last ? first : `${first}..${last}`))
+    .join(', ');
+}

@@ -1,5 +1,5 @@
 // One writer at a time, and never under a kernel that has the volume mounted.
-import type { Stats } from 'node:fs';
+import { readFileSync, type Stats } from 'node:fs';
 import { createRequire } from 'node:module';
 import { hasErrno, LfsError } from '../base/errors.js';
 import { splitDevice } from '../base/file-mode.js';
@@ -7,6 +7,8 @@ import { native } from '../base/native.js';
 import { attachedLoops } from './sysfs.js';
 
 const EXCLUSIVE_WITHOUT_WAITING = 6;
+const F_OFD_SETLK = 37;
+const F_WRLCK = 1;
 const UDEV_PATIENCE_MS = 2000;
 
 export function inUse(path: string): LfsError {
@@ -62,6 +64,22 @@ function tryLock(path: string, fd: number): boolean {
   );
 }
 
+/** qemu and user-mode Linux hold their disks with record locks, which flock does not see. */
+function tryRecordLock(fd: number, target: Stats): boolean {
+  const fcntl = native('fcntl');
+  try {
+    // A struct flock that asks to write all of the file.
+    if (fcntl) return fcntl(fd, F_OFD_SETLK, Buffer.alloc(32).fill(F_WRLCK, 0, 1)) === 0;
+    const { major, minor } = splitDevice(target.dev);
+    const file = ` ${[major, minor].map((part) => part.toString(16).padStart(2, '0')).join(':')}:${target.ino} `;
+    return !readFileSync('/proc/locks', 'utf8')
+      .split('\n')
+      .some((line) => /POSIX|OFDLCK/.test(line) && line.includes(file));
+  } catch (error) {
+    return !hasErrno(error, 'EAGAIN', 'EACCES');
+  }
+}
+
 export function lockExclusively(path: string, fd: number, target: Stats): void {
   // udev holds a shared lock on a device while it probes it, which it does after every write.
   const deadline = performance.now() + (target.isBlockDevice() ? UDEV_PATIENCE_MS : 0);
@@ -75,4 +93,10 @@ export function lockExclusively(path: string, fd: number, target: Stats): void {
     }
     Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 50);
   }
+  if (tryRecordLock(fd, target)) return;
+  throw new LfsError(
+    'busy',
+    `${path} is locked by another program, such as a virtual machine`,
+    'Stop that first.',
+  );
 }

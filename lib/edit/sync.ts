@@ -27,6 +27,13 @@ export async function sync(
   directory: string,
   options: SyncOptions = {},
 ): Promise<SyncResult> {
+  // An unset shell variable must not turn a sync of one directory into one of the whole volume.
+  if (options.to === '')
+    throw new LfsError(
+      'invalid-argument',
+      'the directory to sync to is empty',
+      'Give a path, or / for the root.',
+    );
   const exclude = compileExcludes(options.exclude ?? []);
   const source = openHostTree(directory);
   if (source.type !== 'dir') {

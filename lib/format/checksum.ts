@@ -12,3 +12,16 @@ export function checksum(seed: number, data: Buffer): number {
   }
   return crcjam(data, seed) >>> 0;
 }
+
+const POLYNOMIAL = 0xedb88320;
+
+/** The seed from which `data` has the checksum `sum`. Every step of a CRC can be run backwards. */
+export function seedOf(sum: number, data: Buffer): number {
+  let state = sum;
+  for (let at = data.length - 1; at >= 0; at--) {
+    for (let bit = 0; bit < 8; bit++)
+      state = state & 0x80000000 ? ((state ^ POLYNOMIAL) << 1) | 1 : state << 1;
+    state ^= data[at]!;
+  }
+  return state >>> 0;
+}

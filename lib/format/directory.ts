@@ -8,7 +8,7 @@ export const MAX_NAME_BYTES = 255;
 const WHOLE_LARGE_BLOCK = 0xffff;
 
 /** Indexed by a record's `fileType`. */
-const ENTRY_TYPES = [undefined, 'file', 'dir', 'char', 'block', 'fifo', 'socket', 'symlink'] as const;
+export const ENTRY_TYPES = [undefined, 'file', 'dir', 'char', 'block', 'fifo', 'socket', 'symlink'] as const;
 
 export const DirectoryRecord = new Struct(12, {
   ino: u64(0),

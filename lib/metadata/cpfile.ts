@@ -44,6 +44,12 @@ export class Cpfile {
     return checkpoint;
   }
 
+  /** @internal */
+  storedNumber(cno: number): number | undefined {
+    const block = this.file.read(this.layout.key(cno));
+    return block && Checkpoint.fields.cno.get(block, this.layout.offset(cno));
+  }
+
   /** The surviving checkpoints in [from, to), oldest first. */
   *range(from: number, to: number): Generator<Checkpoint> {
     for (const { key } of this.file.map.entries(this.layout.key(Math.max(1, from)))) {

@@ -45,12 +45,13 @@ export class Dat {
    */
   pointersFor(cno: number, keepsHistory: boolean): PointerSource {
     return {
-      allocate: () => this.allocate(cno),
+      allocate: () => this.allocateWithin(cno, Infinity),
       retire: (pointer) => this.retire(pointer, cno, keepsHistory),
     };
   }
 
-  private allocate(cno: number): number {
+  /** @internal */
+  allocateWithin(start: number, end: number): number {
     const pointer = this.pool.allocate();
     const block = this.pool.edit(pointer);
     const at = this.pool.layout.entryOffset(pointer);
@@ -58,8 +59,8 @@ export class Dat {
       throw corrupt(`virtual block ${pointer} is in use but marked free`);
     }
     BLOCK.set(block, at, 0);
-    START.set(block, at, cno);
-    END.set(block, at, Infinity);
+    START.set(block, at, start);
+    END.set(block, at, end);
     return pointer;
   }
 

@@ -1,5 +1,6 @@
 import { DAT_INO, isRootMetadata } from '../format/inode.js';
 import type { LoggedBlock } from '../log/log-reader.js';
+import { floorIndex } from './block-map.js';
 import { isSnapshot } from './cpfile.js';
 import type { Metadata } from './metadata.js';
 
@@ -20,4 +21,9 @@ export function holderOf(metadata: Metadata, block: LoggedBlock): Holder {
     holder = 'checkpoint';
   }
   return holder;
+}
+
+/** Whether any of `checkpoints`, which ascend, lies in the lifetime [start, end). */
+export function holdsCheckpoint(checkpoints: readonly number[], start: number, end: number): boolean {
+  return (checkpoints[floorIndex(checkpoints, start - 1) + 1] ?? Infinity) < end;
 }

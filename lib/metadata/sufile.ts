@@ -50,20 +50,20 @@ export class Sufile {
     this.updateHeader({ cleanSegments: this.segments, lastAllocated: this.segments - 1 });
   }
 
-  /**
-   * Takes the next clean segment, going round the volume, or returns undefined if there is none.
-   * @internal
-   */
-  allocate(excluded: ReadonlySet<number>): number | undefined {
+  /** The next clean segment, going round the volume from the last one taken. */
+  nextClean(excluded: ReadonlySet<number>): number | undefined {
     const last = Math.min(this.header().lastAllocated, this.segments - 1);
     for (let step = 1; step <= this.segments; step++) {
       const segment = (last + step) % this.segments;
-      if (!this.isClean(segment) || excluded.has(segment)) continue;
-      this.update(segment, { ...CLEAN, flags: SEGMENT_DIRTY });
-      this.updateHeader({ lastAllocated: segment });
-      return segment;
+      if (this.isClean(segment) && !excluded.has(segment)) return segment;
     }
     return undefined;
+  }
+
+  /** @internal */
+  take(segment: number): void {
+    this.update(segment, { ...CLEAN, flags: SEGMENT_DIRTY });
+    this.updateHeader({ lastAllocated: segment });
   }
 
   /** @internal */

@@ -1,4 +1,4 @@
-import { corrupt } from '../base/errors.js';
+import { corrupt, LfsError } from '../base/errors.js';
 import { hasBlocks } from '../base/file-mode.js';
 import { splitPath } from '../base/names.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
@@ -114,6 +114,12 @@ export async function rollback(
   const restored = volume.resolve(ref);
   const previous = volume.resolve('latest');
   const { path = '/' } = options;
+  if (path === '')
+    throw new LfsError(
+      'invalid-argument',
+      'the path to roll back is empty',
+      'Give a path, or / for everything.',
+    );
   const { checkpoint, changed, bytesWritten } = await volume.transact((transaction) => {
     if (splitPath(path).length > 0) return restorePath(transaction, volume.root(restored), path, options);
     const { namespace } = transaction;

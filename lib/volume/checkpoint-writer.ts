@@ -12,19 +12,21 @@ import type { BlockFile } from '../metadata/block-file.js';
 import type { ClaimedBlock } from '../metadata/block-map-editor.js';
 import { Ifile } from '../metadata/ifile.js';
 import { Metadata } from '../metadata/metadata.js';
-import { SegmentSupply } from './segment-supply.js';
+import { type ReserveUse, SegmentSupply } from './segment-supply.js';
 import type { WriteOrigin } from './state.js';
 
 export interface WriterOptions {
   timeNs?: bigint;
-  /** Lets the commit take the segments that are kept back for the cleaner. */
-  useReserve?: boolean;
+  reserve?: ReserveUse;
   /** The device is an overlay in memory, so the content of files is left out of it. */
   dryRun?: boolean;
   /** How much changed ifile or DAT is held in memory before it goes out. */
   spillBytes?: number;
   /** Logs after the head that must outlive the commit. It then starts a chain of its own elsewhere. */
   preserve?: readonly Log[];
+  /** For an origin with no head: the first sequence number, and the ifile to start from. */
+  sequence?: number;
+  ifile?: Buffer;
 }
 
 /** Writes one checkpoint, block by block. It knows nothing of names or of what files hold. */
@@ -65,19 +67,18 @@ export class CheckpointWriter {
     if (!head) {
       this.metadata.cpfile.format();
       this.metadata.sufile.format();
-      this.metadata.dat.pool.mark(0, true);
     }
     const previous = head && base.cpfile.get(base.cno);
     this.totals = { inodes: previous?.inodes ?? 0, blocks: previous?.blocks ?? 0 };
     this.ifile = new Ifile(
-      previous?.ifile ?? emptyMetadataInode(this.timeNs),
+      previous?.ifile ?? options.ifile ?? emptyMetadataInode(this.timeNs),
       this.metadata.space,
       this.metadata.pointers,
     );
-    this.supply = new SegmentSupply(origin, this.metadata.sufile, options.useReserve ?? false);
+    this.supply = new SegmentSupply(origin, this.metadata.sufile, options.reserve ?? 'half');
     this.builder = new SegmentBuilder(
       reader,
-      { ...this.startingPoint(options.preserve), cno: this.cno, time: this.time },
+      { ...this.startingPoint(options), cno: this.cno, time: this.time },
       {
         allocateSegment: () => this.supply.allocate(),
         placed: (layout) => this.account(layout),
@@ -149,9 +150,9 @@ export class CheckpointWriter {
     return this.record.abort(cause);
   }
 
-  private startingPoint(preserve: readonly Log[] = []): Omit<BuilderStart, 'cno' | 'time'> {
+  private startingPoint({ preserve = [], sequence = 0 }: WriterOptions): Omit<BuilderStart, 'cno' | 'time'> {
     const { head } = this.origin;
-    if (!head) return { segments: [], sequence: 0 };
+    if (!head) return { segments: [], sequence };
     const current = this.geometry.segmentOf(head.start);
     const next = this.geometry.segmentOf(head.header.next);
     this.supply.adoptNext(next, current);

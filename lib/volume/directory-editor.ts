@@ -89,7 +89,7 @@ export class DirectoryEditor {
   }
 
   /** The editor is spent afterwards. */
-  writeTo(file: FileEditor): void {
+  writeTo(file: Pick<FileEditor, 'putBlocks' | 'endAt'>): void {
     const length = this.blocks.findLastIndex((block) => block.entries.length > 0) + 1;
     for (const { key, entries } of [...this.changedBlocks].sort((left, right) => left.key - right.key)) {
       if (key < length) file.putBlocks(key, encodeDirectoryBlock(entries, this.blockSize));

@@ -26,13 +26,15 @@ export function partitionTableOf(disk: BlockDevice): PartitionTable | undefined 
   return readPartitionTable(disk, disk instanceof FileDevice ? disk.sectorSize : undefined);
 }
 
+export function isTakenOver(device: BlockDevice): boolean {
+  return identifyForeign(readHead(device)) !== undefined || partitionTableOf(device) !== undefined;
+}
+
 /** A spare superblock alone counts too, unless some other format has since taken the device over. */
 export function holdsVolume(device: BlockDevice): boolean {
   const [primary, secondary] = readSuperblocks(device);
   if (!primary.fault) return true;
-  return (
-    (!secondary.fault || primary.fields.magic === SUPERBLOCK_MAGIC) && !identifyForeign(readHead(device))
-  );
+  return (!secondary.fault || primary.fields.magic === SUPERBLOCK_MAGIC) && !isTakenOver(device);
 }
 
 function partitionWindow(disk: BlockDevice, { number, start, size }: Partition): WindowDevice {
@@ -54,6 +56,13 @@ export function chosenWindow(
   if (offset !== undefined) {
     if (partition !== undefined)
       throw new LfsError('invalid-argument', 'both a partition and an offset were given', 'Give one.');
+    // It stops short of whatever the partition table gives to something else.
+    const edges = (partitionTableOf(disk)?.partitions ?? []).flatMap(({ start, size }) => [
+      start,
+      start + size,
+    ]);
+    if (offset > 0)
+      limit = Math.min(limit, ...edges.filter((edge) => edge > offset).map((edge) => edge - offset));
     if (offset <= disk.size)
       return new WindowDevice(
         disk,
@@ -136,16 +145,16 @@ export function notAVolume(device: BlockDevice): LfsError {
     return new LfsError(
       'corrupt',
       `${device.name} has no usable superblock (${damaged.role}: ${damaged.fault})`,
-      'Keep a copy of the image; `lfs dump IMAGE sb` shows both superblocks.',
+      '`lfs fsck` can rebuild them from the logs.',
     );
   }
   if (isZero(head))
     return fail(
       device.size === 0 ? 'is empty' : 'is empty: it starts with zeros',
-      'Make a volume with `lfs mkfs`.',
+      'Make a volume with `lfs mkfs`; or, if it held one, try `lfs fsck`.',
     );
   return fail(
     'is not an LFS volume: it has no superblock',
-    'Check the path, or give the start of the volume with --offset.',
+    'Check the path, or give the start of the volume with --offset. If it is damaged, try `lfs fsck`.',
   );
 }

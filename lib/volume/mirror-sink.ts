@@ -20,8 +20,10 @@ export interface MirrorSinkOptions {
   checksum?: boolean;
   /** Whether an entry that the source lacks is to stay all the same. */
   spares?: (path: string, isDirectory: boolean) => boolean;
-  /** Changes a file under all of its names, as cp does, instead of copying the source's hard links. */
-  keepLinks?: boolean;
+  /** Works as cp does: writes through hard links, and never swaps a directory for something else. */
+  merge?: boolean;
+  /** Whether all the names of an inode are within what is being mirrored. */
+  isEnclosed: (inode: LiveInode) => boolean;
   /** Knows some files to be the same without reading them. */
   isIdentical?: (inode: LiveInode, node: TreeNode) => boolean;
   onChange?: (change: keyof MirrorCounts, path: string) => void;
@@ -71,7 +73,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   }
 
   openDirectory(parent: MirrorDirectory, item: Item): MirrorDirectory {
-    const existing = this.existing(parent, item.name);
+    const existing = this.existing(parent, item);
     if (existing?.type === 'dir') return { ino: existing.ino, kept: new Set() };
     withinLimits(() => checkRoomForLink(this.namespace.inode(parent.ino)));
     const inode = this.namespace.createDirectory(parent.ino, item.node);
@@ -104,7 +106,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   reuse(parent: MirrorDirectory, item: Item, target?: string): boolean {
     const { namespace } = this;
     const { node } = item;
-    const existing = this.existing(parent, item.name);
+    const existing = this.existing(parent, item);
     const linked = node.links > 1 ? this.inodeOfSource.get(node.id) : undefined;
     if (linked !== undefined) {
       if (existing?.ino === linked) return true;
@@ -140,7 +142,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   createFile(parent: MirrorDirectory, item: Item): FileSink {
     const { namespace, alignment } = this;
     const { node } = item;
-    const existing = this.existing(parent, item.name);
+    const existing = this.existing(parent, item);
     const inPlace = existing?.type === 'file' && this.mayChange(existing, node);
     const moved = existing || node.size === 0 ? undefined : this.options.findMoved?.(item);
     const isNew = !inPlace && moved === undefined;
@@ -176,17 +178,25 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
     };
   }
 
-  private existing(parent: MirrorDirectory, name: string): LiveInode | undefined {
+  private existing(parent: MirrorDirectory, { name, node }: Item): LiveInode | undefined {
     parent.kept?.add(name);
     const inode = parent.kept && this.namespace.child(parent, name);
     if (!inode) withinLimits(() => checkName(name));
+    else if (this.options.merge && (inode.type === 'dir') !== (node.type === 'dir')) {
+      throw new EntryFailure(
+        `it would replace ${inode.type === 'dir' ? 'a directory' : `a ${inode.type} with a directory`}`,
+      );
+    }
     return inode;
   }
 
-  /** Changing an inode changes it under all of its names, which is right only if the source has several too. */
+  /** Changing an inode changes it under all of its names, so none of them may belong to something else. */
   private mayChange(inode: LiveInode, node: TreeNode): boolean {
+    if (this.taken.has(inode.ino)) return false;
     return (
-      !this.taken.has(inode.ino) && (inode.links === 1 || node.links > 1 || this.options.keepLinks === true)
+      inode.links === 1 ||
+      this.options.merge === true ||
+      (node.links >= inode.links && this.options.isEnclosed(inode))
     );
   }
 

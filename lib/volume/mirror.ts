@@ -1,6 +1,7 @@
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { type CopyResult, TreeCopy } from '../tree/copy.js';
 import type { TreeNode } from '../tree/tree-node.js';
+import { walk } from '../tree/walk.js';
 import { type MirrorCounts, MirrorSink, type MirrorSinkOptions } from './mirror-sink.js';
 import { MovedFiles } from './moved-files.js';
 import type { Namespace } from './namespace.js';
@@ -30,6 +31,18 @@ export interface MirrorResult extends CopyResult, MirrorCounts {
   warnings: string[];
 }
 
+/** For each file with several names, how many of them the mirror is free to change. */
+function countNames(root: TreeNode, spares: MirrorOptions['exclude']): Map<number | string, number> {
+  const names = new Map<number | string, number>();
+  for (const step of walk(root, {
+    exclude: (path, node) => node !== undefined && spares?.(path, node.type === 'dir') === true,
+  })) {
+    if (step.kind === 'leaf' && step.node.links > 1)
+      names.set(step.node.id, (names.get(step.node.id) ?? 0) + 1);
+  }
+  return names;
+}
+
 /** Makes `path` in the volume equal to `source`. What cannot be read keeps its older copy and is listed. */
 export async function mirror(
   namespace: Namespace,
@@ -50,15 +63,19 @@ export async function mirror(
   // The search reads the committed tree, so it is right only while this transaction has not changed it.
   const before =
     target && writer.origin.head && !options.merge && !namespace.hasChanges ? target.ino : undefined;
+  const committed = (ino: number): TreeNode => VolumeNode.at(writer.origin.metadata.ifile(), ino);
+  let names: Map<number | string, number> | undefined;
   const sink = new MirrorSink(namespace, {
     checksum: options.checksum,
     spares,
-    keepLinks: options.merge,
+    merge: options.merge,
+    isEnclosed: ({ ino, links }) =>
+      before !== undefined && (names ??= countNames(committed(before), spares)).get(ino) === links,
     isIdentical: options.isIdentical,
     onChange: options.onChange,
     findMoved: (item) => {
       if (before === undefined) return undefined;
-      moved ??= new MovedFiles(VolumeNode.at(writer.origin.metadata.ifile(), before), source, spares);
+      moved ??= new MovedFiles(committed(before), source, spares);
       return moved.take(item);
     },
   });

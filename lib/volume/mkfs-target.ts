@@ -1,7 +1,7 @@
 // The device that mkfs is about to take over: checking that it may, and erasing what was there.
 import fs from 'node:fs';
 import { dirname } from 'node:path';
-import { dataRuns } from '../base/bytes.js';
+import { dataRuns, syncDirectoryOf } from '../base/bytes.js';
 import { LfsError, onHost } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
@@ -124,19 +124,8 @@ export class MkfsTarget {
     return device;
   }
 
-  /** Makes the name of a new file as durable as its content. */
   finish(): void {
-    if (!this.created) return;
-    try {
-      const directory = fs.openSync(dirname(this.image as string), 'r');
-      try {
-        fs.fsyncSync(directory);
-      } finally {
-        fs.closeSync(directory);
-      }
-    } catch {
-      // Not every file system can sync a directory.
-    }
+    if (this.created) syncDirectoryOf(this.image as string);
     this.created = false;
   }
 

@@ -7,35 +7,24 @@ import type { BlockDevice } from '../device/block-device.js';
 import { checksum } from '../format/checksum.js';
 import { Geometry, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, MIN_BLOCKS_PER_SEGMENT } from '../format/geometry.js';
 import { formatUuid, parseLabel, parseUuid } from '../format/identity.js';
-import { emptyMetadataInode, FIRST_USER_INO, Inode, ROOT_INO } from '../format/inode.js';
-import { Checkpoint, DatEntry, SegmentUsage } from '../format/records.js';
-import {
-  CHECKED_BYTES,
-  FEATURE_BLOCK_COUNT,
-  PRIMARY_OFFSET,
-  REVISION,
-  secondaryOffset,
-  Superblock,
-  SUPERBLOCK_MAGIC,
-} from '../format/superblock.js';
-import { LogReader } from '../log/log-reader.js';
-import { Metadata } from '../metadata/metadata.js';
+import { FIRST_USER_INO, ROOT_INO } from '../format/inode.js';
+import { FEATURE_BLOCK_COUNT, PRIMARY_OFFSET, secondaryOffset, Superblock } from '../format/superblock.js';
 import { sameFileAs } from '../tree/host-tree.js';
 import type { SkippedEntry, TreeNode, TreeSource } from '../tree/tree-node.js';
 import { CheckpointWriter } from './checkpoint-writer.js';
 import type { Placement } from './locate.js';
 import {
-  chooseBlocksPerSegment,
   chooseSize,
-  countSegments,
   type Demand,
   EMPTY_DEMAND,
   sizeThatFits,
   type SizingOptions,
   survey,
 } from './mkfs-sizing.js';
+import { blankSuperblock } from './mkfs-superblock.js';
 import { MkfsTarget } from './mkfs-target.js';
 import { openSource } from './source.js';
+import { blankOrigin } from './state.js';
 import { Transaction } from './transaction.js';
 
 export interface MkfsOptions extends Placement, TaskOptions {
@@ -78,9 +67,6 @@ export interface MkfsResult {
 const COMMON_PAGE_SIZE = 4 * KIB;
 /** The kernel counts a segment's blocks in 32 bits, and in places as signed. */
 const MAX_BLOCKS_PER_SEGMENT = 2 ** 30;
-const MAX_MOUNT_COUNT = 50;
-const CONTINUE_ON_ERRORS = 1;
-const CHECK_INTERVAL = 180 * 86_400;
 
 function invalid(message: string, hint: string): LfsError {
   return new LfsError('invalid-argument', message, hint);
@@ -146,55 +132,15 @@ function checkFits(size: number, demand: Demand, sizing: SizingOptions): void {
   );
 }
 
-function blankSuperblock(
-  size: number,
-  sizing: SizingOptions,
-  identity: Partial<Superblock>,
-  time: number,
-): Buffer {
-  return Superblock.encode({
-    revision: REVISION,
-    magic: SUPERBLOCK_MAGIC,
-    bytes: CHECKED_BYTES,
-    logBlockSize: Math.log2(sizing.blockSize / MIN_BLOCK_SIZE),
-    segments: countSegments(size, sizing),
-    deviceSize: size,
-    firstDataBlock: Math.ceil(4096 / sizing.blockSize),
-    blocksPerSegment: chooseBlocksPerSegment(size, sizing),
-    reservedPercent: sizing.reservedPercent,
-    created: time,
-    checked: time,
-    maxMountCount: MAX_MOUNT_COUNT,
-    onErrors: CONTINUE_ON_ERRORS,
-    checkInterval: CHECK_INTERVAL,
-    firstIno: FIRST_USER_INO,
-    inodeSize: Inode.size,
-    datEntrySize: DatEntry.size,
-    checkpointSize: Checkpoint.size,
-    segmentUsageSize: SegmentUsage.size,
-    ...identity,
-  });
-}
-
 /** The transaction that makes checkpoint 1, holding an empty root directory. */
 function beginVolume(device: BlockDevice, superblock: Buffer, timeNs: bigint): Transaction {
   const fields = Superblock.decode(superblock);
-  const geometry = new Geometry(fields);
-  const empty = emptyMetadataInode(timeNs);
-  const metadata = new Metadata(
-    device,
-    geometry,
-    { lastUserWrite: 0, dat: empty, cpfile: empty, sufile: empty },
-    0,
-  );
   // The kernel looks at the end of the device, even if the volume is smaller.
   const offsets = [
     ...new Set([PRIMARY_OFFSET, secondaryOffset(fields.deviceSize), secondaryOffset(device.size)]),
   ];
-  const writer = new CheckpointWriter(
-    { reader: new LogReader(device, geometry), metadata, superblock, offsets },
-    { timeNs },
-  );
+  const writer = new CheckpointWriter(blankOrigin(device, superblock, offsets, 0, timeNs), { timeNs });
+  writer.metadata.dat.pool.mark(0, true);
   for (let ino = 0; ino < FIRST_USER_INO; ino++) writer.ifile.pool.mark(ino, true);
   const transaction = new Transaction(writer);
   transaction.namespace.createDirectory(ROOT_INO, { mode: 0o755, uid: 0, gid: 0, mtimeNs: timeNs }, ROOT_INO);

@@ -69,7 +69,7 @@ function commitSyncedBlocks(state: VolumeState, synced: Map<number, LoggedBlock[
   // Dated by the logs, so that rolling forward in memory and on disk give the same checkpoint.
   const created = Math.min(trailing.at(-1)!.header.created, Number.MAX_SAFE_INTEGER);
   const writer = new CheckpointWriter(state.origin(), {
-    useReserve: true,
+    reserve: 'all',
     preserve: trailing,
     timeNs: BigInt(created) * NANOSECONDS,
   });

@@ -5,31 +5,45 @@ import { holderOf } from '../metadata/liveness.js';
 import type { Sufile } from '../metadata/sufile.js';
 import type { WriteOrigin } from './state.js';
 
-/** Hands clean segments to one commit, and keeps it out of the reserve. */
+/**
+ * How far a commit may go into the reserved segments. File data stops at them, as in the kernel, but the
+ * metadata of any commit may take half, so that files can be removed from a full volume.
+ */
+export type ReserveUse = 'half' | 'most' | 'all';
+
+/** What a cleaner needs to get started. */
+const LAST_SEGMENTS = 3;
+
+/** Hands clean segments to one commit. */
 export class SegmentSupply {
   /** Clean in the sufile, yet holding something that the old state still needs. */
   readonly excluded = new Set<number>();
-  private clean: number;
+  /** Chooses among the clean segments, in place of going round the volume. */
+  choose?: () => number | undefined;
+  private clean?: number;
 
   constructor(
     private readonly origin: WriteOrigin,
     private readonly sufile: Sufile,
-    private readonly useReserve: boolean,
-  ) {
-    this.clean = sufile.header().cleanSegments;
-  }
+    private readonly reserve: ReserveUse,
+  ) {}
 
-  /** File data stops at the reserve, as in the kernel. */
   demandRoomForData(): void {
-    if (!this.useReserve && this.clean < this.origin.reader.geometry.reservedSegments) throw this.full();
+    this.clean ??= this.sufile.header().cleanSegments;
+    if (this.reserve === 'half' && this.clean < this.origin.reader.geometry.reservedSegments)
+      throw this.full();
   }
 
-  /** Metadata may take half of the reserve, so that files can be removed from a full volume. */
   allocate(): number {
-    const floor = this.useReserve ? 0 : this.origin.reader.geometry.reservedSegments / 2;
-    const segment = this.clean > floor ? this.sufile.allocate(this.excluded) : undefined;
+    const floor = { half: this.origin.reader.geometry.reservedSegments / 2, most: LAST_SEGMENTS, all: 0 }[
+      this.reserve
+    ];
+    const { cleanSegments } = this.sufile.header();
+    const segment =
+      cleanSegments <= floor ? undefined : this.choose ? this.choose() : this.sufile.nextClean(this.excluded);
     if (segment === undefined) throw this.full();
-    this.clean--;
+    this.sufile.take(segment);
+    this.clean = cleanSegments - 1;
     this.checkUnused(segment);
     return segment;
   }

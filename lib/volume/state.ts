@@ -1,14 +1,14 @@
 import { attempt, LfsError } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { identifyForeign, readHead } from '../device/signatures.js';
 import { Geometry } from '../format/geometry.js';
+import { emptyMetadataInode } from '../format/inode.js';
 import {
   FEATURE_BLOCK_COUNT,
   reviseSuperblock,
   REVISION,
   STATE_CLEAN,
   STATE_ERRORS,
-  type Superblock,
+  Superblock,
 } from '../format/superblock.js';
 import { type CommitOrigin, cursorAt } from '../log/commit-record.js';
 import { followLog, type LogHead } from '../log/follow.js';
@@ -20,32 +20,75 @@ import {
   superblockOffsets,
 } from '../log/superblocks.js';
 import { Metadata } from '../metadata/metadata.js';
-import { notAVolume } from './locate.js';
+import { isTakenOver, notAVolume, partitionTableOf } from './locate.js';
 
 /** What a writer starts from. */
 export interface WriteOrigin extends CommitOrigin {
   metadata: Metadata;
 }
 
-function checkSupported(device: BlockDevice, superblock: Superblock): void {
-  const { revision, incompatFeatures } = superblock;
-  if (revision < REVISION || incompatFeatures !== 0n) {
-    const what =
-      revision < REVISION
-        ? `format revision ${revision}`
-        : `unknown features (0x${incompatFeatures.toString(16)})`;
+/** For a commit that builds the DAT, cpfile and sufile from nothing, as checkpoint `cno + 1`. */
+export function blankOrigin(
+  device: BlockDevice,
+  superblock: Buffer,
+  offsets: number[],
+  cno: number,
+  timeNs: bigint,
+): WriteOrigin {
+  const geometry = new Geometry(Superblock.decode(superblock));
+  const empty = emptyMetadataInode(timeNs);
+  const metadata = new Metadata(
+    device,
+    geometry,
+    { lastUserWrite: 0, dat: empty, cpfile: empty, sufile: empty },
+    cno,
+  );
+  return { reader: new LogReader(device, geometry), metadata, superblock, offsets };
+}
+
+export function unknownFeatures(
+  device: BlockDevice,
+  { revision, incompatFeatures }: Superblock,
+): LfsError | undefined {
+  if (revision >= REVISION && incompatFeatures === 0n) return undefined;
+  const what =
+    revision < REVISION
+      ? `format revision ${revision}`
+      : `unknown features (0x${incompatFeatures.toString(16)})`;
+  return new LfsError(
+    'unsupported',
+    `${device.name} has ${what}, which this version cannot read`,
+    'If only one superblock says so, `lfs fsck` can repair it.',
+  );
+}
+
+export function checkMayWrite(device: BlockDevice, superblock: Superblock): void {
+  const unknown = superblock.readOnlyFeatures & ~FEATURE_BLOCK_COUNT;
+  if (unknown !== 0n) {
     throw new LfsError(
       'unsupported',
-      `${device.name} has ${what}, which this version cannot read`,
-      'If the superblock is damaged, `lfs dump IMAGE sb` shows both copies.',
+      `${device.name} has unknown features (0x${unknown.toString(16)}) that allow only reading`,
+      'Copy the files out with `lfs extract`.',
     );
   }
+  if (partitionTableOf(device)?.partitions.length) {
+    throw new LfsError(
+      'unsupported',
+      `${device.name} has been partitioned since this volume was made, and writing would damage the partitions`,
+      'Copy the files out with `lfs extract`.',
+    );
+  }
+}
+
+function checkSupported(device: BlockDevice, superblock: Superblock): void {
+  const unsupported = unknownFeatures(device, superblock);
+  if (unsupported) throw unsupported;
   if (device.size < new Geometry(superblock).totalBytes) {
     const size = Math.max(superblock.deviceSize, new Geometry(superblock).totalBytes);
     throw new LfsError(
       'corrupt',
       `${device.name} is truncated by ${size - device.size} bytes`,
-      `Copy it again, or read what is left after extending a copy to ${size} bytes with truncate(1).`,
+      'Copy it again if you can. Otherwise `lfs salvage` reads what is left, and `lfs fsck` repairs it.',
     );
   }
 }
@@ -71,7 +114,7 @@ export class VolumeState {
   static load(device: BlockDevice): VolumeState {
     const copies = readSuperblocks(device);
     const [best, spare] = rankSuperblocks(copies);
-    if (!best || (copies[0].fault && identifyForeign(readHead(device)))) throw notAVolume(device);
+    if (!best || (copies[0].fault && isTakenOver(device))) throw notAVolume(device);
     const warnings = copies.flatMap(({ role, fault }) =>
       fault ? [`the ${role} superblock is unusable: ${fault}`] : [],
     );
@@ -109,20 +152,13 @@ export class VolumeState {
   }
 
   checkWritable(): void {
-    const unknown = this.superblock.readOnlyFeatures & ~FEATURE_BLOCK_COUNT;
-    if (unknown !== 0n) {
-      throw new LfsError(
-        'unsupported',
-        `${this.device.name} has unknown features (0x${unknown.toString(16)}) that allow only reading`,
-        'Copy the files out with `lfs extract`.',
-      );
-    }
+    checkMayWrite(this.device, this.superblock);
     if (this.lostState) throw this.lostState;
     if (this.superblock.state & STATE_ERRORS) {
       throw new LfsError(
         'corrupt',
         `the kernel has flagged errors on ${this.device.name}, and writing could make them worse`,
-        'Copy the files out with `lfs extract`.',
+        'Repair it with `lfs fsck`.',
       );
     }
   }

@@ -10,7 +10,7 @@ import { SnapshotEditor } from './snapshot-editor.js';
 export interface TransactionOptions {
   /** The time of the checkpoint and of the changes in it. By default SOURCE_DATE_EPOCH, or now. */
   timeNs?: bigint;
-  /** Lets the change use the segments that are kept back for cleaning. For changes that free space. */
+  /** Lets the change use most of the segments that are kept back for cleaning. For changes that free space. */
   useReserve?: boolean;
   /** Goes through every step in memory, and leaves the device alone. The volume need not be writable. */
   dryRun?: boolean;

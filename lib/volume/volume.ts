@@ -210,10 +210,16 @@ export class Volume {
   private start(options: TransactionOptions): Transaction {
     this.checkWritable();
     this.rollForward();
-    this.transaction = new Transaction(new CheckpointWriter(this.onDisk.origin(), options), () => {
-      this.transaction = undefined;
-      this.reload();
-    });
+    this.transaction = new Transaction(
+      new CheckpointWriter(this.onDisk.origin(), {
+        ...options,
+        reserve: options.useReserve ? 'most' : 'half',
+      }),
+      () => {
+        this.transaction = undefined;
+        this.reload();
+      },
+    );
     return this.transaction;
   }
 

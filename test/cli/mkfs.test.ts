@@ -25,12 +25,12 @@ function sizedFile(size) {
 describe('geometry', () => {
   test.each([1024, 4096, 8192, 65536])(
     '%i-byte blocks hold the whole tree, with a warning if Linux cannot mount them',
-    (blockSize) => {
+    async (blockSize) => {
       const image = scratchPath();
       const { stderr } = succeeds('mkfs', image, '--from', source, '-b', blockSize);
       expect(/cannot mount/.test(stderr)).toBe(blockSize > 4096);
       expect(manifestOfImage(image)).toEqual(expected);
-      audit(image);
+      await audit(image);
     },
   );
 

@@ -52,7 +52,7 @@ describe.runIf(process.env.LFS_REQUIRE)('installed elsewhere', () => {
       cd "$2/clone"; git init -q; git add .; git -c user.name=test -c user.email=test@localhost commit -qm test
       mkdir ../app; echo {} >../app/package.json; ${script}
       cd "$2/app"; unset -f lfs; PATH=$PWD/node_modules/.bin:$PWD/bin:$PATH
-      mkfs.lfs -qL installed disk.img 4096; lfs info disk.img; dump.lfs disk.img sr`,
+      mkfs.lfs -qL installed disk.img 4096; lfs info disk.img; dump.lfs disk.img sr; fsck.lfs -n disk.img; fsck.nilfs2 -p disk.img`,
       projectRoot,
       home,
     );

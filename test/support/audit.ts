@@ -1,12 +1,13 @@
 import { expect } from 'vitest';
-import { BlockMap, Inode, LogReader } from '../../lib';
+import { BlockMap, fsck, Inode, LogReader } from '../../lib';
 import { withVolume } from './manifest';
 
 /**
- * Checks what nilfs_cleanerd relies on, which no amount of reading files back would notice: the sufile
+ * A clean fsck, and a stricter check, which shares no code with it, of what nilfs_cleanerd relies on: the sufile
  * against the logs, and the summaries against the DAT and the block maps. Returns the logs.
  */
-export function audit(image) {
+export async function audit(image) {
+  expect((await fsck(image, { scrub: true })).problems).toEqual([]);
   return withVolume(image, (volume) => {
     const { dat, cpfile, sufile, geometry, superRoot, space, cno } = volume.metadata;
     const reader = new LogReader(volume.device, geometry);

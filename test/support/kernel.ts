@@ -7,6 +7,8 @@ import { expect } from 'vitest';
 import { readManifest } from './manifest';
 import { hasQemu, hasUml, qemuKernel } from './needs';
 import { scratchDirectory } from './scratch';
+import { saveDevice, stateOf } from './crash';
+import { fsck } from '../../lib';
 
 const INIT = join(import.meta.dirname, 'guest/init.sh');
 const ROUTINE =
@@ -66,11 +68,16 @@ export async function inKernel(images, script, { allow = /^$/, newKernel = false
   return { output: read('output'), log, manifest: (name) => readManifest(join(share, `${name}.jsonl`)) };
 }
 
+async function expectCleanFsck(image, { tolerate = [] }) {
+  expect((await fsck(image)).problems.filter(({ code }) => !tolerate.includes(code))).toEqual([]);
+}
+
 /**
  * The kernel's verdict on a volume: it must see `latest` and each of `snapshots` (manifests, by checkpoint),
  * and still see them after it has written, cleaned every segment and mounted afresh.
  */
 export async function expectKernelAccepts(image, latest, snapshots = {}, options = {}) {
+  await expectCleanFsck(image, options);
   const recordAll = (stage) =>
     [`record ${stage}`, ...Object.keys(snapshots).map((cno) => `record ${stage}-${cno} ${cno}`)].join('\n');
   const result = await inKernel(
@@ -93,5 +100,32 @@ export async function expectKernelAccepts(image, latest, snapshots = {}, options
     for (const [cno, manifest] of Object.entries(snapshots))
       expect(result.manifest(`${stage}-${cno}`), `${stage} ${cno}`).toEqual(manifest);
   }
+  await expectCleanFsck(image, options);
   return result;
+}
+
+/** Mounts each crashed device, and expects the kernel's recovery to reach the state that ours does. */
+export async function expectKernelRecoversAlike(crashes) {
+  const states = crashes.map(({ device }) => stateOf(device));
+  const steps = states.map(({ snapshots }, index) => {
+    const records = Object.keys(snapshots).map((cno) => `record ${index}-${cno} ${cno}`);
+    return [
+      `DEV=\${${index + 1}}`,
+      'attach',
+      `record ${index}`,
+      ...records,
+      'echo more >$MNT/.more',
+      'detach',
+    ].join('\n');
+  });
+  const { manifest } = await inKernel(
+    crashes.map(({ device }) => saveDevice(device)),
+    ['set -- $DEVICES', ...steps].join('\n'),
+    { allow: RECOVERY },
+  );
+  for (const [index, { latest, snapshots }] of states.entries()) {
+    expect(manifest(index), crashes[index].id).toEqual(latest);
+    for (const cno of Object.keys(snapshots))
+      expect(manifest(`${index}-${cno}`), crashes[index].id).toEqual(snapshots[cno]);
+  }
 }

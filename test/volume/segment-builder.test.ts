@@ -25,11 +25,11 @@ test.each([16, 64])(
       const { device, volume } = await freshVolume(perSegment);
       const data = noise(blocks * 1024);
       commit(volume, { '/first': data });
-      const last = audit(device).at(-1);
+      const last = (await audit(device)).at(-1);
       endings.add((last.start + last.header.blocks) % perSegment);
       if (last.header.finfos === 0) loneSuperRoots++;
       commit(volume, { '/second': 'after' });
-      audit(device);
+      await audit(device);
       expect(readFile(volume.root(), '/first').equals(data)).toBe(true);
     }
     // Exactly full, one block left, and a super root that alone spills into the next segment.
@@ -57,7 +57,7 @@ test('any commits on any geometry leave the logs, the sufile and the DAT in agre
             Object.entries(sizes).map(([path, size]) => [path, noise(size, history.length)]),
           );
           history.push([commit(volume, files, { spillBytes }).checkpoint, files]);
-          audit(device);
+          await audit(device);
         }
         for (const [cno, files] of history) {
           for (const [path, data] of Object.entries(files))
@@ -74,7 +74,9 @@ test('a commit that spans many sufile blocks and DAT groups, in several logs a s
     const { device, volume } = await freshVolume(perSegment, 1024, 300 << 20);
     const data = noise(30 << 20);
     commit(volume, { '/large': data }, { spillBytes: 512 << 10 });
-    expect(Math.max(...audit(device).map((log) => log.header.blocks))).toBe(Math.min(perSegment, 8192));
+    expect(Math.max(...(await audit(device)).map((log) => log.header.blocks))).toBe(
+      Math.min(perSegment, 8192),
+    );
     expect(readFile(volume.root(), '/large').equals(data)).toBe(true);
   }
 });
@@ -89,7 +91,7 @@ test('data goes out before the commit, and running out of space leaves the old s
   expect(() => transaction.commit()).toThrow(/has ended/);
   expect(volume.info()).toMatchObject({ clean: true, checkpoint: 2 });
   commit(volume, { '/later': noise(100_000) });
-  audit(device);
+  await audit(device);
   expect(
     volume
       .root()

@@ -1,0 +1,48 @@
+import { Flags } from '@oclif/core';
+import { formatSize, plural } from '../lib/base/units.js';
+import { salvage } from '../lib/check/salvage.js';
+import { extractFlags, imageArg, requiredArg } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { DONE, PARTIAL } from '../src/exit-status.js';
+import { print } from '../src/output.js';
+import { reportSkipped, warn } from '../src/report.js';
+import { color, escapeName, escapeText } from '../src/text.js';
+
+export default class Salvage extends LfsCommand {
+  static override summary = 'Copy all that can be read out of a damaged volume.';
+  static override description = `Never writes to IMAGE. It sweeps all segment summaries, needs no superblock, steps over unreadable sectors, and verifies every checksum.
+
+Files whose names are gone are put in DEST/lost+found. Each file that is partial, or that may be wrong or older than the rest, is listed, and the exit status is then 3.`;
+  static override examples = ['lfs salvage /dev/sdb1 rescued', 'lfs salvage disk.img older --at 12'];
+  static override args = { image: imageArg, dest: requiredArg('directory to fill') };
+  static override flags = {
+    at: Flags.integer({ min: 1, helpValue: 'N', summary: 'Take checkpoint N instead of the newest.' }),
+    ...extractFlags,
+  };
+
+  protected async execute(): Promise<number> {
+    const { args, flags } = await this.parse(Salvage);
+    const { partition, offset, path, overwrite, at: checkpoint } = flags;
+    const result = await this.task('Salvaging:', (task) =>
+      salvage(args.image, args.dest, {
+        ...task,
+        partition,
+        offset,
+        path,
+        overwrite,
+        checkpoint,
+        owners: !flags['no-owner'],
+      }),
+    );
+    result.warnings.forEach(warn);
+    this.present(result, () => {
+      for (const { state, path, reason } of result.notes)
+        print(`${color.yellow(state.padEnd(8))}  ${escapeName(path)}: ${escapeText(reason)}`);
+      const amount = `${plural(result.entries, 'entry', 'entries')} (${formatSize(result.bytes)})`;
+      print(`Salvaged ${amount} of checkpoint ${result.checkpoint} to ${escapeName(args.dest)}.`);
+    });
+    return (
+      reportSkipped(result.skipped) || (result.notes.length + result.warnings.length > 0 ? PARTIAL : DONE)
+    );
+  }
+}

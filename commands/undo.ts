@@ -1,0 +1,31 @@
+import { Flags } from '@oclif/core';
+import { formatSize } from '../lib/base/units.js';
+import { undo } from '../lib/check/undo.js';
+import { dryRunFlag, imageArg, requiredArg } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { print } from '../src/output.js';
+import { escapeName } from '../src/text.js';
+
+export default class Undo extends LfsCommand {
+  static override summary = 'Take back a repair that lfs fsck made.';
+  static override description =
+    'Restores the image byte for byte, and its length. It refuses an image that has been mounted or changed since the repair, and any other image. An undo file records positions in the whole of IMAGE, so no partition needs to be given.';
+  static override examples = ['lfs undo disk.img disk.undo'];
+  static override args = { image: imageArg, file: requiredArg('the file that fsck --undo-file wrote') };
+  static override flags = {
+    force: Flags.boolean({
+      char: 'f',
+      summary: 'Go ahead although the repair was cut short, or the image has changed.',
+    }),
+    'dry-run': dryRunFlag,
+  };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(Undo);
+    const result = undo(args.image, args.file, { force: flags.force, dryRun: flags['dry-run'] });
+    const verb = flags['dry-run'] ? 'Would restore' : 'Restored';
+    this.present(result, () =>
+      print(`${verb} ${formatSize(result.bytesRestored)} of ${escapeName(args.image)}.`),
+    );
+  }
+}

@@ -1,0 +1,91 @@
+import { type Method, type Pass, PASSES, type ProblemCode, PROBLEMS } from './problems.js';
+
+export interface Problem {
+  code: ProblemCode;
+  pass: Pass;
+  message: string;
+  /** The files concerned, by their paths after the repair. */
+  paths: string[];
+  /** The snapshots in which it shows, besides or instead of the newest checkpoint. */
+  snapshots: number[];
+  /** Whether it shows in the newest checkpoint, or concerns the volume as a whole. */
+  current: boolean;
+  method: Method;
+  fix: string;
+  /** What the fix loses, or null if it loses nothing. */
+  cost: string | null;
+  fixed: boolean;
+}
+
+/** Findings that differ only in a number are folded into one after this many. */
+const LISTED_PER_CODE = 10;
+
+/** Collects what the passes find. Damage that several snapshots share is one problem. */
+export class Findings {
+  private readonly problems = new Map<string, Problem>();
+  private readonly floods = new Map<ProblemCode, number>();
+
+  get count(): number {
+    return this.problems.size;
+  }
+
+  /** A copy to go on from separately, as long as no tree has been checked. */
+  copy(): Findings {
+    const copy = new Findings();
+    for (const { code, message } of this.problems.values()) copy.add(code, message);
+    return copy;
+  }
+
+  has(code: ProblemCode): boolean {
+    return [...this.problems.values()].some((problem) => problem.code === code);
+  }
+
+  /** About the volume's own structures, where one bad block makes hundreds of these. */
+  add(code: ProblemCode, message: string): void {
+    const count = (this.floods.get(code) ?? 0) + 1;
+    this.floods.set(code, count);
+    if (count <= LISTED_PER_CODE) this.entry(code, message).current = true;
+  }
+
+  /** About files, which are always listed in full. */
+  addForTree(code: ProblemCode, message: string, paths: string[], snapshot: number | undefined): void {
+    const problem = this.entry(code, message);
+    const known = new Set(problem.paths);
+    for (const path of paths) if (!known.has(path)) problem.paths.push(path);
+    if (snapshot === undefined) problem.current = true;
+    else if (problem.snapshots[0] !== snapshot) problem.snapshots.unshift(snapshot);
+  }
+
+  list(): Problem[] {
+    for (const [code, count] of this.floods) {
+      if (count > LISTED_PER_CODE)
+        this.entry(code, `and ${count - LISTED_PER_CODE} more of this kind`).current = true;
+    }
+    this.floods.clear();
+    const passes = Object.keys(PASSES);
+    return [...this.problems.values()].sort(
+      (left, right) => passes.indexOf(left.pass) - passes.indexOf(right.pass),
+    );
+  }
+
+  private entry(code: ProblemCode, message: string): Problem {
+    let problem = this.problems.get(`${code} ${message}`);
+    if (!problem) {
+      const { pass, method, fix, cost = null } = PROBLEMS[code];
+      problem = {
+        code,
+        pass,
+        message,
+        paths: [],
+        snapshots: [],
+        current: false,
+        method,
+        fix,
+        cost,
+        fixed: false,
+      };
+      this.problems.set(`${code} ${message}`, problem);
+    }
+    return problem;
+  }
+}

@@ -1,0 +1,138 @@
+// The inodes of one checkpoint, each checked by itself.
+import { typeOfMode } from '../base/file-mode.js';
+import { IFILE_INO, Inode, ROOT_INO } from '../format/inode.js';
+import type { Checkpoint } from '../format/records.js';
+import { NAMES_INO } from '../format/snapshot-names.js';
+import { testBit } from '../metadata/entry-pool.js';
+import type { Evidence } from './evidence.js';
+import { type Facts, type InodeCheck, isRecognisable } from './inode-check.js';
+import type { BlockSource, MapCheck } from './map-check.js';
+import { type MetadataFile, readMetadataFile } from './metadata-files.js';
+
+/** The inodes of an ifile block that had nothing wrong, by the block's virtual number. */
+export type BlockMemo = Map<number, { key: number; facts: Facts[]; youngest: number }>;
+
+export class IfileCheck {
+  readonly file: MetadataFile;
+  readonly inodes = new Map<number, Facts>();
+  /** Slots that hold an inode but for its type, and slots that hold noise. */
+  readonly typeless = new Map<number, Inode>();
+  readonly junk = new Set<number>();
+  /** The bitmap and descriptor blocks, by key. */
+  readonly bookkeeping = new Map<number, Buffer>();
+  readonly memo: BlockMemo = new Map();
+
+  constructor(
+    private readonly evidence: Evidence,
+    private readonly maps: MapCheck,
+    private readonly check: InodeCheck,
+    private readonly checkpoint: Checkpoint,
+  ) {
+    const isComplete = (blocks: Map<number, BlockSource>): boolean => {
+      this.loadBookkeeping(blocks);
+      const { layout } = check;
+      const hasBitmaps = [...blocks.keys()].every((key) =>
+        blocks.has(layout.bitmapKey(layout.describe(key).group)),
+      );
+      return (
+        blocks.has(0) &&
+        hasBitmaps &&
+        this.marked(layout.entriesPerBlock).every((ino) => blocks.has(layout.entryKey(ino)))
+      );
+    };
+    this.file = readMetadataFile(
+      evidence,
+      maps,
+      { ino: IFILE_INO, raw: checkpoint.ifile, cno: checkpoint.cno },
+      isComplete,
+    );
+    if (this.file.count === undefined) this.loadBookkeeping(this.file.blocks);
+  }
+
+  /** Undefined if the bitmap is gone. */
+  isMarked(ino: number): boolean | undefined {
+    const { layout } = this.check;
+    const bitmap = this.bookkeeping.get(layout.bitmapKey(layout.groupOf(ino)));
+    return bitmap && testBit(bitmap, ino % layout.entriesPerGroup);
+  }
+
+  slotOf(ino: number): Inode | undefined {
+    const source = this.file.blocks.get(this.check.layout.entryKey(ino));
+    return source === undefined
+      ? undefined
+      : Inode.decode(this.maps.content(source), this.check.layout.entryOffset(ino));
+  }
+
+  /** `findings` says how many problems there are so far, which shows whether a block added any. */
+  *examineBlocks(previous: BlockMemo, findings: () => number): Generator<void> {
+    const { layout } = this.check;
+    const { firstIno } = this.evidence.geometry;
+    for (const [key, source] of this.file.blocks) {
+      const { kind, first, end } = layout.describe(key);
+      if (kind !== 'entries') continue;
+      let known = typeof source === 'number' ? previous.get(source) : undefined;
+      if (known?.key !== key || known.youngest > this.checkpoint.cno) {
+        const block = this.maps.content(source);
+        const before = findings() + this.junk.size + this.typeless.size;
+        const facts: Facts[] = [];
+        for (let ino = first; ino < end; ino++) {
+          const found =
+            ino >= firstIno || ino === ROOT_INO || ino === NAMES_INO
+              ? this.examineSlot(ino, block)
+              : undefined;
+          if (found) facts.push(found);
+        }
+        known = { key, facts, youngest: Math.max(...facts.map(({ youngest }) => youngest)) };
+        const isClean =
+          before === findings() + this.junk.size + this.typeless.size &&
+          facts.every(({ links }) => links > 0);
+        if (!isClean) known.youngest = Infinity;
+      }
+      if (typeof source === 'number') this.memo.set(source, known);
+      for (const facts of known.facts) {
+        facts.names = 0;
+        facts.parent = undefined;
+        this.inodes.set(facts.ino, facts);
+      }
+      yield;
+    }
+  }
+
+  /** The inodes that the bitmaps mark as used; with a `step`, only the first in each run of that many. */
+  marked(step = 1): number[] {
+    const { layout } = this.check;
+    const found: number[] = [];
+    for (const [key, bitmap] of this.bookkeeping) {
+      const { kind, first, end } = layout.describe(key);
+      for (let bit = 0; kind === 'bitmap' && bit < end - first; bit++) {
+        if (!testBit(bitmap, bit)) continue;
+        found.push(first + bit);
+        bit += step - 1 - (bit % step);
+      }
+    }
+    return found;
+  }
+
+  private loadBookkeeping(blocks: Map<number, BlockSource>): void {
+    for (const [key, source] of blocks) {
+      if (this.check.layout.describe(key).kind !== 'entries')
+        this.bookkeeping.set(key, this.maps.content(source));
+    }
+  }
+
+  private examineSlot(ino: number, block: Buffer): Facts | undefined {
+    const at = this.check.layout.entryOffset(ino);
+    // A deleted inode keeps its other fields, and pointers that mean nothing any more.
+    if (Inode.fields.links.get(block, at) === 0 && !this.isMarked(ino)) return undefined;
+    const inode = Inode.decode(block, at);
+    const type = typeOfMode(inode.mode);
+    if (!isRecognisable(inode)) {
+      if (inode.links > 0) this.junk.add(ino);
+    } else if (!type) {
+      this.typeless.set(ino, inode);
+    } else {
+      return this.check.examine(ino, inode, ino === NAMES_INO ? 'file' : type, block);
+    }
+    return undefined;
+  }
+}

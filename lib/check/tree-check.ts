@@ -1,0 +1,415 @@
+// Pass 8: one checkpoint as a tree. Every inode must have its names, and every name its inode.
+import type { FileType } from '../base/file-mode.js';
+import { isPlainName } from '../base/names.js';
+import type { Pacer } from '../base/pacer.js';
+import type { DirectoryEntry } from '../format/directory.js';
+import { MAX_LINKS, ROOT_INO } from '../format/inode.js';
+import type { Checkpoint } from '../format/records.js';
+import { NAMES_INO } from '../format/snapshot-names.js';
+import { correctBookkeeping } from './bookkeeping.js';
+import { readDirectoryBlock } from './directory-check.js';
+import { type Evidence, MAX_ENTRY } from './evidence.js';
+import { type BlockMemo, IfileCheck } from './ifile-check.js';
+import { blankInode, type Facts, InodeCheck, newFacts, type Report } from './inode-check.js';
+import type { MapCheck } from './map-check.js';
+import type { ProblemCode } from './problems.js';
+
+const LOST_AND_FOUND = 'lost+found';
+
+/** What the blocks of each type look like, where it must have some. */
+const CONTENT: Partial<Record<FileType, FileType>> = { dir: 'dir', symlink: 'file' };
+
+export class TreeCheck {
+  readonly check: InodeCheck;
+  readonly ifile: IfileCheck;
+  readonly inodes: Map<number, Facts>;
+  /** Directories that are to be written again, with their entries. */
+  readonly rewritten = new Map<Facts, DirectoryEntry[]>();
+  /** Slots that are to be zeroed. */
+  readonly cleared = new Set<number>();
+  /** Bitmap and descriptor blocks that are to be replaced. */
+  bookkeeping = new Map<number, Buffer>();
+  private found: [ProblemCode, number | undefined, string][] = [];
+  readonly report: Report = (code, ino, message) => void this.found.push([code, ino, message]);
+  private readonly subdirectories = new Map<Facts, number>();
+  private readonly isNewest: boolean;
+  private lostAndFound?: Facts;
+  private readonly rescuedNames = new Set<string>();
+
+  constructor(
+    private readonly evidence: Evidence,
+    maps: MapCheck,
+    readonly checkpoint: Checkpoint,
+  ) {
+    this.isNewest = checkpoint.cno === evidence.cno;
+    this.check = new InodeCheck(evidence, maps, checkpoint, this.report);
+    this.ifile = new IfileCheck(evidence, maps, this.check, checkpoint);
+    this.inodes = this.ifile.inodes;
+    if (this.ifile.file.count === undefined)
+      this.found.push(['block-map', undefined, 'the inode or B-tree of the ifile is damaged']);
+  }
+
+  get needsRepair(): boolean {
+    return this.found.some(([code]) => code !== 'data-doubtful' && code !== 'log-checksum');
+  }
+
+  get root(): Facts {
+    return this.inodes.get(ROOT_INO)!;
+  }
+
+  async run(previous: BlockMemo, pacer: Pacer): Promise<void> {
+    const steps = this.ifile.examineBlocks(previous, () => this.found.length);
+    while (!steps.next().done) if (pacer.due) await pacer.pause();
+    pacer.entries += this.inodes.size;
+
+    const root = this.resolve(ROOT_INO, 'dir');
+    this.adopt(root?.type === 'dir' ? root : this.inventRoot());
+    this.reconnect();
+    this.checkLinks();
+    this.checkBookkeeping();
+  }
+
+  entriesOf(directory: Facts): DirectoryEntry[] {
+    return this.rewritten.get(directory) ?? directory.listing!.entries;
+  }
+
+  /** The link count that an inode should have. */
+  linksOf(facts: Facts): number {
+    if (facts.names === 0) return facts.links;
+    return Math.min(
+      MAX_LINKS,
+      facts.type === 'dir' ? 2 + (this.subdirectories.get(facts) ?? 0) : facts.names,
+    );
+  }
+
+  pathOf(ino: number): string | undefined {
+    const names: string[] = [];
+    let facts = this.inodes.get(ino);
+    for (; facts?.parent; facts = facts.parent) names.push(facts.name);
+    return facts === this.root ? `/${names.reverse().join('/')}` : undefined;
+  }
+
+  /** The numbers that the checkpoint's record should have. Reserved inodes but the root do not count. */
+  totals(): { inodes: number; blocks: number } {
+    let blocks = this.ifile.file.count ?? 0;
+    for (const facts of this.inodes.values()) blocks += facts.blocks;
+    return { inodes: this.inodes.size - Number(this.inodes.has(NAMES_INO)), blocks };
+  }
+
+  /** Hands what was found to the report, now that paths are known. */
+  publish(): void {
+    const snapshot = this.isNewest ? undefined : this.checkpoint.cno;
+    const concerned = new Set(this.found.map(([, ino]) => ino));
+    const paths = new Map<number | undefined, string[]>([[ROOT_INO, ['/']]]);
+    for (const directory of this.found.length > 0 ? this.subdirectories.keys() : []) {
+      for (const { ino, name } of this.entriesOf(directory)) {
+        const path = concerned.has(ino) && `${this.pathOf(directory.ino)!.replace(/^\/$/, '')}/${name}`;
+        if (path && !paths.get(ino)?.push(path)) paths.set(ino, [path]);
+      }
+    }
+    const grouped = new Map<string, [ProblemCode, string, string[]]>();
+    for (const [code, ino, message] of this.found) {
+      const group = grouped.get(`${code} ${message}`) ?? [code, message, []];
+      for (const path of paths.get(ino) ?? []) group[2].push(path);
+      grouped.set(`${code} ${message}`, group);
+    }
+    for (const [code, message, list] of grouped.values())
+      this.evidence.findings.addForTree(code, message, [...new Set(list)], snapshot);
+  }
+
+  /** The inode that an entry of `type` names, repaired if need be, or undefined if there is none. */
+  private resolve(ino: number, type: FileType | undefined): Facts | undefined {
+    const { check, ifile, inodes } = this;
+    const known = inodes.get(ino);
+    if (known && (known.type === type || known.names > 0 || !type)) return known;
+    if (ino >= MAX_ENTRY || (ino < this.evidence.geometry.firstIno && ino !== ROOT_INO)) return undefined;
+
+    const byContent = check.typeByContent(ino);
+    // The entry and the mode disagree, and the blocks have the casting vote.
+    const fits = (claim: FileType): boolean =>
+      claim === 'file' ? byContent !== 'dir' : byContent === CONTENT[claim];
+    if (known && ((fits(known.type) && known.slot) || !fits(type!))) return known;
+    const actual = type && (fits(type) || !byContent) ? type : (byContent ?? type);
+    const slot = known ? ifile.slotOf(ino) : ifile.typeless.get(ino);
+    if (known) this.forget(known);
+    let facts: Facts | undefined;
+    if (slot && actual) {
+      this.report('inode-field', ino, `inode ${ino} has the wrong mode`);
+      facts = check.examine(ino, slot, actual);
+    } else if (actual && (byContent || ifile.isMarked(ino) !== false)) {
+      facts = check.replace(ino, actual);
+    }
+    if (facts) inodes.set(ino, facts);
+    return facts;
+  }
+
+  /** Drops an inode that was checked as the wrong type, and what was said of it. */
+  private forget(facts: Facts): void {
+    this.check.release(facts);
+    this.inodes.delete(facts.ino);
+    this.found = this.found.filter(([, ino]) => ino !== facts.ino);
+  }
+
+  /** Follows the entries under a directory that has just got its name. */
+  private adopt(top: Facts): void {
+    top.names = 1;
+    for (const queue = [top]; queue.length > 0;) {
+      const directory = queue.pop()!;
+      const { entries, parent, faults } = directory.listing!;
+      const kept: DirectoryEntry[] = [];
+      let isWrong = faults.length > 0;
+      this.subdirectories.set(directory, 0);
+      for (const entry of entries) {
+        const facts =
+          entry.ino === ROOT_INO || entry.ino === NAMES_INO ? undefined : this.resolve(entry.ino, entry.type);
+        const fault = !facts ? 'is not in use' : this.whyNot(facts, directory);
+        if (fault)
+          this.report(
+            'entry-invalid',
+            directory.ino,
+            `entry "${entry.name}" of directory ${directory.ino} names inode ${entry.ino}, which ${fault}`,
+          );
+        else if (facts!.type !== entry.type)
+          this.report(
+            'directory-structure',
+            directory.ino,
+            `entry "${entry.name}" of directory ${directory.ino} has the wrong type`,
+          );
+        isWrong ||= Boolean(fault) || facts!.type !== entry.type;
+        if (fault) continue;
+        kept.push(facts!.type === entry.type ? entry : { ...entry, type: facts!.type });
+        this.name(facts!, directory, entry.name);
+        if (facts!.type === 'dir') queue.push(facts!);
+      }
+      if (parent !== (directory.parent ?? directory).ino && faults.length === 0) {
+        this.report(
+          'directory-structure',
+          directory.ino,
+          `.. of directory ${directory.ino} does not lead to its parent`,
+        );
+        isWrong = true;
+      }
+      if (isWrong) this.rewrite(directory, kept);
+    }
+  }
+
+  private whyNot(facts: Facts, directory: Facts): string | undefined {
+    if (facts.type === 'symlink' && facts.fixed?.size === 0) return 'is a symbolic link with no target';
+    if (facts.type !== 'dir') return undefined;
+    return facts.names > 0 || (facts.listing!.parent !== directory.ino && this.trueParent(facts))
+      ? 'is a directory with another name'
+      : undefined;
+  }
+
+  /** The directory that `..` names, if that lists this one in return. */
+  private trueParent({ ino, listing }: Facts): Facts | undefined {
+    const parent = this.inodes.get(listing!.parent ?? 0);
+    return parent?.ino !== ino && parent?.listing?.entries.some((entry) => entry.ino === ino)
+      ? parent
+      : undefined;
+  }
+
+  private name(facts: Facts, directory: Facts, name: string): void {
+    if (facts.names++ === 0) [facts.parent, facts.name] = [directory, name];
+    if (facts.type === 'dir') this.subdirectories.set(directory, this.subdirectories.get(directory)! + 1);
+  }
+
+  private rewrite(directory: Facts, entries: DirectoryEntry[]): void {
+    if (!this.rewritten.has(directory)) this.check.release(directory);
+    this.rewritten.set(directory, entries);
+  }
+
+  private link(facts: Facts, directory: Facts, name: string): void {
+    if (!this.rewritten.has(directory)) this.rewrite(directory, [...directory.listing!.entries]);
+    this.rewritten.get(directory)!.push({ name, ino: facts.ino, type: facts.type });
+    this.name(facts, directory, name);
+    if (facts.type === 'dir') this.adopt(facts);
+  }
+
+  private makeDirectory(ino: number): Facts {
+    const facts = newFacts(ino, 'dir', 2);
+    facts.fixed = blankInode('dir', this.checkpoint.created);
+    facts.data = new Map();
+    facts.listing = { entries: [], parent: undefined, isDamaged: true, faults: [['directory-damaged', '']] };
+    this.inodes.set(ino, facts);
+    return facts;
+  }
+
+  private inventRoot(): Facts {
+    const impostor = this.inodes.get(ROOT_INO);
+    if (impostor) this.forget(impostor);
+    this.report('inode-rebuilt', ROOT_INO, 'the root directory is destroyed');
+    return this.makeDirectory(ROOT_INO);
+  }
+
+  /** Gives every inode that still has data a name: its old one where a damaged directory once listed it. */
+  private reconnect(): void {
+    const { ifile, inodes, check } = this;
+    const searched = new Set<Facts>();
+    const recoverNames = (): void => {
+      for (const directory of this.rewritten.keys()) {
+        if (directory.listing!.isDamaged && !searched.has(directory)) this.recoverNames(directory);
+        searched.add(directory);
+      }
+    };
+    recoverNames();
+
+    const isLost = ifile.file.count === undefined || ifile.junk.size > 0;
+    const candidates = [
+      ...ifile.typeless.keys(),
+      ...ifile.marked(),
+      ...(isLost ? this.evidence.index.inodeNumbers() : []),
+    ];
+    for (const ino of candidates) {
+      if (inodes.has(ino) || ino < this.evidence.geometry.firstIno || ifile.isMarked(ino) === false) continue;
+      const type = check.typeByContent(ino);
+      if (type) this.resolve(ino, type);
+    }
+
+    const nameless = [...inodes.values()].filter(({ names, ino }) => names === 0 && ino !== NAMES_INO);
+    // Directories first, so that the files in them keep their names.
+    for (const facts of nameless.sort(
+      (left, right) => Number(right.type === 'dir') - Number(left.type === 'dir'),
+    )) {
+      if (facts.names > 0 || inodes.get(facts.ino) !== facts) continue;
+      if (facts.links === 0 || (facts.type === 'symlink' && facts.fixed?.size === 0)) this.discard(facts);
+      else
+        for (let top; facts.names === 0 && (top = this.topOf(facts)).names === 0; recoverNames())
+          this.rescue(top);
+    }
+  }
+
+  private topOf(facts: Facts): Facts {
+    const climbed = new Set([facts]);
+    let top = facts;
+    for (
+      let parent;
+      top.type === 'dir' &&
+      (parent = this.trueParent(top)) &&
+      parent.names === 0 &&
+      parent.links > 0 &&
+      !climbed.has(parent);
+    ) {
+      climbed.add((top = parent));
+    }
+    return top;
+  }
+
+  private recoverNames(directory: Facts): void {
+    const { evidence, checkpoint } = this;
+    const taken = new Set(this.entriesOf(directory).map(({ name }) => name));
+    const done = new Set<number>();
+    const blocks = evidence.index
+      .blocksOf(directory.ino)
+      .filter((block) => block.level === 0 && evidence.admits(block));
+    // Earlier versions first, from the nearest; then later ones, which only a snapshot has.
+    const [earlier, later] = [
+      blocks.filter(({ cno }) => cno <= checkpoint.cno),
+      blocks.filter(({ cno }) => cno > checkpoint.cno),
+    ];
+    for (const versions of [earlier, later.reverse()]) {
+      done.clear();
+      for (const { key, address } of versions) {
+        const { entries, isWhole } = done.has(key)
+          ? { entries: [], isWhole: false }
+          : readDirectoryBlock(evidence.read(address));
+        if (isWhole) done.add(key);
+        for (const { name, ino, type } of isWhole ? entries : []) {
+          const facts =
+            isPlainName(name) && !taken.has(name) && ino !== NAMES_INO && this.mayLackName(ino, type)
+              ? this.resolve(ino, type)
+              : undefined;
+          if (!facts || facts.type !== type || this.whyNot(facts, directory)) continue;
+          taken.add(name);
+          this.link(facts, directory, name);
+        }
+      }
+    }
+  }
+
+  private mayLackName(ino: number, type: FileType | undefined): boolean {
+    const facts = this.inodes.get(ino);
+    if (facts)
+      return facts.type === type && facts.names < (type === 'dir' ? Math.min(1, facts.links) : facts.links);
+    return this.ifile.isMarked(ino) === true;
+  }
+
+  private rescue(facts: Facts): void {
+    if (!this.lostAndFound) {
+      const taken = new Map(this.entriesOf(this.root).map((entry) => [entry.name, entry]));
+      let name = LOST_AND_FOUND;
+      for (let count = 1; (taken.get(name)?.type ?? 'dir') !== 'dir'; count++)
+        name = `${LOST_AND_FOUND}.${count}`;
+      let ino = taken.get(name)?.ino ?? this.evidence.geometry.firstIno;
+      while (
+        !taken.has(name) &&
+        (this.inodes.has(ino) || this.ifile.isMarked(ino) || this.evidence.touched.has(ino))
+      )
+        ino++;
+      if (!taken.has(name)) this.link(this.makeDirectory(ino), this.root, name);
+      this.lostAndFound = this.inodes.get(ino)!;
+      for (const entry of this.entriesOf(this.lostAndFound)) this.rescuedNames.add(entry.name);
+    }
+    let name = `#${facts.ino}`;
+    while (this.rescuedNames.has(name)) name += '+';
+    this.report('unreachable', facts.ino, `no directory leads to inode ${facts.ino}`);
+    this.link(facts, this.lostAndFound, name);
+  }
+
+  /** A file that was open when its last name went. A snapshot may well hold one. */
+  private discard(facts: Facts): void {
+    if (!this.isNewest && facts.links === 0 && facts.slot) return;
+    const isFresh = facts.links === 0 && this.check.wasJustUnlinked(facts);
+    this.forget(facts);
+    this.cleared.add(facts.ino);
+    if (isFresh) this.report('unfinished-delete', facts.ino, `inode ${facts.ino} was being deleted`);
+    else if (facts.links === 0)
+      this.report(
+        'orphan-inode',
+        facts.ino,
+        `inode ${facts.ino} was deleted while open, and still holds ${facts.blocks} blocks`,
+      );
+    else this.report('data-lost', facts.ino, `symbolic link ${facts.ino} has lost its target`);
+  }
+
+  private checkLinks(): void {
+    for (const facts of this.inodes.values()) {
+      const links = this.linksOf(facts);
+      // What the repair itself has changed is no finding.
+      const isNews = facts.slot && !this.rewritten.has(facts);
+      if (links !== facts.links && isNews)
+        this.report(
+          'link-count',
+          facts.ino,
+          `inode ${facts.ino} has ${facts.links} links, but should have ${links}`,
+        );
+    }
+  }
+
+  private checkBookkeeping(): void {
+    const { ifile, inodes } = this;
+    const { layout } = this.check;
+    const { blockSize, firstIno } = this.evidence.geometry;
+    const bitmaps = new Map<number, Buffer>();
+    const mark = (ino: number): void => {
+      const bitmap = bitmaps.get(layout.groupOf(ino)) ?? Buffer.alloc(blockSize);
+      bitmaps.set(layout.groupOf(ino), bitmap);
+      bitmap[(ino % layout.entriesPerGroup) >> 3]! |= 1 << (ino % 8);
+    };
+    for (let ino = 0; ino < firstIno; ino++) mark(ino);
+    for (const ino of inodes.keys()) mark(ino);
+    this.bookkeeping = correctBookkeeping(layout, bitmaps, ifile.bookkeeping);
+    const junk = [...ifile.junk, ...ifile.typeless.keys()].filter((ino) => !inodes.has(ino));
+    for (const ino of junk) this.cleared.add(ino);
+    const isExplained = this.found.some(([code]) =>
+      ['orphan-inode', 'unfinished-delete', 'unreachable', 'inode-rebuilt', 'inode-older'].includes(code),
+    );
+    if ((this.bookkeeping.size > 0 || junk.length > 0) && !isExplained) {
+      this.found.push([
+        'inode-bitmap',
+        undefined,
+        junk.length > 0 ? 'free inodes hold junk' : 'the bitmaps or free counts of the ifile are wrong',
+      ]);
+    }
+  }
+}

@@ -1,0 +1,216 @@
+// Undo files: what a device held before a repair, and enough to tell whether it has changed since.
+import fs from 'node:fs';
+import { isZero, PAGE, readFully, syncDirectoryOf, writeFully } from '../base/bytes.js';
+import { hostError, LfsError, onHost } from '../base/errors.js';
+import { type BlockDevice, readBytes } from '../device/block-device.js';
+import { FileDevice } from '../device/file-device.js';
+import { LenientDevice } from '../device/lenient-device.js';
+import { checksum } from '../format/checksum.js';
+import { bytes, Struct, u32, u64 } from '../format/struct.js';
+
+const MAGIC = Buffer.from('LFSUNDO\0');
+const VERSION = 1;
+const SEED = 0xffffffff;
+
+const UndoHeader = new Struct(24, { magic: bytes(0, 8), version: u32(8), sum: u32(12), length: u64(16) });
+const UndoRecord = new Struct(24, {
+  sum: u32(0),
+  kind: u32(4),
+  offset: u64(8),
+  length: u32(16),
+  pageSum: u32(20),
+});
+
+/** The page's old content follows; or it was zeros; or the page has been given content with `pageSum`. */
+const Kind = { OLD: 1, OLD_ZEROS: 2, WRITTEN: 3, END: 4 } as const;
+
+function encodeRecord(kind: number, offset: number, page: Buffer): Buffer {
+  const header = UndoRecord.encode({ kind, offset, length: page.length, pageSum: checksum(SEED, page) });
+  UndoRecord.encode({ sum: checksum(SEED, header.subarray(4)) }, header);
+  return kind === Kind.OLD ? Buffer.concat([header, page]) : header;
+}
+
+/** Saves each page, durably, before it is first overwritten. The file is made at the first write. */
+export class UndoRecorder implements BlockDevice {
+  readonly name: string;
+  private readonly originalSize: number;
+  private readonly saved = new Set<number>();
+  private readonly lenient: LenientDevice;
+  private fd?: number;
+  private end = 0;
+
+  constructor(
+    private readonly inner: BlockDevice,
+    private readonly path: string,
+  ) {
+    this.name = inner.name;
+    this.originalSize = inner.size;
+    this.lenient = new LenientDevice(inner);
+    if (fs.existsSync(path))
+      throw new LfsError(
+        'exists',
+        `the undo file ${path} already exists`,
+        'Name a new one; that one may be all that can undo an earlier repair.',
+      );
+  }
+
+  get size(): number {
+    return this.inner.size;
+  }
+
+  read(into: Buffer, offset: number): void {
+    this.inner.read(into, offset);
+  }
+
+  write(data: Buffer, offset: number): void {
+    const records: Buffer[] = [];
+    for (let start = offset - (offset % PAGE); start < offset + data.length; start += PAGE) {
+      const page = readBytes(this.lenient, start, Math.min(PAGE, this.size - start));
+      if (!this.saved.has(start))
+        records.push(encodeRecord(isZero(page) ? Kind.OLD_ZEROS : Kind.OLD, start, page));
+      this.saved.add(start);
+      data.copy(page, Math.max(0, offset - start), Math.max(0, start - offset));
+      records.push(encodeRecord(Kind.WRITTEN, start, page));
+    }
+    this.append(Buffer.concat(records));
+    this.inner.write(data, offset);
+  }
+
+  flush(): void {
+    this.inner.flush();
+  }
+
+  /** Makes the file now, before something other than a write changes the device. */
+  begin(): void {
+    this.append(Buffer.alloc(0));
+  }
+
+  close(): void {
+    if (this.fd !== undefined) {
+      this.append(encodeRecord(Kind.END, 0, Buffer.alloc(0)));
+      fs.closeSync(this.fd);
+    }
+    this.fd = undefined;
+    this.inner.close();
+  }
+
+  private append(data: Buffer): void {
+    onHost(`write the undo file ${this.path}`, () => {
+      if (this.fd === undefined) {
+        this.fd = fs.openSync(this.path, 'wx', 0o600);
+        const header = UndoHeader.encode({ magic: MAGIC, version: VERSION, length: this.originalSize });
+        data = Buffer.concat([UndoHeader.encode({ sum: checksum(SEED, header.subarray(16)) }, header), data]);
+        syncDirectoryOf(this.path);
+      }
+      writeFully(this.fd, data, this.end);
+      fs.fdatasyncSync(this.fd);
+      this.end += data.length;
+    });
+  }
+}
+
+interface SavedPage {
+  length: number;
+  /** Where its old content is in the undo file, unless that was zeros. */
+  position: number | undefined;
+  /** The checksum of every content that it has had. */
+  sums: Set<number>;
+}
+
+function readUndoFile(
+  fd: number,
+  path: string,
+): { length: number; pages: Map<number, SavedPage>; isComplete: boolean } {
+  const fail = (what: string, code: 'bad-input' | 'unsupported' = 'bad-input'): LfsError =>
+    new LfsError(
+      code,
+      `${path} ${what}`,
+      'Nothing was changed. Give the file that `lfs fsck --undo-file` wrote.',
+    );
+  const read = (position: number, length: number): Buffer | undefined => {
+    const data = Buffer.alloc(length);
+    return readFully(fd, data, position) === length ? data : undefined;
+  };
+  const raw = read(0, UndoHeader.size);
+  const header = raw && UndoHeader.decode(raw);
+  if (!header?.magic.equals(MAGIC)) throw fail('is not an undo file');
+  if (header.version !== VERSION)
+    throw fail(`is in undo format ${header.version}, which is newer than this program`, 'unsupported');
+  if (header.sum !== checksum(SEED, raw!.subarray(16))) throw fail('is damaged');
+
+  const pages = new Map<number, SavedPage>();
+  for (let position = UndoHeader.size, bytes; (bytes = read(position, UndoRecord.size));) {
+    const { sum, kind, offset, length, pageSum } = UndoRecord.decode(bytes);
+    if (sum !== checksum(SEED, bytes.subarray(4)) || length > PAGE)
+      throw fail(`is damaged at byte ${position}`);
+    if (kind === Kind.END) return { length: header.length, pages, isComplete: true };
+    position += UndoRecord.size;
+    const content = kind === Kind.OLD ? read(position, length) : undefined;
+    if (kind === Kind.OLD && !content) break;
+    if (content && checksum(SEED, content) !== pageSum) throw fail(`is damaged at byte ${position}`);
+    const page = pages.get(offset) ?? { length, position: content && position, sums: new Set() };
+    // In the order of last writing, which undoing reverses.
+    pages.delete(offset);
+    pages.set(offset, page);
+    page.sums.add(pageSum);
+    position += content?.length ?? 0;
+  }
+  return { length: header.length, pages, isComplete: false };
+}
+
+export interface UndoOptions {
+  /** Goes ahead although the image has changed since the repair, or the undo file has no end. */
+  force?: boolean;
+  dryRun?: boolean;
+}
+
+/** Puts `image` back as it was before the repair that wrote `path`. It can be run again if it is cut short. */
+export function undo(
+  image: string,
+  path: string,
+  { force = false, dryRun = false }: UndoOptions = {},
+): { bytesRestored: number; size: number } {
+  const fd = onHost(`read ${path}`, () => fs.openSync(path, 'r'));
+  let device: FileDevice | undefined;
+  try {
+    const { length, pages, isComplete } = readUndoFile(fd, path);
+    const disk = (device = FileDevice.open(image, { writable: !dryRun }));
+    const current = new LenientDevice(disk);
+    const isUntouched =
+      disk.size >= length &&
+      [...pages].every(
+        ([offset, page]) =>
+          offset >= disk.size || page.sums.has(checksum(SEED, readBytes(current, offset, page.length))),
+      );
+    if (!force && !isUntouched) {
+      throw new LfsError(
+        'bad-input',
+        `${image} is not as the repair left it: it has been used since, or is another image`,
+        'Undoing would damage it. If the repair was cut by a power failure, pass --force.',
+      );
+    }
+    if (!force && !isComplete)
+      throw new LfsError(
+        'bad-input',
+        `${path} has no end`,
+        'If it was copied, copy it again. If the repair was killed, pass --force.',
+      );
+
+    const restored = [...pages].reverse().filter(([offset]) => offset < Math.min(length, disk.size));
+    for (const [index, [offset, page]] of dryRun ? [] : restored.entries()) {
+      const data = Buffer.alloc(page.length);
+      if (page.position !== undefined) readFully(fd, data, page.position);
+      disk.write(data.subarray(0, disk.size - offset), offset);
+      // The superblocks were written last, and must stop pointing at the new logs before those go.
+      if (index < 3) disk.flush();
+    }
+    if (!dryRun && !disk.isBlockDevice && disk.size !== length) disk.resize(length);
+    if (!dryRun) disk.flush();
+    return { bytesRestored: restored.reduce((sum, [, page]) => sum + page.length, 0), size: length };
+  } catch (error) {
+    throw hostError(error, `read ${path}`);
+  } finally {
+    fs.closeSync(fd);
+    device?.close();
+  }
+}

@@ -1,0 +1,58 @@
+import fs from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { projectRoot, shell, succeeds } from '../support/cli';
+import { makeTree } from '../support/sample-tree';
+
+/** The code blocks of a page that are in `language`. */
+function examples(page, language) {
+  const blocks = fs
+    .readFileSync(join(projectRoot, page), 'utf8')
+    .split(/^```/m)
+    .filter((_, index) => index % 2 === 1);
+  return blocks
+    .filter((block) => block.startsWith(`${language}\n`))
+    .map((block) => block.slice(language.length));
+}
+
+function run(script, files) {
+  const home = makeTree(files);
+  const result = shell(`set -e; export HOME="$1"; cd; ${script}`, home, projectRoot);
+  expect(result.status, result.stderr).toBe(0);
+  return { home, stdout: result.stdout };
+}
+
+test('the examples in the README run', () => {
+  const script = examples('README.md', 'sh').filter((block) => !block.includes('npm '));
+  const { home } = run(script.join(''), { 'work/file': 'content' });
+  expect(fs.readFileSync(`${home}/restored/file`, 'utf8')).toBe('content');
+  expect(succeeds('snapshot', 'list', `${home}/disk.img`).stdout).toMatch(/nightly-\d{4}/);
+});
+
+test('the example script applies', () => {
+  const files = { script: examples('docs/snapshots.md', '')[0], 'my config.toml': 'setting' };
+  expect(
+    run('lfs mkfs -q disk.img --size 4M; lfs apply -q disk.img script; lfs cat disk.img /etc/app.toml', files)
+      .stdout,
+  ).toBe('setting');
+});
+
+test('the library example runs', () => {
+  const script = `mkdir node_modules; ln -s "$2" node_modules/lfs; "${process.execPath}" example.mjs`;
+  expect(run(script, { 'example.mjs': examples('docs/library.md', 'js')[0] }).stdout).toMatch(
+    /^hello\n[^]*renamed/,
+  );
+});
+
+test('every link in the README and the docs leads somewhere', () => {
+  for (const page of [
+    'README.md',
+    ...fs.readdirSync(join(projectRoot, 'docs')).map((name) => `docs/${name}`),
+  ]) {
+    for (const [, target] of fs
+      .readFileSync(join(projectRoot, page), 'utf8')
+      .matchAll(/\]\(([^)#]+)[^)]*\)/g)) {
+      expect(fs.existsSync(join(projectRoot, page, '..', target)), `${page}: ${target}`).toBe(true);
+    }
+  }
+});

@@ -1,0 +1,264 @@
+import fs from 'node:fs';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { fsck, LfsError, lookup, readFile, salvage, Volume } from '../../lib';
+import { readBytes } from '../../lib/device/block-device';
+import { reviseSuperblock } from '../../lib/format/superblock';
+import { fails, hashFile, json, lfs, projectRoot, shell, succeeds } from '../support/cli';
+import { crashStates, record, saveDevice, stateOf } from '../support/crash';
+import { damageKinds, overlay, reseal, survey } from '../support/damage';
+import { volumeWithHistory } from '../support/history-volume';
+import { expectKernelAccepts } from '../support/kernel';
+import { manifestOf, manifestOfDirectory } from '../support/manifest';
+import { has } from '../support/needs';
+import { noise, seededRandom } from '../support/random';
+import { writeAt } from '../support/sample-tree';
+import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
+
+let base, layout, healthy;
+beforeAll(async () => {
+  base = await volumeWithHistory({ size: 6 << 20 });
+  layout = survey(base);
+  healthy = stateOf(base);
+});
+
+const inoOf = (path) => lookup(Volume.open(base).root(), path).id;
+const codes = ({ problems }) => [...new Set(problems.map(({ code }) => code))];
+const files = ({ latest, snapshots }) => ({ latest, snapshots });
+
+/** Overwrites the blocks of a kind that belong to `path`, or only the newest, under good checksums. */
+function wreck(kind, path, { all = false, device = overlay(base) } = {}) {
+  const blocks = layout.blocks.filter(
+    (block) => block.kind === kind && (!path || block.inodes.includes(inoOf(path))),
+  );
+  for (const { address, log } of all ? blocks : blocks.slice(-1)) {
+    device.write(noise(1024, address), address * 1024);
+    if (!kind.startsWith('s')) reseal(device, log, layout.geometry);
+  }
+  return device;
+}
+
+function withoutSuperblocks(device = overlay(base)) {
+  for (const offset of [1024, device.size - 4096]) device.write(Buffer.alloc(1024), offset);
+  return device;
+}
+
+const DAMAGE = {
+  'a B-tree node': [() => wreck('node block', '/a/size-70', { all: true }), 'block-map', 'rebuild'],
+  'the whole DAT': [() => wreck('DAT block', undefined, { all: true }), 'dat-address', 'rebuild'],
+  'the sufile': [() => wreck('sufile block', undefined, { all: true }), 'live-segment-clean', 'recompute'],
+  'the cpfile': [() => wreck('cpfile block', undefined, { all: true }), 'checkpoint-rebuilt', 'rebuild'],
+  'every summary': [() => wreck('summary block', undefined, { all: true }), 'summary-damaged', 'rebuild'],
+  'every super root and both superblocks': [
+    () => withoutSuperblocks(wreck('super root block', undefined, { all: true })),
+    'superblocks-lost',
+    'rebuild',
+  ],
+  'a directory block': [() => wreck('directory block', '/a'), 'directory-damaged', 'older-copy'],
+  'a block of inodes': [() => wreck('ifile block', '/a/size-70'), 'inode-older', 'older-copy'],
+};
+
+describe.each(Object.entries(DAMAGE))('noise in place of %s', (name, [damage, code, method]) => {
+  test('loses no file, in any snapshot, and the kernel accepts the repair', async () => {
+    const device = damage();
+    const { problems } = await fsck(device, { repair: 'all' });
+    expect(problems).toContainEqual(expect.objectContaining({ code, method, fixed: true }));
+    const state = stateOf(device);
+    const contents = (manifest) =>
+      Object.entries(manifest).map(([path, { sha256, target }]) => [path, sha256, target]);
+    // An older directory block still lists what has moved away since, but that has a name already.
+    expect(contents(state.latest)).toEqual(contents(healthy.latest));
+    expect(Object.values(state.snapshots).map(contents)).toEqual(
+      Object.values(healthy.snapshots).map(contents),
+    );
+    if (method !== 'older-copy') expect(files(state)).toEqual(files(healthy));
+    if (has.kernel) await expectKernelAccepts(saveDevice(device), state.latest, state.snapshots);
+  });
+
+  test('is repaired alike if the repair is cut anywhere and run again', async () => {
+    const damaged = damage();
+    const before = codes(await fsck(damaged));
+    const repaired = await record(damaged, (device) => fsck(device, { repair: 'all' }));
+    for (const { id, device } of crashStates(name, damaged, repaired.operations, 1)) {
+      const again = await fsck(device, { repair: 'all' });
+      const isNew = again.problems.every(({ pass }) => pass === 'superblocks');
+      if (!isNew) expect(codes(again), id).toEqual(before);
+      expect(files(stateOf(device)), id).toEqual(files(stateOf(repaired)));
+    }
+  });
+});
+
+test.skipIf(!has.kernel).each([0, 1, 2])(
+  'the kernel accepts the repair of a heap of damage (%i)',
+  async (seed) => {
+    const [device, random] = [overlay(base), seededRandom(seed)];
+    const kinds = damageKinds(layout);
+    for (let count = 0; count < 12; count++) random.pick(kinds.slice(160))(device, random);
+    expect((await fsck(device, { repair: 'all' })).problems.filter(({ fixed }) => !fixed)).toEqual([]);
+    const { latest, snapshots } = stateOf(device);
+    await expectKernelAccepts(saveDevice(device), latest, snapshots);
+  },
+);
+
+test('files whose only directory block is gone go to lost+found, with their content', async () => {
+  const device = wreck('directory block', '/moved', { all: true });
+  const { problems } = await fsck(device, { repair: 'all' });
+  const found = `/lost+found/#${inoOf('/moved/sparse')}`;
+  expect(problems).toContainEqual(
+    expect.objectContaining({ code: 'unreachable', paths: [found], current: true, snapshots: [2, 4] }),
+  );
+  expect(stateOf(device).latest[found]).toEqual(healthy.latest['/moved/sparse']);
+});
+
+test('lost data is listed to the byte, and the rest of the file stays', async () => {
+  const device = overlay(base);
+  const segment = layout.geometry.segmentOf(
+    layout.blocks.filter(({ kind, inodes }) => kind === 'data block' && inodes[0] === inoOf('/a/size-70'))[35]
+      .address,
+  );
+  device.write(Buffer.alloc(32 * 1024), segment * 32 * 1024);
+  const { message, paths } = (await fsck(device, { repair: 'all' })).problems.find(
+    ({ code, current }) => code === 'data-lost' && current,
+  );
+  const [, first, last] = /bytes (\d+)\.\.(\d+)$/.exec(message).map(Number);
+  const read = (from) => readFile(Volume.open(from).root(), '/a/size-70');
+  expect(paths).toEqual(['/a/size-70']);
+  expect(read(device).equals(read(base).fill(0, first, last + 1))).toBe(true);
+  expect(last - first).toBeLessThan(32 * 1024);
+});
+
+test('a repair writes only to segments that never held a log, while there are some', async () => {
+  const { operations } = await record(wreck('node block', '/a/size-70'), (device) =>
+    fsck(device, { repair: 'all' }),
+  );
+  const logs = operations.filter(({ data }) => data?.length > 1024);
+  expect(logs.length).toBeGreaterThan(0);
+  for (const { offset, data } of logs)
+    expect(readBytes(base, offset, data.length).every((byte) => byte === 0)).toBe(true);
+});
+
+test('a device that is too short gets a smaller volume', async () => {
+  const device = Object.assign(overlay(base), { size: 4 << 20 });
+  expect(codes(await fsck(device, { repair: 'all' }))).toEqual(['truncated']);
+  expect(Volume.open(device).info()).toMatchObject({ size: 4 << 20, segments: 127 });
+  expect(files(stateOf(device))).toEqual(files(healthy));
+});
+
+describe('salvage', () => {
+  test('steps over unreadable sectors with no superblock, and says which file is partial', async () => {
+    const device = withoutSuperblocks();
+    const bad =
+      layout.blocks.find(({ kind, inodes }) => kind === 'data block' && inodes[0] === inoOf('/a/size-70'))
+        .address *
+        1024 +
+      512;
+    const failing = {
+      name: 'failing',
+      size: device.size,
+      read(into, offset) {
+        if (offset <= bad && bad < offset + into.length) throw new LfsError('io', 'cannot read');
+        device.read(into, offset);
+      },
+    };
+    const copy = scratchPath('salvaged');
+    const result = await salvage(failing, copy, { owners: false });
+    expect(result.unreadableSectors).toBe(1);
+    expect(result.notes.filter(({ state }) => state === 'partial')).toMatchObject([{ path: '/a/size-70' }]);
+    expect(
+      fs
+        .readFileSync(`${copy}/a/size-70`)
+        .equals(readFile(Volume.open(base).root(), '/a/size-70').fill(0, 512, 1024)),
+    ).toBe(true);
+    expect(Object.keys(manifestOfDirectory(copy))).toEqual(Object.keys(healthy.latest));
+  });
+
+  test('takes an earlier checkpoint, and never writes', () => {
+    const [image, copy] = [saveDevice(withoutSuperblocks()), scratchPath('salvaged')];
+    const before = hashFile(image);
+    succeeds('salvage', image, copy, '--at', 3, '--no-owner');
+    expect(Object.keys(manifestOfDirectory(copy))).toEqual(
+      Object.keys(manifestOf(Volume.open(base).root(3))),
+    );
+    expect(hashFile(image)).toBe(before);
+  });
+});
+
+describe('the command', () => {
+  const harmless = () => saveDevice(wreck('node block', '/a/size-70'));
+  const lossy = () => saveDevice(wreck('directory block', '/a'));
+
+  test('-n and no mode never write, and -p looks deeper only with -f or an error flag', () => {
+    const image = harmless();
+    const before = hashFile(image);
+    expect(lfs('fsck', image)).toMatchObject({
+      status: 4,
+      stdout: expect.stringMatching(/block-map: .*\n +\/a\/size-70\n +Fix: .*Nothing is lost/),
+    });
+    expect(json('fsck', '-a', image)).toMatchObject({ complete: false, problems: [] });
+    expect(hashFile(image)).toBe(before);
+    writeAt(image, 1024, reviseSuperblock(fs.readFileSync(image).subarray(1024, 2048), { state: 3 }));
+    expect(lfs('fsck', '-p', image).status).toBe(1);
+    expect(json('info', image)).toMatchObject({ clean: true, errors: false });
+  });
+
+  test('-p makes no fix that loses something', () => {
+    const image = lossy();
+    const before = hashFile(image);
+    expect(lfs('fsck', '-pf', image)).toMatchObject({
+      status: 4,
+      stdout: expect.stringMatching(/would lose something/),
+    });
+    expect(hashFile(image)).toBe(before);
+  });
+
+  test.skipIf(!has.tools).each([
+    ['y', 1],
+    ['n', 4],
+  ])('on a terminal it asks, and "%s" gives status %i', (answer, status) => {
+    const answers = `(for n in 1 2 3; do sleep 1; echo ${answer}; done) 2>/dev/null`;
+    const result = shell(
+      `${answers} | script -qec "${process.execPath} ${projectRoot}/bin/run.js fsck $1" /dev/null; exit \${PIPESTATUS[1]}`,
+      lossy(),
+    );
+    expect(result).toMatchObject({ status, stdout: expect.stringMatching(/\[y\/N\]/) });
+  });
+
+  test('has the exit statuses of fsck(8), and never takes another format for a damaged volume', () => {
+    fails(8, /no such file/, 'fsck', scratchPath());
+    fails(16, /exclude each other/, 'fsck', '-ny', harmless());
+    fails(16, /Nonexistent flag/, 'fsck', '--frobnicate', harmless());
+    const volume = fs.readFileSync(saveDevice(base));
+    for (const content of [
+      noise(1 << 20),
+      Buffer.concat([noise(20 << 10), volume]),
+      Buffer.concat([Buffer.from('XFSB'), Buffer.alloc(4092), volume.subarray(4096)]),
+    ]) {
+      const other = scratchFile(content);
+      fails(8, /not an LFS volume/, 'fsck', '-y', other);
+      expect(fs.readFileSync(other).equals(content)).toBe(true);
+    }
+  });
+
+  test.skipIf(!has.tools)('is reached through fsck(8)', () => {
+    const bin = scratchDirectory();
+    fs.symlinkSync(`${projectRoot}/bin/fsck.js`, `${bin}/fsck.nilfs2`);
+    expect(shell('PATH=$1:$PATH fsck -y "$2"', bin, harmless())).toMatchObject({
+      status: 1,
+      stdout: expect.stringMatching(/Fixed \(rebuilt/),
+    });
+  });
+
+  test('undo refuses another image, a changed one, and a damaged or short undo file', () => {
+    const [image, undoFile] = [harmless(), scratchPath('undo')];
+    const before = hashFile(image);
+    expect(lfs('fsck', '-y', image, '--undo-file', undoFile).status).toBe(1);
+    fails(8, /already exists/, 'fsck', '-y', image, '--undo-file', undoFile);
+    const [saved, changed] = [fs.readFileSync(undoFile), scratchFile(fs.readFileSync(image))];
+    succeeds('snapshot', 'create', changed);
+    fails(1, /used since/, 'undo', changed, undoFile);
+    fails(1, /is damaged/, 'undo', image, scratchFile(Buffer.from(saved).fill(1, 100, 104)));
+    fails(1, /has no end/, 'undo', image, scratchFile(saved.subarray(0, -24)));
+    fails(1, /not an undo file/, 'undo', image, image);
+    succeeds('undo', image, undoFile);
+    expect(hashFile(image)).toBe(before);
+  });
+});
