@@ -62,3 +62,9 @@ export { fsck, type FsckOptions, type FsckResult } from './check/fsck.js';
 export type { ProblemCode } from './check/problems.js';
 export { salvage, type SalvageNote, type SalvageOptions, type SalvageResult } from './check/salvage.js';
 export { undo, type UndoOptions } from './check/undo.js';
+
+export { clean, type CleanOptions, type CleanResult } from './clean/clean.js';
+export { defrag, type DefragOptions, type DefragResult } from './clean/defrag.js';
+export type { PolicyName } from './clean/policies.js';
+export { resize, type ResizeOptions, type ResizeResult } from './clean/resize.js';
+export { type SpaceUsage, spaceUsage } from './clean/usage.js';

@@ -20,6 +20,11 @@ export const REF_HELP =
 
 export const sizeFlag = Flags.custom<number>({ helpValue: 'SIZE', parse: async (text) => parseSize(text) });
 
+export const protectFlag = Flags.custom<number>({
+  helpValue: 'DURATION',
+  parse: async (text) => parseDuration(text),
+});
+
 export const atFlag = Flags.string({ helpValue: 'REF', summary: `Read the volume as of REF: ${REF_HELP}.` });
 
 export const dryRunFlag = Flags.boolean({ char: 'n', summary: 'Say what would be done, and write nothing.' });

@@ -1,5 +1,6 @@
 import { Command } from '@oclif/core';
 import type { TaskOptions } from '../lib/base/pacer.js';
+import { transactWithRoom } from '../lib/clean/make-room.js';
 import type { Placement } from '../lib/volume/locate.js';
 import type { CommitResult, Transaction } from '../lib/volume/transaction.js';
 import { Volume } from '../lib/volume/volume.js';
@@ -28,6 +29,7 @@ export abstract class LfsCommand extends Command {
   async run(): Promise<void> {
     try {
       process.exitCode = (await this.execute()) ?? DONE;
+      for (const volume of this.volumes) volume.verifyUndisturbed();
       this.closeVolumes();
       flushOutput();
     } catch (error) {
@@ -63,13 +65,20 @@ export abstract class LfsCommand extends Command {
     return this.openVolume(image, flags, !flags['dry-run']);
   }
 
-  /** Commits an edit of snapshots or checkpoints. These are how a full volume gets space back, so they may use the reserve. */
+  /**
+   * Commits an edit of the snapshots or checkpoints `subjects`. That is how a full volume gets space back, so
+   * it may use the reserve.
+   */
   protected editCatalog(
     volume: Volume,
+    subjects: number[],
     dryRun: boolean,
-    edit: (transaction: Transaction) => void,
+    edit: (transaction: Transaction, cno: number) => void,
   ): Promise<CommitResult> {
-    return this.task(undefined, ({ signal }) => volume.transact(edit, { signal, dryRun, useReserve: true }));
+    const work = (transaction: Transaction): void => subjects.forEach((cno) => edit(transaction, cno));
+    return this.task(undefined, ({ signal }) =>
+      transactWithRoom(volume, work, { signal, dryRun, useReserve: true, keep: subjects }),
+    );
   }
 
   /** Runs long work with a progress line. A first Ctrl-C cancels it in good order; a second kills. */

@@ -60,8 +60,8 @@ export default class CheckpointDelete extends LfsCommand {
       if (!ranges.some(({ first, last }) => checkpoint.cno >= first && checkpoint.cno <= last)) continue;
       (checkpoint.snapshot || checkpoint === checkpoints.at(-1) ? kept : deleted).push(checkpoint.cno);
     }
-    await this.editCatalog(volume, flags['dry-run'], (transaction) =>
-      deleted.forEach((cno) => transaction.deleteCheckpoint(cno)),
+    await this.editCatalog(volume, deleted, flags['dry-run'], (transaction, cno) =>
+      transaction.deleteCheckpoint(cno),
     );
     this.present({ deleted, kept }, () => {
       if (flags.quiet) return;

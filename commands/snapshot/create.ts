@@ -1,4 +1,5 @@
 import { Flags } from '@oclif/core';
+import { transactWithRoom } from '../../lib/clean/make-room.js';
 import { imageArg, optionalArg, quietFlag, REF_HELP } from '../../src/arguments.js';
 import { LfsCommand } from '../../src/command.js';
 import { print } from '../../src/output.js';
@@ -23,7 +24,10 @@ export default class SnapshotCreate extends LfsCommand {
     const volume = this.openToChange(args.image, flags);
     const chosen = flags.at === undefined ? undefined : volume.resolve(flags.at);
     const { checkpoint } = await this.task(undefined, ({ signal }) =>
-      volume.transact((transaction) => transaction.createSnapshot(args.name, chosen), { signal }),
+      transactWithRoom(volume, (transaction) => transaction.createSnapshot(args.name, chosen), {
+        signal,
+        keep: chosen ? [chosen] : [],
+      }),
     );
     const snapshot = volume.snapshots().find(({ cno }) => cno === (chosen ?? checkpoint))!;
     this.present(snapshot, () => flags.quiet || print(`Made a snapshot: ${describeSnapshot(snapshot)}.`));

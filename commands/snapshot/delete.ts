@@ -34,8 +34,8 @@ export default class SnapshotDelete extends LfsCommand {
     for (const ref of refs) refuseGoneName(ref, snapshots);
     const chosen = new Set(refs.map((ref) => volume.resolve(ref)));
     const deleted = snapshots.filter(({ cno }) => chosen.has(cno));
-    await this.editCatalog(volume, flags['dry-run'], (transaction) =>
-      chosen.forEach((cno) => transaction.releaseSnapshot(cno)),
+    await this.editCatalog(volume, [...chosen], flags['dry-run'], (transaction, cno) =>
+      transaction.releaseSnapshot(cno),
     );
     this.present({ deleted }, () => {
       if (flags.quiet) return;

@@ -39,8 +39,11 @@ export default class SnapshotPrune extends LfsCommand {
       reasons,
     }));
     const [kept, removed] = [verdicts.filter(({ keep }) => keep), verdicts.filter(({ keep }) => !keep)];
-    await this.editCatalog(volume, flags['dry-run'], (transaction) =>
-      removed.forEach(({ cno }) => transaction.releaseSnapshot(cno)),
+    await this.editCatalog(
+      volume,
+      removed.map(({ cno }) => cno),
+      flags['dry-run'],
+      (transaction, cno) => transaction.releaseSnapshot(cno),
     );
 
     this.present({ kept, removed }, () => {

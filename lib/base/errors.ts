@@ -26,6 +26,14 @@ export class LfsError extends Error {
   ) {
     super(message);
   }
+
+  /**
+   * The same kind of error in other words.
+   * @internal
+   */
+  reworded(message: string, hint: string | undefined, code = this.code): LfsError {
+    return new (this.constructor as typeof LfsError)(code, message, hint);
+  }
 }
 
 export function corrupt(what: string): LfsError {

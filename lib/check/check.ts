@@ -150,6 +150,7 @@ async function checkFrom(
 
   await begin('links');
   dat.endLeaks();
+  dat.buryBadNodes();
   checkpoints.dropBroken();
   const numbers = [...checkpoints.records.keys()].sort((left, right) => left - right);
   const segmentPlan = segments.judge((start, end) => holdsCheckpoint(numbers, start, end));

@@ -96,16 +96,20 @@ export class CheckpointCheck {
 
   /** Deletes the plain checkpoints that lost blocks have broken. */
   dropBroken(): void {
-    const { brokenSpans, findings, cno: newest } = this.evidence;
-    const spans = [...new Map(brokenSpans.map((span) => [span.join(), span])).values()];
-    const broken = [...this.records.values()].filter(
-      (record) =>
-        !isSnapshot(record) &&
-        record.cno !== newest &&
-        spans.some(([start, end]) => record.cno >= start && record.cno < end),
-    );
-    for (const { cno } of broken) this.records.delete(cno);
-    const numbers = broken.map(({ cno }) => cno).sort((left, right) => left - right);
+    const { brokenSpans, buriedSpans, findings, cno: newest } = this.evidence;
+    const drop = (spans: [number, number][]): number[] => {
+      const distinct = [...new Map(spans.map((span) => [span.join(), span])).values()];
+      const broken = [...this.records.values()].filter(
+        (record) =>
+          !isSnapshot(record) &&
+          record.cno !== newest &&
+          distinct.some(([start, end]) => record.cno >= start && record.cno < end),
+      );
+      for (const { cno } of broken) this.records.delete(cno);
+      return broken.map(({ cno }) => cno).sort((left, right) => left - right);
+    };
+    const numbers = drop(brokenSpans);
+    drop(buriedSpans);
     const cost = numbers.length > 0 ? `, which breaks checkpoints ${formatRanges(numbers)}` : '';
     if (brokenSpans.length > 0)
       findings.add(

@@ -131,6 +131,24 @@ export class DatCheck {
     });
   }
 
+  /** The kernel's cleaner stops for good at a live node that it cannot parse, so those that were replaced must be dead. */
+  buryBadNodes(): void {
+    const { table, index, touched, claims, buriedSpans } = this.evidence;
+    const listed = [...touched]
+      .flatMap((ino) => index.blocksOf(ino))
+      .filter(({ pointer, address }) => table.address(pointer) === address);
+    for (const { pointer, level } of [
+      ...listed,
+      ...[...claims].map(([pointer, { level }]) => ({ pointer, level })),
+    ]) {
+      const [start, end] = [table.start(pointer), table.end(pointer)];
+      if (level === 0 || !(table.flags(pointer) & ALLOCATED) || end <= start) continue;
+      if (orUndefined(() => decodeNode(this.evidence.read(table.address(pointer))))) continue;
+      buriedSpans.push([start, end]);
+      table.update(pointer, { end: start });
+    }
+  }
+
   private loadMap(): void {
     const { table, index, findings, anchor, geometry, datNodes } = this.evidence;
     let fault: string | undefined;

@@ -25,6 +25,8 @@ export class Evidence {
   readonly lostBlocks = new Map<number, number>();
   /** Lifetimes of lost blocks. The plain checkpoints in them are broken. */
   readonly brokenSpans: [start: number, end: number][] = [];
+  /** Likewise for damaged nodes, whose files in those checkpoints were unreadable already. */
+  readonly buriedSpans: [start: number, end: number][] = [];
   /** The owners that the trees give to blocks which no summary lists. */
   readonly claims = new Map<number, { ino: number; key: number; level: number }>();
   /** Inodes being repaired, whose left-over blocks are no further finding. */

@@ -5,7 +5,13 @@ import { type BlockDevice, readBytes } from '../device/block-device.js';
 import { checksum, seedOf } from '../format/checksum.js';
 import { MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, MIN_BLOCKS_PER_SEGMENT } from '../format/geometry.js';
 import { OLD_HEADER_SIZE, SUMMARY_MAGIC, SummaryHeader, summarySum } from '../format/summary.js';
-import { secondaryOffset } from '../format/superblock.js';
+import {
+  PRIMARY_OFFSET,
+  secondaryOffset,
+  Superblock,
+  SUPERBLOCK_MAGIC,
+  superblockFault,
+} from '../format/superblock.js';
 
 export interface InferredGeometry {
   blockSize: number;
@@ -112,13 +118,19 @@ export async function inferGeometry(
   device: BlockDevice,
   pacer: Pacer,
 ): Promise<InferredGeometry | undefined> {
+  const foreignSeeds = new Set<number>();
   const chunk = Buffer.allocUnsafeSlow(MIB);
   for (let start = 0; start < device.size; start += MIB) {
     device.read(chunk, start);
     for (let at = 0; at < MIB; at += MIN_BLOCK_SIZE) {
+      // A superblock anywhere else is that of a volume inside this one, or at an offset.
+      const isNested =
+        Superblock.fields.magic.get(chunk, at) === SUPERBLOCK_MAGIC && start + at !== PRIMARY_OFFSET;
+      if (isNested && !superblockFault(chunk.subarray(at, at + Superblock.size)))
+        foreignSeeds.add(Superblock.fields.crcSeed.get(chunk, at));
       const inferred =
         SummaryHeader.fields.magic.get(chunk, at) === SUMMARY_MAGIC && inferFrom(device, start + at);
-      if (inferred) return inferred;
+      if (inferred && !foreignSeeds.has(inferred.crcSeed)) return inferred;
     }
     pacer.bytes += MIB;
     if (pacer.due) await pacer.pause();

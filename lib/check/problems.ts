@@ -175,7 +175,7 @@ export const PROBLEMS = {
     'inodes',
     'A B-tree or direct pointer is damaged, or claims a block of another file.',
     'rebuild',
-    'Rebuild the map.',
+    'Rebuild the map. Plain checkpoints that an unreadable node had broken are deleted.',
   ),
   'data-older': kind(
     'inodes',

@@ -151,6 +151,14 @@ function fromScratch(device: BlockDevice, inferred: InferredGeometry, copies: Su
   return blankSuperblock(device.size, sizing, identity, Number(currentTimeNs() / NANOSECONDS));
 }
 
+function misplaced({ name }: BlockDevice): LfsError {
+  return new LfsError(
+    'not-a-volume',
+    `${name} is not an LFS volume, though it ends like one`,
+    'If a volume starts further in, give --offset.',
+  );
+}
+
 /** Throws if the device holds no volume, or one that needs features which we lack. */
 export async function checkSuperblocks(
   device: BlockDevice,
@@ -176,7 +184,9 @@ export async function checkSuperblocks(
   let cursors = valid.map(({ fields }) => fields);
   if (!raw) {
     const inferred = await inferGeometry(device, pacer);
-    if (!inferred && known.length === 0) throw notAVolume(device);
+    // A spare superblock with no logs to match is the end of something else, such as a volume at an offset.
+    if (!inferred && !known.includes(copies[0]))
+      throw known.length > 0 ? misplaced(device) : notAVolume(device);
     base = known.find(({ fields }) => fields.crcSeed === inferred?.crcSeed) ?? known[0];
     raw = base?.raw ?? fromScratch(device, inferred!, copies);
     const fields = Superblock.decode(raw);

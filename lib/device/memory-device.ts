@@ -11,16 +11,16 @@ export class MemoryDevice implements BlockDevice {
   private readonly base?: BlockDevice;
   private readonly pages = new Map<number, Buffer>();
 
-  constructor(sizeOrBase: number | BlockDevice) {
+  /** An overlay may be given a `size` beyond its base's. */
+  constructor(sizeOrBase: number | BlockDevice, size?: number) {
     this.base = typeof sizeOrBase === 'number' ? undefined : sizeOrBase;
-    this.size = typeof sizeOrBase === 'number' ? sizeOrBase : sizeOrBase.size;
+    this.size = typeof sizeOrBase === 'number' ? sizeOrBase : (size ?? sizeOrBase.size);
     this.name = this.base?.name ?? 'the in-memory device';
   }
 
   read(into: Buffer, offset: number): void {
     checkRange(this, offset, into.length);
-    if (this.base) this.base.read(into, offset);
-    else into.fill(0);
+    this.readBase(into, offset);
     for (let start = offset - (offset % PAGE); start < offset + into.length; start += PAGE) {
       this.pages.get(start)?.copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
     }
@@ -44,11 +44,17 @@ export class MemoryDevice implements BlockDevice {
     this.base?.close();
   }
 
+  private readBase(into: Buffer, offset: number): void {
+    const present = Math.max(0, Math.min(into.length, (this.base?.size ?? 0) - offset));
+    if (present > 0) this.base!.read(into.subarray(0, present), offset);
+    into.fill(0, present);
+  }
+
   private page(start: number): Buffer {
     const held = this.pages.get(start);
     if (held && held !== ZERO_PAGE) return held;
     const page = Buffer.alloc(Math.min(PAGE, this.size - start));
-    if (!held) this.base?.read(page, start);
+    if (!held) this.readBase(page, start);
     this.pages.set(start, page);
     return page;
   }

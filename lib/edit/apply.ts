@@ -1,7 +1,8 @@
 import { LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { transactWithRoom } from '../clean/make-room.js';
 import { sameFileAs } from '../tree/host-tree.js';
-import type { CommitResult, TransactionOptions } from '../volume/transaction.js';
+import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
 import type { Volume } from '../volume/volume.js';
 import { atLine, readScript } from './script-text.js';
 import { parseStep } from './script-verbs.js';
@@ -21,7 +22,7 @@ function blame(number: number, error: unknown): unknown {
   const hint = error.hint?.startsWith('Nothing')
     ? error.hint
     : `Nothing was changed. ${error.hint ?? ''}`.trim();
-  return atLine(number, new LfsError(error.code, error.message, hint));
+  return atLine(number, error.reworded(error.message, hint));
 }
 
 /** Runs a script of edits as one transaction. An error names its line, and leaves the volume as it was. */
@@ -44,7 +45,7 @@ export async function applyScript(
     onProgress: options.onProgress,
     omit: sameFileAs(volume.path),
   };
-  const { checkpoint, changed, bytesWritten } = await volume.transact(async (transaction) => {
+  const work = async (transaction: Transaction): Promise<void> => {
     if (options.snapshot !== undefined) transaction.createSnapshot(options.snapshot);
     for (const { number, run } of steps) {
       try {
@@ -55,6 +56,7 @@ export async function applyScript(
       pacer.entries++;
       if (pacer.due) await pacer.pause();
     }
-  }, options);
+  };
+  const { checkpoint, changed, bytesWritten } = await transactWithRoom(volume, work, options);
   return { checkpoint, changed, bytesWritten, edits: steps.length, warnings: [...warnings].slice(0, 1) };
 }

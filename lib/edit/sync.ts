@@ -1,8 +1,9 @@
 import { LfsError } from '../base/errors.js';
+import { transactWithRoom } from '../clean/make-room.js';
 import { compileExcludes } from '../tree/exclude.js';
 import { openHostTree, sameFileAs } from '../tree/host-tree.js';
 import type { MirrorOptions, MirrorResult } from '../volume/mirror.js';
-import type { CommitResult, TransactionOptions } from '../volume/transaction.js';
+import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
 import type { Volume } from '../volume/volume.js';
 
 export interface SyncOptions
@@ -43,10 +44,21 @@ export async function sync(
       'Use `put` in `lfs apply` for a single file.',
     );
   }
-  const { value: mirrored, ...commit } = await volume.transact((transaction) => {
+  // An attempt that runs out of room is made again, so changes are told only once one has succeeded.
+  let changes: Parameters<NonNullable<SyncOptions['onChange']>>[] = [];
+  const onChange: SyncOptions['onChange'] = options.onChange && ((...change) => void changes.push(change));
+  const work = (transaction: Transaction): Promise<MirrorResult> => {
+    changes = [];
     if (options.snapshot !== undefined) transaction.createSnapshot(options.snapshot);
-    return transaction.mirror(source, options.to, { ...options, exclude, omit: sameFileAs(volume.path) });
-  }, options);
+    return transaction.mirror(source, options.to, {
+      ...options,
+      exclude,
+      omit: sameFileAs(volume.path),
+      onChange,
+    });
+  };
+  const { value: mirrored, ...commit } = await transactWithRoom(volume, work, options);
+  for (const change of changes) options.onChange!(...change);
   if (mirrored.entries === 0 && mirrored.removed > 0) {
     mirrored.warnings.push(
       `${directory} is empty, and so is its mirror now; checkpoint ${commit.checkpoint - 1} has the files`,

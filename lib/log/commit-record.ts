@@ -50,8 +50,8 @@ export class CommitRecord {
     if (hasSuperRoot(log)) this.superRootLog = log;
   }
 
-  publish(changes: Partial<Superblock>): void {
-    const { reader, superblock, offsets } = this.origin;
+  publish(changes: Partial<Superblock>, offsets = this.origin.offsets): void {
+    const { reader, superblock } = this.origin;
     reader.device.flush();
     this.opened = this.publishing = true;
     const revised = reviseSuperblock(superblock, { state: this.state | STATE_CLEAN, ...changes });
@@ -70,7 +70,7 @@ export class CommitRecord {
       failed && this.mayHaveCommitted
         ? 'The volume holds either the old state or the new one, whole; `lfs info` shows which.'
         : 'Nothing was changed.';
-    return new LfsError(cause.code, cause.message, `${outcome} ${cause.hint ?? ''}`.trim());
+    return cause.reworded(cause.message, `${outcome} ${cause.hint ?? ''}`.trim());
   }
 
   /** Works from any point, by steps that are each safe to cut. */

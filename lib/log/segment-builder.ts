@@ -25,6 +25,8 @@ export interface BuilderStart {
   sequence: number;
   cno: number;
   time: number;
+  /** For every log. */
+  flags: number;
 }
 
 export interface BuilderHooks {
@@ -155,7 +157,9 @@ export class SegmentBuilder {
       magic: SUMMARY_MAGIC,
       headerBytes: SummaryHeader.size,
       flags:
-        (this.blocksWritten === 0 ? LOG_BEGIN : 0) | (layout.hasSuperRoot ? LOG_END | LOG_SUPER_ROOT : 0),
+        this.start.flags |
+        (this.blocksWritten === 0 ? LOG_BEGIN : 0) |
+        (layout.hasSuperRoot ? LOG_END | LOG_SUPER_ROOT : 0),
       sequence: this.start.sequence + link,
       created: this.start.time,
       next: this.geometry.segmentStart(this.segmentAt(link + 1)),

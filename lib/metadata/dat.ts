@@ -3,7 +3,7 @@ import { DAT_INO } from '../format/inode.js';
 import { DatEntry } from '../format/records.js';
 import { BlockFile } from './block-file.js';
 import type { BlockSpace, PointerSource } from './block-space.js';
-import { EntryPool } from './entry-pool.js';
+import { EntryPool, testBit } from './entry-pool.js';
 
 const { block: BLOCK, start: START, end: END } = DatEntry.fields;
 
@@ -31,6 +31,42 @@ export class Dat {
   entry(pointer: number): DatEntry | undefined {
     const block = this.pool.isAllocated(pointer) ? this.pool.read(pointer) : undefined;
     return block && DatEntry.decode(block, this.pool.layout.entryOffset(pointer));
+  }
+
+  /** Visits every virtual block that has an address. */
+  forEach(visit: (pointer: number, address: number, start: number, end: number) => void): void {
+    const { entriesPerGroup, entriesPerBlock, entrySize } = this.pool.layout;
+    for (const { group, bitmap } of this.pool.groups()) {
+      let block: Buffer | undefined;
+      for (let bit = 0; bit < entriesPerGroup; bit++) {
+        if (bit % entriesPerBlock === 0) block = undefined;
+        if (!testBit(bitmap, bit)) continue;
+        const [pointer, at] = [group * entriesPerGroup + bit, (bit % entriesPerBlock) * entrySize];
+        block ??= this.pool.read(pointer);
+        if (block && pointer > 0 && BLOCK.get(block, at) !== 0)
+          visit(pointer, BLOCK.get(block, at), START.get(block, at), END.get(block, at));
+      }
+    }
+  }
+
+  /**
+   * Gives dead virtual blocks back. A block of entries that this empties is not written again.
+   * @internal
+   */
+  free(pointers: readonly number[]): void {
+    const { layout } = this.pool;
+    const keys = new Set<number>();
+    for (const pointer of pointers) {
+      this.pool.mark(pointer, false);
+      DatEntry.encode({ block: 0, start: 1, end: 1 }, this.pool.edit(pointer), layout.entryOffset(pointer));
+      keys.add(layout.entryKey(pointer));
+    }
+    for (const key of keys) {
+      const { first, end } = layout.describe(key);
+      let entry = first;
+      while (entry < end && !this.pool.isAllocated(entry)) entry++;
+      if (entry === end) this.file.delete(key);
+    }
   }
 
   /** @internal */

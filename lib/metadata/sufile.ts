@@ -51,10 +51,11 @@ export class Sufile {
   }
 
   /** The next clean segment, going round the volume from the last one taken. */
-  nextClean(excluded: ReadonlySet<number>): number | undefined {
-    const last = Math.min(this.header().lastAllocated, this.segments - 1);
-    for (let step = 1; step <= this.segments; step++) {
-      const segment = (last + step) % this.segments;
+  nextClean(excluded: ReadonlySet<number>, limit = Infinity): number | undefined {
+    const count = Math.min(this.segments, limit);
+    const last = Math.min(this.header().lastAllocated, count - 1);
+    for (let step = 1; step <= count; step++) {
+      const segment = (last + step) % count;
       if (this.isClean(segment) && !excluded.has(segment)) return segment;
     }
     return undefined;

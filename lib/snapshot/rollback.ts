@@ -2,6 +2,7 @@ import { corrupt, LfsError } from '../base/errors.js';
 import { hasBlocks } from '../base/file-mode.js';
 import { splitPath } from '../base/names.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { transactWithRoom } from '../clean/make-room.js';
 import { MAP_ROOT_SIZE } from '../format/inode.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { findNode, notFound, type TreeNode } from '../tree/tree-node.js';
@@ -9,7 +10,7 @@ import type { Ref } from '../volume/catalog.js';
 import { FileEditor } from '../volume/file-editor.js';
 import type { Namespace } from '../volume/namespace.js';
 import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
-import type { VolumeNode } from '../volume/volume-node.js';
+import { VolumeNode } from '../volume/volume-node.js';
 import type { Volume } from '../volume/volume.js';
 import { changedBlocks, changedInodes, mapOf } from './compare.js';
 
@@ -120,12 +121,15 @@ export async function rollback(
       'the path to roll back is empty',
       'Give a path, or / for everything.',
     );
-  const { checkpoint, changed, bytesWritten } = await volume.transact((transaction) => {
-    if (splitPath(path).length > 0) return restorePath(transaction, volume.root(restored), path, options);
+  const work = (transaction: Transaction): Promise<void> => {
     const { namespace } = transaction;
-    return transaction.run(() =>
-      restoreVolume(namespace, namespace.writer.origin.metadata.ifile(restored), new Pacer(options)),
-    );
-  }, options);
+    const old = namespace.writer.origin.metadata.ifile(restored);
+    if (splitPath(path).length > 0) return restorePath(transaction, VolumeNode.root(old), path, options);
+    return transaction.run(() => restoreVolume(namespace, old, new Pacer(options)));
+  };
+  const { checkpoint, changed, bytesWritten } = await transactWithRoom(volume, work, {
+    ...options,
+    keep: [restored, previous],
+  });
   return { checkpoint, changed, bytesWritten, restored, previous };
 }

@@ -63,6 +63,8 @@ export interface TreeSource {
   root: TreeNode;
   /** What the source has that the tree lacks. */
   skipped: SkippedEntry[];
+  /** Throws if it did not hold still while it was read. */
+  verify?(): void;
   close(): void;
 }
 

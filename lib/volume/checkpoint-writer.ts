@@ -3,7 +3,9 @@ import { MIB, splitTime } from '../base/units.js';
 import type { Geometry } from '../format/geometry.js';
 import { ctimeFields, DAT_INO, emptyMetadataInode, type Inode } from '../format/inode.js';
 import { CHECKPOINT_MINOR } from '../format/records.js';
+import { LOG_CLEANER } from '../format/summary.js';
 import { encodeSuperRoot } from '../format/super-root.js';
+import type { Superblock } from '../format/superblock.js';
 import { CommitRecord, cursorAt } from '../log/commit-record.js';
 import type { LogLayout } from '../log/log-layout.js';
 import { type Log, logEnd } from '../log/log-reader.js';
@@ -22,8 +24,15 @@ export interface WriterOptions {
   dryRun?: boolean;
   /** How much changed ifile or DAT is held in memory before it goes out. */
   spillBytes?: number;
-  /** Logs after the head that must outlive the commit. It then starts a chain of its own elsewhere. */
-  preserve?: readonly Log[];
+  /**
+   * Starts a chain of its own, which no reader finds until a superblock points at it. These are the logs
+   * after the head, which must outlive the commit.
+   */
+  detached?: readonly Log[];
+  /** Marks the logs as a cleaner's. */
+  isCleaner?: boolean;
+  /** What else the superblocks get, and where they go, if the volume changes size. */
+  reshape?: { changes: Partial<Superblock>; offsets: number[] };
   /** For an origin with no head: the first sequence number, and the ifile to start from. */
   sequence?: number;
   ifile?: Buffer;
@@ -50,7 +59,7 @@ export class CheckpointWriter {
 
   constructor(
     readonly origin: WriteOrigin,
-    options: WriterOptions = {},
+    private readonly options: WriterOptions = {},
   ) {
     const { reader, metadata: base, head } = origin;
     this.geometry = reader.geometry;
@@ -78,7 +87,12 @@ export class CheckpointWriter {
     this.supply = new SegmentSupply(origin, this.metadata.sufile, options.reserve ?? 'half');
     this.builder = new SegmentBuilder(
       reader,
-      { ...this.startingPoint(options), cno: this.cno, time: this.time },
+      {
+        ...this.startingPoint(options),
+        cno: this.cno,
+        time: this.time,
+        flags: options.isCleaner ? LOG_CLEANER : 0,
+      },
       {
         allocateSegment: () => this.supply.allocate(),
         placed: (layout) => this.account(layout),
@@ -128,6 +142,8 @@ export class CheckpointWriter {
     this.writeOut(cpfile.file);
     this.builder.closeLog();
 
+    const { isCleaner, reshape } = this.options;
+    const lastUserWrite = isCleaner ? Math.min(this.time, this.metadata.superRoot.lastUserWrite) : this.time;
     const layouts = this.planWith([sufile.file, dat.file], true);
     const inodes = {
       dat: dat.file.encodeInode(),
@@ -136,13 +152,17 @@ export class CheckpointWriter {
     };
     const last = this.builder.writePlan(
       layouts,
-      encodeSuperRoot({ ...inodes, lastUserWrite: this.time }, this.geometry),
+      encodeSuperRoot({ ...inodes, lastUserWrite }, this.geometry),
     );
-    this.record.publish({
-      ...cursorAt(last, this.cno),
-      freeBlocks: sufile.header().cleanSegments * this.geometry.blocksPerSegment,
-      written: this.time,
-    });
+    this.record.publish(
+      {
+        ...cursorAt(last, this.cno),
+        freeBlocks: sufile.header().cleanSegments * this.geometry.blocksPerSegment,
+        written: this.time,
+        ...reshape?.changes,
+      },
+      reshape?.offsets,
+    );
   }
 
   /** Leaves the old state, and returns the error to report for `cause`. */
@@ -150,21 +170,23 @@ export class CheckpointWriter {
     return this.record.abort(cause);
   }
 
-  private startingPoint({ preserve = [], sequence = 0 }: WriterOptions): Omit<BuilderStart, 'cno' | 'time'> {
+  private startingPoint({
+    detached,
+    sequence = 0,
+  }: WriterOptions): Omit<BuilderStart, 'cno' | 'time' | 'flags'> {
     const { head } = this.origin;
     if (!head) return { segments: [], sequence };
     const current = this.geometry.segmentOf(head.start);
     const next = this.geometry.segmentOf(head.header.next);
     this.supply.adoptNext(next, current);
-    const last = preserve.at(-1);
-    if (!last) return { segments: [current, next], block: logEnd(head), sequence: head.header.sequence };
+    if (!detached) return { segments: [current, next], block: logEnd(head), sequence: head.header.sequence };
 
-    // The preserved logs name virtual blocks that no DAT has, so their segments must end up clean, or the
+    // Logs after the head name virtual blocks that no DAT has, so their segments must end up clean, or the
     // kernel's cleaner would believe them. Skipping a sequence number keeps the two chains apart.
     this.metadata.sufile.free(next);
     this.supply.excluded.add(next);
-    for (const log of preserve) this.supply.excluded.add(this.geometry.segmentOf(log.start));
-    return { segments: [], sequence: last.header.sequence + 2 };
+    for (const log of detached) this.supply.excluded.add(this.geometry.segmentOf(log.start));
+    return { segments: [], sequence: (detached.at(-1) ?? head).header.sequence + 2 };
   }
 
   private account(layout: LogLayout): void {

@@ -229,6 +229,7 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
       });
       result.warnings.push(...copied.warnings);
     }
+    source?.verify?.();
     await new Pacer({ signal: options.signal }).settle();
     transaction.commit();
     target.finish();

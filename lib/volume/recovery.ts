@@ -70,7 +70,7 @@ function commitSyncedBlocks(state: VolumeState, synced: Map<number, LoggedBlock[
   const created = Math.min(trailing.at(-1)!.header.created, Number.MAX_SAFE_INTEGER);
   const writer = new CheckpointWriter(state.origin(), {
     reserve: 'all',
-    preserve: trailing,
+    detached: trailing,
     timeNs: BigInt(created) * NANOSECONDS,
   });
   try {

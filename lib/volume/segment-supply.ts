@@ -11,6 +11,9 @@ import type { WriteOrigin } from './state.js';
  */
 export type ReserveUse = 'half' | 'most' | 'all';
 
+/** Unlike a full host disk, this is something that cleaning may cure. */
+export class VolumeFull extends LfsError {}
+
 /** What a cleaner needs to get started. */
 const LAST_SEGMENTS = 3;
 
@@ -20,6 +23,13 @@ export class SegmentSupply {
   readonly excluded = new Set<number>();
   /** Chooses among the clean segments, in place of going round the volume. */
   choose?: () => number | undefined;
+  /**
+   * A segment that this commit frees. With no clean one left, it can still be named as the next. The builder
+   * would need yet another before writing to it, so it stays untouched.
+   */
+  lastResort?: number;
+  /** Segments from this one on are never taken. */
+  limit = Infinity;
   private clean?: number;
 
   constructor(
@@ -40,8 +50,12 @@ export class SegmentSupply {
     ];
     const { cleanSegments } = this.sufile.header();
     const segment =
-      cleanSegments <= floor ? undefined : this.choose ? this.choose() : this.sufile.nextClean(this.excluded);
-    if (segment === undefined) throw this.full();
+      cleanSegments <= floor
+        ? undefined
+        : this.choose
+          ? this.choose()
+          : this.sufile.nextClean(this.excluded, this.limit);
+    if (segment === undefined) return this.lend();
     this.sufile.take(segment);
     this.clean = cleanSegments - 1;
     this.checkUnused(segment);
@@ -57,6 +71,14 @@ export class SegmentSupply {
     for (const held of [current, segment]) {
       if (this.sufile.isClean(held)) this.sufile.update(held, { flags: SEGMENT_DIRTY });
     }
+  }
+
+  private lend(): number {
+    const segment = this.lastResort;
+    if (segment === undefined) throw this.full();
+    this.lastResort = undefined;
+    this.sufile.take(segment);
+    return segment;
   }
 
   /** One wrong flag in the sufile must not be enough to overwrite files, so the DAT gets a say. */
@@ -80,10 +102,10 @@ export class SegmentSupply {
         ? this.origin.metadata.sufile.header().cleanSegments - geometry.reservedSegments
         : geometry.segments - geometry.reservedSegments,
     );
-    return new LfsError(
+    return new VolumeFull(
       'no-space',
       `${device.name} is full: the change needs more than the ${formatSize(free * geometry.segmentSize)} that is free`,
-      'Write less, or use a larger volume.',
+      '`lfs df` shows where the space went, and `lfs resize` adds more.',
     );
   }
 }

@@ -36,7 +36,12 @@ export async function openSource(
   if (!(stats.isFile() || stats.isBlockDevice()) || !isVolume(input)) return openTarTree(input, options);
   const volume = Volume.open(input);
   try {
-    return { root: volume.root(), skipped: [], close: () => volume.close() };
+    return {
+      root: volume.root(),
+      skipped: [],
+      verify: () => volume.verifyUndisturbed(),
+      close: () => volume.close(),
+    };
   } catch (error) {
     volume.close();
     throw error;

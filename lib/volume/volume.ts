@@ -1,4 +1,4 @@
-import { attempt, LfsError } from '../base/errors.js';
+import { attempt, LfsError, orUndefined } from '../base/errors.js';
 import { decodePadded } from '../base/names.js';
 import { Pacer } from '../base/pacer.js';
 import type { BlockDevice } from '../device/block-device.js';
@@ -6,6 +6,7 @@ import { MemoryDevice } from '../device/memory-device.js';
 import { formatUuid, parseLabel, parseUuid } from '../format/identity.js';
 import { FEATURE_BLOCK_COUNT, STATE_ERRORS } from '../format/superblock.js';
 import { commitSuperblock } from '../log/commit-record.js';
+import { readSuperblockAt } from '../log/superblocks.js';
 import type { Metadata } from '../metadata/metadata.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Catalog, type CheckpointInfo, type Ref, type SnapshotInfo } from './catalog.js';
@@ -152,8 +153,7 @@ export class Volume {
 
   /** Starts a change, after rolling an unclean volume forward. End it with `commit` or `abort`. */
   begin(options: TransactionOptions = {}): Transaction {
-    if (options.dryRun) return new Volume(new MemoryDevice(this.device), true).start(options);
-    return this.start(options);
+    return (options.dryRun ? this.rehearsal() : this).start(options);
   }
 
   /** Runs `work` in a transaction, and commits unless it throws or `signal` has been aborted. */
@@ -181,6 +181,50 @@ export class Volume {
     this.rollForward();
     try {
       commitSuperblock(this.onDisk.origin(), changes);
+    } finally {
+      this.reload();
+    }
+  }
+
+  /**
+   * Throws if a cleaner has reused segments since the volume was opened, so that what was read from them
+   * may be wrong. Readers take no lock, and should call this when they are done.
+   */
+  verifyUndisturbed(): void {
+    const { copy, metadata, head, geometry } = this.onDisk;
+    if (readSuperblockAt(this.device, copy.offset).raw.equals(copy.raw)) return;
+    const now = orUndefined(() => VolumeState.load(this.device));
+    const isUndisturbed = (segment: number): boolean =>
+      metadata.sufile.usage(segment).blocks === 0 ||
+      (segment < now!.geometry.segments &&
+        !now!.metadata.sufile.isClean(segment) &&
+        (now!.reader.logAt(geometry.segmentStart(segment))?.header.sequence ?? Infinity) <=
+          head.log.header.sequence);
+    if (now && orUndefined(() => [...metadata.sufile.usedSegments()].every(isUndisturbed))) return;
+    throw new LfsError(
+      'busy',
+      `${this.device.name} was cleaned while it was being read, so what was read may be wrong`,
+      'Run the command again.',
+    );
+  }
+
+  /**
+   * A writable twin whose writes stay in memory. It can be made larger than the device.
+   * @internal
+   */
+  rehearsal(size?: number): Volume {
+    return new Volume(new MemoryDevice(this.device, size), true, this.path);
+  }
+
+  /**
+   * Runs one commit below the level of files, on a volume that has been rolled forward.
+   * @internal
+   */
+  async rewrite<T>(work: (state: VolumeState) => T | Promise<T>): Promise<T> {
+    this.checkWritable();
+    this.rollForward();
+    try {
+      return await work(this.onDisk);
     } finally {
       this.reload();
     }

@@ -105,7 +105,12 @@ function replaying(id, check) {
  * Cuts `write` everywhere. Each state must read as the old one or the new one, stay so when its recovery is
  * cut too, and take a further commit that no abandoned log chains onto. Returns the states that it checked.
  */
-export async function expectAtomic(name, base, write, { tries, view = stateOf, verify = () => {} } = {}) {
+export async function expectAtomic(
+  name,
+  base,
+  write,
+  { tries, carriesOn = true, view = stateOf, verify = () => {} } = {},
+) {
   const finished = await record(base, write);
   expect(finished.operations.at(-1)).toBe('flush');
   const [before, after] = [view(new RecordingDevice(base)), view(finished)];
@@ -128,6 +133,7 @@ export async function expectAtomic(name, base, write, { tries, view = stateOf, v
         checked.push({ ...cutRecovery, isNew });
       }
 
+      if (!carriesOn) return;
       const data = noise(seededRandom(id).below(40_000));
       const next = await record(
         device,
@@ -137,7 +143,10 @@ export async function expectAtomic(name, base, write, { tries, view = stateOf, v
       );
       // Without its superblocks, so that a reader has to follow the chain to its very end.
       const followed = new RecordingDevice(device);
-      for (const operation of next.operations.slice(0, -4))
+      for (const operation of next.operations.slice(
+        0,
+        next.operations.findLastIndex(({ data }) => data?.length > 1024) + 1,
+      ))
         if (operation !== 'flush') followed.write(operation.data, operation.offset);
       expect(stateOf(followed)).toEqual(stateOf(next));
       expect(withVolume(next, (volume) => readFile(volume.root(), '/.next')).equals(data)).toBe(true);

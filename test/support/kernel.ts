@@ -105,23 +105,23 @@ export async function expectKernelAccepts(image, latest, snapshots = {}, options
 }
 
 /** Mounts each crashed device, and expects the kernel's recovery to reach the state that ours does. */
-export async function expectKernelRecoversAlike(crashes) {
+export async function expectKernelRecoversAlike(crashes, { write = true, allow = /^$/ } = {}) {
   const states = crashes.map(({ device }) => stateOf(device));
   const steps = states.map(({ snapshots }, index) => {
     const records = Object.keys(snapshots).map((cno) => `record ${index}-${cno} ${cno}`);
     return [
       `DEV=\${${index + 1}}`,
-      'attach',
+      write ? 'attach' : 'attach -o ro',
       `record ${index}`,
       ...records,
-      'echo more >$MNT/.more',
+      write ? 'echo more >$MNT/.more' : '',
       'detach',
     ].join('\n');
   });
   const { manifest } = await inKernel(
     crashes.map(({ device }) => saveDevice(device)),
     ['set -- $DEVICES', ...steps].join('\n'),
-    { allow: RECOVERY },
+    { allow: new RegExp(`${RECOVERY.source}|${allow.source}`) },
   );
   for (const [index, { latest, snapshots }] of states.entries()) {
     expect(manifest(index), crashes[index].id).toEqual(latest);

@@ -199,12 +199,10 @@ test('a file that vanishes, shrinks or changes during a sync keeps its older cop
     vanishes: fs.rmSync,
   };
   const root = openHostTree(tree);
-  const entries = root
-    .entries()
-    .map((entry) => ({
-      name: entry.name,
-      load: () => [entry.load(), meddle[entry.name]?.(`${tree}/${entry.name}`)][0],
-    }));
+  const entries = root.entries().map((entry) => ({
+    name: entry.name,
+    load: () => [entry.load(), meddle[entry.name]?.(`${tree}/${entry.name}`)][0],
+  }));
 
   const volume = Volume.open(device, { writable: true });
   const { value } = await volume.transact((transaction) =>

@@ -35,7 +35,7 @@ clean_everything() {
   sync -f $MNT
   nilfs_cleanerd -c "$GUEST/cleanerd.conf" "$DEV" $MNT >/dev/null
   while [ -n "$(idle_segments | grep -Fx "$segments")" ]; do
-    ((SECONDS < deadline)) || { echo "nilfs_cleanerd left segments behind"; idle_segments | grep -Fx "$segments"; return 1; }
+    ((SECONDS < deadline)) && [ -z "$(dmesg | grep 'NILFS.*error')" ] || { echo "nilfs_cleanerd left segments behind"; idle_segments | grep -Fx "$segments"; return 1; }
     sleep 0.2
   done
   busybox killall nilfs_cleanerd

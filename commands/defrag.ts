@@ -1,0 +1,47 @@
+import { Flags } from '@oclif/core';
+import { plural } from '../lib/base/units.js';
+import { defrag } from '../lib/clean/defrag.js';
+import { dryRunFlag, imageArg, optionalArg, quietFlag } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { print } from '../src/output.js';
+import { reportSkipped } from '../src/report.js';
+import { printTable } from '../src/table.js';
+import { escapeName } from '../src/text.js';
+
+export default class Defrag extends LfsCommand {
+  static override summary = 'Rewrite fragmented files in order.';
+  static override description =
+    'Times and snapshots stay as they are. A snapshot keeps the old blocks, so a file that one holds then takes its space twice. Every log ends an extent, so a large file always has several.';
+  static override examples = ['lfs defrag disk.img --dry-run -v', 'lfs defrag disk.img /vm/disk.raw'];
+  static override args = {
+    image: imageArg,
+    path: optionalArg('file or directory in the volume (/ by default)'),
+  };
+  static override flags = {
+    'dry-run': dryRunFlag,
+    verbose: Flags.boolean({ char: 'v', summary: 'List each file.' }),
+    quiet: quietFlag,
+  };
+
+  protected async execute(): Promise<number> {
+    const { args, flags } = await this.parse(Defrag);
+    const dryRun = flags['dry-run'];
+    const volume = this.openToChange(args.image, flags);
+    const result = await this.task(flags.quiet ? undefined : 'Defragmenting:', (task) =>
+      defrag(volume, { ...task, path: args.path, dryRun }),
+    );
+    this.present(result, () => {
+      if (flags.quiet) return;
+      const { rewritten, files, extentsBefore, extentsAfter } = result;
+      if (flags.verbose)
+        printTable(
+          rewritten.map((file) => [file.extentsBefore, file.extentsAfter, escapeName(file.path)]),
+          ['BEFORE', 'AFTER', 'PATH'],
+        );
+      print(
+        `${dryRun ? 'Would rewrite' : 'Rewrote'} ${rewritten.length} of ${plural(files, 'file')}: ${plural(extentsBefore, 'extent')} before, ${extentsAfter} after.`,
+      );
+    });
+    return reportSkipped(result.skipped);
+  }
+}

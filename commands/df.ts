@@ -1,0 +1,98 @@
+import { Flags } from '@oclif/core';
+import fs from 'node:fs';
+import { onHost } from '../lib/base/errors.js';
+import { formatSize, plural } from '../lib/base/units.js';
+import { type SpaceUsage, spaceUsage } from '../lib/clean/usage.js';
+import { FileDevice } from '../lib/device/file-device.js';
+import { isTakenOver, holdsVolume } from '../lib/volume/locate.js';
+import { imageArg } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { print } from '../src/output.js';
+import { usageError } from '../src/report.js';
+import { printTable } from '../src/table.js';
+import { color } from '../src/text.js';
+import { usagePage } from '../src/usage-page.js';
+import { histogramLabel, mapCells, PARTS, percent, snapshotShares } from '../src/usage-view.js';
+
+const MAP_COLUMNS = 64;
+const MAP_ROWS = 16;
+const BAR_WIDTH = 50;
+const LEVELS = '▁▂▃▄▅▆▇█';
+
+function printMap(usage: SpaceUsage): void {
+  const cells = mapCells(usage, MAP_COLUMNS * MAP_ROWS);
+  print(
+    `\n${color.bold('Segments')} (${plural(cells[0]!.last + 1, 'segment')} a mark: · clean, ▁ mostly dead, █ all live)`,
+  );
+  for (let start = 0; start < cells.length; start += MAP_COLUMNS) {
+    const marks = cells.slice(start, start + MAP_COLUMNS).map(({ current, held, used }) => {
+      const live = (current + held) / used;
+      return used === 0
+        ? color.dim('·')
+        : (held > current ? color.yellow : live < 0.5 ? color.red : color.green)(
+            LEVELS[Math.min(7, Math.floor(live * 8))],
+          );
+    });
+    print(`${String(cells[start]!.first).padStart(String(usage.segmentCount).length)}  ${marks.join('')}`);
+  }
+  print(`\n${color.bold('Used segments, by how much of each is live')}`);
+  const tallest = Math.max(1, ...usage.histogram);
+  printTable(
+    usage.histogram.map((count, tenth) => [
+      histogramLabel(tenth),
+      count,
+      '█'.repeat(Math.ceil((count / tallest) * BAR_WIDTH)),
+    ]),
+    undefined,
+    [0, 1],
+  );
+}
+
+/** Arguments in the wrong order must not turn an image into a web page. */
+function checkIsNoImage(path: string): void {
+  const stats = fs.statSync(path, { throwIfNoEntry: false });
+  if (!stats?.isFile() && !stats?.isBlockDevice()) return;
+  const device = FileDevice.open(path);
+  const isImage = device.isBlockDevice || holdsVolume(device) || isTakenOver(device);
+  device.close();
+  if (isImage)
+    throw usageError(`${path} is a disk image or an archive, not a page`, 'Name another file for --html.');
+}
+
+export default class Df extends LfsCommand {
+  static override summary = 'Show where the space of a volume has gone.';
+  static override description =
+    'The figure beside a snapshot is what it alone holds, and so what deleting it and cleaning would free.';
+  static override examples = ['lfs df backup.img --map', 'lfs df backup.img --html space.html'];
+  static override args = { image: imageArg };
+  static override flags = {
+    map: Flags.boolean({ summary: 'Also draw the segments, and a histogram of how full they are.' }),
+    html: Flags.string({ helpValue: 'FILE', summary: 'Write all of that as one self-contained page.' }),
+  };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(Df);
+    const volume = this.openVolume(args.image, flags);
+    const usage = spaceUsage(volume);
+    const { html } = flags;
+    if (html !== undefined) {
+      checkIsNoImage(html);
+      onHost(`write ${html}`, () =>
+        fs.writeFileSync(html, usagePage(usage, volume.info().label || args.image)),
+      );
+    }
+    this.present(usage, () => {
+      const numbers = (bytes: number): string[] => [formatSize(bytes), percent(bytes, usage.size)];
+      const rows = PARTS.flatMap(({ key, label, note }) => [
+        [label, ...numbers(usage[key]), color.dim(note)],
+        ...(key === 'snapshotsTotal' ? snapshotShares(usage) : []).map(([which, bytes]) => [
+          '',
+          ...numbers(bytes),
+          `  ${which}`,
+        ]),
+      ]);
+      printTable([...rows, ['Total', formatSize(usage.size), '', '']], undefined, [1, 2]);
+      if (flags.map) printMap(usage);
+    });
+  }
+}

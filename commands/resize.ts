@@ -1,0 +1,43 @@
+import { parseSize } from '../lib/base/parse.js';
+import { formatSize, plural } from '../lib/base/units.js';
+import { resize } from '../lib/clean/resize.js';
+import { dryRunFlag, imageArg, protectFlag, quietFlag, requiredArg } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { print } from '../src/output.js';
+
+export default class Resize extends LfsCommand {
+  static override summary = 'Grow or shrink a volume.';
+  static override description = `The length of an image file follows. On a device or partition, grow that before the volume, and shrink it after.
+
+Shrinking moves what is in the way, and keeps every snapshot. Checkpoints of the last hour are kept too if they fit; "min" gives them up.`;
+  static override examples = ['lfs resize disk.img 10G', 'lfs resize disk.img min --dry-run'];
+  static override args = {
+    image: imageArg,
+    size: requiredArg('the new size, or "min" for the smallest that Linux can still write to'),
+  };
+  static override flags = {
+    protect: protectFlag({ summary: 'Keep the checkpoints made within this long, or fail.' }),
+    'dry-run': dryRunFlag,
+    quiet: quietFlag,
+  };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(Resize);
+    const { protect, 'dry-run': dryRun } = flags;
+    const size = args.size === 'min' ? 'min' : parseSize(args.size);
+    const volume = this.openToChange(args.image, flags);
+    const result = await this.task(flags.quiet ? undefined : 'Resizing:', (task) =>
+      resize(volume, size, { ...task, protect, dryRun }),
+    );
+    this.present(result, () => {
+      if (flags.quiet) return;
+      const cost =
+        result.blocksMoved > 0
+          ? `, moving ${plural(result.blocksMoved, 'block')} and deleting ${plural(result.checkpointsDeleted, 'checkpoint')}`
+          : '';
+      print(
+        `${dryRun ? 'Would resize' : 'Resized'} from ${formatSize(result.sizeBefore)} to ${formatSize(result.size)} (${result.size} bytes)${cost}.`,
+      );
+    });
+  }
+}

@@ -1,0 +1,101 @@
+// Exact live counts, from one scan of the DAT.
+import { corrupt } from '../base/errors.js';
+import { SEGMENT_DIRTY } from '../format/records.js';
+import { isSnapshot } from '../metadata/cpfile.js';
+import { holdsCheckpoint } from '../metadata/liveness.js';
+import type { VolumeState } from '../volume/state.js';
+import type { Candidate } from './policies.js';
+
+export interface Retention {
+  /** In seconds. */
+  now: number;
+  /** Checkpoints made within this many seconds are kept. */
+  protect: number;
+  /** And so are these. */
+  keep?: readonly number[];
+}
+
+export interface SegmentCensus extends Candidate {
+  segment: number;
+  /** Blocks that cleaning it would have to move. */
+  live: number;
+  /** Blocks that cleaning it would gain, less the summaries that its live ones need again. */
+  gain: number;
+  /** False for the segments being written, and for any that the kernel has marked as bad. */
+  canBeCleaned: boolean;
+}
+
+export interface Census {
+  segments: SegmentCensus[];
+  /** The checkpoints that stay, ascending. */
+  kept: number[];
+  /** Blocks that are no longer current, by what keeps them. */
+  heldBySnapshots: number;
+  heldByProtection: number;
+}
+
+/** The most that a summary spends on a block: a finfo and a binfo. */
+const SUMMARY_BYTES = 40;
+
+export function withSummaries(blocks: number, blockSize: number): number {
+  return blocks + Math.ceil((blocks * SUMMARY_BYTES) / blockSize);
+}
+
+export function takeCensus(
+  { metadata, geometry, head }: VolumeState,
+  { now, protect, keep = [] }: Retention,
+): Census {
+  const { dat, cpfile, sufile, cno: newest } = metadata;
+  const [snapshots, kept]: [number[], number[]] = [[], []];
+  const wanted = new Set(keep);
+  // Both the flag and the list count: if they disagree, the damage must not cost a snapshot.
+  const listed = new Set(Array.from(cpfile.snapshots(), ({ cno }) => cno));
+  for (const checkpoint of cpfile.range(1, newest + 1)) {
+    const { cno, created } = checkpoint;
+    if (isSnapshot(checkpoint) || listed.has(cno)) snapshots.push(cno);
+    // One dated far ahead comes from a wrong clock, and would otherwise be protected for ever.
+    if (snapshots.at(-1) === cno || Math.abs(now - created) < protect || wanted.has(cno) || cno === newest)
+      kept.push(cno);
+  }
+
+  const tallies = new Map<number, { live: number; blocks: number; lifetime: number }>();
+  for (const segment of sufile.usedSegments()) tallies.set(segment, { live: 0, blocks: 0, lifetime: 0 });
+  const tallyAt = (
+    address: number,
+    isLive: boolean,
+  ): { live: number; blocks: number; lifetime: number } | undefined => {
+    const tally = tallies.get(geometry.segmentOf(address));
+    if (!tally && isLive) throw corrupt(`block ${address} is live, but its segment is not in use`);
+    return tally;
+  };
+  const census: Census = { segments: [], kept, heldBySnapshots: 0, heldByProtection: 0 };
+  dat.forEach((_pointer, address, start, end) => {
+    const isLive = end === Infinity || holdsCheckpoint(kept, start, end);
+    const tally = tallyAt(address, isLive);
+    if (!tally) return;
+    tally.blocks++;
+    tally.lifetime += Math.max(1, Math.min(end, newest + 1) - start);
+    if (!isLive) return;
+    tally.live++;
+    if (end !== Infinity)
+      census[holdsCheckpoint(snapshots, start, end) ? 'heldBySnapshots' : 'heldByProtection']++;
+  });
+  for (const { pointer } of dat.file.map.blocks()) tallyAt(pointer, true)!.live++;
+
+  const active = [geometry.segmentOf(head.log.start), geometry.segmentOf(head.log.header.next)];
+  for (const [segment, { live, blocks, lifetime }] of tallies) {
+    const { modified, flags } = sufile.usage(segment);
+    const capacity = geometry.segmentEnd(segment) - geometry.segmentStart(segment);
+    census.segments.push({
+      segment,
+      live,
+      gain: capacity - (live > 0 ? withSummaries(live, geometry.blockSize) + 1 : 0),
+      utilization: live / capacity,
+      age: Math.max(1, now - modified),
+      hotness: blocks > 0 ? blocks / lifetime : 1,
+      // mkfs.nilfs2 leaves the "active" bit set on disk, where it means nothing.
+      canBeCleaned: (flags | 1) === (SEGMENT_DIRTY | 1) && !active.includes(segment),
+    });
+  }
+  return census;
+}

@@ -1,0 +1,114 @@
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { formatSize } from '../base/units.js';
+import { VolumeFull } from '../volume/segment-supply.js';
+import type { VolumeState } from '../volume/state.js';
+import type { TransactionOptions } from '../volume/transaction.js';
+import type { Volume } from '../volume/volume.js';
+import { Cleaner, COMMIT_BLOCKS, DEFAULT_PROTECTION } from './cleaner.js';
+import { type PolicyName, policyNamed } from './policies.js';
+
+export interface CleanOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
+  policy?: PolicyName;
+  /** Compacts as far as gains anything. */
+  all?: boolean;
+  /** Checkpoints made within this many seconds are kept: an hour by default. */
+  protect?: number;
+  /** Stops once this many bytes are free. */
+  target?: number;
+  /** Tells the storage that clean segments hold nothing. */
+  discard?: boolean;
+}
+
+export interface CleanResult {
+  segmentsFreed: number;
+  blocksMoved: number;
+  checkpointsDeleted: number;
+  passes: number;
+  /** In bytes. */
+  freeBefore: number;
+  freeAfter: number;
+  heldBySnapshots: number;
+  heldByProtection: number;
+  discarded: number;
+  /** Segments that were left alone because they hold damage. */
+  damaged: { segment: number; reason: string }[];
+  warnings: string[];
+}
+
+/** The least that a segment must gain, as a share of its size. */
+export const MIN_GAIN = { usual: 0.25, eager: 0.02 };
+/** With less than this share free, every gain counts. */
+const SHORT = 0.1;
+
+/** Blocks that are still to be gained before `bytes` are free. */
+export function shortOf({ metadata, geometry }: VolumeState, bytes: number): number {
+  const segments =
+    Math.ceil(bytes / geometry.segmentSize) +
+    geometry.reservedSegments -
+    metadata.sufile.header().cleanSegments;
+  return segments * geometry.blocksPerSegment;
+}
+
+/** Returns the bytes discarded, or undefined if the storage cannot do it. */
+function discardClean({ device, metadata, geometry }: VolumeState): number | undefined {
+  let [bytes, start] = [0, 0];
+  for (const used of [...metadata.sufile.usedSegments(), geometry.segments]) {
+    if (used > start) {
+      const offset = geometry.segmentStart(start) * geometry.blockSize;
+      const length = used * geometry.segmentSize - offset;
+      if (!device.discard?.(offset, length)) return undefined;
+      bytes += length;
+    }
+    start = used + 1;
+  }
+  return bytes;
+}
+
+/** Reclaims dead blocks. Each pass is one atomic commit, so it can be stopped at any time. */
+export async function clean(real: Volume, options: CleanOptions = {}): Promise<CleanResult> {
+  const { protect = DEFAULT_PROTECTION, target, dryRun } = options;
+  const volume = dryRun ? real.rehearsal() : real;
+  const cleaner = new Cleaner(
+    volume,
+    { ...options, policy: policyNamed(options.policy ?? 'cost-benefit'), protect },
+    new Pacer(options),
+  );
+  const { geometry } = await volume.rewrite((state) => state);
+  const freeBefore = volume.info().freeBytes;
+  const missing = (bytes: number) => (): number => shortOf(volume.onDisk, bytes);
+
+  if (target !== undefined || options.all) {
+    await cleaner.reclaim(MIN_GAIN.eager, target === undefined ? undefined : missing(target));
+  } else {
+    await cleaner.reclaim(MIN_GAIN.usual);
+    await cleaner.reclaim(MIN_GAIN.eager, missing(SHORT * geometry.totalBytes));
+  }
+
+  const census = cleaner.census();
+  const { freeBytes: freeAfter, cleanSegments } = volume.info();
+  const gainable = cleaner.candidates(census).reduce((sum, { gain }) => sum + Math.max(0, gain), 0);
+  if (cleanSegments === 0 && gainable > geometry.blocksPerSegment + COMMIT_BLOCKS) {
+    const size = formatSize(geometry.totalBytes + 8 * geometry.segmentSize).replace(' ', '');
+    throw new VolumeFull(
+      'no-space',
+      `${real.device.name} has no clean segment, and too little room to make one`,
+      `Grow it first, as with: lfs resize IMAGE ${size}`,
+    );
+  }
+  const warnings: string[] = [];
+  if (target !== undefined && freeAfter < target)
+    warnings.push(`only ${formatSize(freeAfter)} of the ${formatSize(target)} asked for could be freed`);
+  const discarded = options.discard && !dryRun ? discardClean(volume.onDisk) : 0;
+  if (discarded === undefined)
+    warnings.push('nothing was discarded: the storage cannot do it, or the optional koffi module is missing');
+  return {
+    ...cleaner.totals,
+    freeBefore,
+    freeAfter,
+    heldBySnapshots: census.heldBySnapshots * geometry.blockSize,
+    heldByProtection: census.heldByProtection * geometry.blockSize,
+    discarded: discarded ?? 0,
+    damaged: [...cleaner.refused].map(([segment, reason]) => ({ segment, reason })),
+    warnings,
+  };
+}

@@ -1,0 +1,146 @@
+import { currentTimeNs } from '../base/clock.js';
+import type { Pacer } from '../base/pacer.js';
+import { NANOSECONDS } from '../base/units.js';
+import { logEnd } from '../log/log-reader.js';
+import { VolumeFull } from '../volume/segment-supply.js';
+import type { VolumeState } from '../volume/state.js';
+import type { Volume } from '../volume/volume.js';
+import { type Census, type SegmentCensus, takeCensus, withSummaries } from './census.js';
+import { CleaningPass, type PassOptions, type PassResult } from './pass.js';
+import { type Policy, rank } from './policies.js';
+
+export const DEFAULT_PROTECTION = 3600;
+
+/** Bounds the memory of a pass, and the work that a crash undoes. */
+const MAX_PASS_BLOCKS = 1 << 20;
+/** About what any commit writes besides its payload. */
+export const COMMIT_BLOCKS = 8;
+
+export interface CleanerSettings {
+  policy: Policy;
+  protect: number;
+  keep?: readonly number[];
+  timeNs?: bigint;
+  dryRun?: boolean;
+}
+
+export function cleanBelow({ metadata, geometry }: VolumeState, limit: number): number {
+  let clean = Math.min(limit, geometry.segments);
+  for (const segment of metadata.sufile.usedSegments()) if (segment < limit) clean--;
+  return clean;
+}
+
+/** The blocks that can be written without freeing anything: in clean segments, the current one and the next. */
+export function roomOf(state: VolumeState, limit = Infinity): number {
+  const { geometry, head } = state;
+  const rest = geometry.segmentEnd(geometry.segmentOf(head.log.start)) - logEnd(head.log);
+  return rest + (cleanBelow(state, limit) + 1) * geometry.blocksPerSegment;
+}
+
+/** Runs passes on one volume, and adds up what they did. */
+export class Cleaner {
+  readonly totals = { passes: 0, segmentsFreed: 0, blocksMoved: 0, checkpointsDeleted: 0 };
+  /** Segments that hold damage, and why each was left alone. */
+  readonly refused = new Map<number, string>();
+  private readonly timeNs: bigint;
+  private own?: number;
+
+  constructor(
+    private readonly volume: Volume,
+    private readonly settings: CleanerSettings,
+    private readonly pacer: Pacer,
+  ) {
+    this.timeNs = settings.timeNs ?? currentTimeNs();
+  }
+
+  census(): Census {
+    const { protect, keep } = this.settings;
+    return takeCensus(this.volume.onDisk, { now: Number(this.timeNs / NANOSECONDS), protect, keep });
+  }
+
+  /**
+   * Cleans until no segment gains `minGain` of its size, or until `wanted` more blocks are no longer needed.
+   * With a `limit`, only segments below it are cleaned.
+   */
+  async reclaim(minGain: number, wanted: () => number = () => Infinity, limit = Infinity): Promise<void> {
+    const { blocksPerSegment } = this.volume.onDisk.geometry;
+    for (let needed; (needed = wanted()) > 0;) {
+      const census = this.census();
+      const worthwhile = this.candidates(census).filter(
+        ({ gain, segment }) => gain >= Math.max(1, minGain * blocksPerSegment) && segment < limit,
+      );
+      const victims: SegmentCensus[] = [];
+      let gain = -COMMIT_BLOCKS;
+      for (const victim of rank(worthwhile, this.settings.policy)) {
+        if (gain >= needed && victim.live > 0) break;
+        victims.push(victim);
+        gain += victim.gain;
+      }
+      if (gain <= 0) return;
+      const [room, refusals] = [roomOf(this.volume.onDisk), this.refused.size];
+      if (!(await this.pass(victims, census))) return;
+      if (roomOf(this.volume.onDisk) <= room && this.refused.size === refusals) return;
+    }
+  }
+
+  candidates(census: Census): SegmentCensus[] {
+    return census.segments.filter(({ canBeCleaned, segment }) => canBeCleaned && !this.refused.has(segment));
+  }
+
+  /** Cleans as many of `wanted`, in order, as there is room for. Returns false if there is none for any. */
+  async pass(
+    wanted: readonly SegmentCensus[],
+    { kept }: Census,
+    extra: Pick<PassOptions, 'limit' | 'detached'> = {},
+  ): Promise<boolean> {
+    const { blockSize, blocksPerSegment } = this.volume.onDisk.geometry;
+    let room = Math.min(MAX_PASS_BLOCKS + blocksPerSegment, roomOf(this.volume.onDisk, extra.limit));
+    // How much of the DAT a move will touch is not known in advance, so a pass that overflows is tried with fewer.
+    let victims = wanted.filter(({ live }) => {
+      const cost = withSummaries(live, blockSize) * 1.02 + 2;
+      return cost <= room && (room -= cost) >= 0;
+    });
+    if (victims.length === 0) victims = wanted.toSorted((left, right) => left.live - right.live).slice(0, 1);
+    for (;;) {
+      try {
+        this.add(await this.commit(victims, { ...extra, kept }));
+        return true;
+      } catch (error) {
+        if (!(error instanceof VolumeFull)) throw error;
+        if (victims.length <= 1) return false;
+        victims = victims.toSorted((left, right) => left.live - right.live).slice(0, victims.length >> 1);
+      }
+    }
+  }
+
+  private commit(
+    victims: readonly SegmentCensus[],
+    options: Pick<PassOptions, 'limit' | 'detached' | 'kept'>,
+  ): Promise<PassResult> {
+    const { policy, dryRun } = this.settings;
+    // Neighbours in age go into the same batch.
+    const segments = victims
+      .toSorted((left, right) => Number(left.live > 0) - Number(right.live > 0) || right.age - left.age)
+      .map(({ segment }) => segment);
+    return this.volume.rewrite((state) => {
+      const superseded = this.own === state.head.cno ? this.own : undefined;
+      return new CleaningPass(state, segments, {
+        ...options,
+        policy,
+        dryRun,
+        superseded,
+        timeNs: this.timeNs,
+      }).run(this.pacer);
+    });
+  }
+
+  private add({ freed, moved, deleted, refused }: PassResult): void {
+    for (const { segment, reason } of refused) this.refused.set(segment, reason);
+    if (refused.length > 0 && freed.length === 0) return;
+    this.own = this.volume.onDisk.head.cno;
+    this.totals.passes++;
+    this.totals.segmentsFreed += freed.length;
+    this.totals.blocksMoved += moved;
+    this.totals.checkpointsDeleted += deleted;
+  }
+}

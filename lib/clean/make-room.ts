@@ -1,0 +1,87 @@
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { formatSize } from '../base/units.js';
+import { VolumeFull } from '../volume/segment-supply.js';
+import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
+import type { Volume } from '../volume/volume.js';
+import { MIN_GAIN, shortOf } from './clean.js';
+import { Cleaner, DEFAULT_PROTECTION } from './cleaner.js';
+import { POLICIES } from './policies.js';
+import { reshape } from './reshape.js';
+
+export interface RoomOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
+  /** Checkpoints that the change reads. */
+  keep?: readonly number[];
+}
+
+/** A rehearsal has this much room, so that it can say what a change needs. */
+const REHEARSAL_BYTES = 2 ** 46;
+/** Cleaning a little more than is needed keeps the next change from having to clean too. */
+const HEADROOM = 0.05;
+
+/**
+ * Frees `bytes`, or returns by how much it would fall short and changes nothing. Recent checkpoints are
+ * given up only if nothing else will do.
+ */
+export async function makeRoom(volume: Volume, bytes: number, options: RoomOptions): Promise<number> {
+  const pacer = new Pacer(options);
+  const { geometry } = volume.onDisk;
+  let missing = 0;
+  for (const protect of [DEFAULT_PROTECTION, 0]) {
+    const cleaner = new Cleaner(volume, { ...options, policy: POLICIES['cost-benefit'], protect }, pacer);
+    const gains = cleaner
+      .candidates(cleaner.census())
+      .map(({ gain }) => (gain >= MIN_GAIN.eager * geometry.blocksPerSegment ? gain : 0));
+    missing = shortOf(volume.onDisk, bytes) - gains.reduce((sum, gain) => sum + gain, 0);
+    if (missing > 0) continue;
+    if (options.dryRun) return 0;
+    await cleaner.reclaim(MIN_GAIN.eager, () => shortOf(volume.onDisk, bytes));
+    await cleaner.reclaim(MIN_GAIN.usual, () =>
+      shortOf(volume.onDisk, bytes + HEADROOM * geometry.totalBytes),
+    );
+    for (const [segment, reason] of cleaner.refused)
+      volume.warnings.push(`segment ${segment} cannot be cleaned: ${reason}`);
+    const { checkpointsDeleted } = cleaner.totals;
+    if (protect === 0 && checkpointsDeleted > 0)
+      volume.warnings.push('to make room, checkpoints of the last hour were deleted too');
+    if ((missing = shortOf(volume.onDisk, bytes)) <= 0) return 0;
+  }
+  return missing * geometry.blockSize;
+}
+
+/** Runs `change`. If the volume is too full for it, finds out how much it needs, cleans that much, and runs it again. */
+async function withRoom<Result extends { bytesWritten: number }>(
+  volume: Volume,
+  options: RoomOptions,
+  change: (volume: Volume, isRehearsal: boolean) => Promise<Result>,
+): Promise<Result> {
+  try {
+    return await change(volume, false);
+  } catch (error) {
+    if (!(error instanceof VolumeFull)) throw error;
+  }
+  const { geometry } = volume.onDisk;
+  const roomy = volume.rehearsal(volume.device.size + REHEARSAL_BYTES);
+  await roomy.rewrite((state) => reshape(state, roomy.device.size, options.timeNs));
+  const rehearsed = await change(roomy, true);
+  const needed = rehearsed.bytesWritten * 1.02 + geometry.segmentSize;
+  const missing = await makeRoom(volume, needed, options);
+  if (missing > 0) {
+    throw new VolumeFull(
+      'no-space',
+      `${volume.device.name} is full: even after cleaning, the change needs ${formatSize(missing)} more`,
+      'Nothing was changed. `lfs df` shows what holds the space, and `lfs resize` adds more.',
+    );
+  }
+  return options.dryRun ? { ...rehearsed, checkpoint: volume.resolve('latest') + 1 } : change(volume, false);
+}
+
+/** `work` may be run up to three times, of which one at most takes effect. */
+export function transactWithRoom<T>(
+  volume: Volume,
+  work: (transaction: Transaction) => T | Promise<T>,
+  options: RoomOptions & Pick<TransactionOptions, 'useReserve'>,
+): Promise<CommitResult & { value: T }> {
+  return withRoom(volume, options, (target, isRehearsal) =>
+    target.transact(work, { ...options, dryRun: options.dryRun || isRehearsal }),
+  );
+}
