@@ -11,9 +11,14 @@ const LAYERS = [
   'metadata',
   'tree',
   'volume',
+  'check',
+  'clean',
   'inspect',
   'edit',
   'snapshot',
+  'stream',
+  'backup',
+  'bsd',
 ];
 const TERMINAL = ['@oclif/*', 'chalk', 'cli-table3', 'listr2', '**/src/**', '**/commands/**'];
 

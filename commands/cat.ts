@@ -1,6 +1,6 @@
 import { MIB } from '../lib/base/units.js';
 import { lookupFile } from '../lib/tree/tree-node.js';
-import { atFlag, imageArg, requiredArg } from '../src/arguments.js';
+import { atFlag, generationFlag, imageArg, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { writeAll } from '../src/output.js';
 import { usageError } from '../src/report.js';
@@ -10,7 +10,7 @@ export default class Cat extends LfsCommand {
   static override description = 'Symbolic links are followed inside the volume, never on the host.';
   static override examples = ['lfs cat disk.img /etc/fstab', 'lfs cat disk.img /notes.txt --at 2026-03-01'];
   static override args = { image: imageArg, path: requiredArg('file in the volume') };
-  static override flags = { at: atFlag };
+  static override flags = { at: atFlag, generation: generationFlag };
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Cat);

@@ -5,7 +5,7 @@ import { formatSize, plural } from '../lib/base/units.js';
 import { type SpaceUsage, spaceUsage } from '../lib/clean/usage.js';
 import { FileDevice } from '../lib/device/file-device.js';
 import { isTakenOver, holdsVolume } from '../lib/volume/locate.js';
-import { imageArg } from '../src/arguments.js';
+import { generationFlag, imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { print } from '../src/output.js';
 import { usageError } from '../src/report.js';
@@ -66,6 +66,7 @@ export default class Df extends LfsCommand {
   static override examples = ['lfs df backup.img --map', 'lfs df backup.img --html space.html'];
   static override args = { image: imageArg };
   static override flags = {
+    generation: generationFlag,
     map: Flags.boolean({ summary: 'Also draw the segments, and a histogram of how full they are.' }),
     html: Flags.string({ helpValue: 'FILE', summary: 'Write all of that as one self-contained page.' }),
   };

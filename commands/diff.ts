@@ -1,5 +1,5 @@
 import { diff } from '../lib/snapshot/diff.js';
-import { imageArg, optionalArg, REF_HELP, requiredArg } from '../src/arguments.js';
+import { generationFlag, imageArg, optionalArg, REF_HELP, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { print } from '../src/output.js';
 import { formatChange } from '../src/text.js';
@@ -15,6 +15,7 @@ The comparison is of block pointers, so it is quick however large the files are.
     from: requiredArg(REF_HELP),
     to: optionalArg('likewise (latest by default)'),
   };
+  static override flags = { generation: generationFlag };
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Diff);

@@ -1,9 +1,10 @@
 import { dump, type DumpSection } from '../lib/inspect/dump.js';
 import { type DumpRecord, type DumpValue, type Records, Shown } from '../lib/inspect/record.js';
 import { withImage } from '../lib/volume/locate.js';
-import { atFlag, imageArg, optionalArg } from '../src/arguments.js';
+import { atFlag, generationFlag, imageArg, optionalArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { DONE, PARTIAL } from '../src/exit-status.js';
+import { resolveImage } from '../src/image.js';
 import { print, toJson, write, writeJsonArray } from '../src/output.js';
 import { color, escapeName } from '../src/text.js';
 
@@ -44,14 +45,14 @@ WHAT is any of:
   ];
   static override strict = false;
   static override args = { image: imageArg, what: optionalArg('what to show (info and sb by default)') };
-  static override flags = { at: atFlag };
+  static override flags = { at: atFlag, generation: generationFlag };
 
   private damaged = false;
 
   protected async execute(): Promise<number> {
     const { args, argv, flags } = await this.parse(Dump);
     const selectors = argv.length > 1 ? (argv.slice(1) as string[]) : ['info', 'sb'];
-    withImage(args.image, flags, (device) => {
+    withImage(resolveImage(args.image, flags), flags, (device) => {
       const sections = dump(device, selectors, flags.at);
       if (flags.json) this.writeJson(sections);
       else

@@ -7,7 +7,7 @@ import type { CopyResult } from '../lib/tree/copy.js';
 import { extract, extractTar, type TarExtractOptions } from '../lib/tree/extract.js';
 import { hostIdentity } from '../lib/tree/host-stat.js';
 import { select, type TreeNode } from '../lib/tree/tree-node.js';
-import { atFlag, extractFlags, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
+import { atFlag, extractFlags, generationFlag, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { print, writeAll } from '../src/output.js';
 import { reportSkipped, usageError } from '../src/report.js';
@@ -59,6 +59,7 @@ What cannot be done, such as setting owners or making devices without root, is l
   static override flags = {
     ...extractFlags,
     at: atFlag,
+    generation: generationFlag,
     tar: Flags.boolean({ summary: 'Write a tar archive (pax format).' }),
     quiet: quietFlag,
   };

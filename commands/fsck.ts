@@ -4,8 +4,9 @@ import { plural } from '../lib/base/units.js';
 import type { Problem } from '../lib/check/findings.js';
 import { fsck, type FsckOptions, type FsckResult } from '../lib/check/fsck.js';
 import { PASSES, PROBLEMS } from '../lib/check/problems.js';
-import { imageArg } from '../src/arguments.js';
+import { generationFlag, imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
+import { resolveImage } from '../src/image.js';
 import { print, printToStderr } from '../src/output.js';
 import { askToRepair, printProblems } from '../src/problems.js';
 import { type Failure, usageError } from '../src/report.js';
@@ -72,6 +73,7 @@ ${Object.entries(PROBLEMS)
   ];
   static override args = { image: imageArg };
   static override flags = {
+    generation: generationFlag,
     no: Flags.boolean({
       char: 'n',
       aliases: ['dry-run'],
@@ -122,7 +124,7 @@ ${Object.entries(PROBLEMS)
       : undefined;
     const { partition, offset, scrub, 'undo-file': undoFile } = flags;
     const result = await this.task(asks || flags.verbose ? undefined : 'Checking:', (task) =>
-      fsck(args.image, {
+      fsck(resolveImage(args.image, flags, repair !== 'none'), {
         ...task,
         partition,
         offset,

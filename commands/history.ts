@@ -1,5 +1,5 @@
 import { history } from '../lib/snapshot/history.js';
-import { imageArg, requiredArg } from '../src/arguments.js';
+import { generationFlag, imageArg, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { printTable } from '../src/table.js';
 import { escapeName, formatChange, formatDate } from '../src/text.js';
@@ -10,6 +10,7 @@ export default class History extends LfsCommand {
     'Oldest first, and followed back through renames. PATH need not exist any more. Read a version with lfs cat --at.';
   static override examples = ['lfs history backup.img /docs/report.txt'];
   static override args = { image: imageArg, path: requiredArg('file or directory in the volume') };
+  static override flags = { generation: generationFlag };
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(History);

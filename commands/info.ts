@@ -1,5 +1,5 @@
 import { formatSize } from '../lib/base/units.js';
-import { imageArg } from '../src/arguments.js';
+import { generationFlag, imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { printTable } from '../src/table.js';
 import { color, escapeName, formatDate } from '../src/text.js';
@@ -10,6 +10,7 @@ export default class Info extends LfsCommand {
     'A volume that was not unmounted is shown as it will be after recovery, and marked as not clean.';
   static override examples = ['lfs info disk.img', 'lfs info whole-disk.img --partition 2 --json'];
   static override args = { image: imageArg };
+  static override flags = { generation: generationFlag };
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Info);

@@ -4,7 +4,7 @@ import type { FileType } from '../lib/base/file-mode.js';
 import type { Item } from '../lib/tree/copy.js';
 import { select, type SkippedEntry, type TreeNode } from '../lib/tree/tree-node.js';
 import { walk } from '../lib/tree/walk.js';
-import { atFlag, imageArg, optionalArg } from '../src/arguments.js';
+import { atFlag, generationFlag, imageArg, optionalArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { print, write, writeJsonArray } from '../src/output.js';
 import { reportSkipped } from '../src/report.js';
@@ -47,6 +47,7 @@ export default class Ls extends LfsCommand {
     recursive: Flags.boolean({ char: 'R', summary: 'List everything under PATH, by full path.' }),
     all: Flags.boolean({ char: 'a', hidden: true }),
     at: atFlag,
+    generation: generationFlag,
   };
 
   private readonly skipped: SkippedEntry[] = [];

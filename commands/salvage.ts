@@ -1,9 +1,10 @@
 import { Flags } from '@oclif/core';
 import { formatSize, plural } from '../lib/base/units.js';
 import { salvage } from '../lib/check/salvage.js';
-import { extractFlags, imageArg, requiredArg } from '../src/arguments.js';
+import { extractFlags, generationFlag, imageArg, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { DONE, PARTIAL } from '../src/exit-status.js';
+import { resolveImage } from '../src/image.js';
 import { print } from '../src/output.js';
 import { reportSkipped, warn } from '../src/report.js';
 import { color, escapeName, escapeText } from '../src/text.js';
@@ -16,6 +17,7 @@ Files whose names are gone are put in DEST/lost+found. Each file that is partial
   static override examples = ['lfs salvage /dev/sdb1 rescued', 'lfs salvage disk.img older --at 12'];
   static override args = { image: imageArg, dest: requiredArg('directory to fill') };
   static override flags = {
+    generation: generationFlag,
     at: Flags.integer({ min: 1, helpValue: 'N', summary: 'Take checkpoint N instead of the newest.' }),
     ...extractFlags,
   };
@@ -24,7 +26,7 @@ Files whose names are gone are put in DEST/lost+found. Each file that is partial
     const { args, flags } = await this.parse(Salvage);
     const { partition, offset, path, overwrite, at: checkpoint } = flags;
     const result = await this.task('Salvaging:', (task) =>
-      salvage(args.image, args.dest, {
+      salvage(resolveImage(args.image, flags), args.dest, {
         ...task,
         partition,
         offset,

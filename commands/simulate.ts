@@ -8,8 +8,8 @@ import {
   suggestSegmentSize,
 } from '../lib/clean/simulate.js';
 import { type Workload, WORKLOADS } from '../lib/clean/workloads.js';
-import { jsonFlag, sizeFlag } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
+import { sizeFlag } from '../src/arguments.js';
+import { ImagelessCommand } from '../src/command.js';
 import { print } from '../src/output.js';
 import { usageError } from '../src/report.js';
 import { printTable } from '../src/table.js';
@@ -23,7 +23,7 @@ const scaled = (units: Record<string, number>, example: string): ReturnType<type
     },
   });
 
-export default class Simulate extends LfsCommand {
+export default class Simulate extends ImagelessCommand {
   static override summary = "Compare cleaning policies in Rosenblum's model.";
   static override description = `Files of one block are overwritten at random, and the cleaner runs whenever no segment is clean. The write cost is all disk time over the time to write only the new data, so 1 is ideal.
 
@@ -33,7 +33,6 @@ The first four policies are the functions that lfs clean uses. hole-plugging wri
     'lfs simulate --policy greedy --utilization 0.75 --workload uniform --json',
     'lfs simulate --access-time 8ms --bandwidth 200M --policy cost-benefit',
   ];
-  static override baseFlags = { json: jsonFlag } as typeof LfsCommand.baseFlags;
   static override flags = {
     policy: Flags.string({
       helpValue: 'NAME',

@@ -68,3 +68,23 @@ export { defrag, type DefragOptions, type DefragResult } from './clean/defrag.js
 export type { PolicyName } from './clean/policies.js';
 export { resize, type ResizeOptions, type ResizeResult } from './clean/resize.js';
 export { type SpaceUsage, spaceUsage } from './clean/usage.js';
+
+export { receive, type ReceiveOptions, type ReceiveResult } from './stream/receive.js';
+export { send, type SendOptions, type SendResult } from './stream/send.js';
+
+export { openBackup } from './backup/backup-device.js';
+export { type BackupOptions, type BackupResult, createBackup } from './backup/create.js';
+export {
+  type GenerationInfo,
+  listBackups,
+  pruneBackup,
+  type PruneBackupResult,
+} from './backup/generations.js';
+export { restoreBackup, type RestoreOptions, type RestoreResult } from './backup/restore.js';
+export {
+  type BackupFault,
+  type BackupLoss,
+  repairBackup,
+  verifyBackup,
+  type VerifyResult,
+} from './backup/verify.js';

@@ -100,3 +100,11 @@ export const extractFlags = {
   overwrite: Flags.boolean({ char: 'f', aliases: ['force'], summary: 'Replace files that exist.' }),
   'no-owner': Flags.boolean({ summary: 'Do not try to set owners.' }),
 };
+
+export const generationFlag = Flags.integer({
+  min: 1,
+  helpValue: 'N',
+  summary: 'For a backup set, the generation to use instead of the newest.',
+});
+
+export const directoriesArg = requiredArg('directories of the backup set');

@@ -6,6 +6,7 @@ import type { CommitResult, Transaction } from '../lib/volume/transaction.js';
 import { Volume } from '../lib/volume/volume.js';
 import { jsonFlag, placementFlags } from './arguments.js';
 import { DONE, FAILED, USAGE } from './exit-status.js';
+import { resolveImage } from './image.js';
 import { ClosedPipe, flushOutput, printJson } from './output.js';
 import { withProgress } from './progress.js';
 import { describeFailure, type Failure, printFailure, warn } from './report.js';
@@ -47,15 +48,23 @@ export abstract class LfsCommand extends Command {
     return this.argv.includes('--json');
   }
 
+  protected printReport(value: unknown): void {
+    printJson(value);
+  }
+
   /** Prints `value` under `--json`, and otherwise lets `render` speak. */
   protected present(value: unknown, render: () => void): void {
-    if (this.wantsJson) printJson(value);
+    if (this.wantsJson) this.printReport(value);
     else render();
   }
 
   /** The volume is closed, and its warnings are shown, when the command ends. */
-  protected openVolume(image: string, { partition, offset }: Placement, writable = false): Volume {
-    const volume = Volume.open(image, { partition, offset, writable });
+  protected openVolume(image: string, flags: Placement & { generation?: number }, writable = false): Volume {
+    const volume = Volume.open(resolveImage(image, flags, writable), {
+      partition: flags.partition,
+      offset: flags.offset,
+      writable,
+    });
     this.volumes.push(volume);
     return volume;
   }
@@ -101,11 +110,16 @@ export abstract class LfsCommand extends Command {
   private fail(failure: Failure): void {
     process.exitCode = this.statusOf(failure);
     try {
-      if (this.wantsJson) printJson({ error: failure });
+      if (this.wantsJson) this.printReport({ error: failure });
       flushOutput();
     } catch {
       // The failure itself matters more than that stdout is broken too.
     }
     printFailure(failure);
   }
+}
+
+/** A command that takes no IMAGE, and so none of the flags that find a volume in one. */
+export abstract class ImagelessCommand extends LfsCommand {
+  static override baseFlags = { json: jsonFlag } as typeof LfsCommand.baseFlags;
 }

@@ -1,4 +1,4 @@
-import { imageArg } from '../../src/arguments.js';
+import { generationFlag, imageArg } from '../../src/arguments.js';
 import { LfsCommand } from '../../src/command.js';
 import { printTable } from '../../src/table.js';
 import { escapeName, formatDate } from '../../src/text.js';
@@ -9,6 +9,7 @@ export default class CheckpointList extends LfsCommand {
     'Oldest first, in local time. Every change makes one, and any of them can be read with --at or kept as a snapshot.';
   static override examples = ['lfs checkpoint list disk.img'];
   static override args = { image: imageArg };
+  static override flags = { generation: generationFlag };
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(CheckpointList);

@@ -1,4 +1,4 @@
-import { imageArg } from '../../src/arguments.js';
+import { generationFlag, imageArg } from '../../src/arguments.js';
 import { LfsCommand } from '../../src/command.js';
 import { printTable } from '../../src/table.js';
 import { escapeName, formatDate } from '../../src/text.js';
@@ -8,6 +8,7 @@ export default class SnapshotList extends LfsCommand {
   static override description = 'Oldest first, in local time. Those that Linux made have no name.';
   static override examples = ['lfs snapshot list backup.img --json'];
   static override args = { image: imageArg };
+  static override flags = { generation: generationFlag };
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(SnapshotList);

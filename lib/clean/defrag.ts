@@ -117,9 +117,7 @@ async function rewrite(
 
 /** Rewrites fragmented files in order. Snapshots keep their own blocks, so what they share is no longer shared. */
 export async function defrag(volume: Volume, options: DefragOptions = {}): Promise<DefragResult> {
-  const state = options.dryRun
-    ? await volume.rehearsal().rewrite((recovered) => recovered)
-    : await volume.rewrite((recovered) => recovered);
+  const state = options.dryRun ? volume.recovered() : await volume.rewrite((recovered) => recovered);
   const { geometry, metadata } = state;
   const pacer = new Pacer(options);
   const result: DefragResult = {

@@ -41,7 +41,7 @@ export function refuseIfAttached(path: string, target: Stats): void {
   );
 }
 
-function tryLock(path: string, fd: number): boolean {
+export function tryLock(path: string, fd: number): boolean {
   const flock = native('flock');
   if (flock) {
     try {

@@ -24,7 +24,7 @@ export interface CheckpointChanges {
 }
 
 /** The entries that only one version of a directory has. An entry never moves without both its blocks changing. */
-function changedEntries(
+export function changedEntries(
   { before, after }: InodeChange,
   old: Ifile,
   current: Ifile,

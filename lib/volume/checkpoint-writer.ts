@@ -53,6 +53,8 @@ export class CheckpointWriter {
   /** What the new checkpoint will record, the ifile's own growth aside. */
   readonly totals: { inodes: number; blocks: number };
   makesSnapshot = false;
+  /** The date of the checkpoint, in seconds, if that is not now. */
+  created?: number;
   private scratchSpace = Buffer.alloc(0);
   private readonly time: number;
   private readonly record: CommitRecord;
@@ -71,7 +73,7 @@ export class CheckpointWriter {
     this.dryRun = options.dryRun ?? false;
     this.record = new CommitRecord(origin);
     this.metadata = new Metadata(reader.device, this.geometry, base.superRoot, base.cno, (pointer) =>
-      this.builder.pendingBlock(pointer),
+      this.builder?.pendingBlock(pointer),
     );
     if (!head) {
       this.metadata.cpfile.format();
@@ -117,12 +119,17 @@ export class CheckpointWriter {
 
   /** Keeps memory bounded. Call it between edits, never while a metadata block is being changed. */
   relieve(): void {
-    if (this.ifile.file.dirtyBytes > this.spillBytes) this.writeOut(this.ifile.file);
+    if (this.ifile.file.dirtyBytes > this.spillBytes) this.spillIfile();
     const { file } = this.metadata.dat;
     if (file.dirtyBytes <= this.spillBytes) return;
     this.builder.closeLog();
     this.builder.writePlan(this.planWith([file], false));
     file.settle();
+  }
+
+  /** Puts the ifile in the logs, so that its map lists all of it. */
+  spillIfile(): void {
+    this.writeOut(this.ifile.file);
   }
 
   commit(): void {
@@ -132,7 +139,7 @@ export class CheckpointWriter {
     cpfile.add({
       flags: touchesFiles ? 0 : CHECKPOINT_MINOR,
       cno: this.cno,
-      created: this.time,
+      created: this.created ?? this.time,
       blocksWritten: this.builder.blocksAppended,
       inodes: Math.max(0, this.totals.inodes),
       blocks: Math.max(0, this.totals.blocks + this.ifile.file.map.growth),

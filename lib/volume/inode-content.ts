@@ -2,7 +2,12 @@
 import { attempt, corrupt, LfsError } from '../base/errors.js';
 import { decodeName } from '../base/names.js';
 import { roundUp } from '../base/units.js';
-import { type DirectoryEntry, scanDirectoryBlock } from '../format/directory.js';
+import {
+  type DirectoryEntry,
+  DirectoryRecord,
+  recordLength,
+  scanDirectoryBlock,
+} from '../format/directory.js';
 import { BlockMap } from '../metadata/block-map.js';
 import type { BlockSpace } from '../metadata/block-space.js';
 import type { LiveInode } from '../metadata/ifile.js';
@@ -107,4 +112,16 @@ export function scanDirectory(inode: LiveInode, space: BlockSpace, visitor: Dire
 
 export function isDotName(name: string): boolean {
   return name === '.' || name === '..';
+}
+
+/** What a directory's `..` says. It is the second record of the first block. */
+export function parentOf(directory: LiveInode, space: BlockSpace): number | undefined {
+  const pointer = new BlockMap(directory.map, space).lookup(0);
+  const block = pointer === 0 ? undefined : space.read(pointer);
+  const at = block && DirectoryRecord.decode(block).length;
+  if (!at || at + recordLength(2) > block!.length) return undefined;
+  const { ino, nameLength } = DirectoryRecord.decode(block!, at);
+  return decodeName(block!, at + DirectoryRecord.size, at + DirectoryRecord.size + nameLength) === '..'
+    ? ino
+    : undefined;
 }

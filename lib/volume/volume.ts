@@ -217,6 +217,17 @@ export class Volume {
   }
 
   /**
+   * As it would be after `rollForward`, which the device is spared.
+   * @internal
+   */
+  recovered(): VolumeState {
+    if (this.onDisk.clean) return this.onDisk;
+    const overlay = new MemoryDevice(this.device);
+    rollForward(VolumeState.load(overlay));
+    return VolumeState.load(overlay);
+  }
+
+  /**
    * Runs one commit below the level of files, on a volume that has been rolled forward.
    * @internal
    */

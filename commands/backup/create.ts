@@ -1,0 +1,50 @@
+import { Flags } from '@oclif/core';
+import { createBackup } from '../../lib/backup/create.js';
+import { formatSize, plural } from '../../lib/base/units.js';
+import { directoriesArg, imageArg, quietFlag } from '../../src/arguments.js';
+import { LfsCommand } from '../../src/command.js';
+import { DONE, PARTIAL } from '../../src/exit-status.js';
+import { print } from '../../src/output.js';
+import { warn } from '../../src/report.js';
+
+export default class BackupCreate extends LfsCommand {
+  static override summary = 'Add an exact copy of a volume to a backup set.';
+  static override description = `Stores the segments that are new or have grown since the last generation, compressed, hashed and striped over the directories. Their order does not matter, and one can be added at any time. An interrupted run harms nothing, and the next one resumes it.
+
+A log with a bad checksum is stored as it is and listed, and the exit status is then 3.`;
+  static override examples = [
+    'lfs backup create disk.img /mnt/usb/set',
+    'lfs backup create disk.img /mnt/a/set /mnt/b/set /mnt/c/set --parity',
+  ];
+  static override strict = false;
+  static override args = { image: imageArg, dir: directoriesArg };
+  static override flags = {
+    parity: Flags.boolean({
+      summary: 'Survive the loss of any one directory. N+1 directories cost 1/N extra. Once on, it stays on.',
+    }),
+    quiet: quietFlag,
+  };
+
+  protected async execute(): Promise<number> {
+    const { args, argv, flags } = await this.parse(BackupCreate);
+    const volume = this.openVolume(args.image, flags);
+    const result = await this.task(flags.quiet ? undefined : 'Backing up:', (task) =>
+      createBackup(volume, argv.slice(1) as string[], { ...task, parity: flags.parity }),
+    );
+    const { generation, checkpoint, segmentsStored, segmentsReused, bytesStored, damaged } = result;
+    this.present(
+      result,
+      () =>
+        flags.quiet ||
+        print(
+          `Made generation ${generation}, of checkpoint ${checkpoint}: ${plural(segmentsStored, 'segment')} stored in ${formatSize(bytesStored)}, ${segmentsReused} unchanged.`,
+        ),
+    );
+    result.warnings.forEach(warn);
+    for (const { block } of damaged)
+      warn(
+        `the log at block ${block} is damaged or has a bad checksum; \`lfs fsck --scrub\` names its files`,
+      );
+    return damaged.length > 0 ? PARTIAL : DONE;
+  }
+}

@@ -1,0 +1,43 @@
+import { listBackups } from '../../lib/backup/generations.js';
+import { formatSize } from '../../lib/base/units.js';
+import { directoriesArg } from '../../src/arguments.js';
+import { ImagelessCommand } from '../../src/command.js';
+import { reportSkipped } from '../../src/report.js';
+import { printTable } from '../../src/table.js';
+import { formatDate } from '../../src/text.js';
+
+export default class BackupList extends ImagelessCommand {
+  static override summary = 'List the generations of a backup set.';
+  static override description =
+    'Oldest first. SIZE is what a generation holds of the volume, and ADDED what it takes in the set beyond those before it.';
+  static override examples = ['lfs backup list /mnt/a/set'];
+  static override strict = false;
+  static override args = { dir: directoriesArg };
+
+  protected async execute(): Promise<number> {
+    const { argv } = await this.parse(BackupList);
+    const unreadable: number[] = [];
+    const generations = listBackups(argv as string[], (generation) => unreadable.push(generation));
+    this.present(generations, () =>
+      printTable(
+        generations.map((each) => [
+          each.generation,
+          formatDate(each.created),
+          each.checkpoint,
+          each.snapshots,
+          formatSize(each.bytes),
+          formatSize(each.bytesAdded),
+          each.parity ? 'yes' : 'no',
+        ]),
+        ['GEN', 'CREATED', 'CNO', 'SNAPSHOTS', 'SIZE', 'ADDED', 'PARITY'],
+        [4, 5],
+      ),
+    );
+    return reportSkipped(
+      unreadable.map((generation) => ({
+        path: `generation ${generation}`,
+        reason: 'its manifest is damaged',
+      })),
+    );
+  }
+}

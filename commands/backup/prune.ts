@@ -1,0 +1,39 @@
+import { pruneBackup } from '../../lib/backup/generations.js';
+import { formatSize, plural } from '../../lib/base/units.js';
+import { directoriesArg, dryRunFlag, keepFlags, policyFrom, quietFlag } from '../../src/arguments.js';
+import { ImagelessCommand } from '../../src/command.js';
+import { print } from '../../src/output.js';
+import { printTable } from '../../src/table.js';
+import { color, formatDate } from '../../src/text.js';
+
+export default class BackupPrune extends ImagelessCommand {
+  static override summary = 'Remove the generations that a policy does not keep.';
+  static override description =
+    'The keep flags are those of lfs snapshot prune. It also removes what interrupted runs have left. Every directory of the set must be there.';
+  static override examples = ['lfs backup prune /mnt/a/set /mnt/b/set --keep-daily 7 --keep-monthly 12'];
+  static override strict = false;
+  static override args = { dir: directoriesArg };
+  static override flags = { ...keepFlags, 'dry-run': dryRunFlag, quiet: quietFlag };
+
+  protected async execute(): Promise<void> {
+    const { argv, flags } = await this.parse(BackupPrune);
+    const result = await pruneBackup(argv as string[], policyFrom(flags), { dryRun: flags['dry-run'] });
+    this.present(result, () => {
+      if (flags.quiet) return;
+      const { kept, removed, bytesFreed } = result;
+      const all = [...kept, ...removed].sort((left, right) => left.generation - right.generation);
+      printTable(
+        all.map((each) => [
+          each.generation,
+          formatDate(each.created),
+          kept.includes(each) ? 'keep' : color.red('remove'),
+          each.reasons.join(', '),
+        ]),
+        ['GEN', 'CREATED', 'ACTION', 'REASON'],
+      );
+      print(
+        `${flags['dry-run'] ? 'Would remove' : 'Removed'} ${plural(removed.length, 'generation')} (${formatSize(bytesFreed)}), keeping ${kept.length}.`,
+      );
+    });
+  }
+}

@@ -1,0 +1,21 @@
+import { repairBackup } from '../../lib/backup/verify.js';
+import { directoriesArg } from '../../src/arguments.js';
+import { describeVerdict, statusOfVerdict } from '../../src/backup-report.js';
+import { ImagelessCommand } from '../../src/command.js';
+import { print } from '../../src/output.js';
+
+export default class BackupRepair extends ImagelessCommand {
+  static override summary = 'Rebuild the missing or damaged files of a backup set from its parity.';
+  static override description =
+    'Give an empty or new directory in place of one that is lost. The exit status is 3 if anything is left that cannot be rebuilt.';
+  static override examples = ['lfs backup repair /mnt/a/set /mnt/b/set /mnt/new/set'];
+  static override strict = false;
+  static override args = { dir: directoriesArg };
+
+  protected async execute(): Promise<number> {
+    const { argv } = await this.parse(BackupRepair);
+    const result = await this.task('Repairing:', (task) => repairBackup(argv as string[], task));
+    this.present(result, () => describeVerdict(result).forEach(print));
+    return statusOfVerdict(result);
+  }
+}

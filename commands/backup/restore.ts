@@ -1,0 +1,55 @@
+import { Flags } from '@oclif/core';
+import { IncompleteBackup, restoreBackup } from '../../lib/backup/restore.js';
+import { formatSize } from '../../lib/base/units.js';
+import { directoriesArg, generationFlag, imageArg, quietFlag } from '../../src/arguments.js';
+import { describeLoss } from '../../src/backup-report.js';
+import { LfsCommand } from '../../src/command.js';
+import { DONE, PARTIAL } from '../../src/exit-status.js';
+import { print, printToStderr } from '../../src/output.js';
+import { escapeName } from '../../src/text.js';
+
+export default class BackupRestore extends LfsCommand {
+  static override summary = 'Write a generation of a backup set as a volume.';
+  static override description = `The volume has all its snapshots and checkpoints, and Linux mounts it. With parity, any one directory may be missing. If more is gone, it says what, and writes nothing unless --partial is given.
+
+To get a few files back there is no need to restore: ls, cat and extract take a directory of the set as IMAGE.`;
+  static override examples = ['lfs backup restore disk.img /mnt/a/set /mnt/b/set --generation 12'];
+  static override strict = false;
+  static override args = { image: imageArg, dir: directoriesArg };
+  static override flags = {
+    generation: generationFlag,
+    force: Flags.boolean({ char: 'f', summary: 'Overwrite an existing file system or partition table.' }),
+    partial: Flags.boolean({
+      summary: 'Restore what is left of a generation that has lost parts. Run lfs fsck on the result.',
+    }),
+    quiet: quietFlag,
+  };
+
+  protected async execute(): Promise<number> {
+    const { args, argv, flags } = await this.parse(BackupRestore);
+    const { partition, offset, generation, force, partial } = flags;
+    const result = await this.task(flags.quiet ? undefined : 'Restoring:', (task) =>
+      restoreBackup(args.image, argv.slice(1) as string[], {
+        ...task,
+        partition,
+        offset,
+        generation,
+        force,
+        partial,
+      }),
+    ).catch((error: unknown) => {
+      if (error instanceof IncompleteBackup) describeLoss(error.loss).forEach(printToStderr);
+      throw error;
+    });
+    this.present(
+      result,
+      () =>
+        flags.quiet ||
+        print(
+          `Restored generation ${result.generation} (checkpoint ${result.checkpoint}, ${formatSize(result.bytes)}) to ${escapeName(args.image)}.`,
+        ),
+    );
+    if (result.lost) describeLoss(result.lost).forEach(printToStderr);
+    return result.lost ? PARTIAL : DONE;
+  }
+}

@@ -1,0 +1,54 @@
+import { Flags } from '@oclif/core';
+import { isatty } from 'node:tty';
+import { cancelled } from '../lib/base/pacer.js';
+import { formatSize } from '../lib/base/units.js';
+import { receive } from '../lib/stream/receive.js';
+import { dryRunFlag, imageArg, quietFlag } from '../src/arguments.js';
+import { LfsCommand } from '../src/command.js';
+import { print } from '../src/output.js';
+import { usageError } from '../src/report.js';
+import { describeSnapshot } from '../src/text.js';
+
+export default class Receive extends LfsCommand {
+  static override summary = 'Read a stream from stdin, and commit it as a snapshot.';
+  static override description = `IMAGE is an existing volume of any geometry. It gets the whole snapshot, with its name and date, or nothing: a truncated or corrupt stream, a missing parent, or a volume that has changed since the parent is refused. Only IMAGE is written to.`;
+  static override examples = [
+    'lfs mkfs b.img --size 20G && lfs send a.img mon | lfs receive b.img',
+    'lfs receive b.img --dry-run < tuesday.stream',
+  ];
+  static override args = { image: imageArg };
+  static override flags = {
+    force: Flags.boolean({
+      char: 'f',
+      summary: 'Let a stream with no parent replace the current files. Snapshots stay.',
+    }),
+    'dry-run': dryRunFlag,
+    quiet: quietFlag,
+  };
+
+  protected async execute(): Promise<void> {
+    const { args, flags } = await this.parse(Receive);
+    const { force, 'dry-run': dryRun } = flags;
+    if (isatty(0))
+      throw usageError(
+        'a stream is read from stdin, which is a terminal',
+        'Pipe in the output of `lfs send`.',
+      );
+    const volume = this.openToChange(args.image, flags);
+    const result = await this.task(flags.quiet ? undefined : 'Receiving:', (task) => {
+      task.signal?.addEventListener('abort', () => process.stdin.destroy(cancelled()));
+      // An open stdin would keep the process alive, and the sender waiting, after a refusal.
+      return receive(volume, process.stdin, { ...task, force, dryRun }).finally(() =>
+        process.stdin.destroy(),
+      );
+    });
+    this.present(
+      result,
+      () =>
+        flags.quiet ||
+        print(
+          `${dryRun ? 'Would receive' : 'Received'} ${describeSnapshot(result)}, from ${formatSize(result.bytes)}.`,
+        ),
+    );
+  }
+}

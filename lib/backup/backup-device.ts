@@ -1,0 +1,89 @@
+import { Cache } from '../base/cache.js';
+import { LfsError } from '../base/errors.js';
+import { MIB } from '../base/units.js';
+import { type BlockDevice, checkRange } from '../device/block-device.js';
+import { PRIMARY_OFFSET, secondaryOffset, Superblock } from '../format/superblock.js';
+import { floorIndex } from '../metadata/block-map.js';
+import { BackupSet } from './backup-set.js';
+import { type Manifest, MAX_PIECE_BYTES, type Piece } from './manifest.js';
+
+const CACHE_BYTES = 32 * MIB;
+
+/** One generation of a backup set, as the volume that it is a copy of. Clean segments read as zeros. */
+export class BackupDevice implements BlockDevice {
+  readonly name: string;
+  readonly size: number;
+  private readonly head: Buffer;
+  private readonly offsets: number[];
+  private readonly cache: Cache<Piece, Buffer | null>;
+
+  constructor(
+    private readonly set: BackupSet,
+    private readonly manifest: Manifest,
+  ) {
+    this.name = `generation ${manifest.generation} of the backup set`;
+    this.size = manifest.size;
+    this.head = Buffer.from(manifest.head, 'base64');
+    this.offsets = manifest.pieces.map(({ offset }) => offset);
+    this.cache = new Cache(
+      Math.ceil(CACHE_BYTES / Math.min(MAX_PIECE_BYTES, Math.max(manifest.segmentSize, MIB / 8))),
+    );
+  }
+
+  read(into: Buffer, offset: number): void {
+    checkRange(this, offset, into.length);
+    const place = (data: Buffer, start: number): void => {
+      if (start < offset + into.length && offset < start + data.length)
+        data.copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
+    };
+    into.fill(0);
+    place(this.head, 0);
+    place(this.head.subarray(PRIMARY_OFFSET, PRIMARY_OFFSET + Superblock.size), secondaryOffset(this.size));
+    const { pieces } = this.manifest;
+    for (
+      let index = Math.max(0, floorIndex(this.offsets, offset));
+      index < pieces.length && pieces[index]!.offset < offset + into.length;
+      index++
+    ) {
+      const piece = pieces[index]!;
+      if (piece.offset + piece.length > offset) place(this.load(piece), piece.offset);
+    }
+  }
+
+  write(): never {
+    throw new LfsError(
+      'unsupported',
+      'a backup set is read-only',
+      'Make a volume of it with `lfs backup restore`.',
+    );
+  }
+
+  flush(): void {
+    // Nothing is ever written.
+  }
+
+  close(): void {
+    // No file is held open between reads.
+  }
+
+  private load(piece: Piece): Buffer {
+    let data = this.cache.get(piece);
+    if (data === undefined) this.cache.set(piece, (data = this.set.read(piece) ?? null));
+    if (data) return data;
+    const found = `${this.set.stores.length} of its ${this.manifest.directories.length} directories`;
+    throw new LfsError(
+      'io',
+      `bytes ${piece.offset} to ${piece.offset + piece.length} of ${this.name} cannot be read, with ${found} found`,
+      '`lfs backup verify` says what is missing.',
+    );
+  }
+}
+
+/** A backup set as a read-only device, for `Volume.open` and `fsck`. One directory stands for all of its set. */
+export function openBackup(
+  directories: readonly string[],
+  { generation }: { generation?: number } = {},
+): BlockDevice {
+  const set = BackupSet.open(directories);
+  return new BackupDevice(set, set.get(generation));
+}

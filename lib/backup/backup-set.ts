@@ -1,0 +1,173 @@
+import fs from 'node:fs';
+import { dirname, join, relative, resolve } from 'node:path';
+import { LfsError, orUndefined } from '../base/errors.js';
+import { hostIdentity } from '../tree/host-stat.js';
+import {
+  decodeManifest,
+  type Manifest,
+  MAX_DIRECTORIES,
+  type Piece,
+  sha256,
+  type Stripe,
+} from './manifest.js';
+import { fragmentName, manifestName, Store } from './store.js';
+import { complete, expand, fragmentSize } from './stripes.js';
+
+/** How many neighbours of a directory are looked at for the rest of its set. */
+const MAX_NEIGHBOURS = 1000;
+
+/** Some directories, seen as one set. Fragments are known by their hashes, so it does not matter which holds what. */
+export class BackupSet {
+  readonly stores: Store[];
+  private readonly manifests = new Map<number, Manifest | undefined>();
+
+  constructor(directories: readonly string[]) {
+    this.stores = directories
+      .map((path) => new Store(path))
+      .sort((left, right) => Number(left.path > right.path) - Number(left.path < right.path));
+    if (directories.length === 0 || directories.length > MAX_DIRECTORIES || directories.includes('')) {
+      throw new LfsError(
+        'invalid-argument',
+        `a backup set has 1 to ${MAX_DIRECTORIES} directories, each with a name`,
+        'Check the arguments.',
+      );
+    }
+    if (new Set(this.stores.map(({ path }) => hostIdentity(path) ?? path)).size < directories.length) {
+      throw new LfsError('invalid-argument', 'a directory is given twice', 'Name each one once.');
+    }
+    const sets = new Set(this.stores.flatMap((store) => newestIn(store)?.set ?? []));
+    if (sets.size > 1)
+      throw new LfsError(
+        'bad-input',
+        'the directories belong to different backup sets',
+        'Give those of one set.',
+      );
+  }
+
+  /** The set that `directory` belongs to, with as many of its other directories as can be found. */
+  static around(directory: string): BackupSet {
+    const own = new Store(directory);
+    const manifest = newestIn(own);
+    if (!manifest) return new BackupSet([directory]);
+    const found = new Map([[hostIdentity(own.path), own.path]]);
+    const consider = (paths: string[]): void => {
+      for (const path of paths) {
+        const isWanted = found.size < manifest.directories.length && !found.has(hostIdentity(path));
+        if (isWanted && orUndefined(() => newestIn(new Store(path)))?.set === manifest.set)
+          found.set(hostIdentity(path), path);
+      }
+    };
+    const { directories } = manifest;
+    // Where they would be if the set has been moved as a whole, then where they were, then next door.
+    consider(directories.flatMap((from) => directories.map((to) => resolve(own.path, relative(from, to)))));
+    consider(directories);
+    if (found.size < directories.length) consider(neighboursOf(own.path));
+    return new BackupSet([...found.values()].slice(0, MAX_DIRECTORIES));
+  }
+
+  /** A set that must exist. One directory stands for all of its set. */
+  static open(directories: readonly string[]): BackupSet {
+    const set = directories.length === 1 ? BackupSet.around(directories[0]!) : new BackupSet(directories);
+    if (set.numbers().length > 0) return set;
+    throw new LfsError(
+      'not-found',
+      `there is no backup set in ${directories.join(', ')}`,
+      'Check the path, or make one with `lfs backup create`.',
+    );
+  }
+
+  /** Ascending. A generation exists if any directory has a file for it, readable or not. */
+  numbers(): number[] {
+    return [...new Set(this.stores.flatMap((store) => store.generations()))].sort(
+      (left, right) => left - right,
+    );
+  }
+
+  /** Undefined if no directory has an intact copy. */
+  find(generation: number): Manifest | undefined {
+    if (!this.manifests.has(generation)) {
+      let manifest: Manifest | undefined;
+      for (const store of this.stores) manifest ??= manifestIn(store, generation);
+      this.manifests.set(generation, manifest);
+    }
+    return this.manifests.get(generation);
+  }
+
+  /** By default the newest. An older one never stands in for it silently. */
+  get(generation = this.numbers().at(-1)!): Manifest {
+    const manifest = this.find(generation);
+    if (manifest) return manifest;
+    const hint = '`lfs backup list` shows the others, and --generation chooses one.';
+    if (!this.numbers().includes(generation))
+      throw new LfsError('not-found', `the set has no generation ${generation}`, hint);
+    throw new LfsError('corrupt', `every copy of the manifest of generation ${generation} is damaged`, hint);
+  }
+
+  readable(): Manifest[] {
+    return this.numbers().flatMap((generation) => this.find(generation) ?? []);
+  }
+
+  /** An intact copy of a fragment, and where it is. */
+  fragment(stripe: Stripe, index: number): { store: Store; data: Buffer } | undefined {
+    for (const store of this.holders(stripe, index)) {
+      const data = store.read(fragmentName(stripe, index));
+      if (data && sha256(data) === stripe.members[index]!.sha256) return { store, data };
+    }
+    return undefined;
+  }
+
+  /** The directories that have a file of the right name and size. */
+  holders(stripe: Stripe, index: number): Store[] {
+    return this.stores.filter((store) => store.sizeOf(fragmentName(stripe, index)) === fragmentSize(stripe));
+  }
+
+  /** Undefined if it is lost. Parity is read only if it is needed. */
+  read({ stripe, length }: Piece): Buffer | undefined {
+    const width = stripe.members.length - Number(stripe.parity);
+    const fragments = stripe.members.slice(0, width).map((_, index) => this.fragment(stripe, index)?.data);
+    const whole = fragments.includes(undefined)
+      ? complete(stripe, stripe.parity ? [...fragments, this.fragment(stripe, width)?.data] : fragments)
+      : (fragments as Buffer[]);
+    return whole && expand(stripe, whole.slice(0, width), length);
+  }
+
+  /** Runs `work` with every directory made and locked. */
+  async changing<T>(work: () => T | Promise<T>): Promise<T> {
+    try {
+      for (const store of this.stores) store.claim();
+      this.manifests.clear();
+      return await work();
+    } finally {
+      for (const store of this.stores) store.close();
+    }
+  }
+
+  sync(): void {
+    for (const store of this.stores) store.sync();
+  }
+}
+
+export function manifestIn(store: Store, generation: number): Manifest | undefined {
+  const data = store.read(manifestName(generation));
+  const manifest = data && decodeManifest(data, join(store.path, manifestName(generation)));
+  return manifest?.generation === generation ? manifest : undefined;
+}
+
+function newestIn(store: Store): Manifest | undefined {
+  for (const generation of store.generations().sort((left, right) => right - left)) {
+    const manifest = manifestIn(store, generation);
+    if (manifest) return manifest;
+  }
+  return undefined;
+}
+
+function neighboursOf(path: string): string[] {
+  try {
+    return fs
+      .readdirSync(dirname(path))
+      .slice(0, MAX_NEIGHBOURS)
+      .map((name) => join(dirname(path), name));
+  } catch {
+    return [];
+  }
+}

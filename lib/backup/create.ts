@@ -1,0 +1,234 @@
+import { currentTimeNs } from '../base/clock.js';
+import { LfsError } from '../base/errors.js';
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { NANOSECONDS } from '../base/units.js';
+import { readBytes } from '../device/block-device.js';
+import { PRIMARY_OFFSET } from '../format/superblock.js';
+import { type Log, logEnd } from '../log/log-reader.js';
+import type { VolumeState } from '../volume/state.js';
+import type { Volume } from '../volume/volume.js';
+import { BackupSet } from './backup-set.js';
+import {
+  encodeManifest,
+  type Manifest,
+  MAX_PIECE_BYTES,
+  type Piece,
+  sha256,
+  type Stripe,
+} from './manifest.js';
+import { fragmentName, manifestName } from './store.js';
+import { compress, cut } from './stripes.js';
+
+export interface BackupOptions extends TaskOptions {
+  /** Lets the set lose any one directory. A set that has parity keeps it. */
+  parity?: boolean;
+}
+
+export interface BackupResult {
+  generation: number;
+  checkpoint: number;
+  parity: boolean;
+  /** Segments that were new or had grown, and the others in use. */
+  segmentsStored: number;
+  segmentsReused: number;
+  bytesRead: number;
+  /** In all directories together. */
+  bytesStored: number;
+  /** Logs that were stored as they are, though their checksums are bad. */
+  damaged: { segment: number; block: number }[];
+  warnings: string[];
+}
+
+/** Pieces being compressed at once, on Node's own threads. */
+const IN_FLIGHT = 3;
+
+type Range = Omit<Piece, 'stripe'> & { segment: number; logs: Log[] };
+
+class Generation {
+  readonly pieces: Piece[] = [];
+  readonly wanted: Range[] = [];
+  readonly result = {
+    segmentsStored: 0,
+    segmentsReused: 0,
+    bytesRead: 0,
+    bytesStored: 0,
+    damaged: [] as BackupResult['damaged'],
+  };
+  /** Pieces that had to be stored again, because the set lacks some of their fragments. */
+  renewed = 0;
+
+  constructor(
+    private readonly state: VolumeState,
+    private readonly set: BackupSet,
+    private readonly parity: boolean,
+  ) {}
+
+  /** Looks only at the headers of the logs: a log's checksum stands for its content. */
+  plan(segment: number, earlier: Map<number, Piece>): void {
+    const { reader, geometry, metadata } = this.state;
+    const { blockSize } = geometry;
+    const start = geometry.segmentStart(segment);
+    const end =
+      Math.min(geometry.segmentEnd(segment), start + metadata.sufile.usage(segment).blocks) * blockSize;
+    const logs = [...reader.logsOf(segment)].filter((log) => logEnd(log) * blockSize <= end);
+    const covered = (logs.length > 0 ? logEnd(logs.at(-1)!) : start) * blockSize;
+    if (covered < end) this.result.damaged.push({ segment, block: covered / blockSize });
+    const rangeOf = (offset: number, length: number): Range => {
+      const inside = logs.filter(
+        (log) => log.start * blockSize < offset + length && logEnd(log) * blockSize > offset,
+      );
+      const tag =
+        offset + length > covered
+          ? ''
+          : sha256(inside.map(({ start, header }) => `${start} ${header.sequence} ${header.dataSum}`).join());
+      return { segment, offset, length, tag, logs: inside };
+    };
+
+    const before = this.wanted.length;
+    for (let offset = start * blockSize; offset < end;) {
+      const old = earlier.get(offset);
+      const isSame =
+        old !== undefined &&
+        old.tag !== '' &&
+        old.length > 0 &&
+        offset + old.length <= end &&
+        rangeOf(offset, old.length).tag === old.tag;
+      const length = isSame ? old.length : Math.min(MAX_PIECE_BYTES, end - offset);
+      if (isSame && this.isSafe(old.stripe)) this.pieces.push(old);
+      else this.wanted.push(rangeOf(offset, length));
+      if (isSame && this.pieces.at(-1) !== old) this.renewed++;
+      offset += length;
+    }
+    if (end > start * blockSize)
+      this.result[this.wanted.length > before ? 'segmentsStored' : 'segmentsReused']++;
+  }
+
+  async store(pacer: Pacer): Promise<void> {
+    const { reader, geometry } = this.state;
+    pacer.totalBytes = this.wanted.reduce((sum, { length }) => sum + length, 0);
+    const pending: [Range, Promise<Buffer>][] = [];
+    const verified = new Set<Log>();
+    for (const range of this.wanted) {
+      pending.push([range, compress(readBytes(reader.device, range.offset, range.length))]);
+      for (const log of range.logs) {
+        if (!verified.has(log) && !reader.isIntact(log))
+          this.result.damaged.push({ segment: geometry.segmentOf(log.start), block: log.start });
+        verified.add(log);
+      }
+      if (pending.length >= IN_FLIGHT) await this.put(...pending.shift()!);
+      pacer.bytes = this.result.bytesRead += range.length;
+      if (pacer.due) await pacer.pause();
+    }
+    for (const rest of pending) await this.put(...rest);
+    this.pieces.sort((left, right) => left.offset - right.offset);
+  }
+
+  /** Whether every fragment is there, and with parity each in a directory of its own. */
+  private isSafe(stripe: Stripe): boolean {
+    const holders = stripe.members.map((_, index) => this.set.holders(stripe, index)[0]);
+    return (
+      !holders.includes(undefined) &&
+      (!this.parity || (stripe.parity && new Set(holders).size === holders.length))
+    );
+  }
+
+  private async put({ segment, offset, length, tag }: Range, compressed: Promise<Buffer>): Promise<void> {
+    const { stores } = this.set;
+    // Starting one directory further on for each segment rotates the parity.
+    const order = stores.map((_, index) => stores[(segment + index) % stores.length]!);
+    const { stripe, fragments } = cut(
+      await compressed,
+      order.map(({ path }) => path),
+      this.parity,
+    );
+    fragments.forEach((fragment, index) => {
+      if (order[index]!.put(fragmentName(stripe, index), fragment))
+        this.result.bytesStored += fragment.length;
+    });
+    this.pieces.push({ offset, length, tag, stripe });
+  }
+}
+
+function headOf({ device, geometry, copy }: VolumeState): string {
+  const head = readBytes(device, 0, geometry.firstDataBlock * geometry.blockSize);
+  copy.raw.copy(head, PRIMARY_OFFSET);
+  return head.toString('base64');
+}
+
+/** Adds a generation to the set in `directories`, which are made if need be. A run that was cut short is resumed. */
+export async function createBackup(
+  volume: Volume,
+  directories: readonly string[],
+  options: BackupOptions = {},
+): Promise<BackupResult> {
+  const set = new BackupSet(directories);
+  if (options.parity && directories.length < 2)
+    throw new LfsError(
+      'invalid-argument',
+      'parity needs at least two directories',
+      'Give more, each on a disk of its own.',
+    );
+  const state = volume.recovered();
+  const { superblock, geometry, metadata } = state;
+  const identity = `${superblock.crcSeed}-${superblock.created}`;
+
+  return set.changing(async () => {
+    const earlier = set.readable();
+    const previous = earlier.at(-1);
+    if (previous && previous.volume !== identity) {
+      throw new LfsError(
+        'exists',
+        `the backup set there is of another volume${previous.label && `, "${previous.label}"`}`,
+        'Use other directories for this one.',
+      );
+    }
+    const parity = Boolean(options.parity || previous?.parity) && directories.length > 1;
+    const generation = new Generation(state, set, parity);
+    const reusable = new Map(previous?.pieces.map((piece) => [piece.offset, piece]));
+    const pacer = new Pacer(options);
+    for (const segment of metadata.sufile.usedSegments()) {
+      generation.plan(segment, reusable);
+      if (pacer.due) await pacer.pause();
+    }
+    await generation.store(pacer);
+    volume.verifyUndisturbed();
+    await pacer.settle();
+    set.sync();
+
+    const { label, snapshots } = volume.info();
+    const manifest: Manifest = {
+      set: previous?.set ?? globalThis.crypto.randomUUID(),
+      generation: (set.numbers().at(-1) ?? 0) + 1,
+      created: Number(currentTimeNs() / NANOSECONDS),
+      directories: set.stores.map(({ path }) => path),
+      parity,
+      volume: identity,
+      label,
+      checkpoint: metadata.cno,
+      snapshots,
+      size: Math.max(Math.min(superblock.deviceSize, state.device.size), geometry.totalBytes + 4096),
+      segmentSize: geometry.segmentSize,
+      head: headOf(state),
+      pieces: generation.pieces,
+    };
+    const { result, renewed } = generation;
+    // A directory that is new, or that an interrupted run did not reach, gets the earlier manifests too.
+    for (const store of set.stores) {
+      const present = new Set(store.generations());
+      for (const each of [...earlier.filter((old) => !present.has(old.generation)), manifest]) {
+        const data = encodeManifest(each);
+        store.put(manifestName(each.generation), data);
+        result.bytesStored += data.length;
+      }
+    }
+    set.sync();
+    const isDegraded = renewed > 0 && parity === previous!.parity;
+    const warnings = isDegraded
+      ? [
+          'the set lacks fragments, which were stored again; `lfs backup repair` mends the earlier generations',
+        ]
+      : [];
+    if (previous?.parity && !parity) warnings.push('with one directory, this generation has no parity');
+    return { generation: manifest.generation, checkpoint: metadata.cno, parity, ...result, warnings };
+  });
+}

@@ -1,0 +1,113 @@
+// Listing and pruning the generations of a set.
+import { LfsError } from '../base/errors.js';
+import { applyRetention, checkPolicy, type RetentionPolicy } from '../snapshot/retention.js';
+import { BackupSet } from './backup-set.js';
+import type { Manifest } from './manifest.js';
+import { fragmentName, manifestName } from './store.js';
+import { fragmentSize } from './stripes.js';
+
+export interface GenerationInfo {
+  generation: number;
+  created: Date;
+  label: string;
+  checkpoint: number;
+  snapshots: number;
+  parity: boolean;
+  /** What it holds of the volume, and what it added to the set. */
+  bytes: number;
+  bytesAdded: number;
+}
+
+export interface PruneBackupResult {
+  kept: (GenerationInfo & { reasons: string[] })[];
+  removed: (GenerationInfo & { reasons: string[] })[];
+  bytesFreed: number;
+}
+
+function describe(manifests: Manifest[]): GenerationInfo[] {
+  const seen = new Set<string>();
+  return manifests.map(({ generation, created, label, checkpoint, snapshots, parity, pieces }) => {
+    let [bytes, bytesAdded] = [0, 0];
+    for (const { length, stripe } of pieces) {
+      bytes += length;
+      if (!seen.has(stripe.id)) bytesAdded += fragmentSize(stripe) * stripe.members.length;
+      seen.add(stripe.id);
+    }
+    return {
+      generation,
+      created: new Date(created * 1000),
+      label,
+      checkpoint,
+      snapshots,
+      parity,
+      bytes,
+      bytesAdded,
+    };
+  });
+}
+
+/** Oldest first. `onUnreadable` is told of each generation whose manifest is damaged in every directory. */
+export function listBackups(
+  directories: readonly string[],
+  onUnreadable?: (generation: number) => void,
+): GenerationInfo[] {
+  const set = BackupSet.open(directories);
+  for (const generation of set.numbers()) if (!set.find(generation)) onUnreadable?.(generation);
+  return describe(set.readable());
+}
+
+function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneBackupResult {
+  const unreadable = set.numbers().find((generation) => !set.find(generation));
+  if (unreadable !== undefined) {
+    throw new LfsError(
+      'corrupt',
+      `the manifest of generation ${unreadable} is damaged, so what it needs is unknown`,
+      `Give more of the set's directories, or delete ${manifestName(unreadable)} from each.`,
+    );
+  }
+  const manifests = set.readable();
+  const verdicts = applyRetention(describe(manifests), policy);
+  const chosen = (keep: boolean): PruneBackupResult['kept'] =>
+    verdicts.filter((verdict) => verdict.keep === keep).map(({ item, reasons }) => ({ ...item, reasons }));
+  const result = { kept: chosen(true), removed: chosen(false), bytesFreed: 0 };
+  const needed = new Set<string>();
+  for (const { pieces } of manifests.filter((_, index) => verdicts[index]!.keep)) {
+    for (const { stripe } of pieces)
+      stripe.members.forEach((_, index) => needed.add(fragmentName(stripe, index)));
+  }
+  // Manifests first, so that an interruption leaves spare fragments and never a generation without its own.
+  for (const isManifests of [true, false]) {
+    for (const store of set.stores) {
+      const names = isManifests
+        ? result.removed.map(({ generation }) => manifestName(generation))
+        : store.fragments().filter((name) => !needed.has(name));
+      for (const name of names) {
+        result.bytesFreed += store.sizeOf(name) ?? 0;
+        if (!dryRun) store.remove(name);
+      }
+    }
+    if (!dryRun) set.sync();
+  }
+  return result;
+}
+
+/** Removes the generations that the policy does not keep, and the fragments that only they need. */
+export async function pruneBackup(
+  directories: readonly string[],
+  policy: RetentionPolicy,
+  { dryRun = false } = {},
+): Promise<PruneBackupResult> {
+  checkPolicy(policy);
+  const set = BackupSet.open(directories);
+  const present = set.stores.filter((store) => store.generations().length > 0).length;
+  const expected = set.readable().at(-1)?.directories.length ?? 0;
+  // An absent directory would bring the removed generations back, without their fragments.
+  if (present < expected) {
+    throw new LfsError(
+      'not-found',
+      `only ${present} of the set's ${expected} directories are there`,
+      'Give them all, or rebuild the lost one with `lfs backup repair`.',
+    );
+  }
+  return dryRun ? prune(set, policy, true) : set.changing(() => prune(set, policy, false));
+}

@@ -1,0 +1,119 @@
+// The manifest of one generation of a backup set. docs/format.md specifies it.
+import { createHash } from 'node:crypto';
+import { LfsError } from '../base/errors.js';
+import { MIB } from '../base/units.js';
+
+const VERSION = 1;
+export const MAX_PIECE_BYTES = 8 * MIB;
+export const MAX_DIRECTORIES = 64;
+
+export interface Stripe {
+  /** Names its files, which end in their index among `members`. */
+  id: string;
+  /** The compressed length, before padding. */
+  size: number;
+  /** Whether the last member is the XOR of the others. */
+  parity: boolean;
+  members: { directory: string; sha256: string }[];
+}
+
+/** A range of the volume that lies in one segment. */
+export interface Piece {
+  offset: number;
+  length: number;
+  /** A hash of the checksums of its logs, by which a later generation knows it without reading it. */
+  tag: string;
+  stripe: Stripe;
+}
+
+export interface Manifest {
+  set: string;
+  generation: number;
+  /** In seconds. */
+  created: number;
+  /** Where the set's directories were. */
+  directories: string[];
+  parity: boolean;
+  /** Tells the volume from others, and outlasts a change of its UUID. */
+  volume: string;
+  label: string;
+  checkpoint: number;
+  snapshots: number;
+  size: number;
+  segmentSize: number;
+  /** The bytes before the first segment, with the superblock, in base 64. */
+  head: string;
+  /** Ascending. */
+  pieces: Piece[];
+}
+
+export function sha256(data: Buffer | string): string {
+  return createHash('sha256').update(data).digest('hex');
+}
+
+export function encodeManifest(manifest: Manifest): Buffer {
+  const body = `${JSON.stringify(manifest)}\n`;
+  return Buffer.from(`lfs-backup ${VERSION} ${sha256(body)}\n${body}`);
+}
+
+const isCount = (value: unknown, limit = Number.MAX_SAFE_INTEGER): boolean =>
+  Number.isInteger(value) && (value as number) >= 0 && (value as number) <= limit;
+const isHash = (value: unknown): boolean => typeof value === 'string' && /^[0-9a-f]{64}$/.test(value);
+const isText = (value: unknown): boolean => typeof value === 'string' && !value.includes('\0');
+
+function isStripe({ id, size, parity, members }: Stripe): boolean {
+  const hasMembers =
+    members.length > Number(parity) &&
+    members.length <= MAX_DIRECTORIES &&
+    members.every((member) => isHash(member.sha256) && isText(member.directory));
+  return isHash(id) && isCount(size, 2 * MAX_PIECE_BYTES) && typeof parity === 'boolean' && hasMembers;
+}
+
+function isManifest(manifest: Manifest): boolean {
+  const {
+    set,
+    volume,
+    label,
+    head,
+    directories,
+    generation,
+    created,
+    checkpoint,
+    snapshots,
+    size,
+    segmentSize,
+    pieces,
+  } = manifest;
+  let reached = Buffer.byteLength(head, 'base64');
+  const isPiece = ({ offset, length, stripe }: Piece): boolean =>
+    isCount(offset) &&
+    isCount(length, MAX_PIECE_BYTES) &&
+    offset >= reached &&
+    (reached = offset + length) <= size &&
+    isStripe(stripe);
+  const hasTexts = [set, volume, label, head, ...directories].every(isText) && Array.isArray(directories);
+  const hasCounts = [generation, created, checkpoint, snapshots, size, segmentSize].every((count) =>
+    isCount(count),
+  );
+  return hasTexts && hasCounts && reached >= 2048 && reached + 4096 <= size && pieces.every(isPiece);
+}
+
+/** Undefined if it is damaged. */
+export function decodeManifest(data: Buffer, path: string): Manifest | undefined {
+  const start = data.indexOf('\n') + 1;
+  const [, version, sum] =
+    /^lfs-backup (\d+) ([0-9a-f]{64})\n$/.exec(data.toString('latin1', 0, Math.min(start, 100))) ?? [];
+  if (sum !== sha256(data.subarray(start))) return undefined;
+  if (Number(version) !== VERSION)
+    throw new LfsError(
+      'unsupported',
+      `${path} is in backup format ${version}, which is newer than this program`,
+      'Upgrade lfs.',
+    );
+  try {
+    const manifest = JSON.parse(data.toString('utf8', start)) as Manifest;
+    return isManifest(manifest) ? manifest : undefined;
+  } catch {
+    return undefined;
+  }
+}

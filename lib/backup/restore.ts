@@ -1,0 +1,106 @@
+import { LfsError } from '../base/errors.js';
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { formatSize } from '../base/units.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { PRIMARY_OFFSET, secondaryOffset, Superblock } from '../format/superblock.js';
+import { writeSuperblocks } from '../log/superblocks.js';
+import type { Placement } from '../volume/locate.js';
+import { MkfsTarget } from '../volume/mkfs-target.js';
+import { BackupSet } from './backup-set.js';
+import type { Piece } from './manifest.js';
+import { type BackupLoss, describeLoss } from './verify.js';
+
+export interface RestoreOptions extends Placement, TaskOptions {
+  /** By default the newest. */
+  generation?: number;
+  /** Overwrites an existing file system. */
+  force?: boolean;
+  /** Goes ahead although parts are lost, and leaves zeros in their place. */
+  partial?: boolean;
+}
+
+export interface RestoreResult {
+  generation: number;
+  checkpoint: number;
+  size: number;
+  bytes: number;
+  lost: BackupLoss | null;
+}
+
+/** Thrown before anything is written. */
+export class IncompleteBackup extends LfsError {
+  constructor(
+    readonly loss: BackupLoss,
+    isTotal: boolean,
+  ) {
+    const bytes = loss.ranges!.reduce((sum, { length }) => sum + length, 0);
+    const hint = isTotal
+      ? "Give more of the set's directories."
+      : "Give more of the set's directories, or pass --partial to restore the rest.";
+    super(
+      'corrupt',
+      `${isTotal ? 'all' : formatSize(bytes)} of generation ${loss.generation} is gone`,
+      `Nothing was written. ${hint}`,
+    );
+  }
+}
+
+/** Writes one generation as a volume. */
+export async function restoreBackup(
+  image: string | BlockDevice,
+  directories: readonly string[],
+  options: RestoreOptions = {},
+): Promise<RestoreResult> {
+  const set = BackupSet.open(directories);
+  const manifest = set.get(options.generation);
+  const { generation, checkpoint, size, pieces } = manifest;
+  const target = new MkfsTarget(image, { partition: options.partition, offset: options.offset, size }, true);
+  try {
+    if (!options.force) target.refuseIfOccupied();
+    const available = target.existing?.size ?? 0;
+    if (!target.isResizable && available < size) {
+      throw new LfsError(
+        'no-space',
+        `${target.name} has ${formatSize(available)}, and the volume needs ${formatSize(size)}`,
+        'Restore to a file, and shrink that with `lfs resize`.',
+      );
+    }
+    const pacer = new Pacer(options);
+    const gone: Piece[] = [];
+    const each = async (use: (piece: Piece, data: Buffer) => void): Promise<BackupLoss | null> => {
+      [gone.length, pacer.bytes, pacer.totalBytes] = [
+        0,
+        0,
+        pieces.reduce((sum, { length }) => sum + length, 0),
+      ];
+      for (const piece of pieces) {
+        const data = set.read(piece);
+        if (data) use(piece, data);
+        else gone.push(piece);
+        pacer.bytes += piece.length;
+        if (pacer.due) await pacer.pause();
+      }
+      const loss = gone.length > 0 ? await describeLoss(set, manifest, gone) : null;
+      if (loss && (!options.partial || gone.length === pieces.length))
+        throw new IncompleteBackup(loss, gone.length === pieces.length);
+      return loss;
+    };
+    // What is there may be the only other copy, so it goes only once this one is known to be whole.
+    if (available > 0) await each(() => {});
+    // Later logs of this same volume would have good checksums, so none may be left.
+    const device = await target.erase(size, { discard: true, thorough: true }, pacer);
+    const lost = await each(({ offset }, data) => device.write(data, offset));
+
+    const head = Buffer.from(manifest.head, 'base64');
+    const superblock = Buffer.from(head.subarray(PRIMARY_OFFSET, PRIMARY_OFFSET + Superblock.size));
+    device.write(head.fill(0, PRIMARY_OFFSET, PRIMARY_OFFSET + Superblock.size), 0);
+    device.flush();
+    writeSuperblocks(device, superblock, [
+      ...new Set([PRIMARY_OFFSET, secondaryOffset(size), secondaryOffset(device.size)]),
+    ]);
+    target.finish();
+    return { generation, checkpoint, size, bytes: pacer.bytes, lost };
+  } finally {
+    target.close();
+  }
+}

@@ -1,0 +1,123 @@
+import fs from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import { syncDirectoryOf, writeFully } from '../base/bytes.js';
+import { hasErrno, hostError, LfsError, onHost } from '../base/errors.js';
+import { tryLock } from '../device/exclusive.js';
+import type { Stripe } from './manifest.js';
+
+const FRAGMENTS = 'fragments';
+const GENERATIONS = 'generations';
+const PARTIAL = '.partial';
+
+export const fragmentName = ({ id }: Stripe, index: number): string => `${FRAGMENTS}/${id}.${index}`;
+export const manifestName = (generation: number): string => `${GENERATIONS}/${generation}.manifest`;
+
+/** One directory of a backup set. It is only files that never change, so any tool can copy it. */
+export class Store {
+  readonly path: string;
+  private lock?: number;
+
+  constructor(path: string) {
+    this.path = resolve(path);
+  }
+
+  get exists(): boolean {
+    return fs.existsSync(this.path);
+  }
+
+  generations(): number[] {
+    return this.list(GENERATIONS).flatMap((name) =>
+      /^[1-9]\d{0,14}\.manifest$/.test(name) ? [parseInt(name)] : [],
+    );
+  }
+
+  /** Our own files among the fragments, and whatever an interrupted run left half written. */
+  fragments(): string[] {
+    const named = (folder: string, pattern: RegExp): string[] =>
+      this.list(folder)
+        .filter((name) => pattern.test(name))
+        .map((name) => `${folder}/${name}`);
+    return [
+      ...named(FRAGMENTS, /^[0-9a-f]{64}\.\d+(\.partial)?$/),
+      ...named(GENERATIONS, /^\d+\.manifest\.partial$/),
+    ];
+  }
+
+  /** Undefined if there is no such file, or it cannot be looked at. */
+  sizeOf(name: string): number | undefined {
+    try {
+      const stats = fs.statSync(join(this.path, name), { throwIfNoEntry: false });
+      return stats?.isFile() ? stats.size : undefined;
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** Undefined if it cannot be read, for whatever reason: another directory may make up for it. */
+  read(name: string): Buffer | undefined {
+    try {
+      return this.sizeOf(name) === undefined ? undefined : fs.readFileSync(join(this.path, name));
+    } catch {
+      return undefined;
+    }
+  }
+
+  /** Makes the directory if need be, and keeps other writers out until `close`. */
+  claim(): void {
+    onHost(`use ${this.path}`, () => {
+      for (const folder of [FRAGMENTS, GENERATIONS])
+        fs.mkdirSync(join(this.path, folder), { recursive: true });
+      for (const made of [this.path, join(this.path, FRAGMENTS)]) syncDirectoryOf(made);
+      if (!tryLock(this.path, (this.lock = fs.openSync(this.path, 'r')))) {
+        throw new LfsError(
+          'busy',
+          `${this.path} is locked by another backup command`,
+          'Wait for it to finish and try again.',
+        );
+      }
+    });
+  }
+
+  /** The file appears whole or not at all. Returns false if it was there already. */
+  put(name: string, data: Buffer): boolean {
+    if (this.sizeOf(name) === data.length && this.read(name)?.equals(data)) return false;
+    const path = join(this.path, name);
+    try {
+      const fd = fs.openSync(path + PARTIAL, 'w');
+      try {
+        writeFully(fd, data, 0);
+        fs.fdatasyncSync(fd);
+      } finally {
+        fs.closeSync(fd);
+      }
+      fs.renameSync(path + PARTIAL, path);
+    } catch (error) {
+      fs.rmSync(path + PARTIAL, { force: true });
+      throw hostError(error, `write to ${dirname(path)}`);
+    }
+    return true;
+  }
+
+  remove(name: string): void {
+    onHost(`remove ${name} from ${this.path}`, () => fs.rmSync(join(this.path, name), { force: true }));
+  }
+
+  /** Makes what has been put or removed durable. */
+  sync(): void {
+    for (const folder of [FRAGMENTS, GENERATIONS]) syncDirectoryOf(join(this.path, folder, 'any'));
+  }
+
+  close(): void {
+    if (this.lock !== undefined) fs.closeSync(this.lock);
+    this.lock = undefined;
+  }
+
+  private list(folder: string): string[] {
+    try {
+      return fs.readdirSync(join(this.path, folder));
+    } catch (error) {
+      if (hasErrno(error, 'ENOENT', 'ENOTDIR', 'EIO')) return [];
+      throw hostError(error, `read ${this.path}`);
+    }
+  }
+}

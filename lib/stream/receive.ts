@@ -1,0 +1,158 @@
+import { attempt, LfsError } from '../base/errors.js';
+import { decodeName } from '../base/names.js';
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { formatTime } from '../base/units.js';
+import { shortOf } from '../clean/clean.js';
+import { makeRoom } from '../clean/make-room.js';
+import type { Decoded } from '../format/struct.js';
+import { diff } from '../snapshot/diff.js';
+import type { SnapshotInfo } from '../volume/catalog.js';
+import { checkSnapshotName } from '../volume/snapshot-names.js';
+import type { Transaction, TransactionOptions } from '../volume/transaction.js';
+import type { Volume } from '../volume/volume.js';
+import { fingerprintOf, liveInodes } from './fingerprint.js';
+import { badStream, Begin, Kind, RecordReader } from './records.js';
+import { Replay } from './replay.js';
+
+export interface ReceiveOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
+  /** Lets a stream with no parent replace the files of a volume that has some. Its snapshots stay. */
+  force?: boolean;
+}
+
+export interface ReceiveResult extends SnapshotInfo {
+  /** The length of the stream. */
+  bytes: number;
+  bytesWritten: number;
+}
+
+type Opening = Decoded<typeof Begin> & { name: string | undefined; parentName: string };
+
+async function readOpening(reader: RecordReader): Promise<Opening> {
+  await reader.start();
+  const { kind, payload } = await reader.next();
+  const begin = kind === Kind.BEGIN && payload.length >= Begin.size ? Begin.decode(payload) : undefined;
+  const nameEnd = Begin.size + (begin?.nameLength ?? 0);
+  if (
+    !begin ||
+    nameEnd > payload.length ||
+    ![begin.created, begin.inodes, begin.dataBytes].every(Number.isSafeInteger)
+  )
+    throw badStream('it has no proper beginning');
+  const name = decodeName(payload, Begin.size, nameEnd) || undefined;
+  if (name !== undefined && attempt(() => checkSnapshotName(name)) instanceof LfsError)
+    throw badStream('its snapshot has an impossible name');
+  return { ...begin, name, parentName: decodeName(payload, nameEnd) };
+}
+
+function checkParent(
+  volume: Volume,
+  { parentName, parentCno, parentCreated, parentFingerprint }: Opening,
+): void {
+  const hasFingerprint = (cno: number): boolean =>
+    fingerprintOf(volume.metadata.ifile(cno)).equals(parentFingerprint);
+  const what = parentName
+    ? `"${parentName}"`
+    : `checkpoint ${parentCno} of the source, from ${formatTime(parentCreated)}`;
+  const parent = volume
+    .snapshots()
+    .findLast(({ cno, created }) => created.getTime() === parentCreated * 1000 && hasFingerprint(cno));
+  if (!parent) {
+    throw new LfsError(
+      'not-found',
+      `${volume.device.name} lacks the stream's parent, ${what}`,
+      'Send that first, or give --parent a snapshot that both volumes have.',
+    );
+  }
+  const newest = volume.resolve('latest');
+  if (newest !== parent.cno && (!hasFingerprint(newest) || diff(volume, parent.cno).length > 0)) {
+    throw new LfsError(
+      'exists',
+      `${volume.device.name} has changed since the stream's parent, ${what}`,
+      `See how with \`lfs diff IMAGE ${parent.cno}\`; \`lfs snapshot rollback IMAGE ${parent.cno}\` goes back to it.`,
+    );
+  }
+}
+
+function checkEmpty(volume: Volume): void {
+  // mkfs.nilfs2 leaves this one file.
+  if (
+    volume
+      .root()
+      .entries()
+      .every(({ name }) => name === '.nilfs')
+  )
+    return;
+  throw new LfsError(
+    'exists',
+    `${volume.device.name} already has files, and the stream has no parent`,
+    'Send with --parent, use an empty volume, or pass --force to replace them.',
+  );
+}
+
+/** A stream cannot be read twice, so any cleaning has to come first. */
+async function prepareRoom(
+  volume: Volume,
+  { inodes, dataBytes }: Opening,
+  options: ReceiveOptions,
+): Promise<void> {
+  const { blockSize, segmentSize } = volume.onDisk.geometry;
+  for (const perInode of [2 * blockSize, 256]) {
+    const bytes = dataBytes * 1.05 + inodes * perInode + segmentSize;
+    if (shortOf(volume.onDisk, bytes) <= 0 || (await makeRoom(volume, bytes, options)) === 0) return;
+  }
+}
+
+/** Commits the snapshot in a stream, or nothing. */
+export async function receive(
+  volume: Volume,
+  input: AsyncIterable<Uint8Array>,
+  options: ReceiveOptions = {},
+): Promise<ReceiveResult> {
+  const reader = new RecordReader(input);
+  const opening = await readOpening(reader);
+  const { name, created, hasParent } = opening;
+  if (volume.snapshots().some((snapshot) => snapshot.name === name)) {
+    throw new LfsError(
+      'exists',
+      `${volume.device.name} already has a snapshot named "${name}"`,
+      'It may have been received before. If not, delete that one.',
+    );
+  }
+  if (hasParent) checkParent(volume, opening);
+  else if (!options.force) checkEmpty(volume);
+  if (!options.dryRun) {
+    volume.rollForward();
+    await prepareRoom(volume, opening, options);
+  }
+
+  const pacer = new Pacer(options);
+  pacer.totalBytes = opening.dataBytes;
+  const replayAll = async ({ namespace }: Transaction): Promise<void> => {
+    const { writer } = namespace;
+    const base = writer.origin.metadata.ifile();
+    for (const inode of hasParent ? [] : liveInodes(base)) namespace.destroy(inode);
+    const replay = new Replay(namespace, hasParent ? base : undefined);
+    for (let record; (record = await reader.next()).kind !== Kind.END;) {
+      replay.apply(record.kind, record.payload);
+      pacer.bytes = reader.bytesRead;
+      if (pacer.due) await pacer.pause();
+    }
+    replay.finish();
+    await reader.expectEnd();
+    writer.spillIfile();
+    if (!fingerprintOf(writer.ifile).equals(opening.fingerprint))
+      throw badStream('it does not lead to the snapshot that it announces');
+    writer.created = created;
+  };
+  const { checkpoint, bytesWritten } = await volume.transact((transaction) => {
+    transaction.createSnapshot(name);
+    return transaction.run(() => replayAll(transaction));
+  }, options);
+  return {
+    cno: checkpoint,
+    name: name ?? null,
+    created: new Date(created * 1000),
+    bytes: reader.bytesRead,
+    bytesWritten,
+  };
+}

@@ -1,0 +1,172 @@
+import { orUndefined } from '../base/errors.js';
+import { hasBlocks, isDevice, typeOfMode } from '../base/file-mode.js';
+import { decodeName, isPlainName } from '../base/names.js';
+import { ENTRY_TYPES, MAX_NAME_BYTES } from '../format/directory.js';
+import { type Inode, MAP_ROOT_SIZE, ROOT_INO } from '../format/inode.js';
+import type { Decoded } from '../format/struct.js';
+import type { Ifile } from '../metadata/ifile.js';
+import { DirectoryEditor } from '../volume/directory-editor.js';
+import { FileEditor } from '../volume/file-editor.js';
+import { MAX_TARGET_BYTES, readTarget } from '../volume/inode-content.js';
+import type { Namespace } from '../volume/namespace.js';
+import { LinkLedger } from './link-ledger.js';
+import { RangeWriter } from './range-writer.js';
+import { badStream, Data, Delete, Hole, InodeRecord, Kind, Link } from './records.js';
+
+/** Far more inodes than any volume has. A number past it would only make a vast, empty ifile. */
+const MAX_INO = 2 ** 40;
+
+interface OpenInode {
+  ino: number;
+  fields: Partial<Inode>;
+  file?: FileEditor;
+  ranges?: RangeWriter;
+  directory?: DirectoryEditor;
+  /** Where the last range ended. */
+  reached: number;
+}
+
+function decode<Values>(codec: { size: number; decode(payload: Buffer): Values }, payload: Buffer): Values {
+  if (payload.length < codec.size) throw badStream('a record is too short');
+  return codec.decode(payload);
+}
+
+function decodeEntryName(bytes: Buffer): string {
+  const name = decodeName(bytes);
+  if (!isPlainName(name) || bytes.length > MAX_NAME_BYTES) throw badStream('it holds an impossible name');
+  return name;
+}
+
+/** Applies the records of a stream to a transaction. Inodes keep their numbers, so a rename is two records. */
+export class Replay {
+  private readonly ledger: LinkLedger;
+  private open?: OpenInode;
+  private lastIno = 0;
+
+  constructor(
+    private readonly namespace: Namespace,
+    base: Ifile | undefined,
+  ) {
+    this.ledger = new LinkLedger(base);
+  }
+
+  apply(kind: number, payload: Buffer): void {
+    if (kind === Kind.DELETE) return this.remove(this.moveTo(decode(Delete, payload).ino));
+    if (kind === Kind.INODE) return this.openInode(decode(InodeRecord, payload));
+    if (kind === Kind.DATA)
+      return this.write(
+        decode(Data, payload).offset,
+        payload.length - Data.size,
+        payload.subarray(Data.size),
+      );
+    if (kind === Kind.HOLE) return this.write(decode(Hole, payload).offset, decode(Hole, payload).length);
+    const { ino, directory } = this.open ?? {};
+    if (!directory || (kind !== Kind.LINK && kind !== Kind.UNLINK))
+      throw badStream(`a record of kind ${kind} is out of place`);
+
+    const link = kind === Kind.LINK ? decode(Link, payload) : undefined;
+    const name = decodeEntryName(payload.subarray(link ? Link.size : 0));
+    const [present, type] = [directory.get(name), link && ENTRY_TYPES[link.fileType]];
+    if (link && type && !present) {
+      directory.set(name, this.checkNumber(link.ino), type);
+      this.ledger.linked(ino!, { name, ino: link.ino, type });
+    } else if (!link && present) {
+      this.ledger.unlinked(ino!, present);
+      directory.remove(name);
+    } else {
+      throw badStream(`its change to "${name}" does not fit directory ${ino}`);
+    }
+  }
+
+  finish(): void {
+    this.close();
+    this.ledger.verify(this.namespace.writer.ifile);
+  }
+
+  private checkNumber(ino: number): number {
+    if (ino === ROOT_INO || (ino >= this.namespace.writer.geometry.firstIno && ino < MAX_INO)) return ino;
+    throw badStream(`${ino} is not the number of a file`);
+  }
+
+  private moveTo(ino: number): number {
+    this.close();
+    if (this.checkNumber(ino) <= this.lastIno) throw badStream('its inodes are out of order');
+    this.ledger.account(ino);
+    return (this.lastIno = ino);
+  }
+
+  private remove(ino: number): void {
+    const { namespace } = this;
+    const inode = namespace.writer.ifile.held(ino);
+    if (inode?.type === 'dir' && inode.links > 0) {
+      for (const entry of DirectoryEditor.load(inode, namespace.writer.metadata.space).children())
+        this.ledger.unlinked(ino, entry);
+    }
+    if (inode) namespace.destroy(inode);
+  }
+
+  private openInode({ ino, isNew, device, parent, size, ...fields }: Decoded<typeof InodeRecord>): void {
+    const { writer } = this.namespace;
+    const { ifile, geometry } = writer;
+    this.moveTo(ino);
+    const type = typeOfMode(fields.mode);
+    const largest = type === 'file' ? Number.MAX_SAFE_INTEGER : type === 'symlink' ? MAX_TARGET_BYTES : 0;
+    const isPossible =
+      fields.links > 0 &&
+      size <= largest &&
+      fields.mtimeNsec < 1e9 &&
+      fields.ctimeNsec < 1e9 &&
+      parent < MAX_INO;
+    if (!type || !isPossible || (!isNew && ifile.find(ino)?.type !== type))
+      throw badStream(`its inode ${ino} is impossible`);
+    if (isNew) {
+      this.remove(ino);
+      if (!ifile.pool.isAllocated(ino)) ifile.pool.mark(ino, true);
+      ifile.update(ino, { ...fields, size: 0, sectors: 0, map: Buffer.alloc(MAP_ROOT_SIZE) });
+      writer.totals.inodes++;
+    }
+    const open: OpenInode = (this.open = { ino, fields, reached: 0 });
+    if (!hasBlocks(type)) {
+      const map = Buffer.alloc(MAP_ROOT_SIZE);
+      map.writeUInt32LE(isDevice(type) ? device : 0);
+      open.fields = { ...fields, map };
+      return;
+    }
+    const file = (open.file = new FileEditor(writer, ifile.get(ino)));
+    if (type === 'dir') {
+      open.directory = isNew
+        ? DirectoryEditor.create(ino, parent, geometry.blockSize)
+        : DirectoryEditor.load(file.inode, ifile.space);
+      if (open.directory.get('..')!.ino !== parent) open.directory.set('..', parent, 'dir');
+    } else {
+      if (size !== file.size) file.truncate(size);
+      open.ranges = new RangeWriter(file, geometry.blockSize);
+    }
+  }
+
+  private write(offset: number, length: number, data?: Buffer): void {
+    const { open } = this;
+    if (!open?.ranges || offset < open.reached || !(offset + length <= open.file!.size))
+      throw badStream('some of its data is out of place');
+    open.ranges.write(offset, length, data);
+    open.reached = offset + length;
+  }
+
+  private close(): void {
+    if (!this.open) return;
+    const { ino, fields, file, ranges, directory } = this.open;
+    const { writer } = this.namespace;
+    this.open = undefined;
+    ranges?.flush();
+    directory?.writeTo(file!);
+    if (file) file.finish(fields);
+    else writer.ifile.update(ino, fields);
+    if (
+      file?.inode.type === 'symlink' &&
+      !orUndefined(() => readTarget(writer.ifile.get(ino), writer.ifile.space))
+    ) {
+      throw badStream(`symbolic link ${ino} has an impossible target`);
+    }
+    writer.relieve();
+  }
+}

@@ -1,0 +1,169 @@
+import { corrupt } from '../base/errors.js';
+import { hasBlocks } from '../base/file-mode.js';
+import { encodeName } from '../base/names.js';
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { ENTRY_TYPES } from '../format/directory.js';
+import type { Ifile, LiveInode } from '../metadata/ifile.js';
+import { changedBlocks, changedInodes, isSameFile, mapOf } from '../snapshot/compare.js';
+import { changedEntries } from '../snapshot/entry-changes.js';
+import type { Ref } from '../volume/catalog.js';
+import { InodeContent, parentOf } from '../volume/inode-content.js';
+import { namedInode } from '../volume/volume-node.js';
+import type { Volume } from '../volume/volume.js';
+import { encodeInode, fingerprintOf, liveInodes } from './fingerprint.js';
+import {
+  Begin,
+  Data,
+  Delete,
+  Hole,
+  InodeRecord,
+  Kind,
+  Link,
+  MAX_DATA_BYTES,
+  RecordWriter,
+} from './records.js';
+
+export interface SendOptions extends TaskOptions {
+  /** A checkpoint that the receiver has already. Only what differs from it is sent. */
+  parent?: Ref;
+}
+
+export interface SendResult {
+  checkpoint: number;
+  name: string | null;
+  parent: number | null;
+  /** Inodes that were added, changed or deleted. */
+  inodes: number;
+  /** The length of the stream. */
+  bytes: number;
+}
+
+interface Change {
+  ino: number;
+  /** Undefined unless it is the same file as `after`. */
+  before?: LiveInode;
+  after?: LiveInode;
+}
+
+function* changesOf(parent: Ifile | undefined, ifile: Ifile): Generator<Change> {
+  if (!parent) for (const after of liveInodes(ifile)) yield { ino: after.ino, after };
+  for (const ino of parent ? changedInodes(parent, ifile) : []) {
+    const [before, after] = [parent!.find(ino), ifile.find(ino) && ifile.get(ino)];
+    if (before || after) yield { ino, before: isSameFile(before, after) ? before : undefined, after };
+  }
+}
+
+/** The byte ranges of a file whose blocks differ, in order, each of one kind. */
+function* changedRanges(
+  { before, after }: Change,
+  { space }: Ifile,
+): Generator<{ offset: number; length: number; isHole: boolean }> {
+  if (!after || after.type === 'dir' || !hasBlocks(after.type)) return;
+  let range: { offset: number; length: number; isHole: boolean } | undefined;
+  for (const block of changedBlocks(mapOf(before, space), mapOf(after, space))) {
+    const [offset, isHole] = [block.key * space.blockSize, block.after === 0];
+    if (offset >= after.size) break;
+    if (
+      range &&
+      (range.offset + range.length !== offset ||
+        range.isHole !== isHole ||
+        (!isHole && range.length >= MAX_DATA_BYTES))
+    ) {
+      yield range;
+      range = undefined;
+    }
+    range ??= { offset, length: 0, isHole };
+    range.length += Math.min(space.blockSize, after.size - offset);
+  }
+  if (range) yield range;
+}
+
+function* recordsOf(
+  change: Change,
+  parent: Ifile | undefined,
+  ifile: Ifile,
+): Generator<[kind: number, ...parts: Buffer[]]> {
+  const { ino, before, after } = change;
+  if (!after) return yield [Kind.DELETE, Delete.encode({ ino })];
+  const up = after.type === 'dir' ? parentOf(after, ifile.space) : 0;
+  if (up === undefined) throw corrupt(`directory ${ino} lacks ..`);
+  yield [Kind.INODE, InodeRecord.encode({ isNew: Number(!before), parent: up }, encodeInode(after))];
+  if (after.type === 'dir') {
+    const [gone, come] = changedEntries({ before, after }, parent ?? ifile, ifile);
+    for (const name of gone.keys()) yield [Kind.UNLINK, encodeName(name)];
+    for (const [name, child] of come)
+      yield [
+        Kind.LINK,
+        Link.encode({ ino: child, fileType: ENTRY_TYPES.indexOf(namedInode(ifile, child).type) }),
+        encodeName(name),
+      ];
+  }
+  let content: InodeContent | undefined;
+  for (const { offset, length, isHole } of changedRanges(change, ifile)) {
+    const data = isHole ? undefined : Buffer.allocUnsafe(length);
+    if (data) (content ??= new InodeContent(after, ifile.space)).read(data, offset);
+    yield data ? [Kind.DATA, Data.encode({ offset }), data] : [Kind.HOLE, Hole.encode({ offset, length })];
+  }
+}
+
+/** Writes a checkpoint as a stream that `receive` turns into a snapshot of another volume. */
+export async function send(
+  volume: Volume,
+  ref: Ref,
+  output: (data: Buffer) => void | Promise<void>,
+  options: SendOptions = {},
+): Promise<SendResult> {
+  const { metadata } = volume;
+  const describe = (cno: number): { cno: number; name: string | null; created: number; ifile: Ifile } => ({
+    cno,
+    name: volume.snapshots().find((snapshot) => snapshot.cno === cno)?.name ?? null,
+    created: metadata.cpfile.get(cno).created,
+    ifile: metadata.ifile(cno),
+  });
+  const { cno, name, created, ifile } = describe(volume.resolve(ref));
+  const parent = options.parent === undefined ? undefined : describe(volume.resolve(options.parent));
+  const pacer = new Pacer(options);
+  let [inodes, dataBytes] = [0, 0];
+  for (const change of changesOf(parent?.ifile, ifile)) {
+    inodes++;
+    for (const { length, isHole } of changedRanges(change, ifile)) dataBytes += isHole ? 0 : length;
+    if (pacer.due) await pacer.pause();
+  }
+  pacer.totalBytes = dataBytes;
+
+  const writer = new RecordWriter(output);
+  const [ownName, parentName] = [encodeName(name ?? ''), encodeName(parent?.name ?? '')];
+  const ancestry = parent && {
+    hasParent: 1,
+    parentCreated: parent.created,
+    parentCno: parent.cno,
+    parentFingerprint: fingerprintOf(parent.ifile),
+  };
+  writer.add(
+    Kind.BEGIN,
+    Begin.encode({
+      created,
+      fingerprint: fingerprintOf(ifile),
+      ...ancestry,
+      inodes,
+      dataBytes,
+      nameLength: ownName.length,
+    }),
+    ownName,
+    parentName,
+  );
+  for (const change of changesOf(parent?.ifile, ifile)) {
+    for (const [kind, ...parts] of recordsOf(change, parent?.ifile, ifile)) {
+      writer.add(kind, ...parts);
+      if (writer.isFull) await writer.flush();
+      pacer.bytes = writer.bytesWritten;
+      if (pacer.due) await pacer.pause();
+    }
+    pacer.entries++;
+  }
+  // With no end record, the receiver commits nothing.
+  volume.verifyUndisturbed();
+  writer.add(Kind.END);
+  await writer.flush();
+  return { checkpoint: cno, name, parent: parent?.cno ?? null, inodes, bytes: writer.bytesWritten };
+}

@@ -1,0 +1,61 @@
+import { formatRanges, formatSize, plural } from '../lib/base/units.js';
+import type { BackupFault, BackupLoss, VerifyResult } from '../lib/backup/verify.js';
+import { DONE, PARTIAL } from './exit-status.js';
+import { color, escapeName } from './text.js';
+
+/** More faults than this in one directory are counted, not listed. */
+const LISTED_PER_DIRECTORY = 10;
+
+export function describeLoss({ generation, ranges, paths }: BackupLoss): string[] {
+  if (!ranges) return [`Generation ${generation} is lost: no copy of its manifest is intact.`];
+  const bytes = ranges.reduce((sum, { length }) => sum + length, 0);
+  const segments = formatRanges([...new Set(ranges.map(({ segment }) => segment))]);
+  const files =
+    paths === null
+      ? '.'
+      : paths.length === 0
+        ? ', which no current file or snapshot needs.'
+        : ', which these need:';
+  return [
+    `Generation ${generation} has lost ${formatSize(bytes)}, in segments ${segments}${files}`,
+    ...(paths ?? []).map((path) => `  ${escapeName(path)}`),
+  ];
+}
+
+export function describeVerdict({ generations, bytesVerified, faults, lost }: VerifyResult): string[] {
+  const byDirectory = new Map<string, BackupFault[]>();
+  for (const fault of faults)
+    if (!byDirectory.get(fault.directory)?.push(fault)) byDirectory.set(fault.directory, [fault]);
+  const lines = [...byDirectory].flatMap(([directory, own]) => [
+    ...own
+      .slice(0, LISTED_PER_DIRECTORY)
+      .map(
+        ({ file, problem, repaired }) =>
+          `${repaired ? color.green('rebuilt') : color.red(problem)}  ${escapeName(directory)}/${file}`,
+      ),
+    ...(own.length > LISTED_PER_DIRECTORY
+      ? [`and ${own.length - LISTED_PER_DIRECTORY} more in ${escapeName(directory)}`]
+      : []),
+  ]);
+  const left = faults.filter(({ repaired }) => !repaired);
+  const state =
+    left.length === 0 && lost.length === 0
+      ? 'all intact'
+      : `${plural(left.length, 'file')} missing or damaged`;
+  const rebuilt = faults.length > left.length ? `, ${faults.length - left.length} rebuilt` : '';
+  const advice = left.some(({ repairable }) => repairable)
+    ? [
+        '`lfs backup repair`, with an empty directory in place of any that is lost, rebuilds what parity covers.',
+      ]
+    : [];
+  return [
+    ...lines,
+    ...lost.flatMap(describeLoss),
+    `${plural(generations, 'generation')}, ${formatSize(bytesVerified)} read${rebuilt}: ${state}.`,
+    ...advice,
+  ];
+}
+
+export function statusOfVerdict({ faults, lost }: VerifyResult): number {
+  return lost.length > 0 || faults.some(({ repaired }) => !repaired) ? PARTIAL : DONE;
+}
