@@ -2,8 +2,13 @@
 import Table from 'cli-table3';
 import fs from 'node:fs';
 import os from 'node:os';
+import { jobs as backup } from './backup.js';
+import { jobs as clean } from './clean.js';
 import { sh } from './measure.js';
-import { jobs } from './speed.js';
+import { jobs as scale } from './scale.js';
+import { jobs as speed } from './speed.js';
+
+const jobs = { ...speed, ...clean, ...backup, ...scale };
 
 const SOURCE = '/usr/src/linux-source-6.1.tar.xz';
 const PEERS = {
@@ -12,6 +17,10 @@ const PEERS = {
   e2fsprogs: '/sbin/mke2fs',
   rsync: '/usr/bin/rsync',
   'f2fs-tools': '/sbin/fsck.f2fs',
+  restic: '/usr/bin/restic',
+  'nilfs-tools': '/sbin/nilfs_cleanerd',
+  'user-mode-linux': '/usr/bin/linux.uml',
+  'busybox-static': '/bin/busybox',
 };
 
 function installPeers() {
@@ -26,8 +35,10 @@ const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(job
 const unknown = chosen.find((name) => !jobs[name]);
 if (unknown) throw new Error(`There is no job ${unknown}. Choose from: ${Object.keys(jobs).join(', ')}`);
 installPeers();
-console.error('Unpacking the Linux source tree...');
-sh(`mkdir tree; tar -xf ${SOURCE} -C tree --strip-components=1`);
+if (chosen.some((name) => name in speed || name in backup)) {
+  console.error('Unpacking the Linux source tree...');
+  sh(`mkdir tree; tar -xf ${SOURCE} -C tree --strip-components=1`);
+}
 
 const table = new Table({
   head: ['Job', 'lfs', 'Peer', '', 'Ratio', 'At most', 'Peak MiB', ''],

@@ -107,13 +107,18 @@ class Generation {
     const { reader, geometry } = this.state;
     pacer.totalBytes = this.wanted.reduce((sum, { length }) => sum + length, 0);
     const pending: [Range, Promise<Buffer>][] = [];
-    const verified = new Set<Log>();
+    const verdicts = new Map<Log, boolean>();
     for (const range of this.wanted) {
-      pending.push([range, compress(readBytes(reader.device, range.offset, range.length))]);
+      const data = readBytes(reader.device, range.offset, range.length);
+      pending.push([range, compress(data)]);
       for (const log of range.logs) {
-        if (!verified.has(log) && !reader.isIntact(log))
+        if (
+          !verdicts.has(log) &&
+          !verdicts.set(log, reader.isIntact(log, { data, offset: range.offset })).get(log)
+        )
           this.result.damaged.push({ segment: geometry.segmentOf(log.start), block: log.start });
-        verified.add(log);
+        // With no tag it is read afresh by every later generation, so one bad read does not spoil them all.
+        if (!verdicts.get(log)) range.tag = '';
       }
       if (pending.length >= IN_FLIGHT) await this.put(...pending.shift()!);
       pacer.bytes = this.result.bytesRead += range.length;

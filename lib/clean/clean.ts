@@ -1,5 +1,5 @@
 import { Pacer, type TaskOptions } from '../base/pacer.js';
-import { formatSize } from '../base/units.js';
+import { formatSize, MIB } from '../base/units.js';
 import { VolumeFull } from '../volume/segment-supply.js';
 import type { VolumeState } from '../volume/state.js';
 import type { TransactionOptions } from '../volume/transaction.js';
@@ -88,7 +88,7 @@ export async function clean(real: Volume, options: CleanOptions = {}): Promise<C
   const { freeBytes: freeAfter, cleanSegments } = volume.info();
   const gainable = cleaner.candidates(census).reduce((sum, { gain }) => sum + Math.max(0, gain), 0);
   if (cleanSegments === 0 && gainable > geometry.blocksPerSegment + COMMIT_BLOCKS) {
-    const size = formatSize(geometry.totalBytes + 8 * geometry.segmentSize).replace(' ', '');
+    const size = `${Math.ceil((geometry.totalBytes + 8 * geometry.segmentSize) / MIB)}M`;
     throw new VolumeFull(
       'no-space',
       `${real.device.name} has no clean segment, and too little room to make one`,

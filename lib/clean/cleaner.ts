@@ -64,7 +64,7 @@ export class Cleaner {
    */
   async reclaim(minGain: number, wanted: () => number = () => Infinity, limit = Infinity): Promise<void> {
     const { blocksPerSegment } = this.volume.onDisk.geometry;
-    for (let needed; (needed = wanted()) > 0;) {
+    for (let needed, margin = 0; (needed = wanted()) > 0;) {
       const census = this.census();
       const worthwhile = this.candidates(census).filter(
         ({ gain, segment }) => gain >= Math.max(1, minGain * blocksPerSegment) && segment < limit,
@@ -72,14 +72,17 @@ export class Cleaner {
       const victims: SegmentCensus[] = [];
       let gain = -COMMIT_BLOCKS;
       for (const victim of rank(worthwhile, this.settings.policy)) {
-        if (gain >= needed && victim.live > 0) break;
+        if (gain >= needed + margin && victim.live > 0) break;
         victims.push(victim);
         gain += victim.gain;
       }
       if (gain <= 0) return;
       const [room, refusals] = [roomOf(this.volume.onDisk), this.refused.size];
       if (!(await this.pass(victims, census))) return;
-      if (roomOf(this.volume.onDisk) <= room && this.refused.size === refusals) return;
+      if (roomOf(this.volume.onDisk) > room || this.refused.size > refusals) continue;
+      if (victims.length === worthwhile.length) return;
+      // Rewriting the DAT can cost a small pass all that it gains, where a larger one would still pay.
+      margin = 2 * margin + blocksPerSegment;
     }
   }
 
@@ -108,7 +111,9 @@ export class Cleaner {
       } catch (error) {
         if (!(error instanceof VolumeFull)) throw error;
         if (victims.length <= 1) return false;
-        victims = victims.toSorted((left, right) => left.live - right.live).slice(0, victims.length >> 1);
+        victims = victims
+          .toSorted((left, right) => left.live - right.live)
+          .slice(0, Math.floor(victims.length * 0.75));
       }
     }
   }

@@ -1,7 +1,7 @@
-import { attempt, corrupt, LfsError } from '../base/errors.js';
+import { attempt, LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
-import { type Log, logEnd } from '../log/log-reader.js';
+import { LogVerifier } from '../log/log-verifier.js';
 import { BlockMap } from '../metadata/block-map.js';
 import { select, type SkippedEntry } from '../tree/tree-node.js';
 import { walk } from '../tree/walk.js';
@@ -64,23 +64,6 @@ function fewestExtents(blocks: number, { geometry }: VolumeState): number {
   return Math.ceil((blocks * 1.05) / (perLog - 2)) + 1;
 }
 
-/** Rewriting gives data a fresh checksum, so the old one is looked at first. */
-class LogVerifier {
-  private readonly logs = new Map<number, Log[]>();
-  private readonly verdicts = new Map<Log, boolean>();
-
-  constructor(private readonly state: VolumeState) {}
-
-  verify(address: number): void {
-    const { reader, geometry } = this.state;
-    const segment = geometry.segmentOf(address);
-    if (!this.logs.has(segment)) this.logs.set(segment, [...reader.logsOf(segment)]);
-    const log = this.logs.get(segment)!.find((candidate) => address < logEnd(candidate));
-    if (log && !this.verdicts.has(log)) this.verdicts.set(log, reader.isIntact(log));
-    if (!log || !this.verdicts.get(log)) throw corrupt(`block ${address} is in a log with a bad checksum`);
-  }
-}
-
 /** Returns the files that it rewrote. */
 async function rewrite(
   volume: Volume,
@@ -90,7 +73,7 @@ async function rewrite(
   skipped: SkippedEntry[],
 ): Promise<Shape[]> {
   const state = volume.onDisk;
-  const verifier = new LogVerifier(state);
+  const verifier = new LogVerifier(state.reader);
   const ifile = state.metadata.ifile();
   const sound = files.filter(({ ino, path }) => {
     const fault = attempt(() => {

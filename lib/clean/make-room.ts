@@ -64,12 +64,14 @@ async function withRoom<Result extends { bytesWritten: number }>(
   await roomy.rewrite((state) => reshape(state, roomy.device.size, options.timeNs));
   const rehearsed = await change(roomy, true);
   const needed = rehearsed.bytesWritten * 1.02 + geometry.segmentSize;
-  const missing = await makeRoom(volume, needed, options);
+  // The margin is for a change that comes out larger than its rehearsal. Lacking it is no reason not to try.
+  const missing =
+    (await makeRoom(volume, needed, options)) && (await makeRoom(volume, rehearsed.bytesWritten, options));
   if (missing > 0) {
     throw new VolumeFull(
       'no-space',
       `${volume.device.name} is full: even after cleaning, the change needs ${formatSize(missing)} more`,
-      'Nothing was changed. `lfs df` shows what holds the space, and `lfs resize` adds more.',
+      'No file or snapshot was changed. `lfs df` shows what holds the space, and `lfs resize` adds more.',
     );
   }
   return options.dryRun ? { ...rehearsed, checkpoint: volume.resolve('latest') + 1 } : change(volume, false);

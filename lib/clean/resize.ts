@@ -133,7 +133,7 @@ export async function resize(
       const why = held > 0 ? `, of which snapshots alone hold ${formatSize(held)}` : '';
       throw new VolumeFull(
         'no-space',
-        `the volume needs at least ${formatSize(sizeOf(fewest()))}${why}`,
+        `the volume needs about ${formatSize(sizeOf(fewest()))}${why}`,
         'Nothing was changed. `lfs resize IMAGE min` shrinks it as far as it goes.',
       );
     }

@@ -71,9 +71,15 @@ export class LogReader {
   }
 
   /** Whether the checksum over the whole log holds. This is all that the kernel asks of a log. */
-  isIntact(log: Log): boolean {
+  isIntact(log: Log, held?: { data: Buffer; offset: number }): boolean {
     const { blockSize, crcSeed } = this.geometry;
     const end = logEnd(log) * blockSize;
+    // Bytes that the caller has read already are the ones that matter to it.
+    if (held && held.offset <= log.start * blockSize && end <= held.offset + held.data.length)
+      return (
+        checksum(crcSeed, held.data.subarray(log.start * blockSize + 4 - held.offset, end - held.offset)) ===
+        log.header.dataSum
+      );
     this.chunk ??= Buffer.allocUnsafeSlow(VERIFY_CHUNK);
     let sum = crcSeed;
     for (let at = log.start * blockSize, skip = 4; at < end; at += VERIFY_CHUNK, skip = 0) {

@@ -6,6 +6,7 @@ import { BlockMap } from '../metadata/block-map.js';
 import type { BlockSpace } from '../metadata/block-space.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { readTarget } from '../volume/inode-content.js';
+import type { LogVerifier } from '../log/log-verifier.js';
 
 export interface ChangedBlock {
   key: number;
@@ -96,4 +97,17 @@ export function changeBetween(
   if (before.type !== after.type || (after.type !== 'dir' && !sameContent(before, after, space)))
     return 'modified';
   return sameAttributes(before, after) && mtimeOf(before) === mtimeOf(after) ? undefined : 'metadata';
+}
+
+/** Throws if a block that `after` does not share with `before` is in a log whose checksum fails. */
+export function verifyChangedBlocks(
+  before: LiveInode | undefined,
+  after: LiveInode | undefined,
+  space: BlockSpace,
+  verifier: LogVerifier,
+): void {
+  for (const block of changedBlocks(mapOf(before, space), mapOf(after, space))) {
+    const address = block.after === 0 ? undefined : space.locate(block.after);
+    if (typeof address === 'number') verifier.verify(address);
+  }
 }

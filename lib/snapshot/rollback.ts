@@ -12,7 +12,10 @@ import type { Namespace } from '../volume/namespace.js';
 import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
 import { VolumeNode } from '../volume/volume-node.js';
 import type { Volume } from '../volume/volume.js';
-import { changedBlocks, changedInodes, mapOf } from './compare.js';
+import { changedBlocks, changedInodes, mapOf, verifyChangedBlocks } from './compare.js';
+import { LogVerifier } from '../log/log-verifier.js';
+import { walk } from '../tree/walk.js';
+import type { WriteOrigin } from '../volume/state.js';
 
 export interface RollbackOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   /** Rolls back only this file or directory. If it did not exist then, it is removed. */
@@ -106,6 +109,17 @@ async function restorePath(
     throw corrupt(`${skipped[0].path} cannot be read from that checkpoint (${skipped[0].reason})`);
 }
 
+/** What is about to be copied must not be corrupt: the copy would hide that from every later check. */
+function verifySource({ reader, metadata }: WriteOrigin, old: Ifile, path: string): void {
+  const [current, verifier] = [metadata.ifile(), new LogVerifier(reader)];
+  const verify = (ino: number): void =>
+    verifyChangedBlocks(current.find(ino), old.find(ino), old.space, verifier);
+  if (splitPath(path).length === 0) return void Array.from(changedInodes(old, current), verify);
+  const found = findNode(VolumeNode.root(old), path);
+  for (const step of found ? walk(found.node) : [])
+    if (step.kind !== 'error' && step.kind !== 'leave') verify((step.node as VolumeNode).inode.ino);
+}
+
 /** Appends a checkpoint equal to an earlier one. Snapshots and their names stay as they are. */
 export async function rollback(
   volume: Volume,
@@ -124,6 +138,7 @@ export async function rollback(
   const work = (transaction: Transaction): Promise<void> => {
     const { namespace } = transaction;
     const old = namespace.writer.origin.metadata.ifile(restored);
+    verifySource(namespace.writer.origin, old, path);
     if (splitPath(path).length > 0) return restorePath(transaction, VolumeNode.root(old), path, options);
     return transaction.run(() => restoreVolume(namespace, old, new Pacer(options)));
   };

@@ -120,10 +120,10 @@ export async function receive(
   }
   if (hasParent) checkParent(volume, opening);
   else if (!options.force) checkEmpty(volume);
-  if (!options.dryRun) {
-    volume.rollForward();
-    await prepareRoom(volume, opening, options);
-  }
+  if (!options.dryRun) volume.rollForward();
+  const newest = volume.resolve('latest');
+  if (!options.dryRun) await prepareRoom(volume, opening, options);
+  const hasCleaned = volume.resolve('latest') !== newest;
 
   const pacer = new Pacer(options);
   pacer.totalBytes = opening.dataBytes;
@@ -144,10 +144,16 @@ export async function receive(
       throw badStream('it does not lead to the snapshot that it announces');
     writer.created = created;
   };
-  const { checkpoint, bytesWritten } = await volume.transact((transaction) => {
-    transaction.createSnapshot(name);
-    return transaction.run(() => replayAll(transaction));
-  }, options);
+  const { checkpoint, bytesWritten } = await volume
+    .transact((transaction) => {
+      transaction.createSnapshot(name);
+      return transaction.run(() => replayAll(transaction));
+    }, options)
+    .catch((error: unknown) => {
+      if (!hasCleaned || !(error instanceof LfsError)) throw error;
+      const outcome = 'No file or snapshot was changed, but the volume was cleaned to make room.';
+      throw error.reworded(error.message, error.hint?.replace('Nothing was changed.', outcome));
+    });
   return {
     cno: checkpoint,
     name: name ?? null,

@@ -4,7 +4,7 @@ import { encodeName } from '../base/names.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { ENTRY_TYPES } from '../format/directory.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
-import { changedBlocks, changedInodes, isSameFile, mapOf } from '../snapshot/compare.js';
+import { changedBlocks, changedInodes, isSameFile, mapOf, verifyChangedBlocks } from '../snapshot/compare.js';
 import { changedEntries } from '../snapshot/entry-changes.js';
 import type { Ref } from '../volume/catalog.js';
 import { InodeContent, parentOf } from '../volume/inode-content.js';
@@ -22,6 +22,7 @@ import {
   MAX_DATA_BYTES,
   RecordWriter,
 } from './records.js';
+import { LogVerifier } from '../log/log-verifier.js';
 
 export interface SendOptions extends TaskOptions {
   /** A checkpoint that the receiver has already. Only what differs from it is sent. */
@@ -113,7 +114,7 @@ export async function send(
   output: (data: Buffer) => void | Promise<void>,
   options: SendOptions = {},
 ): Promise<SendResult> {
-  const { metadata } = volume;
+  const { metadata, reader } = volume.recovered();
   const describe = (cno: number): { cno: number; name: string | null; created: number; ifile: Ifile } => ({
     cno,
     name: volume.snapshots().find((snapshot) => snapshot.cno === cno)?.name ?? null,
@@ -152,7 +153,9 @@ export async function send(
     ownName,
     parentName,
   );
+  const verifier = new LogVerifier(reader);
   for (const change of changesOf(parent?.ifile, ifile)) {
+    verifyChangedBlocks(change.before, change.after, ifile.space, verifier);
     for (const [kind, ...parts] of recordsOf(change, parent?.ifile, ifile)) {
       writer.add(kind, ...parts);
       if (writer.isFull) await writer.flush();

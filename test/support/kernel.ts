@@ -1,53 +1,18 @@
 // Runs a shell script against images inside a real Linux kernel, which has no network.
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { expect } from 'vitest';
+import { boot } from './machine';
 import { readManifest } from './manifest';
 import { hasQemu, hasUml, qemuKernel } from './needs';
 import { scratchDirectory } from './scratch';
 import { saveDevice, stateOf } from './crash';
 import { fsck } from '../../lib';
 
-const INIT = join(import.meta.dirname, 'guest/init.sh');
 const ROUTINE =
   /segctord starting|random: crng|hrtimer: interrupt|clocksource|tsc: |sched: RT throttling|^input: |^$/;
 export const RECOVERY =
   /mounting unchecked fs|recovery required|write access will be|recovery complete|salvaged \d+/;
-
-const machines = {
-  uml: (images, share) => [
-    'linux.uml',
-    ...['mem=768M', 'rootfstype=hostfs', 'ro', 'quiet', 'con=null', 'con0=null,fd:1', `uml_dir=${share}`],
-    ...[`init=${INIT}`, `SHARE=${share}`, ...images.map((image, index) => `ubd${index}=${image}`)],
-  ],
-  qemu: (images, share) => [
-    'qemu-system-x86_64',
-    ...['-accel', 'tcg', '-m', '768', '-nic', 'none', '-nographic', '-no-reboot'],
-    ...['-kernel', join(qemuKernel, 'vmlinuz'), '-initrd', join(qemuKernel, 'initrd')],
-    ...['-append', `quiet panic=-1 console=ttyS0 GUEST_INIT=${INIT}`],
-    ...['-virtfs', 'local,mount_tag=root,path=/,readonly=on,security_model=none,multidevs=remap'],
-    ...['-virtfs', `local,mount_tag=share,path=${share},security_model=none`],
-    ...images.flatMap((image) => ['-drive', `if=virtio,format=raw,file=${image}`]),
-  ],
-};
-
-async function boot(machine, images, share) {
-  const [program, ...args] = machines[machine](images, share);
-  // User-mode Linux kills its whole process group when it halts, and needs a tmpfs for its memory.
-  const child = spawn(program, args, {
-    detached: true,
-    stdio: ['ignore', 'pipe', 'pipe'],
-    env: { ...process.env, TMPDIR: '/dev/shm' },
-  });
-  let console = '';
-  for (const stream of [child.stdout, child.stderr]) stream.on('data', (data) => (console += data));
-  const timer = setTimeout(() => process.kill(-child.pid, 'SIGKILL'), 500_000);
-  await once(child, 'exit');
-  clearTimeout(timer);
-  return console;
-}
 
 /**
  * Fails unless the script succeeds and the kernel logs nothing but what `allow` matches. The script can
@@ -60,7 +25,8 @@ export async function inKernel(images, script, { allow = /^$/, newKernel = false
   fs.writeFileSync(join(share, 'script.sh'), script);
   let console = '';
   if (hasUml && !newKernel) console = await boot('uml', [images].flat(), share);
-  if (read('booted') === undefined && hasQemu) console = await boot('qemu', [images].flat(), share);
+  if (read('booted') === undefined && hasQemu)
+    console = await boot('qemu', [images].flat(), share, qemuKernel);
 
   const log = read('kernel-log') ?? console;
   expect(read('status'), `${read('output')}\n${log}`).toBe('0\n');

@@ -19,6 +19,8 @@ test('under hot and cold writes, cost-benefit beats greedy', () => {
     'cost-benefit,greedy',
     '--workload',
     'hot-cold',
+    '--files',
+    131_072,
   ).results;
   expect(costBenefit.writeCost).toBeLessThan(greedy.writeCost * 0.9);
 });

@@ -98,6 +98,16 @@ test.each(Object.keys(VOLUMES))(
         expect(problems.filter(({ fixed }) => !fixed)).toEqual([]);
         expect((await fsck(device)).problems).toEqual([]);
 
+        // A damaged name can come out as another in its directory. Nothing says which is the true one, so the
+        // second goes to /lost+found.
+        if (damage.what.startsWith('directory record.name'))
+          damage.inodes = [
+            ...damage.inodes,
+            ...problems.flatMap(
+              ({ message }) => /repeated name for inode (\d+)/.exec(message)?.slice(1).map(Number) ?? [],
+            ),
+          ];
+
         const volume = Volume.open(device, { writable: true });
         expect(volume.warnings).toEqual([]);
         const fellBack = problems.find(({ code }) => code === 'checkpoints-lost');

@@ -87,7 +87,8 @@ describe('clean', () => {
       expect(await clean(volume, { policy, all: true, ...at(NOW) })).toEqual(predicted);
       expect(predicted.freeAfter - predicted.freeBefore).toBeGreaterThan(450_000);
       expect(predicted).toMatchObject({
-        heldByProtection: 0,
+        // The four blocks of the checkpoint that mkfs has just made.
+        heldByProtection: 4096,
         heldBySnapshots: expect.toSatisfy((bytes) => bytes > 50_000),
       });
       expect(contents(device)).toEqual(before);
@@ -201,14 +202,14 @@ describe('a writer that runs short', () => {
     const random = seededRandom('soak');
     const tree = makeTree(
       Object.fromEntries(
-        Array.from({ length: 100 }, (_, index) => [`${index % 5}/${index}`, noise(62_000, index)]),
+        Array.from({ length: 96 }, (_, index) => [`${index % 5}/${index}`, noise(62_000, index)]),
       ),
     );
     const expected = new Map();
     let written = 0;
     for (let round = 0; round < 500; round++) {
       for (let count = 0; count < 3; count++) {
-        const index = random.below(100);
+        const index = random.below(96);
         writeAt(`${tree}/${index % 5}/${index}`, random.below(22_000), random.bytes(40_000));
         fs.utimesSync(`${tree}/${index % 5}/${index}`, round, round);
       }

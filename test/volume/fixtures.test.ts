@@ -1,10 +1,13 @@
 // What users stored with any release must open in this one.
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
-import { readFile, undo } from '../../lib';
+import { gunzipSync } from 'node:zlib';
+import { MemoryDevice, mkfs, readFile, receive, restoreBackup, undo, verifyBackup, Volume } from '../../lib';
 import { decodeSnapshotNames, encodeSnapshotNames } from '../../lib/format/snapshot-names';
 import { fixturePath, unpackFixture } from '../support/fixtures';
-import { withVolume } from '../support/manifest';
+import { snapshotManifests, withVolume } from '../support/manifest';
+import { scratchPath } from '../support/scratch';
+import { feed } from '../support/streams';
 
 test('a volume with snapshot names, version 1', () => {
   withVolume(unpackFixture('names-v1.img.gz'), (volume) => {
@@ -32,4 +35,32 @@ test('an undo file, version 1', () => {
   expect(
     fs.readFileSync(image).equals(fs.readFileSync(unpackFixture('names-v1.img.gz')).subarray(0, 700_000)),
   ).toBe(true);
+});
+
+const sampleSnapshots = () => snapshotManifests(unpackFixture('names-v1.img.gz'));
+
+test('send streams, version 1', async () => {
+  const device = new MemoryDevice(8 << 20);
+  await mkfs(device);
+  const volume = Volume.open(device, { writable: true });
+  for (const file of ['full.gz', 'incremental.gz'])
+    await receive(volume, feed(gunzipSync(fs.readFileSync(fixturePath(`stream-v1/${file}`)))));
+  expect(volume.snapshots().map(({ name }) => name)).toEqual(['monday', 'mardi gras ✓']);
+  expect(snapshotManifests(device)).toEqual(sampleSnapshots());
+});
+
+test('a backup set, version 1, whole and with a directory missing', async () => {
+  const set = scratchPath('set');
+  fs.cpSync(fixturePath('backup-v1'), set, { recursive: true });
+  expect(await verifyBackup([`${set}/a`])).toMatchObject({ generations: 2, faults: [], lost: [] });
+  fs.rmSync(`${set}/b`, { recursive: true });
+  for (const [generation, note] of [
+    [1, 'second\n'],
+    [2, 'third\n'],
+  ]) {
+    const image = scratchPath();
+    await restoreBackup(image, [`${set}/c`], { generation });
+    expect(snapshotManifests(image)).toEqual(sampleSnapshots());
+    expect(withVolume(image, (volume) => String(readFile(volume.root(), '/link')))).toBe(note);
+  }
 });

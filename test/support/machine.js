@@ -1,0 +1,40 @@
+// Boots a Linux kernel with no network. Plain JavaScript, since the benchmark uses it too.
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+
+const INIT = join(import.meta.dirname, 'guest/init.sh');
+
+const machines = {
+  uml: (images, share) => [
+    'linux.uml',
+    ...['mem=768M', 'rootfstype=hostfs', 'ro', 'quiet', 'con=null', 'con0=null,fd:1', `uml_dir=${share}`],
+    ...[`init=${INIT}`, `SHARE=${share}`, ...images.map((image, index) => `ubd${index}=${image}`)],
+  ],
+  qemu: (images, share, qemuKernel) => [
+    'qemu-system-x86_64',
+    ...['-accel', 'tcg', '-m', '768', '-nic', 'none', '-nographic', '-no-reboot'],
+    ...['-kernel', join(qemuKernel, 'vmlinuz'), '-initrd', join(qemuKernel, 'initrd')],
+    ...['-append', `quiet panic=-1 console=ttyS0 GUEST_INIT=${INIT}`],
+    ...['-virtfs', 'local,mount_tag=root,path=/,readonly=on,security_model=none,multidevs=remap'],
+    ...['-virtfs', `local,mount_tag=share,path=${share},security_model=none`],
+    ...images.flatMap((image) => ['-drive', `if=virtio,format=raw,file=${image}`]),
+  ],
+};
+
+/** Runs `script.sh` in the directory `share`, and returns what the console showed. */
+export async function boot(machine, images, share, qemuKernel) {
+  const [program, ...args] = machines[machine](images, share, qemuKernel);
+  // User-mode Linux kills its whole process group when it halts, and needs a tmpfs for its memory.
+  const child = spawn(program, args, {
+    detached: true,
+    stdio: ['ignore', 'pipe', 'pipe'],
+    env: { ...process.env, TMPDIR: '/dev/shm' },
+  });
+  let console = '';
+  for (const stream of [child.stdout, child.stderr]) stream.on('data', (data) => (console += data));
+  const timer = setTimeout(() => process.kill(-child.pid, 'SIGKILL'), 500_000);
+  await once(child, 'exit');
+  clearTimeout(timer);
+  return console;
+}
