@@ -7,7 +7,9 @@ import { boot } from '../test/support/machine.js';
 import { LFS, race, sh, work } from './measure.js';
 
 const MIB = 2 ** 20;
-const [FILES, FILE_BYTES, TARGET] = [4800, MIB / 4, 600 * MIB];
+const [FILES, FILE_BYTES] = [4800, MIB / 4];
+/** A fifth of the volume, which is where nilfs_cleanerd stops by default. */
+const TARGET = 408 * MIB;
 const POLICIES = ['cost-benefit', 'greedy', 'timestamp', 'cost-hotness'];
 const YESTERDAY = Math.floor(Date.now() / 1000) - 86_400;
 const COPY = 'cp --sparse=never hot-cold.img copy.img';
@@ -47,17 +49,17 @@ function outcome() {
 
 /** Its stock settings, less the pauses and the protection period. */
 async function runCleanerd() {
-  const { segments, segmentSize, cleanSegments, freeBytes } = JSON.parse(sh(`${LFS} info copy.img --json`));
-  const wanted = cleanSegments + (TARGET - freeBytes) / segmentSize;
-  const share = fs.mkdtempSync(join(work, 'share-'));
+  const { segments, blockSize, blocksPerSegment, reservedSegments } = JSON.parse(sh(`${LFS} info copy.img --json`));
+    // It pauses once more than this many segments are clean, besides the reserve.
+  const wanted = TARGET / (blockSize * blocksPerSegment) - 1;
+const share = fs.mkdtempSync(join(work, 'share-'));
   const settings = `protection_period 0\nmin_clean_segments ${wanted}\nmax_clean_segments ${wanted}
     cleaning_interval 0.01\nmc_cleaning_interval 0.01\nclean_check_interval 0.1\nretry_interval 0.1\n`;
-  if (!(wanted < segments)) throw new Error('The target is out of reach.');
-  fs.writeFileSync(join(share, 'conf'), settings.replace(/^ +/gm, ''));
+    fs.writeFileSync(join(share, 'conf'), settings.replace(/^ +/gm, ''));
   fs.writeFileSync(
     join(share, 'script.sh'),
     `attach; touch $MNT/.now; sync -f $MNT; nilfs_cleanerd -c $PWD/conf $DEV $MNT
-    while (($(lssu $DEV | wc -l) > ${segments - wanted + 1})); do sleep 0.5; done
+    while (($(lssu $DEV | wc -l) > ${segments - wanted - reservedSegments})); do sleep 0.5; done
     busybox killall nilfs_cleanerd; while busybox pidof nilfs_cleanerd; do wait; sleep 0.1; done; detach`,
   );
   await boot('uml', [join(work, 'copy.img')], share);

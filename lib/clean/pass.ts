@@ -48,7 +48,7 @@ export class CleaningPass {
   private readonly writer: CheckpointWriter;
   private readonly result: PassResult = { freed: [], moved: 0, deleted: 0, refused: [] };
   private readonly victims: Map<number, Victim>;
-  private readonly batch = Buffer.allocUnsafeSlow(BATCH_BYTES);
+  private readonly batch: Buffer;
   private survivors: Survivor[] = [];
 
   constructor(
@@ -58,6 +58,7 @@ export class CleaningPass {
   ) {
     this.writer = new CheckpointWriter(state.origin(), { ...options, reserve: 'all', isCleaner: true });
     this.writer.supply.limit = options.limit ?? Infinity;
+ this.batch = Buffer.allocUnsafeSlow(Math.min(BATCH_BYTES, segments.length * state.geometry.segmentSize));
     this.victims = new Map(
       segments.map((segment) => [
         segment,
@@ -152,7 +153,7 @@ export class CleaningPass {
     dat.free(victim.dead);
 
     for (let at = 0; at < blocks.length;) {
-      const room = BATCH_BYTES / blockSize - this.survivors.length;
+      const room = this.batch.length / blockSize - this.survivors.length;
       let count = 1;
       while (count < room && blocks[at + count]?.address === blocks[at]!.address + count) count++;
       const offset = this.survivors.length * blockSize;

@@ -1,7 +1,8 @@
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { type CopyResult, TreeCopy } from './copy.js';
-import { HostSink, type HostSinkOptions } from './host-sink.js';
+import type { HostSinkOptions } from './host-sink.js';
 import { hostIdentity } from './host-stat.js';
+import { SharedHostSink } from './shared-host-sink.js';
 import { TarSink } from './tar-sink.js';
 import { select, type TreeNode } from './tree-node.js';
 
@@ -22,17 +23,22 @@ export async function extract(
   options: ExtractOptions = {},
 ): Promise<CopyResult> {
   const item = select(root, options.path);
-  const sink = new HostSink({ ...options, spare: options.protect && hostIdentity(options.protect) });
+  const sink = new SharedHostSink({ ...options, spare: options.protect && hostIdentity(options.protect) });
   const copy = new TreeCopy(sink, new Pacer(options));
   const directory = sink.openRoot(destination);
   if (item.node.type === 'dir') {
-    await copy.copyContents(item.node, directory, { path: item.path });
+    await copy.copyContents(item.node, directory, { path: item.path }).finally(() => sink.drain());
     sink.closeDirectory(directory, item);
   } else {
     await copy.copyLeaf(directory, item);
   }
   sink.finish();
-  return { ...copy.result, skipped: copy.result.skipped.concat(sink.incomplete) };
+  const { entries, bytes, skipped } = copy.result;
+  return {
+    entries: entries - sink.failures.length,
+    bytes: sink.failures.reduce((left, { size }) => Math.max(0, left - size), bytes),
+    skipped: [...skipped, ...sink.failures.map(({ path, reason }) => ({ path, reason })), ...sink.incomplete],
+  };
 }
 
 /** Writes a tree as a tar archive. `output` must be done with each buffer when it returns. */

@@ -6,7 +6,7 @@ import { EntryFailure, type FileSink, type Item, type TreeSink } from './copy.js
 import { makeNode, setTimes } from './host-attributes.js';
 import { atHostPath, type HostPath, hostPath } from './host-path.js';
 import { identityOf, statLink } from './host-stat.js';
-import type { SkippedEntry } from './tree-node.js';
+import type { Attributes, SkippedEntry, TreeNode } from './tree-node.js';
 
 const SET_ID_BITS = 0o6000;
 const OWNER_READ_AND_SEARCH = 0o500;
@@ -19,6 +19,9 @@ export interface HostSinkOptions {
   /** The identity of a file that is never replaced: the image itself. */
   spare?: string;
 }
+
+/** As much of an item as making a file needs. */
+type Described = Omit<Item, 'node'> & { node: Attributes & Pick<TreeNode, 'type' | 'id' | 'links' | 'size'> };
 
 export interface HostDirectory {
   path: string;
@@ -37,7 +40,7 @@ export class HostSink implements TreeSink<HostDirectory> {
   private readonly firstNames = new Map<number | string, string>();
   private readonly lockedDirectories: [HostDirectory, Item][] = [];
 
-  constructor(private readonly options: HostSinkOptions) {}
+  constructor(protected readonly options: HostSinkOptions) {}
 
   openRoot(path: string): HostDirectory {
     return onHost(`make the directory ${path}`, () => {
@@ -90,7 +93,7 @@ export class HostSink implements TreeSink<HostDirectory> {
     }
   }
 
-  createFile(parent: HostDirectory, item: Item): FileSink {
+  createFile(parent: HostDirectory, item: Described): FileSink {
     const path = joinPath(parent.path, item.name);
     const fd = this.create(path, (at) => fs.openSync(at, 'wx', 0o600));
     let length = 0;
@@ -140,7 +143,7 @@ export class HostSink implements TreeSink<HostDirectory> {
     this.remember(path, item);
   }
 
-  private remember(path: string, { node }: Item): void {
+  private remember(path: string, { node }: Described): void {
     if (node.links > 1) this.firstNames.set(node.id, path);
   }
 
@@ -177,7 +180,7 @@ export class HostSink implements TreeSink<HostDirectory> {
     this.guard(path, () => atHostPath(path, (at) => this.applyAttributes(at, item)));
   }
 
-  private applyAttributes(target: HostPath | number, { path, node }: Item): void {
+  private applyAttributes(target: HostPath | number, { path, node }: Described): void {
     const set = (what: string, change: () => void): boolean => {
       try {
         change();

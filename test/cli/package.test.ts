@@ -79,5 +79,7 @@ describe.runIf(process.env.LFS_REQUIRE)('installed elsewhere', () => {
     void expectInstalls('cd ../app; npm install -s --prefer-offline "git+file://$2/clone"'));
 
   test('globally from a git URL', () =>
-    void expectInstalls('cd ../app; npm install -sg --prefix . --prefer-offline "git+file://$2/clone"'));
+    void expectInstalls(
+      'cd ../app; npm install -sg --install-links --prefix . --prefer-offline "git+file://$2/clone"',
+    ));
 });

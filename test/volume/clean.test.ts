@@ -263,7 +263,7 @@ describe('resize', () => {
   test('grows and shrinks a file, and refuses a size that cannot hold the data', async () => {
     const image = saveDevice((await churned()).device);
     const [before, hash] = [contents(image), hashFile(image)];
-    fails(1, /needs at least .*snapshots alone hold/, 'resize', image, '300K');
+    fails(1, /needs about .*snapshots alone hold/, 'resize', image, '300K');
     const predicted = json('resize', image, 'min', '--dry-run');
     expect(hashFile(image)).toBe(hash);
     expect(json('resize', image, 'min')).toEqual(predicted);

@@ -1,0 +1,24 @@
+import { Args } from '@oclif/core';
+import { ImagelessCommand } from '../src/command.js';
+import { completionScript, SHELLS } from '../src/completion.js';
+import { print } from '../src/output.js';
+
+export default class Completion extends ImagelessCommand {
+  static override summary = 'Print a script that completes commands and flags in a shell.';
+  static override description =
+    'Put the example for your shell in its start-up file. In zsh it goes after compinit.';
+  static override examples = [
+    'source <(lfs completion bash)',
+    'source <(lfs completion zsh)',
+    'lfs completion fish | source',
+  ];
+  static override args = {
+    shell: Args.string({ description: 'bash, zsh or fish', options: SHELLS, required: true }),
+  };
+
+  protected async execute(): Promise<void> {
+    const { args } = await this.parse(Completion);
+    const script = completionScript(args.shell, this.config.commands);
+    this.present({ script }, () => print(script));
+  }
+}
