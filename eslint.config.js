@@ -10,15 +10,16 @@ const LAYERS = [
   'log',
   'metadata',
   'tree',
+  'bsd',
   'volume',
   'check',
   'clean',
   'inspect',
+  'bsd/tools',
   'edit',
   'snapshot',
   'stream',
   'backup',
-  'bsd',
 ];
 const TERMINAL = ['@oclif/*', 'chalk', 'cli-table3', 'listr2', '**/src/**', '**/commands/**'];
 
@@ -30,7 +31,7 @@ const layerRules = LAYERS.map((layer, index) => ({
       {
         patterns: [
           {
-            group: [...LAYERS.slice(index + 1).map((above) => `../${above}/*`), '../index.js'],
+            group: [...LAYERS.slice(index + 1).map((above) => `**/${above}/*`), '**/index.js', './tools/*'],
             message: 'Imports point down the layers.',
           },
           { group: TERMINAL, message: 'The library knows no terminal.' },

@@ -19,7 +19,7 @@ export default class Cat extends LfsCommand {
         'cat writes the file itself, so it has no JSON form',
         'Use `lfs ls --json` for its attributes.',
       );
-    const node = lookupFile(this.openVolume(args.image, flags).root(flags.at), args.path);
+    const node = lookupFile(this.openReader(args.image, flags).root(flags.at), args.path);
     const content = node.open();
     const buffer = Buffer.allocUnsafe(Math.min(MIB, node.size));
     for (let offset = 0; offset < node.size; offset += MIB) {

@@ -1,10 +1,8 @@
-import { dump, type DumpSection } from '../lib/inspect/dump.js';
+import type { DumpSection } from '../lib/inspect/dump.js';
 import { type DumpRecord, type DumpValue, type Records, Shown } from '../lib/inspect/record.js';
-import { withImage } from '../lib/volume/locate.js';
 import { atFlag, generationFlag, imageArg, optionalArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { DONE, PARTIAL } from '../src/exit-status.js';
-import { resolveImage } from '../src/image.js';
 import { print, toJson, write, writeJsonArray } from '../src/output.js';
 import { color, escapeName } from '../src/text.js';
 
@@ -37,7 +35,9 @@ WHAT is any of:
 - dir=N: the entries of directory inode N
 - dat: addresses and lifetimes of virtual blocks
 - block=N: who owns a block, and whether it is live
-- all: everything`;
+- all: everything
+
+A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segment usage and inode map, and inodes shows every inode and directory.`;
   static override examples = [
     'lfs dump disk.img sb sr',
     'lfs dump disk.img segs | grep Checksum=bad',
@@ -52,14 +52,11 @@ WHAT is any of:
   protected async execute(): Promise<number> {
     const { args, argv, flags } = await this.parse(Dump);
     const selectors = argv.length > 1 ? (argv.slice(1) as string[]) : ['info', 'sb'];
-    withImage(resolveImage(args.image, flags), flags, (device) => {
-      const sections = dump(device, selectors, flags.at);
-      if (flags.json) this.writeJson(sections);
-      else
-        for (const { records } of sections)
-          for (const record of this.watch(records)) print(formatRecord(record));
-      device.close();
-    });
+    const sections = this.openReader(args.image, flags).dump(selectors, flags.at);
+    if (flags.json) this.writeJson(sections);
+    else
+      for (const { records } of sections)
+        for (const record of this.watch(records)) print(formatRecord(record));
     return this.damaged ? PARTIAL : DONE;
   }
 

@@ -72,7 +72,7 @@ What cannot be done, such as setting owners or making devices without root, is l
       throw usageError('the archive and the JSON cannot both go to stdout', 'Leave out --json.');
     if (toStdout && isatty(1))
       throw usageError('a tar archive is not written to a terminal', 'Redirect it, or name a file.');
-    const root = this.openVolume(args.image, flags).root(flags.at);
+    const root = this.openReader(args.image, flags).root(flags.at);
     if (hostIdentity(args.dest) === hostIdentity(args.image))
       throw usageError('DEST is the image itself', 'Name another.');
     // A wrong path must fail before an existing archive is truncated.

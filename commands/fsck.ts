@@ -2,11 +2,10 @@ import { Flags } from '@oclif/core';
 import { isatty } from 'node:tty';
 import { plural } from '../lib/base/units.js';
 import type { Problem } from '../lib/check/findings.js';
-import { fsck, type FsckOptions, type FsckResult } from '../lib/check/fsck.js';
+import type { FsckOptions, FsckResult } from '../lib/check/fsck.js';
 import { PASSES, PROBLEMS } from '../lib/check/problems.js';
 import { generationFlag, imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
-import { resolveImage } from '../src/image.js';
 import { print, printToStderr } from '../src/output.js';
 import { askToRepair, printProblems } from '../src/problems.js';
 import { type Failure, usageError } from '../src/report.js';
@@ -52,7 +51,7 @@ function verdict(
 
 export default class Fsck extends LfsCommand {
   static override summary = 'Check a volume, and repair it.';
-  static override description = `Checks the newest checkpoint and every snapshot. With no mode it asks on a terminal, and otherwise acts as -n.
+  static override description = `Checks the newest checkpoint and every snapshot. With no mode it asks on a terminal, and otherwise acts as -n. A BSD-LFS volume is checked, but never repaired.
 
 A repair is one atomic commit that only appends, so either all fixes are made or none. Each problem is shown with its fix and with what that would lose. The problems are:
 ${Object.entries(PROBLEMS)
@@ -122,12 +121,10 @@ ${Object.entries(PROBLEMS)
     const onPass: FsckOptions['onPass'] = flags.verbose
       ? (pass) => printToStderr(`Checking ${PASSES[pass]}`)
       : undefined;
-    const { partition, offset, scrub, 'undo-file': undoFile } = flags;
+    const { scrub, 'undo-file': undoFile } = flags;
     const result = await this.task(asks || flags.verbose ? undefined : 'Checking:', (task) =>
-      fsck(resolveImage(args.image, flags, repair !== 'none'), {
+      this.openReader(args.image, flags, repair !== 'none').check({
         ...task,
-        partition,
-        offset,
         repair,
         scrub,
         undoFile,

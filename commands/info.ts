@@ -14,12 +14,13 @@ export default class Info extends LfsCommand {
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Info);
-    const info = this.openVolume(args.image, flags).info();
+    const info = this.openReader(args.image, flags).info();
     const state = info.clean ? color.green('clean') : color.yellow('not clean (mounted, or needs recovery)');
     this.present(info, () =>
       printTable([
+        ['Format', info.format],
         ['Label', escapeName(info.label) || '(none)'],
-        ['UUID', info.uuid],
+        ['UUID', info.uuid || '(none)'],
         ['State', info.errors ? `${state}, ${color.red('with errors')}` : state],
         ['Size', `${formatSize(info.size)}, of which ${formatSize(info.freeBytes)} is free`],
         ['Block size', formatSize(info.blockSize)],
@@ -32,7 +33,7 @@ export default class Info extends LfsCommand {
         ['Snapshots', info.snapshots],
         ['Inodes', info.inodes],
         ['Features', info.features.join(', ') || '(none)'],
-        ['Created', formatDate(info.created)],
+        ['Created', info.created ? formatDate(info.created) : '(not recorded)'],
       ]),
     );
   }

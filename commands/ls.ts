@@ -55,7 +55,7 @@ export default class Ls extends LfsCommand {
   protected async execute(): Promise<number> {
     const { args, flags } = await this.parse(Ls);
     const items = this.items(
-      select(this.openVolume(args.image, flags).root(flags.at), args.path),
+      select(this.openReader(args.image, flags).root(flags.at), args.path),
       flags.recursive,
     );
     if (flags.json) {

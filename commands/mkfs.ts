@@ -35,6 +35,7 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
   static override examples = [
     { description: 'Pack a directory into a new image.', command: 'lfs mkfs disk.img --from ~/work' },
     { description: 'Make an empty 2 GiB volume.', command: 'lfs mkfs disk.img --size 2G -L backup' },
+    { description: 'Convert a NetBSD LFS volume.', command: 'lfs mkfs new.img --from netbsd.img' },
     { description: 'Fill one from a pipe.', command: 'xz -dc rootfs.tar.xz | lfs mkfs root.img --from -' },
   ];
   static override args = {
@@ -45,7 +46,8 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
     size: sizeFlag({ summary: 'Size of the volume, such as 512M. An image file gets this length.' }),
     from: Flags.string({
       helpValue: 'SOURCE',
-      summary: 'Copy in a directory, a tar file (plain or gzip), another volume, or - for a tar on stdin.',
+      summary:
+        'Copy in a directory, a tar file (plain or gzip), another volume (ours or BSD-LFS), or - for a tar on stdin.',
     }),
     label: Flags.string({ char: 'L', helpValue: 'LABEL', summary: 'Label of up to 80 bytes.' }),
     uuid: Flags.string({ char: 'U', helpValue: 'UUID', summary: 'UUID, instead of a random one.' }),

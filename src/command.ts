@@ -9,6 +9,7 @@ import { DONE, FAILED, USAGE } from './exit-status.js';
 import { resolveImage } from './image.js';
 import { ClosedPipe, flushOutput, printJson } from './output.js';
 import { withProgress } from './progress.js';
+import { type Held, openReader, type Reader } from './reader.js';
 import { describeFailure, type Failure, printFailure, warn } from './report.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
@@ -22,7 +23,7 @@ function limitGarbage(): void {
 export abstract class LfsCommand extends Command {
   static override baseFlags = { json: jsonFlag, ...placementFlags };
 
-  private readonly volumes: Volume[] = [];
+  private readonly volumes: Held[] = [];
 
   /** Returns the exit status. */
   protected abstract execute(): Promise<number | void>;
@@ -67,6 +68,13 @@ export abstract class LfsCommand extends Command {
     });
     this.volumes.push(volume);
     return volume;
+  }
+
+  /** Like `openVolume`, for a volume of any format that can be read. `mayRepair` refuses a backup set. */
+  protected openReader(image: string, flags: Placement & { generation?: number }, mayRepair = false): Reader {
+    const reader = openReader(resolveImage(image, flags, mayRepair), flags);
+    this.volumes.push(reader);
+    return reader;
   }
 
   /** Opens the volume for writing, unless this is a dry run. */

@@ -5,6 +5,7 @@ export const PASSES = {
   log: 'the log chain and super root',
   dat: 'the DAT',
   sufile: 'the sufile',
+  ifile: 'the ifile of a BSD-LFS volume',
   cpfile: 'the cpfile and snapshot list',
   inodes: 'inodes and B-trees',
   directories: 'directories',
@@ -42,6 +43,8 @@ const kind = (pass: Pass, what: string, method: Method, fix: string, cost?: stri
   fix,
   cost,
 });
+
+export const USE_NETBSD = "Use NetBSD's fsck_lfs, or convert the volume with `lfs mkfs --from`.";
 
 export const PROBLEMS = {
   'superblock-damaged': kind(
@@ -139,6 +142,13 @@ export const PROBLEMS = {
     'recompute',
     'Recompute it.',
   ),
+  'ifile-damaged': kind(
+    'ifile',
+    'The ifile of a BSD-LFS volume cannot be read, in whole or in part.',
+    'none',
+    USE_NETBSD,
+  ),
+  'free-list': kind('ifile', 'The list of free inodes in a BSD-LFS volume is wrong.', 'none', USE_NETBSD),
   'cpfile-counts': kind(
     'cpfile',
     'A counter or number in the cpfile is wrong.',
@@ -217,6 +227,12 @@ export const PROBLEMS = {
     'rebuild',
     'Make one for the blocks in the summaries.',
     'Its owner, mode, time and exact size are lost.',
+  ),
+  'inode-unreadable': kind(
+    'inodes',
+    'An inode of a BSD-LFS volume is destroyed, or not where the map says.',
+    'none',
+    USE_NETBSD,
   ),
   'inode-bitmap': kind(
     'inodes',

@@ -46,6 +46,8 @@ const SIGNATURES: [offset: number, magic: string, what: string, advice?: string]
   [4086, 'SWAPSPACE2', 'a swap area'],
   [8192, '\x62\x01\x07\x00', 'a BSD-LFS file system'],
   [8192, '\x00\x07\x01\x62', 'a BSD-LFS file system'],
+  [8192, '\xfe\xf8\x9d\xe6', 'a BSD-LFS file system'],
+  [8192, '\xe6\x9d\xf8\xfe', 'a BSD-LFS file system'],
   [9564, '\x54\x19\x01\x00', 'a UFS file system'],
   [66908, '\x19\x01\x54\x19', 'a UFS file system'],
   [32768, 'JFS1', 'a JFS file system'],

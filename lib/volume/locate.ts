@@ -2,6 +2,8 @@
 import { isZero } from '../base/bytes.js';
 import { LfsError } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
+import { readOnly } from '../bsd/errors.js';
+import { hasBsdMagic } from '../bsd/superblock.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { FileDevice } from '../device/file-device.js';
 import { type Partition, type PartitionTable, readPartitionTable } from '../device/partitions.js';
@@ -35,6 +37,11 @@ export function holdsVolume(device: BlockDevice): boolean {
   const [primary, secondary] = readSuperblocks(device);
   if (!primary.fault) return true;
   return (!secondary.fault || primary.fields.magic === SUPERBLOCK_MAGIC) && !isTakenOver(device);
+}
+
+/** Our own superblock wins, since a file in one of our volumes can put any bytes where BSD-LFS has its magic. */
+export function holdsBsdVolume(device: BlockDevice): boolean {
+  return hasBsdMagic(device) && !holdsVolume(device);
 }
 
 function partitionWindow(disk: BlockDevice, { number, start, size }: Partition): WindowDevice {
@@ -96,9 +103,11 @@ export function locateVolume(disk: BlockDevice, placement: Placement): BlockDevi
     if (!fault) return chosenWindow(disk, placement, fields.deviceSize)!;
   }
   if (chosen) return chosen;
-  const ours = (partitionTableOf(disk)?.partitions ?? []).filter((part) =>
-    holdsVolume(partitionWindow(disk, part)),
-  );
+  const partitions = partitionTableOf(disk)?.partitions ?? [];
+  const holding = (holds: (device: BlockDevice) => boolean): Partition[] =>
+    partitions.filter((part) => holds(partitionWindow(disk, part)));
+  const native = holding(holdsVolume);
+  const ours = native.length > 0 ? native : holding(hasBsdMagic);
   if (ours.length <= 1) return ours[0] ? partitionWindow(disk, ours[0]) : disk;
   throw new LfsError(
     'invalid-argument',
@@ -126,6 +135,7 @@ export function withImage<T>(
 export function notAVolume(device: BlockDevice): LfsError {
   const fail = (what: string, hint: string): LfsError =>
     new LfsError('not-a-volume', `${device.name} ${what}`, hint);
+  if (hasBsdMagic(device)) return readOnly(device.name);
   const head = readHead(device);
   const foreign = identifyForeign(head);
   if (foreign) return fail(`is ${foreign.what}, not an LFS volume`, foreign.advice);

@@ -10,7 +10,7 @@ import { formatUuid, parseLabel, parseUuid } from '../format/identity.js';
 import { FIRST_USER_INO, ROOT_INO } from '../format/inode.js';
 import { FEATURE_BLOCK_COUNT, PRIMARY_OFFSET, secondaryOffset, Superblock } from '../format/superblock.js';
 import { sameFileAs } from '../tree/host-tree.js';
-import type { SkippedEntry, TreeNode, TreeSource } from '../tree/tree-node.js';
+import type { SkippedEntry, TreeNode } from '../tree/tree-node.js';
 import { CheckpointWriter } from './checkpoint-writer.js';
 import type { Placement } from './locate.js';
 import {
@@ -23,7 +23,7 @@ import {
 } from './mkfs-sizing.js';
 import { blankSuperblock } from './mkfs-superblock.js';
 import { MkfsTarget } from './mkfs-target.js';
-import { openSource } from './source.js';
+import { openSource, type Source } from './source.js';
 import { blankOrigin } from './state.js';
 import { Transaction } from './transaction.js';
 
@@ -168,7 +168,7 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
   const crcSeed = checksum(time >>> 0, reproducible ? uuid : parseUuid('random'));
 
   const target = new MkfsTarget(image, options, !options.dryRun);
-  let source: TreeSource | undefined;
+  let source: Source | undefined;
   try {
     if (!options.force) target.refuseIfOccupied();
     const wanted = givenSize(target, options);
@@ -203,7 +203,7 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
       entries: pacer.entries,
       bytes: demand.bytes,
       skipped: [],
-      warnings: mountWarnings(blockSize, target.sectorSize),
+      warnings: [...(source?.warnings ?? []), ...mountWarnings(blockSize, target.sectorSize)],
     };
     if (options.dryRun) return result;
 

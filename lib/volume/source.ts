@@ -1,19 +1,25 @@
 import fs from 'node:fs';
 import type { Readable } from 'node:stream';
 import { attempt, LfsError, onHost } from '../base/errors.js';
+import { BsdVolume } from '../bsd/volume.js';
 import { FileDevice } from '../device/file-device.js';
 import { hostPath } from '../tree/host-path.js';
 import { openHostSource } from '../tree/host-tree.js';
 import { openTarTree, type TarOptions } from '../tree/tar-source.js';
 import type { TreeNode, TreeSource } from '../tree/tree-node.js';
-import { holdsVolume, locateVolume } from './locate.js';
+import { holdsBsdVolume, holdsVolume, locateVolume, withImage } from './locate.js';
 import { Volume } from './volume.js';
+
+export interface Source extends TreeSource {
+  /** Why a volume's tree may not be the newest one. */
+  warnings?: readonly string[];
+}
 
 function isVolume(path: string): boolean {
   const disk = FileDevice.open(path);
   try {
-    const found = attempt(() => holdsVolume(locateVolume(disk, {})));
-    return found instanceof LfsError || found;
+    const found = attempt(() => locateVolume(disk, {}));
+    return found instanceof LfsError || holdsVolume(found) || holdsBsdVolume(found);
   } finally {
     disk.close();
   }
@@ -29,16 +35,19 @@ function alreadyOpen(root: TreeNode): TreeSource {
 export async function openSource(
   input: string | Readable | TreeNode,
   options: TarOptions = {},
-): Promise<TreeSource> {
+): Promise<Source> {
   if (typeof input !== 'string') return 'pipe' in input ? openTarTree(input, options) : alreadyOpen(input);
   const stats = onHost(`read ${input}`, () => fs.statSync(hostPath(input)));
   if (stats.isDirectory()) return openHostSource(input);
   if (!(stats.isFile() || stats.isBlockDevice()) || !isVolume(input)) return openTarTree(input, options);
-  const volume = Volume.open(input);
+  const volume = withImage(input, {}, (device) =>
+    holdsBsdVolume(device) ? new BsdVolume(device) : Volume.open(device),
+  );
   try {
     return {
       root: volume.root(),
       skipped: [],
+      warnings: volume.warnings,
       verify: () => volume.verifyUndisturbed(),
       close: () => volume.close(),
     };

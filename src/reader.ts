@@ -1,0 +1,57 @@
+// What the reading commands need of an image, whichever format it holds.
+import { checkBsd } from '../lib/bsd/tools/check.js';
+import { dumpBsd } from '../lib/bsd/tools/dump.js';
+import { type BsdInfo, BsdVolume } from '../lib/bsd/volume.js';
+import { fsck, type FsckOptions, type FsckResult } from '../lib/check/fsck.js';
+import type { BlockDevice } from '../lib/device/block-device.js';
+import { dump, type DumpSection } from '../lib/inspect/dump.js';
+import type { TreeNode } from '../lib/tree/tree-node.js';
+import { holdsBsdVolume, type Placement, withImage } from '../lib/volume/locate.js';
+import { Volume, type VolumeInfo } from '../lib/volume/volume.js';
+
+/** What a command holds until it ends. */
+export interface Held {
+  readonly warnings: readonly string[];
+  /** Throws if a writer may have spoilt what was read. */
+  verifyUndisturbed(): void;
+  close(): void;
+}
+
+export interface Reader extends Held {
+  info(): VolumeInfo | BsdInfo;
+  root(at?: string): TreeNode;
+  dump(selectors: readonly string[], at?: string): DumpSection[];
+  check(options: Omit<FsckOptions, keyof Placement>): Promise<FsckResult>;
+}
+
+type Mounted = Held & Pick<Reader, 'info' | 'root'>;
+
+/** The volume is opened on first use, since `dump` and `check` work on those that do not open. */
+function lazyReader(device: BlockDevice, open: () => Mounted, tools: Pick<Reader, 'dump' | 'check'>): Reader {
+  let volume: Mounted | undefined;
+  return {
+    ...tools,
+    get warnings() {
+      return volume?.warnings ?? [];
+    },
+    info: () => (volume ??= open()).info(),
+    root: (at) => (volume ??= open()).root(at),
+    verifyUndisturbed: () => volume?.verifyUndisturbed(),
+    close: () => device.close(),
+  };
+}
+
+export function openReader(image: string | BlockDevice, { partition, offset }: Placement): Reader {
+  return withImage(image, { partition, offset }, (device) =>
+    holdsBsdVolume(device)
+      ? lazyReader(device, () => new BsdVolume(device), {
+          dump: (selectors, at) => dumpBsd(device, selectors, at),
+          check: (options) => checkBsd(device, options),
+        })
+      : lazyReader(device, () => Volume.open(device), {
+          dump: (selectors, at) => dump(device, selectors, at),
+          // A repair opens the image again, for writing.
+          check: (options) => fsck(image, { ...options, partition, offset }),
+        }),
+  );
+}
