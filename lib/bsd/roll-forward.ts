@@ -22,15 +22,24 @@ export interface Tail {
 type Previous = Pick<Summary, 'serial' | 'created' | 'next'>;
 
 /** A reused segment can keep an old summary whose checksums are good. */
-function isSuccessor(disk: Disk, previous: Previous, summary: Summary, startsSegment: boolean): boolean {
+function isSuccessor(
+  disk: Disk,
+  previous: Previous,
+  summary: Summary,
+  startsSegment: boolean,
+  staleUntil: number,
+): boolean {
   if (disk.layout.version > 1) return summary.serial === previous.serial + 1;
   // Version 1 has only times, in seconds. Where they cannot tell old from new, the log ends.
   if (summary.created < previous.created) return false;
-  return startsSegment ? summary.created > disk.superblock.written : summary.next === previous.next;
+  return startsSegment ? summary.created > staleUntil : summary.next === previous.next;
 }
 
-/** The whole partial segments that were written after the checkpoint, in order. */
-export function* followLog(disk: Disk): Generator<PartialSegment> {
+/**
+ * The whole partial segments that were written after the checkpoint, in order. In version 1, a segment
+ * that was begun no later than `staleUntil` is taken to be an old one.
+ */
+function* followLog(disk: Disk, staleUntil: number): Generator<PartialSegment> {
   const { superblock } = disk;
   let previous: Previous = {
     serial: superblock.serial,
@@ -42,7 +51,9 @@ export function* followLog(disk: Disk): Generator<PartialSegment> {
   const visited = new Set([segment]);
   const successorAt = (address: number, startsSegment: boolean): PartialSegment | undefined => {
     const partial = orUndefined(() => readPartial(disk, address));
-    return partial && isSuccessor(disk, previous, partial.summary, startsSegment) ? partial : undefined;
+    return partial && isSuccessor(disk, previous, partial.summary, startsSegment, staleUntil)
+      ? partial
+      : undefined;
   };
   for (;;) {
     const room = (disk.segmentStart(segment + 1) - end) * disk.unit;
@@ -64,7 +75,9 @@ export function* followLog(disk: Disk): Generator<PartialSegment> {
 
 /** Whether everything between two checkpoints arrived, which a superblock alone does not promise. */
 export function leadsTo(older: Disk, newer: Disk): boolean {
-  for (const { end } of followLog(older)) if (end === newer.superblock.nextPartial) return true;
+  // Arriving at the right place is proof enough, so the checkpoint's own second need not be ruled out.
+  for (const { end } of followLog(older, older.superblock.written - 1))
+    if (end === newer.superblock.nextPartial) return true;
   return false;
 }
 
@@ -78,7 +91,7 @@ export function noTail(): Tail {
  */
 export function rollForward(disk: Disk): Tail {
   const tail = noTail();
-  for (const partial of followLog(disk)) {
+  for (const partial of followLog(disk, disk.superblock.written)) {
     const { flags } = partial.summary;
     // These only move what exists, and count once their own checkpoint does.
     if (flags & (PARTIAL_BY_CLEANER | PARTIAL_BY_RECOVERY)) break;

@@ -77,6 +77,8 @@ export class BsdVolume {
     this.checkpoints = [older];
     if (newer && newer.superblock.nextPartial !== older.superblock.nextPartial) {
       if (leadsTo(older, newer)) this.checkpoints.push(newer);
+      // Version 1 orders them by the second, so two can look equally old.
+      else if (leadsTo(newer, older)) this.checkpoints.unshift(newer);
       else this.unverified = newer;
     }
     this.disk = this.checkpoints.at(-1)!;
