@@ -49,13 +49,15 @@ function outcome() {
 
 /** Its stock settings, less the pauses and the protection period. */
 async function runCleanerd() {
-  const { segments, blockSize, blocksPerSegment, reservedSegments } = JSON.parse(sh(`${LFS} info copy.img --json`));
-    // It pauses once more than this many segments are clean, besides the reserve.
+  const { segments, blockSize, blocksPerSegment, reservedSegments } = JSON.parse(
+    sh(`${LFS} info copy.img --json`),
+  );
+  // It pauses once more than this many segments are clean, besides the reserve.
   const wanted = TARGET / (blockSize * blocksPerSegment) - 1;
-const share = fs.mkdtempSync(join(work, 'share-'));
+  const share = fs.mkdtempSync(join(work, 'share-'));
   const settings = `protection_period 0\nmin_clean_segments ${wanted}\nmax_clean_segments ${wanted}
     cleaning_interval 0.01\nmc_cleaning_interval 0.01\nclean_check_interval 0.1\nretry_interval 0.1\n`;
-    fs.writeFileSync(join(share, 'conf'), settings.replace(/^ +/gm, ''));
+  fs.writeFileSync(join(share, 'conf'), settings.replace(/^ +/gm, ''));
   fs.writeFileSync(
     join(share, 'script.sh'),
     `attach; touch $MNT/.now; sync -f $MNT; nilfs_cleanerd -c $PWD/conf $DEV $MNT
@@ -65,7 +67,24 @@ const share = fs.mkdtempSync(join(work, 'share-'));
   await boot('uml', [join(work, 'copy.img')], share);
 }
 
-const cleaning = (policy) => `${LFS} clean copy.img --policy ${policy} --protect 0 --target ${TARGET}`;
+const cleaning = (policy, goal = `--target ${TARGET}`) =>
+  `${LFS} clean copy.img --policy ${policy} --protect 0 ${goal}`;
+
+/** The whole command, beside copying as many bytes as it moved. */
+const speedWith = (goal) => ({
+  peer: 'cp and sync',
+  limit: 2,
+  async run() {
+    await needVolume();
+    const ours = cleaning(POLICIES[0], goal);
+    const { blocksMoved } = JSON.parse(sh(`${COPY}; ${ours} --json`));
+    sh(`head -c ${blocksMoved * 4096} /dev/urandom >moved`);
+    const theirs = 'sh -c "cp --reflink=never moved moved.copy && sync moved.copy"';
+    const result = race({ before: `rm -f moved.copy; ${COPY}`, ours, theirs });
+    sh('rm -f copy.img moved moved.copy');
+    return result;
+  },
+});
 
 export const jobs = {
   'clean-blocks': {
@@ -85,20 +104,6 @@ export const jobs = {
       return { ours: `${ours} blocks`, theirs: `${theirs} blocks`, ratio: ours / theirs };
     },
   },
-  'clean-speed': {
-    peer: 'cp and sync',
-    limit: 2,
-    async run() {
-      await needVolume();
-      const { blocksMoved } = JSON.parse(sh(`${COPY}; ${cleaning(POLICIES[0])} --json`));
-      sh(`head -c ${blocksMoved * 4096} /dev/urandom >moved`);
-      const result = race({
-        before: `rm -f moved.copy; ${COPY}`,
-        ours: cleaning(POLICIES[0]),
-        theirs: 'sh -c "cp --reflink=never moved moved.copy && sync moved.copy"',
-      });
-      sh('rm -f hot-cold.img copy.img moved moved.copy');
-      return result;
-    },
-  },
+  'clean-speed': speedWith(`--target ${TARGET}`),
+  'clean-all': speedWith('--all'),
 };

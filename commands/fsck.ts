@@ -10,6 +10,7 @@ import { print, printToStderr } from '../src/output.js';
 import { askToRepair, printProblems } from '../src/problems.js';
 import { type Failure, usageError } from '../src/report.js';
 import { escapeName, escapeText } from '../src/text.js';
+import { isBackupSet } from '../src/image.js';
 
 const Status = { CLEAN: 0, CORRECTED: 1, UNCORRECTED: 4, OPERATIONAL: 8, USAGE: 16, CANCELLED: 32 } as const;
 
@@ -53,7 +54,7 @@ export default class Fsck extends LfsCommand {
   static override summary = 'Check a volume, and repair it.';
   static override description = `Checks the newest checkpoint and every snapshot. With no mode it asks on a terminal, and otherwise acts as -n. A BSD-LFS volume is checked, but never repaired.
 
-A repair is one atomic commit that only appends, so either all fixes are made or none. Each problem is shown with its fix and with what that would lose. The problems are:
+A repair is an atomic commit that only appends, so either all its fixes are made or none. Each problem is shown with its fix and with what that would lose. The problems are:
 ${Object.entries(PROBLEMS)
   .map(([code, { what, fix, cost }]) => `- ${code}: ${[what, fix, cost].filter(Boolean).join(' ')}`)
   .join('\n')}`;
@@ -111,7 +112,14 @@ ${Object.entries(PROBLEMS)
     const { args, flags } = await this.parse(Fsck);
     if ([flags.no, flags.preen, flags.yes].filter(Boolean).length > 1)
       throw usageError('-n, -p and -y exclude each other', 'Give one.');
-    const asks = !flags.no && !flags.preen && !flags.yes && !flags.json && isatty(0) && isatty(1);
+    const asks =
+      !flags.no &&
+      !flags.preen &&
+      !flags.yes &&
+      !flags.json &&
+      isatty(0) &&
+      isatty(1) &&
+      !isBackupSet(args.image);
     const shown = new Set<Problem>();
     const ask = (problems: Problem[]): Promise<boolean> => {
       for (const problem of problems) shown.add(problem);

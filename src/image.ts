@@ -4,13 +4,15 @@ import { LfsError } from '../lib/base/errors.js';
 import type { BlockDevice } from '../lib/device/block-device.js';
 import { usageError } from './report.js';
 
+export const isBackupSet = (image: string): boolean => fs.existsSync(`${image}/generations`);
+
 /** IMAGE as the library takes it: a path, or for a directory of a backup set, the set as a device. */
 export function resolveImage(
   image: string,
   { generation }: { generation?: number },
   writable = false,
 ): string | BlockDevice {
-  if (fs.existsSync(`${image}/generations`)) {
+  if (isBackupSet(image)) {
     if (writable)
       throw new LfsError(
         'unsupported',

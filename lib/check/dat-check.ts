@@ -37,7 +37,10 @@ export class DatCheck {
         else this.accept(witness);
       }
     }
-    for (const pointer of doubtful) if (!this.relocate(pointer)) this.keepOrDrop(pointer);
+    for (const pointer of doubtful) {
+      if (!this.relocate(pointer, false) && !this.keep(pointer) && !this.relocate(pointer, true))
+        this.drop(pointer);
+    }
     if (!isSaneMetadataInode(this.evidence.anchor.superRoot.dat))
       findings.add('dat-map', 'the inode of the DAT is damaged');
   }
@@ -253,7 +256,7 @@ export class DatCheck {
     if (!keepsLifetime) this.guessLifetime(block);
   }
 
-  /** The blocks that summaries list under a virtual number, the last written first. */
+  /** The blocks that summaries list under a virtual number, the last written first, and those in torn logs last. */
   private copiesOf(pointer: number): Witness[] {
     const { index, table } = this.evidence;
     if (!this.copies) {
@@ -267,23 +270,26 @@ export class DatCheck {
         }
       }
     }
-    return this.copies.get(pointer) ?? [];
+    const rank = ({ log }: Witness): number => Number(this.evidence.isTorn(log));
+    return this.copies.get(pointer)?.sort((left, right) => rank(left) - rank(right)) ?? [];
   }
 
   /** Virtual numbers are reused, so a copy must be of the age that the entry says. */
-  private relocate(pointer: number): boolean {
+  private relocate(pointer: number, takesTorn: boolean): boolean {
     const { table } = this.evidence;
     const start = this.hasSaneLifetime(pointer) ? table.start(pointer) : undefined;
     const isOfAge = ({ cno, log }: Witness): boolean =>
       start === undefined || cno === start || ((cno === 0 || cno >= PATCH_CNO) && log.header.cno >= start);
     const copy = this.copiesOf(pointer).find((block) => isOfAge(block) && !this.taken.has(block.address));
-    if (copy) this.restore(copy);
-    return copy !== undefined;
+    if (!copy || (!takesTorn && this.evidence.isTorn(copy.log))) return false;
+    this.restore(copy);
+    return true;
   }
 
-  private keepOrDrop(pointer: number): void {
-    const { table, index, findings, geometry, device, lostBlocks, brokenSpans } = this.evidence;
-    const [address, start, end] = [table.address(pointer), table.start(pointer), table.end(pointer)];
+  /** Believes an entry that no summary vouches for, if nothing speaks against it. */
+  private keep(pointer: number): boolean {
+    const { table, index, geometry, device } = this.evidence;
+    const [address, start] = [table.address(pointer), table.start(pointer)];
     const isSane = this.hasSaneLifetime(pointer);
     const log = index.logAround(address);
     const rival = index.at(address);
@@ -305,8 +311,15 @@ export class DatCheck {
     ) {
       this.taken.add(address);
       table.setFlags(pointer, ALLOCATED | UNVOUCHED);
-      return;
+      return true;
     }
+    return false;
+  }
+
+  private drop(pointer: number): void {
+    const { table, findings, lostBlocks, brokenSpans } = this.evidence;
+    const [address, start, end] = [table.address(pointer), table.start(pointer), table.end(pointer)];
+    const isSane = this.hasSaneLifetime(pointer);
     const mattered = isSane && address !== 0 && end > start;
     if (mattered) brokenSpans.push([start, end]);
     if (isSane) lostBlocks.set(pointer, start);

@@ -33,6 +33,7 @@ export class Evidence {
   readonly touched = new Set<number>();
   /** The addresses of the DAT's own nodes. */
   readonly datNodes: number[] = [];
+  private readonly torn = new Map<Log, boolean>();
 
   constructor(
     readonly device: LenientDevice,
@@ -54,6 +55,13 @@ export class Evidence {
   /** A late log counts only for what the cleaner moved into it from before. */
   admits(block: Witness): boolean {
     return !this.isLate(block.log) || (block.cno > 0 && block.cno <= this.cno);
+  }
+
+  /** A late log with a bad checksum was most likely cut short, so its blocks may never have arrived. */
+  isTorn(log: Log): boolean {
+    if (!this.isLate(log)) return false;
+    if (!this.torn.has(log)) this.torn.set(log, !this.index.reader.isIntact(log));
+    return this.torn.get(log)!;
   }
 
   read(address: number): Buffer {

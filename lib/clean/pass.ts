@@ -58,7 +58,7 @@ export class CleaningPass {
   ) {
     this.writer = new CheckpointWriter(state.origin(), { ...options, reserve: 'all', isCleaner: true });
     this.writer.supply.limit = options.limit ?? Infinity;
- this.batch = Buffer.allocUnsafeSlow(Math.min(BATCH_BYTES, segments.length * state.geometry.segmentSize));
+    this.batch = Buffer.allocUnsafeSlow(Math.min(BATCH_BYTES, segments.length * state.geometry.segmentSize));
     this.victims = new Map(
       segments.map((segment) => [
         segment,

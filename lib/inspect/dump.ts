@@ -8,6 +8,7 @@ import * as files from './files.js';
 import * as logs from './logs.js';
 import { type DumpRecord, errorRecord, type Records, untilDamage } from './record.js';
 import { Subject } from './subject.js';
+import { parseSelector } from './selector.js';
 
 export interface DumpSection {
   name: string;
@@ -60,22 +61,16 @@ const NUMBERED: Record<string, (subject: Subject, number: number) => Records> = 
   block: logs.block,
 };
 
-function parseSelector(selector: string): [string, Source][] {
-  if (selector === 'all') return Object.entries(EVERYTHING);
-  if (Object.hasOwn(WHOLE, selector)) return [[selector, WHOLE[selector]!]];
-  const [, name, digits] = /^(inode|dir|seg|block)=(\d{1,15}|0x[\da-f]{1,13})$/.exec(selector) ?? [];
-  if (name) return [[selector, (subject) => NUMBERED[name]!(subject, Number(digits))]];
-  const choices = ['all', ...Object.keys(WHOLE), ...Object.keys(NUMBERED).map((key) => `${key}=N`)];
-  throw new LfsError(
-    'invalid-argument',
-    `"${selector}" is not something to dump`,
-    `Choose from ${choices.join(', ')}.`,
-  );
-}
+const SELECTORS = {
+  everything: EVERYTHING,
+  whole: WHOLE,
+  numbered: NUMBERED,
+  complaint: 'is not something to dump',
+};
 
 /** Damage shows as records of kind `error`. Asking for what does not exist throws, before any output. */
 export function dump(device: BlockDevice, selectors: readonly string[], at?: Ref): DumpSection[] {
-  const sources = new Map(selectors.flatMap(parseSelector));
+  const sources = new Map(selectors.flatMap((selector) => parseSelector(selector, SELECTORS)));
   const subject = new Subject(device, at);
   const exists = (probe: () => unknown): void => {
     try {

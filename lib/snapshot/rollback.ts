@@ -116,7 +116,8 @@ function verifySource({ reader, metadata }: WriteOrigin, old: Ifile, path: strin
     verifyChangedBlocks(current.find(ino), old.find(ino), old.space, verifier);
   if (splitPath(path).length === 0) return void Array.from(changedInodes(old, current), verify);
   const found = findNode(VolumeNode.root(old), path);
-  for (const step of found ? walk(found.node) : [])
+  if (found) verify((found.node as VolumeNode).inode.ino);
+  for (const step of found?.node.type === 'dir' ? walk(found.node) : [])
     if (step.kind !== 'error' && step.kind !== 'leave') verify((step.node as VolumeNode).inode.ino);
 }
 

@@ -122,7 +122,10 @@ export class PathEditor {
   }
 
   mkdir(path: string, changes: Partial<Attributes>): LiveInode {
-    const place = this.freePlace(path);
+    return this.mkdirAt(this.freePlace(path), changes);
+  }
+
+  private mkdirAt(place: Place, changes: Partial<Attributes>): LiveInode {
     checkRoomForLink(place.parent);
     const inode = this.namespace.createDirectory(
       place.parent.ino,
@@ -138,9 +141,16 @@ export class PathEditor {
     for (const name of names) if (name !== '..') checkName(name);
     overridden(attributesOf(this.namespace.root), changes);
     let inode = this.namespace.root;
-    for (let depth = 1; depth <= names.length; depth++) {
-      const prefix = `/${names.slice(0, depth).join('/')}`;
-      inode = this.find(prefix, true) ?? this.mkdir(prefix, depth === names.length ? changes : {});
+    let prefix = '';
+    for (const [index, given] of names.entries()) {
+      const name = decodeName(encodeName(given));
+      prefix += `/${name}`;
+      const own = index === names.length - 1 ? changes : {};
+      const child = name === '..' ? undefined : this.namespace.child(inode, name);
+      // Only a link or `..` needs the whole path resolved again, which at every step would take quadratic time.
+      if (name === '..' || child?.type === 'symlink')
+        inode = this.find(prefix, true) ?? this.mkdir(prefix, own);
+      else inode = child ?? this.mkdirAt({ parent: inode, name, path: prefix, inode: undefined }, own);
       if (inode.type !== 'dir') throw notADirectory(prefix);
     }
     return inode;

@@ -76,12 +76,11 @@ describe.each(Object.entries(DAMAGE))('noise in place of %s', (name, [damage, co
 
   test('is repaired alike if the repair is cut anywhere and run again', async () => {
     const damaged = damage();
-    const before = codes(await fsck(damaged));
     const repaired = await record(damaged, (device) => fsck(device, { repair: 'all' }));
-    for (const { id, device } of crashStates(name, damaged, repaired.operations, 1)) {
+    for (const { id, device } of crashStates(name, damaged, repaired.operations, 2)) {
       const again = await fsck(device, { repair: 'all' });
       const isNew = again.problems.every(({ pass }) => pass === 'superblocks');
-      if (!isNew) expect(codes(again), id).toEqual(expect.arrayContaining(before));
+      if (!isNew) expect(codes(again), id).toContain(code);
       expect(files(stateOf(device)), id).toEqual(files(stateOf(repaired)));
     }
   });

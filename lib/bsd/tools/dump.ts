@@ -19,6 +19,7 @@ import { IFILE_INO, type Layout, SEGMENT_DIRTY, wordAt } from '../layout.js';
 import { hasIntactData, type PartialSegment, partialsIn, readInodes } from '../partial-segment.js';
 import { readSuperblocks } from '../superblock.js';
 import { BsdVolume } from '../volume.js';
+import { parseSelector } from '../../inspect/selector.js';
 
 /** Opens only what a section needs, so that damage elsewhere does not hide it. */
 class Subject {
@@ -289,22 +290,16 @@ const NUMBERED: Record<string, (subject: Subject, number: number) => Records> = 
   block,
 };
 
-function parseSelector(selector: string): [string, Source][] {
-  if (selector === 'all') return Object.entries(EVERYTHING);
-  if (Object.hasOwn(WHOLE, selector)) return [[selector, WHOLE[selector]!]];
-  const [, name, digits] = /^(inode|dir|seg|block)=(\d{1,15}|0x[\da-f]{1,13})$/.exec(selector) ?? [];
-  if (name) return [[selector, (subject) => NUMBERED[name]!(subject, Number(digits))]];
-  const choices = ['all', ...Object.keys(WHOLE), ...Object.keys(NUMBERED).map((key) => `${key}=N`)];
-  throw new LfsError(
-    'invalid-argument',
-    `"${selector}" is not something that a BSD-LFS volume has`,
-    `Choose from ${choices.join(', ')}.`,
-  );
-}
+const SELECTORS = {
+  everything: EVERYTHING,
+  whole: WHOLE,
+  numbered: NUMBERED,
+  complaint: 'is not something that a BSD-LFS volume has',
+};
 
 /** Damage shows as records of kind `error`. Asking for what does not exist throws, before any output. */
 export function dumpBsd(device: BlockDevice, selectors: readonly string[], at?: string): DumpSection[] {
-  const sources = new Map(selectors.flatMap(parseSelector));
+  const sources = new Map(selectors.flatMap((selector) => parseSelector(selector, SELECTORS)));
   const subject = new Subject(device, at);
   const mustExist = (probe: () => unknown): void => {
     const result = attempt(probe);
