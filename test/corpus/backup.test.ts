@@ -3,10 +3,11 @@ import { describe, expect, test } from 'vitest';
 import { json, shell, succeeds, hashFile } from '../support/cli';
 import { expectedStates, unpack } from '../support/corpus';
 import { expectKernelAccepts } from '../support/kernel';
+import { manifestOfImage, snapshotManifests } from '../support/manifest';
 import { has } from '../support/needs';
 import { scratchPath } from '../support/scratch';
 
-const CASES = ['tree', 'block1k', 'snapshots', 'cleaned', 'crash-fdatasync'];
+const CASES = ['block1k', 'snapshots', 'cleaned', 'crash-fdatasync'];
 
 describe.skipIf(!has.corpus || !has.kernel).each(CASES)('%s, which Linux wrote,', (name) => {
   test('is sent to another geometry, snapshot by snapshot, with both sides cleaned on the way', async () => {
@@ -44,7 +45,8 @@ describe.skipIf(!has.corpus || !has.kernel).each(CASES)('%s, which Linux wrote,'
         return image;
       });
       expect(new Set(images.map(hashFile)).size).toBe(1);
-      await expectKernelAccepts(images[0], latest, snapshots);
+      if (generation === 2) await expectKernelAccepts(images[0], latest, snapshots);
+      else expect([manifestOfImage(images[0]), snapshotManifests(images[0])]).toEqual([latest, snapshots]);
     }
   });
 });

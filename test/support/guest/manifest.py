@@ -1,4 +1,5 @@
 """Describes a directory in the form of test/support/manifest.ts, sharing no code with lfs."""
+import fcntl
 import hashlib
 import json
 import os
@@ -7,12 +8,29 @@ import struct
 import sys
 
 KINDS = dict(zip("-dlpcbs", "file dir symlink fifo char block socket".split()))
+FS_IOC_FIEMAP = 0xC020660B
+
+
+def page_numbers(stream):
+    """Reading gigabytes of holes takes minutes here, so for a huge file the kernel is asked where they are."""
+    size = os.fstat(stream.fileno()).st_size
+    if size < 2**30:
+        return range(-(-size // 4096))
+    room = 4096
+    request = bytearray(struct.pack("<QQIIII", 0, size, 1, 0, room, 0) + bytes(56 * room))
+    fcntl.ioctl(stream, FS_IOC_FIEMAP, request)
+    (count,) = struct.unpack_from("<I", request, 20)
+    assert count < room
+    extents = (struct.unpack_from("<Q8xQ", request, 32 + 56 * index) for index in range(count))
+    return sorted({page for start, length in extents for page in range(start // 4096, -(-(start + length) // 4096))})
 
 
 def content_hash(path):
     state = hashlib.sha256()
     with open(path, "rb") as stream:
-        for index, page in enumerate(iter(lambda: stream.read(4096), b"")):
+        for index in page_numbers(stream):
+            stream.seek(index * 4096)
+            page = stream.read(4096)
             if page.count(0) != len(page):
                 state.update(struct.pack("<Q", index * 4096) + page)
     return state.hexdigest()
