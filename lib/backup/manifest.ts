@@ -1,5 +1,5 @@
 // The manifest of one generation of a backup set. docs/format.md specifies it.
-import { createHash } from 'node:crypto';
+import { createRequire } from 'node:module';
 import { LfsError } from '../base/errors.js';
 import { MIB } from '../base/units.js';
 
@@ -47,8 +47,12 @@ export interface Manifest {
   pieces: Piece[];
 }
 
+let crypto: typeof import('node:crypto') | undefined;
+
 export function sha256(data: Buffer | string): string {
-  return createHash('sha256').update(data).digest('hex');
+  // Every command loads this file, and node:crypto would add a tenth to the time of the quick ones.
+  crypto ??= createRequire(import.meta.url)('node:crypto') as typeof import('node:crypto');
+  return crypto.createHash('sha256').update(data).digest('hex');
 }
 
 export function encodeManifest(manifest: Manifest): Buffer {
