@@ -37,7 +37,7 @@ export interface HelperReport {
 export class SharedHostSink extends HostSink {
   /** Files that were handed over, and so counted as copied, but could not be made. */
   readonly failures: HelperReport['failed'] = [];
-  private helper?: { port: MessagePort; data: Buffer };
+  private helper?: { port: MessagePort; data: Buffer; ended: Promise<void> };
   private batch: HandedFile[] = [];
   private readonly closed: [HostDirectory, Item][] = [];
   private fatal: HelperReport['fatal'];
@@ -77,7 +77,7 @@ export class SharedHostSink extends HostSink {
   /** Waits for all that was handed over, so that no file is left half made, and lets the helper go. */
   async drain(): Promise<void> {
     if (!this.helper) return;
-    const { port } = this.helper;
+    const { port, ended } = this.helper;
     this.send();
     if (this.sent > 0 && this.sent >= this.reports) {
       await new Promise<void>((resolve) => {
@@ -85,7 +85,7 @@ export class SharedHostSink extends HostSink {
           'message',
           (report: HelperReport) => (this.take(report), this.sent < this.reports && resolve()),
         );
-        port.on('close', resolve);
+        void ended.then(resolve);
       });
       if (this.sent >= this.reports)
         this.fatal ??= { code: 'io', message: 'the thread that writes files has died', hint: 'Try again.' };
@@ -105,7 +105,8 @@ export class SharedHostSink extends HostSink {
     const data = shared(Uint8Array, SLOTS * SLOT_BYTES);
     const setup: HelperSetup = { options: { overwrite, owners, spare }, port: port2, data };
     startHelper(new URL('./creator-thread.js', import.meta.url), setup, [port2]);
-    this.helper = { port: port1, data: Buffer.from(data.buffer) };
+    const ended = new Promise<void>((resolve) => port1.once('close', resolve));
+    this.helper = { port: port1, data: Buffer.from(data.buffer), ended };
   }
 
   private hasRoom(size: number): boolean {

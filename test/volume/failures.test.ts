@@ -60,7 +60,10 @@ test('a full volume, from which files and snapshots can still be removed', () =>
       encoding: 'utf8',
     });
     if (status === 0) continue;
-    expect([status, stderr]).toEqual([1, expect.stringMatching(/is full[^]*Nothing was changed/)]);
+    expect([status, stderr]).toEqual([
+      1,
+      expect.stringMatching(/is full[^]*No file or snapshot was changed/),
+    ]);
     expect(stateOf(image)).toEqual(before);
     fs.rmSync(`${tree}/${index}`);
     size /= 16;
