@@ -1,7 +1,17 @@
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer } from 'vitest/node';
+
+/** The files that boot many kernels are short, and by size would start last and leave the other cores idle. */
+class SlowFirst extends BaseSequencer {
+  async sort(files) {
+    const isSlow = ({ moduleId }) => Number(/\/test\/(corpus|kernel)\/|(package|crash)\.test/.test(moduleId));
+    return (await super.sort(files)).sort((left, right) => isSlow(right) - isSlow(left));
+  }
+}
 
 export default defineConfig({
   test: {
+    sequence: { sequencer: SlowFirst },
     include: ['test/**/*.test.ts'],
     globalSetup: 'test/support/report-skips.ts',
     setupFiles: 'test/support/setup.ts',

@@ -1,6 +1,7 @@
 // The system calls that Node lacks, through the optional koffi module. Every caller has a plain fallback.
 import { createRequire } from 'node:module';
 import { systemError } from './errors.js';
+import { gated } from './exit-gate.js';
 
 type Call = (...args: unknown[]) => number | bigint;
 
@@ -47,17 +48,17 @@ function bind(name: keyof typeof DECLARATIONS): Call | null {
   } catch {
     return null;
   }
-  return (...args) => {
+  return gated((...args: unknown[]) => {
     const result = raw(...args);
     if (result >= 0) return result;
     throw systemError(-module.errno());
-  };
+  });
 }
 
 /** The call, which throws as Node's own do, or null where it is not available. */
 export function native(name: keyof typeof DECLARATIONS): Call | null {
   let call = bound.get(name);
-  if (call === undefined) bound.set(name, (call = bind(name)));
+  if (call === undefined) bound.set(name, (call = gated(bind)(name)));
   return call;
 }
 

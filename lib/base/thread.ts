@@ -1,16 +1,19 @@
 import { createRequire } from 'node:module';
 import type { MessagePort } from 'node:worker_threads';
+import { exitGate } from './exit-gate.js';
 
 /**
  * Starts a helper that talks through shared memory. It may never come up, so its owner must be able to do
  * the work alone, and wait only for what the helper has already taken on.
  */
-export function startHelper(module: URL, workerData: unknown, transferList: MessagePort[] = []): void {
+export function startHelper(module: URL, data: object, transferList: MessagePort[] = []): void {
   try {
     const { Worker } = createRequire(import.meta.url)(
       'node:worker_threads',
     ) as typeof import('node:worker_threads');
-    new Worker(module, { workerData, transferList, execArgv: [] }).on('error', () => {}).unref();
+    new Worker(module, { workerData: { ...data, gate: exitGate() }, transferList, execArgv: [] })
+      .on('error', () => {})
+      .unref();
   } catch {
     // Threads may be forbidden, or memory short.
   }

@@ -4,9 +4,11 @@ import { writeFully } from '../base/bytes.js';
 import { isSystemError } from '../base/errors.js';
 import { native } from '../base/native.js';
 import { Control, SLOT_BYTES, SLOTS, type WriteRing } from './write-ring.js';
+import { joinExitGate } from '../base/exit-gate.js';
 
 const START_WRITEBACK = 2;
 
+joinExitGate(workerData);
 const { fd, control, offsets, lengths, data } = workerData as WriteRing;
 const syncFileRange = native('syncFileRange');
 Atomics.store(control, Control.READY, 1);

@@ -3,7 +3,9 @@ import { LfsError } from '../base/errors.js';
 import { EntryFailure, type FileSink } from './copy.js';
 import { HostSink } from './host-sink.js';
 import type { HandedFile, HelperReport, HelperSetup } from './shared-host-sink.js';
+import { joinExitGate } from '../base/exit-gate.js';
 
+joinExitGate(workerData);
 const { options, port, data } = workerData as HelperSetup;
 const sink = new HostSink(options);
 

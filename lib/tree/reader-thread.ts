@@ -3,7 +3,9 @@ import { workerData } from 'node:worker_threads';
 import { readFully } from '../base/bytes.js';
 import { hasAttributes, OPEN_FLAGS, statOpen } from './host-stat.js';
 import { Batch, BATCH_BYTES, type ReadAheadPlan, WINDOW } from './read-ahead.js';
+import { joinExitGate } from '../base/exit-gate.js';
 
+joinExitGate(workerData);
 const { paths, pathEnds, sizes, offsets, changeTimes, inodes, good, batchEnds, batches, position, data } =
   workerData as ReadAheadPlan;
 
