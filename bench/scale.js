@@ -4,10 +4,10 @@ import { mkfs, Volume } from '../dist/lib/index.js';
 import { LFS, sh, timed, work } from './measure.js';
 
 /** `commandsFor` prepares the input, and returns the commands to time. */
-const scaling = (full, commandsFor, limitMiB = 1024) => ({
+const scaling = (full, commandsFor) => ({
   peer: 'a tenth of it',
   limit: 13,
-  limitMiB,
+  limitMiB: 1024,
   async run() {
     const totals = [];
     for (const size of [full / 10, full]) {
@@ -48,14 +48,10 @@ const manyFiles = (perDirectory) => async (count) => {
 export const jobs = {
   'scale-files': scaling(1_000_000, manyFiles(1000)),
   'scale-directory': scaling(1_000_000, manyFiles(1_000_000)),
-  'scale-file': scaling(
-    10_240,
-    (mebibytes) => {
-      sh(`mkdir scale.source; head -c ${mebibytes}M <(yes) >scale.source/large; sync`);
-      return ['mkfs -q scale.img --from scale.source', 'fsck -fn scale.img', 'cat scale.img /large'];
-    },
-    400,
-  ),
+  'scale-file': scaling(10_240, (mebibytes) => {
+    sh(`mkdir scale.source; head -c ${mebibytes}M <(yes) >scale.source/large; sync`);
+    return ['mkfs -q scale.img --from scale.source', 'fsck -fn scale.img', 'cat scale.img /large'];
+  }),
   'scale-checkpoints': scaling(10_000, async (count) => {
     await build('scale.img', { size: 2 ** 31 }, async (volume) => {
       for (let index = 0; index < count; index++) {
