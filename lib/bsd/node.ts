@@ -1,12 +1,7 @@
 import { LfsError } from '../base/errors.js';
-import {
-  type DeviceNumber,
-  type FileType,
-  isDevice,
-  PERMISSION_BITS,
-  splitDevice,
-} from '../base/file-mode.js';
+import { isDevice, splitDevice } from '../base/file-mode.js';
 import { NANOSECONDS } from '../base/units.js';
+import { InodeNode } from '../tree/inode-node.js';
 import { byName, type FileContent, notADirectory, type TreeEntry, type TreeNode } from '../tree/tree-node.js';
 import { isDotName, scanDirectory, WHITEOUT } from './directory.js';
 import { damaged } from './errors.js';
@@ -15,17 +10,7 @@ import type { Ifile } from './ifile.js';
 import { ROOT_INO, wordAt } from './layout.js';
 
 /** A file of a BSD-LFS volume. Its `id` is its inode number. */
-export class BsdNode implements TreeNode {
-  readonly type: FileType;
-  readonly id: number;
-  readonly mode: number;
-  readonly uid: number;
-  readonly gid: number;
-  readonly links: number;
-  readonly size: number;
-  readonly mtimeNs: bigint;
-  readonly device?: DeviceNumber;
-  readonly mayHaveHoles = true;
+export class BsdNode extends InodeNode implements TreeNode {
   private readonly file: BsdFile;
 
   private constructor(
@@ -33,18 +18,12 @@ export class BsdNode implements TreeNode {
     ino: number,
   ) {
     if (ino < ROOT_INO) throw damaged(`an entry names reserved inode ${ino}`);
-    this.file = ifile.open(ino);
-    const { inode, type } = this.file;
-    this.type = type;
-    this.id = ino;
-    this.mode = inode.mode & PERMISSION_BITS;
-    this.uid = inode.uid;
-    this.gid = inode.gid;
-    this.links = inode.links;
-    this.size = inode.size;
-    this.mtimeNs = BigInt(inode.mtime) * NANOSECONDS + BigInt(inode.mtimeNs);
+    const file = ifile.open(ino);
+    const { inode, type } = file;
     // NetBSD packs major and minor as Linux does.
-    if (isDevice(type)) this.device = splitDevice(wordAt(ifile.disk.layout, inode.pointers, 0));
+    const device = isDevice(type) ? splitDevice(wordAt(ifile.disk.layout, inode.pointers, 0)) : undefined;
+    super(type, ino, inode, BigInt(inode.mtime) * NANOSECONDS + BigInt(inode.mtimeNs), device);
+    this.file = file;
   }
 
   static root(ifile: Ifile): BsdNode {

@@ -1,12 +1,6 @@
 // Getting files out of a volume in any state: the tree that a repair would make, read without making it.
 import { corrupt } from '../base/errors.js';
-import {
-  type DeviceNumber,
-  type FileType,
-  isDevice,
-  PERMISSION_BITS,
-  splitDevice,
-} from '../base/file-mode.js';
+import { isDevice, splitDevice } from '../base/file-mode.js';
 import { decodeName } from '../base/names.js';
 import { Pacer } from '../base/pacer.js';
 import { toRanges } from '../base/units.js';
@@ -14,6 +8,7 @@ import type { BlockDevice } from '../device/block-device.js';
 import { mtimeOf } from '../format/inode.js';
 import type { CopyResult } from '../tree/copy.js';
 import { extract, type ExtractOptions } from '../tree/extract.js';
+import { InodeNode } from '../tree/inode-node.js';
 import { byName, type FileContent, type TreeEntry, type TreeNode } from '../tree/tree-node.js';
 import { type Placement, withImage } from '../volume/locate.js';
 import { check, checkFoundation, type Diagnosis } from './check.js';
@@ -54,18 +49,7 @@ const STATES: Partial<Record<ProblemCode, SalvageNote['state']>> = {
   unreachable: 'renamed',
 };
 
-class SalvagedNode implements TreeNode {
-  readonly type: FileType;
-  readonly id: number;
-  readonly mode: number;
-  readonly uid: number;
-  readonly gid: number;
-  readonly links: number;
-  readonly size: number;
-  readonly mtimeNs: bigint;
-  readonly device?: DeviceNumber;
-  readonly mayHaveHoles = true;
-
+class SalvagedNode extends InodeNode implements TreeNode {
   constructor(
     private readonly diagnosis: Diagnosis,
     private readonly tree: TreeCheck,
@@ -73,13 +57,8 @@ class SalvagedNode implements TreeNode {
     private readonly onUnreadable: (ino: number) => void,
   ) {
     const inode = tree.check.inodeOf(facts);
-    ({ uid: this.uid, gid: this.gid, size: this.size } = inode);
-    this.type = facts.type;
-    this.id = facts.ino;
-    this.mode = inode.mode & PERMISSION_BITS;
-    this.links = tree.linksOf(facts);
-    this.mtimeNs = mtimeOf(inode);
-    this.device = isDevice(facts.type) ? splitDevice(inode.map.readUInt32LE(0)) : undefined;
+    const device = isDevice(facts.type) ? splitDevice(inode.map.readUInt32LE(0)) : undefined;
+    super(facts.type, facts.ino, { ...inode, links: tree.linksOf(facts) }, mtimeOf(inode), device);
   }
 
   entries(): TreeEntry[] {

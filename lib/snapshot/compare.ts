@@ -1,7 +1,7 @@
 // Comparing two checkpoints by their pointers. What they share is skipped unread.
 import { isZero } from '../base/bytes.js';
 import { hasBlocks } from '../base/file-mode.js';
-import { mtimeOf, ROOT_INO } from '../format/inode.js';
+import { MAP_ROOT_SIZE, mtimeOf, ROOT_INO } from '../format/inode.js';
 import { BlockMap } from '../metadata/block-map.js';
 import type { BlockSpace } from '../metadata/block-space.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
@@ -15,7 +15,7 @@ export interface ChangedBlock {
   after: number;
 }
 
-const EMPTY_MAP = Buffer.alloc(56);
+const EMPTY_MAP = Buffer.alloc(MAP_ROOT_SIZE);
 
 export function mapOf(inode: LiveInode | undefined, space: BlockSpace): BlockMap {
   return new BlockMap(inode && hasBlocks(inode.type) ? inode.map : EMPTY_MAP, space);

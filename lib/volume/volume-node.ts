@@ -1,13 +1,8 @@
 import { corrupt, LfsError } from '../base/errors.js';
-import {
-  type DeviceNumber,
-  type FileType,
-  isDevice,
-  PERMISSION_BITS,
-  splitDevice,
-} from '../base/file-mode.js';
+import { type DeviceNumber, isDevice, splitDevice } from '../base/file-mode.js';
 import { mtimeOf, ROOT_INO } from '../format/inode.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
+import { InodeNode } from '../tree/inode-node.js';
 import { byName, type FileContent, notADirectory, type TreeEntry, type TreeNode } from '../tree/tree-node.js';
 import { InodeContent, isDotName, readTarget, scanDirectory } from './inode-content.js';
 
@@ -23,31 +18,12 @@ export function namedInode(ifile: Ifile, ino: number): LiveInode {
 }
 
 /** A file of one checkpoint. Its `id` is its inode number. */
-export class VolumeNode implements TreeNode {
-  readonly type: FileType;
-  readonly id: number;
-  readonly mode: number;
-  readonly uid: number;
-  readonly gid: number;
-  readonly links: number;
-  readonly size: number;
-  readonly mtimeNs: bigint;
-  readonly device?: DeviceNumber;
-  readonly mayHaveHoles = true;
-
+export class VolumeNode extends InodeNode implements TreeNode {
   private constructor(
     private readonly ifile: Ifile,
     readonly inode: LiveInode,
   ) {
-    this.type = inode.type;
-    this.id = inode.ino;
-    this.mode = inode.mode & PERMISSION_BITS;
-    this.uid = inode.uid;
-    this.gid = inode.gid;
-    this.links = inode.links;
-    this.size = inode.size;
-    this.mtimeNs = mtimeOf(inode);
-    this.device = deviceOf(inode);
+    super(inode.type, inode.ino, inode, mtimeOf(inode), deviceOf(inode));
   }
 
   static at(ifile: Ifile, ino: number): VolumeNode {
