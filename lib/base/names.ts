@@ -53,3 +53,7 @@ export function splitPath(path: string): string[] {
 export function joinPath(directory: string, name: string): string {
   return directory === '/' ? `/${name}` : `${directory}/${name}`;
 }
+
+export function isDotName(name: string): boolean {
+  return name === '.' || name === '..';
+}

@@ -21,10 +21,6 @@ export interface DirectoryFault {
   error: LfsError;
 }
 
-export function isDotName(name: string): boolean {
-  return name === '.' || name === '..';
-}
-
 function* scanBlock(
   { layout, superblock }: Disk,
   block: Buffer,

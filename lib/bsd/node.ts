@@ -1,9 +1,10 @@
+import { isDotName } from '../base/names.js';
 import { LfsError } from '../base/errors.js';
 import { isDevice, splitDevice } from '../base/file-mode.js';
 import { NANOSECONDS } from '../base/units.js';
 import { InodeNode } from '../tree/inode-node.js';
 import { byName, type FileContent, notADirectory, type TreeEntry, type TreeNode } from '../tree/tree-node.js';
-import { isDotName, scanDirectory, WHITEOUT } from './directory.js';
+import { scanDirectory, WHITEOUT } from './directory.js';
 import { damaged } from './errors.js';
 import type { BsdFile } from './file.js';
 import type { Ifile } from './ifile.js';

@@ -1,6 +1,6 @@
 // Pass 7: the blocks of one directory.
 import { attempt, LfsError } from '../base/errors.js';
-import { decodeName, isPlainName } from '../base/names.js';
+import { decodeName, isDotName, isPlainName } from '../base/names.js';
 import {
   type DirectoryEntry,
   DirectoryRecord,
@@ -8,7 +8,6 @@ import {
   recordLength,
   scanDirectoryBlock,
 } from '../format/directory.js';
-import { isDotName } from '../volume/inode-content.js';
 import { MAX_ENTRY } from './evidence.js';
 import type { ProblemCode } from './problems.js';
 

@@ -1,6 +1,5 @@
 // Getting files out of a volume in any state: the tree that a repair would make, read without making it.
 import { corrupt } from '../base/errors.js';
-import { isDevice, splitDevice } from '../base/file-mode.js';
 import { decodeName } from '../base/names.js';
 import { Pacer } from '../base/pacer.js';
 import { toRanges } from '../base/units.js';
@@ -11,6 +10,7 @@ import { extract, type ExtractOptions } from '../tree/extract.js';
 import { InodeNode } from '../tree/inode-node.js';
 import { byName, type FileContent, type TreeEntry, type TreeNode } from '../tree/tree-node.js';
 import { type Placement, withImage } from '../volume/locate.js';
+import { deviceOf } from '../volume/volume-node.js';
 import { check, checkFoundation, type Diagnosis } from './check.js';
 import { recoverInMemory } from './fsck.js';
 import type { Facts } from './inode-check.js';
@@ -57,7 +57,7 @@ class SalvagedNode extends InodeNode implements TreeNode {
     private readonly onUnreadable: (ino: number) => void,
   ) {
     const inode = tree.check.inodeOf(facts);
-    const device = isDevice(facts.type) ? splitDevice(inode.map.readUInt32LE(0)) : undefined;
+    const device = deviceOf({ type: facts.type, map: inode.map });
     super(facts.type, facts.ino, { ...inode, links: tree.linksOf(facts) }, mtimeOf(inode), device);
   }
 

@@ -1,6 +1,6 @@
+import { isDotName } from '../base/names.js';
 import { scanDirectoryBlock } from '../format/directory.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
-import { isDotName } from '../volume/inode-content.js';
 import { namedInode } from '../volume/volume-node.js';
 import { changedBlocks, changedInodes, isSameFile, mapOf } from './compare.js';
 

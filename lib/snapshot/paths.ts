@@ -1,10 +1,10 @@
 import { Cache } from '../base/cache.js';
 import { corrupt } from '../base/errors.js';
-import { isPlainName, joinPath } from '../base/names.js';
+import { isDotName, isPlainName, joinPath } from '../base/names.js';
 import type { DirectoryEntry } from '../format/directory.js';
 import { ROOT_INO } from '../format/inode.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
-import { isDotName, scanDirectory } from '../volume/inode-content.js';
+import { scanDirectory } from '../volume/inode-content.js';
 
 export function entriesOf(inode: LiveInode, ifile: Ifile): DirectoryEntry[] {
   const entries: DirectoryEntry[] = [];

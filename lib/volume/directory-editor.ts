@@ -1,11 +1,11 @@
 import { corrupt } from '../base/errors.js';
 import type { FileType } from '../base/file-mode.js';
-import { nameLength } from '../base/names.js';
+import { isDotName, nameLength } from '../base/names.js';
 import { type DirectoryEntry, encodeDirectoryBlock, recordLength } from '../format/directory.js';
 import type { BlockSpace } from '../metadata/block-space.js';
 import type { LiveInode } from '../metadata/ifile.js';
 import type { FileEditor } from './file-editor.js';
-import { isDotName, scanDirectory } from './inode-content.js';
+import { scanDirectory } from './inode-content.js';
 
 interface Block {
   key: number;

@@ -110,10 +110,6 @@ export function scanDirectory(inode: LiveInode, space: BlockSpace, visitor: Dire
   if (failure instanceof LfsError) visitor.fault(failure, expected);
 }
 
-export function isDotName(name: string): boolean {
-  return name === '.' || name === '..';
-}
-
 /** What a directory's `..` says. It is the second record of the first block. */
 export function parentOf(directory: LiveInode, space: BlockSpace): number | undefined {
   const pointer = new BlockMap(directory.map, space).lookup(0);

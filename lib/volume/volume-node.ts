@@ -1,12 +1,13 @@
+import { isDotName } from '../base/names.js';
 import { corrupt, LfsError } from '../base/errors.js';
 import { type DeviceNumber, isDevice, splitDevice } from '../base/file-mode.js';
 import { mtimeOf, ROOT_INO } from '../format/inode.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { InodeNode } from '../tree/inode-node.js';
 import { byName, type FileContent, notADirectory, type TreeEntry, type TreeNode } from '../tree/tree-node.js';
-import { InodeContent, isDotName, readTarget, scanDirectory } from './inode-content.js';
+import { InodeContent, readTarget, scanDirectory } from './inode-content.js';
 
-export function deviceOf(inode: LiveInode): DeviceNumber | undefined {
+export function deviceOf(inode: Pick<LiveInode, 'type' | 'map'>): DeviceNumber | undefined {
   return isDevice(inode.type) ? splitDevice(inode.map.readUInt32LE(0)) : undefined;
 }
 

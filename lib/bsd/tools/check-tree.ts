@@ -1,8 +1,8 @@
 // Directories, connectivity and link counts.
 import { TYPE_BITS } from '../../base/file-mode.js';
-import { isPlainName } from '../../base/names.js';
+import { isDotName, isPlainName } from '../../base/names.js';
 import type { Pacer } from '../../base/pacer.js';
-import { type DirectoryEntry, isDotName, scanDirectory, WHITEOUT } from '../directory.js';
+import { type DirectoryEntry, scanDirectory, WHITEOUT } from '../directory.js';
 import { damageIn } from '../errors.js';
 import type { Ifile } from '../ifile.js';
 import { IFILE_INO, ROOT_INO } from '../layout.js';
