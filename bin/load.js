@@ -11,6 +11,13 @@ if (!fs.existsSync(filename)) {
   process.exit(1);
 }
 
+if (process.versions.node.startsWith('22.7.')) {
+  console.error(
+    'Node 22.7 encodes some names wrongly, which would damage volumes. Use any other version from 20 on.',
+  );
+  process.exit(1);
+}
+
 // V8 ignores a cache that another version of it made.
 const cachedData = fs.existsSync(cacheFile) ? fs.readFileSync(cacheFile) : undefined;
 const script = new Script(wrap(fs.readFileSync(filename, 'latin1')), { filename, cachedData });

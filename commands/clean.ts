@@ -10,6 +10,7 @@ import { print } from '../src/output.js';
 import { usageError, warn } from '../src/report.js';
 
 function parseTarget(text: string, size: number): number {
+  if (/^\d\d?$/.test(text) && text !== '0') warn(`--target ${text} means bytes; for a share, write ${text}%`);
   if (!text.endsWith('%')) return parseSize(text);
   const percent = Number(text.slice(0, -1));
   if (percent > 0 && percent <= 100) return Math.ceil((size * percent) / 100);

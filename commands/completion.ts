@@ -5,15 +5,19 @@ import { print } from '../src/output.js';
 
 export default class Completion extends ImagelessCommand {
   static override summary = 'Print a script that completes commands and flags in a shell.';
-  static override description =
-    'Put the example for your shell in its start-up file. In zsh it goes after compinit.';
+  static override description = 'Put the example for your shell in its start-up file.';
   static override examples = [
     'source <(lfs completion bash)',
     'source <(lfs completion zsh)',
     'lfs completion fish | source',
   ];
   static override args = {
-    shell: Args.string({ description: 'bash, zsh or fish', options: SHELLS, required: true }),
+    shell: Args.string({
+      description: 'bash, zsh or fish',
+      options: SHELLS,
+      required: true,
+      ignoreStdin: true,
+    }),
   };
 
   protected async execute(): Promise<void> {

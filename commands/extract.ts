@@ -1,43 +1,14 @@
 import { Flags } from '@oclif/core';
-import fs from 'node:fs';
 import { isatty } from 'node:tty';
-import { hasErrno, hostError, LfsError } from '../lib/base/errors.js';
 import { formatSize, plural } from '../lib/base/units.js';
-import type { CopyResult } from '../lib/tree/copy.js';
-import { extract, extractTar, type TarExtractOptions } from '../lib/tree/extract.js';
+import { extract, extractTar } from '../lib/tree/extract.js';
 import { hostIdentity } from '../lib/tree/host-stat.js';
-import { select, type TreeNode } from '../lib/tree/tree-node.js';
 import { atFlag, extractFlags, generationFlag, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
-import { print, writeAll } from '../src/output.js';
-import { reportSkipped, usageError } from '../src/report.js';
+import { withOutputFile } from '../src/output-file.js';
+import { print, syncIfFile, writeAll } from '../src/output.js';
+import { reportSkipped, usageError, warn } from '../src/report.js';
 import { escapeName } from '../src/text.js';
-
-async function writeTarFile(
-  root: TreeNode,
-  path: string,
-  overwrite: boolean,
-  options: TarExtractOptions,
-): Promise<CopyResult> {
-  const existing = fs.statSync(path, { throwIfNoEntry: false });
-  const isStream = existing?.isFIFO() || existing?.isCharacterDevice();
-  let fd: number;
-  try {
-    fd = fs.openSync(path, overwrite || isStream ? 'w' : 'wx');
-  } catch (error) {
-    if (hasErrno(error, 'EEXIST'))
-      throw new LfsError('exists', `${path} already exists`, 'Pass --overwrite to replace it.');
-    throw hostError(error, `create ${path}`);
-  }
-  try {
-    return await extractTar(root, (data) => writeAll(fd, data, path), options);
-  } catch (error) {
-    if (!existing) fs.rmSync(path, { force: true });
-    throw error;
-  } finally {
-    fs.closeSync(fd);
-  }
-}
 
 export default class Extract extends LfsCommand {
   static override summary = 'Copy files out of a volume, to a directory or a tar archive.';
@@ -75,13 +46,15 @@ What cannot be done, such as setting owners or making devices without root, is l
     const root = this.openReader(args.image, flags).root(flags.at);
     if (hostIdentity(args.dest) === hostIdentity(args.image))
       throw usageError('DEST is the image itself', 'Name another.');
-    // A wrong path must fail before an existing archive is truncated.
-    select(root, flags.path);
+    if (toStdout) this.stopSignals = ['SIGINT'];
+    if (!flags.tar && args.dest.endsWith('.tar'))
+      warn(`${args.dest} will be a directory; --tar makes an archive`);
 
     const { path, overwrite } = flags;
     const result = await this.task(flags.quiet ? undefined : 'Extracting:', (task) => {
       if (toStdout) return extractTar(root, (data) => writeAll(1, data), { ...task, path });
-      if (flags.tar) return writeTarFile(root, args.dest, overwrite, { ...task, path });
+      if (flags.tar)
+        return withOutputFile(args.dest, overwrite, (output) => extractTar(root, output, { ...task, path }));
       return extract(root, args.dest, {
         ...task,
         path,
@@ -90,6 +63,7 @@ What cannot be done, such as setting owners or making devices without root, is l
         protect: args.image,
       });
     });
+    if (toStdout) syncIfFile(1);
     this.present(result, () => {
       if (toStdout || flags.quiet) return;
       print(

@@ -1,11 +1,11 @@
 import { Flags } from '@oclif/core';
-import { isatty } from 'node:tty';
 import { plural } from '../lib/base/units.js';
 import type { Problem } from '../lib/check/findings.js';
 import type { FsckOptions, FsckResult } from '../lib/check/fsck.js';
 import { PASSES, PROBLEMS } from '../lib/check/problems.js';
 import { generationFlag, imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
+import { canAsk } from '../src/confirm.js';
 import { print, printToStderr } from '../src/output.js';
 import { askToRepair, printProblems } from '../src/problems.js';
 import { type Failure, usageError } from '../src/report.js';
@@ -42,7 +42,7 @@ function verdict(
         ? 'It was not unmounted, and has been rolled forward.'
         : 'It was not unmounted, and was checked as if rolled forward.'),
     unfinishedDeletes > 0 &&
-      `${plural(unfinishedDeletes, 'deleted file')} still held space, which ${modified ? 'is now free' : '-p frees'}.`,
+      `${plural(unfinishedDeletes, 'deleted file')} still held space, which ${modified ? 'is now free' : '-pf frees'}.`,
     failure &&
       `The repair could not be made: ${escapeText(failure)}. \`lfs salvage\` can copy the files out.`,
     advice &&
@@ -112,14 +112,7 @@ ${Object.entries(PROBLEMS)
     const { args, flags } = await this.parse(Fsck);
     if ([flags.no, flags.preen, flags.yes].filter(Boolean).length > 1)
       throw usageError('-n, -p and -y exclude each other', 'Give one.');
-    const asks =
-      !flags.no &&
-      !flags.preen &&
-      !flags.yes &&
-      !flags.json &&
-      isatty(0) &&
-      isatty(1) &&
-      !isBackupSet(args.image);
+    const asks = !flags.no && !flags.preen && !flags.yes && canAsk(flags) && !isBackupSet(args.image);
     const shown = new Set<Problem>();
     const ask = (problems: Problem[]): Promise<boolean> => {
       for (const problem of problems) shown.add(problem);
@@ -142,8 +135,7 @@ ${Object.entries(PROBLEMS)
     );
 
     const { problems } = result;
-    // Set first, since a reader that closes the pipe early must not make damage look like success.
-    process.exitCode = problems.some(({ fixed }) => !fixed)
+    const status = problems.some(({ fixed }) => !fixed)
       ? Status.UNCORRECTED
       : problems.length > 0
         ? Status.CORRECTED
@@ -155,6 +147,6 @@ ${Object.entries(PROBLEMS)
       );
       print(`${escapeName(args.image)}: ${verdict(result, flags.preen).join('\n')}`);
     });
-    return process.exitCode;
+    return status;
   }
 }

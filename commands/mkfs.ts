@@ -1,15 +1,24 @@
-import { Args, Flags } from '@oclif/core';
+import { Flags } from '@oclif/core';
 import { isatty } from 'node:tty';
 import { formatSize, plural } from '../lib/base/units.js';
 import { mkfs, type MkfsResult } from '../lib/volume/mkfs.js';
-import { dryRunFlag, imageArg, quietFlag, sizeFlag } from '../src/arguments.js';
+import { dryRunFlag, imageArg, optionalArg, quietFlag, sizeFlag } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
+import { confirmOverwrite } from '../src/confirm.js';
 import { print } from '../src/output.js';
 import { reportSkipped, usageError, warn } from '../src/report.js';
 import { printTable } from '../src/table.js';
 import { escapeName } from '../src/text.js';
 
 const DEFAULT_BLOCK_SIZE = 4096;
+
+function parseBlocks(text: string): number {
+  if (/^\d+$/.test(text) && Number(text) > 0) return Number(text);
+  const hint = /^[\d.]+ ?[a-z]*$/i.test(text)
+    ? `For a size, write --size ${text}.`
+    : `To copy it in, write --from ${text}.`;
+  throw usageError(`"${text}" is not a number of blocks`, hint);
+}
 
 function wantsBlockCount(lists: string[] = []): boolean {
   let enabled = false;
@@ -40,7 +49,7 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
   ];
   static override args = {
     image: imageArg,
-    blocks: Args.integer({ description: 'size of the volume, in blocks', min: 1, ignoreStdin: true }),
+    blocks: optionalArg('size of the volume, in blocks'),
   };
   static override flags = {
     size: sizeFlag({ summary: 'Size of the volume, such as 512M. An image file gets this length.' }),
@@ -86,17 +95,19 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
   protected async execute(): Promise<number> {
     const { args, flags } = await this.parse(Mkfs);
     const blockSize = flags['block-size'] ?? DEFAULT_BLOCK_SIZE;
-    if (args.blocks !== undefined && flags.size !== undefined)
+    const blocks = args.blocks === undefined ? undefined : parseBlocks(args.blocks);
+    if (blocks !== undefined && flags.size !== undefined)
       throw usageError('both BLOCKS and --size were given', 'Give one.');
     if (flags.from === '-' && isatty(0))
       throw usageError('--from - reads a tar archive, but stdin is a terminal', 'Pipe one in.');
+    if (!flags.force && !flags['dry-run']) await confirmOverwrite(args.image, flags);
 
     const result = await this.task(flags.quiet ? undefined : 'Making the volume:', (task) =>
       mkfs(args.image, {
         ...task,
         partition: flags.partition,
         offset: flags.offset,
-        size: args.blocks === undefined ? flags.size : args.blocks * blockSize,
+        size: blocks === undefined ? flags.size : blocks * blockSize,
         from: flags.from === '-' ? process.stdin : flags.from,
         label: flags.label,
         uuid: flags.uuid,

@@ -13,7 +13,9 @@ Shrinking moves what is in the way, and keeps every snapshot. Checkpoints of the
   static override examples = ['lfs resize disk.img 10G', 'lfs resize disk.img min --dry-run'];
   static override args = {
     image: imageArg,
-    size: requiredArg('the new size, or "min" for the smallest that Linux can still write to'),
+    size: requiredArg(
+      'the new size, +SIZE to grow by that, or "min" for the smallest that Linux can still write to',
+    ),
   };
   static override flags = {
     protect: protectFlag({ summary: 'Keep the checkpoints made within this long, or fail.' }),
@@ -24,8 +26,9 @@ Shrinking moves what is in the way, and keeps every snapshot. Checkpoints of the
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Resize);
     const { protect, 'dry-run': dryRun } = flags;
-    const size = args.size === 'min' ? 'min' : parseSize(args.size);
+    const given = args.size === 'min' ? 'min' : parseSize(args.size.replace(/^\+/, ''));
     const volume = this.openToChange(args.image, flags);
+    const size = given !== 'min' && args.size.startsWith('+') ? volume.info().size + given : given;
     const result = await this.task(flags.quiet ? undefined : 'Resizing:', (task) =>
       resize(volume, size, { ...task, protect, dryRun }),
     );

@@ -14,7 +14,7 @@ function describe(report: RecoveryReport, dryRun: boolean): string[] {
     recoveredCheckpoints.length > 0 &&
       `${recovered} ${plural(recoveredCheckpoints.length, 'checkpoint')}: ${formatRanges(recoveredCheckpoints)}.`,
     recoveredBlocks > 0 &&
-      `${recovered} ${plural(recoveredBlocks, 'block')} that fdatasync wrote, of inode ${recoveredInodes.join(', ')}.`,
+      `${recovered} ${plural(recoveredBlocks, 'block')} that fdatasync wrote, of inode${recoveredInodes.length > 1 ? 's' : ''} ${recoveredInodes.join(', ')}.`,
     droppedLogs > 0 &&
       `${dropped} ${plural(droppedLogs, 'log')} (${plural(droppedBlocks, 'block')}) of a write that never finished.`,
     `The volume ${dryRun ? 'would be' : 'is now'} clean, at checkpoint ${checkpoint}.`,

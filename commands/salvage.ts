@@ -1,7 +1,7 @@
 import { Flags } from '@oclif/core';
 import { formatSize, plural } from '../lib/base/units.js';
 import { salvage } from '../lib/check/salvage.js';
-import { extractFlags, generationFlag, imageArg, requiredArg } from '../src/arguments.js';
+import { extractFlags, generationFlag, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { DONE, PARTIAL } from '../src/exit-status.js';
 import { resolveImage } from '../src/image.js';
@@ -20,12 +20,13 @@ Files whose names are gone are put in DEST/lost+found. Each file that is partial
     generation: generationFlag,
     at: Flags.integer({ min: 1, helpValue: 'N', summary: 'Take checkpoint N instead of the newest.' }),
     ...extractFlags,
+    quiet: quietFlag,
   };
 
   protected async execute(): Promise<number> {
     const { args, flags } = await this.parse(Salvage);
     const { partition, offset, path, overwrite, at: checkpoint } = flags;
-    const result = await this.task('Salvaging:', (task) =>
+    const result = await this.task(flags.quiet ? undefined : 'Salvaging:', (task) =>
       salvage(resolveImage(args.image, flags), args.dest, {
         ...task,
         partition,
@@ -40,6 +41,7 @@ Files whose names are gone are put in DEST/lost+found. Each file that is partial
     this.present(result, () => {
       for (const { state, path, reason } of result.notes)
         print(`${color.yellow(state.padEnd(8))}  ${escapeName(path)}: ${escapeText(reason)}`);
+      if (flags.quiet) return;
       const amount = `${plural(result.entries, 'entry', 'entries')} (${formatSize(result.bytes)})`;
       print(`Salvaged ${amount} of checkpoint ${result.checkpoint} to ${escapeName(args.dest)}.`);
     });

@@ -4,7 +4,7 @@ import { send } from '../lib/stream/send.js';
 import { generationFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { FAILED } from '../src/exit-status.js';
-import { ClosedPipe, printToStderr, toJson, writeAll } from '../src/output.js';
+import { ClosedPipe, printToStderr, syncIfFile, toJson, writeAll } from '../src/output.js';
 import { usageError } from '../src/report.js';
 
 export default class Send extends LfsCommand {
@@ -39,10 +39,12 @@ Stdout carries the stream, so --json reports on stderr. If the reader goes away 
         'Pipe it to `lfs receive`, or redirect it to a file.',
       );
     const volume = this.openVolume(args.image, flags);
+    this.stopSignals = ['SIGINT'];
     try {
       const result = await this.task(flags.quiet ? undefined : 'Sending:', (task) =>
         send(volume, args.ref, (data) => writeAll(1, data), { ...task, parent: flags.parent }),
       );
+      syncIfFile(1);
       this.present(result, () => {});
     } catch (error) {
       // Quietly, since the receiver has said why; but a backup that did not arrive is no success.

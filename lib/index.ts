@@ -17,7 +17,8 @@ export { SummaryHeader } from './format/summary.js';
 export { Superblock } from './format/superblock.js';
 
 export { followLog, type LogHead } from './log/follow.js';
-export { type Log, type LoggedBlock, LogReader } from './log/log-reader.js';
+export type { LoggedBlock } from './log/block-list.js';
+export { type Log, LogReader } from './log/log-reader.js';
 
 export { BlockMap, type MappedBlock } from './metadata/block-map.js';
 export type { Cpfile } from './metadata/cpfile.js';

@@ -1,10 +1,17 @@
+import { existsSync } from 'node:fs';
+import { BackupSet } from '../lib/backup/backup-set.js';
 import { formatRanges, formatSize, plural } from '../lib/base/units.js';
 import type { BackupFault, BackupLoss, VerifyResult } from '../lib/backup/verify.js';
 import { DONE, PARTIAL } from './exit-status.js';
+import { warn } from './report.js';
 import { color, escapeName } from './text.js';
 
 /** More faults than this in one directory are counted, not listed. */
 const LISTED_PER_DIRECTORY = 10;
+
+export function warnOfDirectories(directories: readonly string[]): void {
+  BackupSet.open(directories).remarks().forEach(warn);
+}
 
 export function describeLoss({ generation, ranges, paths }: BackupLoss): string[] {
   if (!ranges) return [`Generation ${generation} is lost: no copy of its manifest is intact.`];
@@ -26,17 +33,21 @@ export function describeVerdict({ generations, bytesVerified, faults, lost }: Ve
   const byDirectory = new Map<string, BackupFault[]>();
   for (const fault of faults)
     if (!byDirectory.get(fault.directory)?.push(fault)) byDirectory.set(fault.directory, [fault]);
-  const lines = [...byDirectory].flatMap(([directory, own]) => [
-    ...own
-      .slice(0, LISTED_PER_DIRECTORY)
-      .map(
-        ({ file, problem, repaired }) =>
-          `${repaired ? color.green('rebuilt') : color.red(problem)}  ${escapeName(directory)}/${file}`,
-      ),
-    ...(own.length > LISTED_PER_DIRECTORY
-      ? [`and ${own.length - LISTED_PER_DIRECTORY} more in ${escapeName(directory)}`]
-      : []),
-  ]);
+  const lines = [...byDirectory].flatMap(([directory, own]) =>
+    !existsSync(directory)
+      ? [`${color.red('missing')}  ${escapeName(directory)}, with ${plural(own.length, 'file')}`]
+      : [
+          ...own
+            .slice(0, LISTED_PER_DIRECTORY)
+            .map(
+              ({ file, problem, repaired }) =>
+                `${repaired ? color.green('rebuilt') : color.red(problem)}  ${escapeName(directory)}/${file}`,
+            ),
+          ...(own.length > LISTED_PER_DIRECTORY
+            ? [`and ${own.length - LISTED_PER_DIRECTORY} more in ${escapeName(directory)}`]
+            : []),
+        ],
+  );
   const left = faults.filter(({ repaired }) => !repaired);
   const state =
     left.length === 0 && lost.length === 0
@@ -45,7 +56,8 @@ export function describeVerdict({ generations, bytesVerified, faults, lost }: Ve
   const rebuilt = faults.length > left.length ? `, ${faults.length - left.length} rebuilt` : '';
   const advice = left.some(({ repairable }) => repairable)
     ? [
-        '`lfs backup repair`, with an empty directory in place of any that is lost, rebuilds what parity covers.',
+        'To rebuild what parity covers, give `lfs backup repair` every directory of the set,',
+        'with a new or empty one in place of any that is lost.',
       ]
     : [];
   return [

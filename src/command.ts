@@ -11,8 +11,7 @@ import { ClosedPipe, flushOutput, printJson } from './output.js';
 import { withProgress } from './progress.js';
 import { type Held, openReader, type Reader } from './reader.js';
 import { describeFailure, type Failure, printFailure, warn } from './report.js';
-
-const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+import { refuseMisspeltFlags } from './suggest.js';
 
 /** With much memory to hand, V8 lets garbage grow to several times what is live. Only long work minds. */
 function limitGarbage(): void {
@@ -23,6 +22,8 @@ function limitGarbage(): void {
 export abstract class LfsCommand extends Command {
   static override baseFlags = { json: jsonFlag, ...placementFlags };
 
+  /** These cancel a task in good order. One that may block on a pipe for ever leaves some to kill it. */
+  protected stopSignals: NodeJS.Signals[] = ['SIGINT', 'SIGTERM', 'SIGHUP'];
   private readonly volumes: Held[] = [];
 
   /** Returns the exit status. */
@@ -30,6 +31,7 @@ export abstract class LfsCommand extends Command {
 
   async run(): Promise<void> {
     try {
+      refuseMisspeltFlags(this.argv, this.flagNames);
       process.exitCode = (await this.execute()) ?? DONE;
       for (const volume of this.volumes) volume.verifyUndisturbed();
       this.closeVolumes();
@@ -45,6 +47,14 @@ export abstract class LfsCommand extends Command {
     return failure.code === 'invalid-argument' ? USAGE : FAILED;
   }
 
+  private get flagNames(): string[] {
+    const { flags, baseFlags } = this.ctor;
+    return Object.entries({ ...baseFlags, ...flags }).flatMap(([name, { aliases = [] }]) => [
+      name,
+      ...aliases,
+    ]);
+  }
+
   protected get wantsJson(): boolean {
     return this.argv.includes('--json');
   }
@@ -55,8 +65,13 @@ export abstract class LfsCommand extends Command {
 
   /** Prints `value` under `--json`, and otherwise lets `render` speak. */
   protected present(value: unknown, render: () => void): void {
-    if (this.wantsJson) this.printReport(value);
-    else render();
+    try {
+      if (this.wantsJson) this.printReport(value);
+      else render();
+    } catch (error) {
+      // A reader that leaves early must not turn a status that reports trouble into success.
+      if (!(error instanceof ClosedPipe)) throw error;
+    }
   }
 
   /** The volume is closed, and its warnings are shown, when the command ends. */
@@ -101,9 +116,13 @@ export abstract class LfsCommand extends Command {
   /** Runs long work with a progress line. A first Ctrl-C cancels it in good order; a second kills. */
   protected async task<T>(title: string | undefined, work: (options: TaskOptions) => Promise<T>): Promise<T> {
     const controller = new AbortController();
-    const stop = (): void => controller.abort();
+    const stop = (signal: NodeJS.Signals): void => {
+      controller.abort();
+      // Not at once: the progress display kills the process if it finds itself the only listener.
+      process.nextTick(() => process.off(signal, stop));
+    };
     setTimeout(limitGarbage, 500).unref();
-    for (const signal of STOP_SIGNALS) process.once(signal, stop);
+    for (const signal of this.stopSignals) process.on(signal, stop);
     // The handlers stay: a signal that comes during the commit must not make a finished change look failed.
     return withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress }));
   }

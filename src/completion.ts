@@ -33,6 +33,11 @@ function bash(entries: Entry[]): string {
       "' :'*",
       entries.map(({ words }) => words[0]!),
     ),
+    branch(
+      "' help :'*",
+      entries.map(({ words }) => words[0]!),
+    ),
+    branch("' completion :'*", SHELLS),
     ...topicsOf(entries).map((topic) => branch(`' ${topic} :'*`, within(topic))),
     ...entries.flatMap(({ words, flags }) => [
       ...flags
@@ -77,11 +82,12 @@ function fish(entries: Entry[]): string {
 
 const WRITERS = {
   bash,
-  zsh: (entries: Entry[]): string => `autoload -U +X bashcompinit && bashcompinit\n${bash(entries)}`,
+  zsh: (entries: Entry[]): string =>
+    `whence compdef >/dev/null || { autoload -U compinit && compinit; }\nautoload -U +X bashcompinit && bashcompinit\n${bash(entries)}`,
   fish,
 };
 
-export const SHELLS = Object.keys(WRITERS);
+export const SHELLS: string[] = Object.keys(WRITERS);
 
 export function completionScript(shell: string, commands: Definition[]): string {
   return WRITERS[shell as keyof typeof WRITERS](entriesOf(commands));

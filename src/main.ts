@@ -4,6 +4,7 @@ import { fileURLToPath } from 'node:url';
 import { decodeName } from '../lib/base/names.js';
 import { FAILED, USAGE } from './exit-status.js';
 import { describeFailure, printFailure } from './report.js';
+import { suggestCommand } from './suggest.js';
 
 /** Node replaces the bytes of an argument that are not UTF-8, but Linux still has them. */
 function exactArguments(): string[] {
@@ -16,31 +17,6 @@ function exactArguments(): string[] {
   } catch {
     return given;
   }
-}
-
-function editDistance(left: string, right: string): number {
-  let row = Array.from({ length: right.length + 1 }, (_, index) => index);
-  for (const [line, char] of [...left].entries()) {
-    const next = [line + 1];
-    for (let at = 0; at < right.length; at++) {
-      next.push(Math.min(next[at]! + 1, row[at + 1]! + 1, row[at]! + Number(char !== right[at])));
-    }
-    row = next;
-  }
-  return row.at(-1)!;
-}
-
-function suggest(config: Config, words: string[]): string {
-  const [nearest] = config.commandIDs
-    .map((id) => id.split(/[: ]/))
-    .map((id) => ({
-      name: id.join(' '),
-      distance: editDistance(words.slice(0, id.length).join(' '), id.join(' ')),
-    }))
-    .sort((left, right) => left.distance - right.distance);
-  return nearest && nearest.distance <= 2
-    ? `Did you mean \`lfs ${nearest.name}\`?`
-    : '`lfs --help` lists the commands.';
 }
 
 type CommandLoaders = Record<string, () => Promise<{ default: typeof Command }>>;
@@ -56,7 +32,11 @@ async function runWithoutCommand(config: Config, words: string[]): Promise<void>
     const typed = words.slice(0, config.findTopic(words[0] ?? '') ? 2 : 1).join(' ');
     printFailure(
       isUsage
-        ? { ...failure, message: `"${typed}" is not a command`, hint: suggest(config, words) }
+        ? {
+            ...failure,
+            message: `"${typed}" is not a command`,
+            hint: suggestCommand(config.commandIDs, words),
+          }
         : failure,
     );
     process.exitCode = isUsage ? USAGE : FAILED;
@@ -67,6 +47,8 @@ async function runWithoutCommand(config: Config, words: string[]): Promise<void>
 export async function start(commands: CommandLoaders, alias?: string): Promise<void> {
   // Otherwise oclif loads TypeScript to look for sources, which takes longer than most commands.
   settings.enableAutoTranspile = false;
+  // Without it oclif asks for the user's passwd entry, which a container may lack.
+  process.env.SHELL ??= 'sh';
   let words = exactArguments();
   if (words[0] === 'help' && !alias) words = [...words.slice(1), '--help'];
   if (alias) words = ['-V', '--version'].includes(words[0] ?? '') ? ['--version'] : [alias, ...words];

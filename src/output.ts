@@ -1,6 +1,6 @@
 // Standard output, written synchronously so that a slow reader holds a command back instead of filling memory.
-import { writeSync } from 'node:fs';
-import { hasErrno, hostError } from '../lib/base/errors.js';
+import { fdatasyncSync, fstatSync, writeSync } from 'node:fs';
+import { hasErrno, hostError, LfsError, onHost } from '../lib/base/errors.js';
 
 const FLUSH_AT = 32 * 1024;
 
@@ -25,12 +25,23 @@ export function writeAll(fd: number, data: Buffer, name = 'the output'): void {
   }
 }
 
+/** For an archive or stream that went to a file, whose disk may report an error only now. */
+export function syncIfFile(fd: number, name = 'the output'): void {
+  onHost(`write ${name}`, () => fstatSync(fd).isFile() && fdatasyncSync(fd));
+}
+
 let pending = '';
 
 export function flushOutput(): void {
   const text = pending;
   pending = '';
-  writeAll(1, Buffer.from(text));
+  try {
+    writeAll(1, Buffer.from(text));
+  } catch (error) {
+    throw error instanceof LfsError
+      ? error.reworded(error.message, 'Only the report is lost: any change has been made.')
+      : error;
+  }
 }
 
 export function write(text: string): void {

@@ -1,9 +1,9 @@
 // fsck's findings on a terminal, and its questions.
-import { cancelled } from '../lib/base/pacer.js';
 import { formatRanges, plural } from '../lib/base/units.js';
 import type { Problem } from '../lib/check/findings.js';
 import { METHODS, type Pass, PASSES } from '../lib/check/problems.js';
-import { flushOutput, print } from './output.js';
+import { confirmAll } from './confirm.js';
+import { print } from './output.js';
 import { color, escapeName, escapeText } from './text.js';
 
 const PATHS_SHOWN = 50;
@@ -52,20 +52,7 @@ export async function askToRepair(problems: Problem[], verbose: boolean): Promis
   );
   if (harmless > 0)
     questions.unshift(`Make the ${plural(harmless, 'fix that loses', 'fixes that lose')} nothing?`);
-  flushOutput();
-
-  const { createInterface } = await import('node:readline/promises');
-  const terminal = createInterface({ input: process.stdin, output: process.stdout });
-  const interrupted = new Promise<never>((_, reject) => terminal.once('close', () => reject(cancelled())));
-  interrupted.catch(() => {});
-  try {
-    for (const question of questions) {
-      if (/^\s*y/i.test(await Promise.race([terminal.question(`${question} [y/N] `), interrupted]))) continue;
-      print('The fixes build on each other, so none was made.');
-      return false;
-    }
-    return true;
-  } finally {
-    terminal.close();
-  }
+  if (await confirmAll(questions)) return true;
+  print('The fixes build on each other, so none was made.');
+  return false;
 }

@@ -2,6 +2,7 @@
 import { Errors } from '@oclif/core';
 import { stripVTControlCharacters } from 'node:util';
 import { hostError, LfsError } from '../lib/base/errors.js';
+import { plural } from '../lib/base/units.js';
 import type { SkippedEntry } from '../lib/tree/tree-node.js';
 import { DONE, PARTIAL } from './exit-status.js';
 import { printToStderr } from './output.js';
@@ -19,20 +20,37 @@ export function usageError(message: string, hint: string): LfsError {
   return new LfsError('invalid-argument', message, hint);
 }
 
+/** oclif wraps a reason in several lines of its own, even one of ours. */
+function unwrap(message: string): string {
+  return stripVTControlCharacters(message)
+    .replace(/^Parsing (--\S+) /, '$1:')
+    .split('\n')
+    .filter((line) => !/^See more help|^The following errors? occurred/.test(line))
+    .join(' ')
+    .replace(/\s+/g, ' ')
+    .trim();
+}
+
+function describeParseError(error: Error): string {
+  const missing = (error as { args?: { name?: string }[] }).args?.flatMap(
+    ({ name }) => name?.toUpperCase() ?? [],
+  );
+  if (!missing?.length) return unwrap(error.message);
+  return `Missing ${plural(missing.length, 'required argument')}: ${missing.join(' ')}`;
+}
+
 export function describeFailure(error: unknown, command: string): Failure {
   const known = hostError(error, 'go on');
-  if (known instanceof LfsError) return { code: known.code, message: known.message, hint: known.hint };
-  if (error instanceof Errors.CLIError) {
-    const lines = stripVTControlCharacters(error.message).split('\n');
-    const message = lines
-      .filter((line) => !/^See more help|^The following errors? occurred/.test(line))
-      .join(' ');
+  if (known instanceof LfsError) {
+    const { code, message, hint } = known;
+    return { code, message: message.startsWith('Parsing --') ? unwrap(message) : message, hint };
+  }
+  if (error instanceof Errors.CLIError)
     return {
       code: 'invalid-argument',
-      message: message.replace(/\s+/g, ' ').trim(),
+      message: describeParseError(error),
       hint: `See \`${command} --help\`.`,
     };
-  }
   if (process.env.LFS_DEBUG) printToStderr(String((error as Error).stack));
   const message = `internal error: ${error instanceof Error ? error.message : String(error)}`;
   return {

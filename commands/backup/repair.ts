@@ -1,7 +1,8 @@
 import { repairBackup } from '../../lib/backup/verify.js';
-import { directoriesArg } from '../../src/arguments.js';
-import { describeVerdict, statusOfVerdict } from '../../src/backup-report.js';
+import { directoriesArg, quietFlag } from '../../src/arguments.js';
+import { describeVerdict, statusOfVerdict, warnOfDirectories } from '../../src/backup-report.js';
 import { ImagelessCommand } from '../../src/command.js';
+import { DONE } from '../../src/exit-status.js';
 import { print } from '../../src/output.js';
 
 export default class BackupRepair extends ImagelessCommand {
@@ -11,11 +12,16 @@ export default class BackupRepair extends ImagelessCommand {
   static override examples = ['lfs backup repair /mnt/a/set /mnt/b/set /mnt/new/set'];
   static override strict = false;
   static override args = { dir: directoriesArg };
+  static override flags = { quiet: quietFlag };
 
   protected async execute(): Promise<number> {
-    const { argv } = await this.parse(BackupRepair);
-    const result = await this.task('Repairing:', (task) => repairBackup(argv as string[], task));
-    this.present(result, () => describeVerdict(result).forEach(print));
-    return statusOfVerdict(result);
+    const { argv, flags } = await this.parse(BackupRepair);
+    warnOfDirectories(argv as string[]);
+    const result = await this.task(flags.quiet ? undefined : 'Repairing:', (task) =>
+      repairBackup(argv as string[], task),
+    );
+    const status = statusOfVerdict(result);
+    this.present(result, () => (flags.quiet && status === DONE) || describeVerdict(result).forEach(print));
+    return status;
   }
 }

@@ -1,9 +1,10 @@
 import { Flags } from '@oclif/core';
 import { IncompleteBackup, restoreBackup } from '../../lib/backup/restore.js';
 import { formatSize } from '../../lib/base/units.js';
-import { directoriesArg, generationFlag, imageArg, quietFlag } from '../../src/arguments.js';
-import { describeLoss } from '../../src/backup-report.js';
+import { directoriesArg, dryRunFlag, generationFlag, imageArg, quietFlag } from '../../src/arguments.js';
+import { describeLoss, warnOfDirectories } from '../../src/backup-report.js';
 import { LfsCommand } from '../../src/command.js';
+import { confirmOverwrite } from '../../src/confirm.js';
 import { DONE, PARTIAL } from '../../src/exit-status.js';
 import { print, printToStderr } from '../../src/output.js';
 import { escapeName } from '../../src/text.js';
@@ -22,12 +23,15 @@ To get a few files back there is no need to restore: ls, cat and extract take a 
     partial: Flags.boolean({
       summary: 'Restore what is left of a generation that has lost parts. Run lfs fsck on the result.',
     }),
+    'dry-run': dryRunFlag,
     quiet: quietFlag,
   };
 
   protected async execute(): Promise<number> {
     const { args, argv, flags } = await this.parse(BackupRestore);
-    const { partition, offset, generation, force, partial } = flags;
+    const { partition, offset, generation, force, partial, 'dry-run': dryRun } = flags;
+    warnOfDirectories(argv.slice(1) as string[]);
+    if (!force && !dryRun) await confirmOverwrite(args.image, flags);
     const result = await this.task(flags.quiet ? undefined : 'Restoring:', (task) =>
       restoreBackup(args.image, argv.slice(1) as string[], {
         ...task,
@@ -36,6 +40,7 @@ To get a few files back there is no need to restore: ls, cat and extract take a 
         generation,
         force,
         partial,
+        dryRun,
       }),
     ).catch((error: unknown) => {
       if (error instanceof IncompleteBackup) describeLoss(error.loss).forEach(printToStderr);
@@ -46,7 +51,7 @@ To get a few files back there is no need to restore: ls, cat and extract take a 
       () =>
         flags.quiet ||
         print(
-          `Restored generation ${result.generation} (checkpoint ${result.checkpoint}, ${formatSize(result.bytes)}) to ${escapeName(args.image)}.`,
+          `${dryRun ? 'Would restore' : 'Restored'} generation ${result.generation} (checkpoint ${result.checkpoint}, ${formatSize(result.bytes)}) to ${escapeName(args.image)}.`,
         ),
     );
     if (result.lost) describeLoss(result.lost).forEach(printToStderr);

@@ -1,7 +1,8 @@
 import { verifyBackup } from '../../lib/backup/verify.js';
-import { directoriesArg } from '../../src/arguments.js';
-import { describeVerdict, statusOfVerdict } from '../../src/backup-report.js';
+import { directoriesArg, quietFlag } from '../../src/arguments.js';
+import { describeVerdict, statusOfVerdict, warnOfDirectories } from '../../src/backup-report.js';
 import { ImagelessCommand } from '../../src/command.js';
+import { DONE } from '../../src/exit-status.js';
 import { print } from '../../src/output.js';
 
 export default class BackupVerify extends ImagelessCommand {
@@ -11,11 +12,16 @@ export default class BackupVerify extends ImagelessCommand {
   static override examples = ['lfs backup verify /mnt/a/set /mnt/b/set /mnt/c/set'];
   static override strict = false;
   static override args = { dir: directoriesArg };
+  static override flags = { quiet: quietFlag };
 
   protected async execute(): Promise<number> {
-    const { argv } = await this.parse(BackupVerify);
-    const result = await this.task('Verifying:', (task) => verifyBackup(argv as string[], task));
-    this.present(result, () => describeVerdict(result).forEach(print));
-    return statusOfVerdict(result);
+    const { argv, flags } = await this.parse(BackupVerify);
+    warnOfDirectories(argv as string[]);
+    const result = await this.task(flags.quiet ? undefined : 'Verifying:', (task) =>
+      verifyBackup(argv as string[], task),
+    );
+    const status = statusOfVerdict(result);
+    this.present(result, () => (flags.quiet && status === DONE) || describeVerdict(result).forEach(print));
+    return status;
   }
 }

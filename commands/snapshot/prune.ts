@@ -4,6 +4,7 @@ import { applyRetention } from '../../lib/snapshot/retention.js';
 import { dryRunFlag, imageArg, keepFlags, policyFrom, quietFlag } from '../../src/arguments.js';
 import { LfsCommand } from '../../src/command.js';
 import { print } from '../../src/output.js';
+import { warn } from '../../src/report.js';
 import { printTable } from '../../src/table.js';
 import { color, escapeName, formatDate } from '../../src/text.js';
 
@@ -33,6 +34,8 @@ export default class SnapshotPrune extends LfsCommand {
     const candidates = volume
       .snapshots()
       .filter(({ name }) => flags.prefix === undefined || name?.startsWith(flags.prefix));
+    if (candidates.length === 0 && volume.snapshots().length > 0)
+      warn(`no snapshot's name starts with "${flags.prefix}"`);
     const verdicts = applyRetention(candidates, policy).map(({ item, keep, reasons }) => ({
       ...item,
       keep,

@@ -1,6 +1,7 @@
 import { Flags } from '@oclif/core';
 import { formatSize } from '../../lib/base/units.js';
 import { rollback } from '../../lib/snapshot/rollback.js';
+import { findNode } from '../../lib/tree/tree-node.js';
 import { dryRunFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../../src/arguments.js';
 import { LfsCommand } from '../../src/command.js';
 import { print } from '../../src/output.js';
@@ -36,13 +37,16 @@ export default class SnapshotRollback extends LfsCommand {
       const { changed, checkpoint, restored, previous, bytesWritten } = result;
       const what = path === undefined ? 'the volume' : escapeName(path);
       if (!changed) return print(`Nothing to do: ${what} is as it was in checkpoint ${restored}.`);
+      const undoing = `\nTo undo this, roll back to ${previous}.`;
+      if (path !== undefined && !findNode(volume.root(restored), path))
+        return print(
+          `${dryRun ? 'Would remove' : 'Removed'} ${what}, which checkpoint ${restored} does not have.${dryRun ? '' : undoing}`,
+        );
       if (dryRun)
         return print(
           `Would roll ${what} back to checkpoint ${restored}, writing ${formatSize(bytesWritten)}.`,
         );
-      print(
-        `Rolled ${what} back to checkpoint ${restored}, as checkpoint ${checkpoint}.\nTo undo this, roll back to ${previous}.`,
-      );
+      print(`Rolled ${what} back to checkpoint ${restored}, as checkpoint ${checkpoint}.${undoing}`);
     });
   }
 }

@@ -131,6 +131,24 @@ export class BackupSet {
     return whole && expand(stripe, whole.slice(0, width), length);
   }
 
+  /** How these directories differ from those of the newest generation, since a typo looks like a lost disk. */
+  remarks(): string[] {
+    const newest = orUndefined(() => this.readable().at(-1));
+    const given = new Set(this.stores.map(({ path }) => hostIdentity(path)));
+    const leftOut = (newest?.directories ?? []).filter(
+      (path) => fs.existsSync(path) && !given.has(hostIdentity(path)),
+    );
+    const isShort =
+      this.stores.filter((store) => store.generations().length > 0).length <
+      (newest?.directories.length ?? 0);
+    return [
+      ...this.stores.filter(({ exists }) => isShort && !exists).map(({ path }) => `${path} does not exist`),
+      ...(isShort ? leftOut : []).map(
+        (path) => `${path} was one of the set's directories, but is not among those given`,
+      ),
+    ];
+  }
+
   /** Runs `work` with every directory made and locked. */
   async changing<T>(work: () => T | Promise<T>): Promise<T> {
     try {

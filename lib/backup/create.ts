@@ -177,6 +177,7 @@ export async function createBackup(
   const { superblock, geometry, metadata } = state;
   const identity = `${superblock.crcSeed}-${superblock.created}`;
 
+  const remarks = set.remarks();
   return set.changing(async () => {
     const earlier = set.readable();
     const previous = earlier.at(-1);
@@ -234,6 +235,12 @@ export async function createBackup(
         ]
       : [];
     if (previous?.parity && !parity) warnings.push('with one directory, this generation has no parity');
-    return { generation: manifest.generation, checkpoint: metadata.cno, parity, ...result, warnings };
+    return {
+      generation: manifest.generation,
+      checkpoint: metadata.cno,
+      parity,
+      ...result,
+      warnings: [...remarks, ...warnings],
+    };
   });
 }

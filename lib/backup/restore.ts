@@ -17,6 +17,8 @@ export interface RestoreOptions extends Placement, TaskOptions {
   force?: boolean;
   /** Goes ahead although parts are lost, and leaves zeros in their place. */
   partial?: boolean;
+  /** Reads the generation and checks the target, but writes nothing. */
+  dryRun?: boolean;
 }
 
 export interface RestoreResult {
@@ -54,7 +56,11 @@ export async function restoreBackup(
   const set = BackupSet.open(directories);
   const manifest = set.get(options.generation);
   const { generation, checkpoint, size, pieces } = manifest;
-  const target = new MkfsTarget(image, { partition: options.partition, offset: options.offset, size }, true);
+  const target = new MkfsTarget(
+    image,
+    { partition: options.partition, offset: options.offset, size },
+    !options.dryRun,
+  );
   try {
     if (!options.force) target.refuseIfOccupied();
     const available = target.existing?.size ?? 0;
@@ -67,29 +73,35 @@ export async function restoreBackup(
     }
     const pacer = new Pacer(options);
     const gone: Piece[] = [];
-    const each = async (use: (piece: Piece, data: Buffer) => void): Promise<BackupLoss | null> => {
+    const each = async (
+      mayLack: boolean,
+      use: (piece: Piece, data: Buffer) => void,
+    ): Promise<BackupLoss | null> => {
       [gone.length, pacer.bytes, pacer.totalBytes] = [
         0,
         0,
         pieces.reduce((sum, { length }) => sum + length, 0),
       ];
       for (const piece of pieces) {
-        const data = set.read(piece);
+        // A disk that fails once may not fail twice.
+        const data = set.read(piece) ?? set.read(piece);
         if (data) use(piece, data);
         else gone.push(piece);
         pacer.bytes += piece.length;
         if (pacer.due) await pacer.pause();
       }
       const loss = gone.length > 0 ? await describeLoss(set, manifest, gone) : null;
-      if (loss && (!options.partial || gone.length === pieces.length))
+      if (loss && !mayLack && (!options.partial || gone.length === pieces.length))
         throw new IncompleteBackup(loss, gone.length === pieces.length);
       return loss;
     };
     // What is there may be the only other copy, so it goes only once this one is known to be whole.
-    if (available > 0) await each(() => {});
+    const foreseen = available > 0 || options.dryRun ? await each(false, () => {}) : null;
+    if (options.dryRun) return { generation, checkpoint, size, bytes: pacer.bytes, lost: foreseen };
     // Later logs of this same volume would have good checksums, so none may be left.
     const device = await target.erase(size, { discard: true, thorough: true }, pacer);
-    const lost = await each(({ offset }, data) => device.write(data, offset));
+    // With the old contents gone, a piece that fails now is no reason to leave out the rest.
+    const lost = await each(available > 0, ({ offset }, data) => device.write(data, offset));
 
     const head = Buffer.from(manifest.head, 'base64');
     const superblock = Buffer.from(head.subarray(PRIMARY_OFFSET, PRIMARY_OFFSET + Superblock.size));

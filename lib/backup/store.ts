@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { syncDirectoryOf, writeFully } from '../base/bytes.js';
 import { hasErrno, hostError, LfsError, onHost } from '../base/errors.js';
+import { hasRawBytes } from '../base/names.js';
 import { tryLock } from '../device/exclusive.js';
 import type { Stripe } from './manifest.js';
 
@@ -18,6 +19,12 @@ export class Store {
   private lock?: number;
 
   constructor(path: string) {
+    if (hasRawBytes(path))
+      throw new LfsError(
+        'invalid-argument',
+        `the path ${path} is not UTF-8`,
+        'Reach it through a symbolic link.',
+      );
     this.path = resolve(path);
   }
 
@@ -65,9 +72,15 @@ export class Store {
   /** Makes the directory if need be, and keeps other writers out until `close`. */
   claim(): void {
     onHost(`use ${this.path}`, () => {
+      const topMade = fs.mkdirSync(this.path, { recursive: true }) ?? this.path;
       for (const folder of [FRAGMENTS, GENERATIONS])
         fs.mkdirSync(join(this.path, folder), { recursive: true });
-      for (const made of [this.path, join(this.path, FRAGMENTS)]) syncDirectoryOf(made);
+      for (
+        let made = join(this.path, FRAGMENTS);
+        made.length >= topMade.length && made !== '/';
+        made = dirname(made)
+      )
+        syncDirectoryOf(made);
       if (!tryLock(this.path, (this.lock = fs.openSync(this.path, 'r')))) {
         throw new LfsError(
           'busy',
@@ -116,7 +129,8 @@ export class Store {
     try {
       return fs.readdirSync(join(this.path, folder));
     } catch (error) {
-      if (hasErrno(error, 'ENOENT', 'ENOTDIR', 'EIO')) return [];
+      // A reader makes do with the other directories. A writer would take this one's files for spare or absent.
+      if (this.lock === undefined && hasErrno(error, 'ENOENT', 'ENOTDIR', 'EIO')) return [];
       throw hostError(error, `read ${this.path}`);
     }
   }

@@ -1,5 +1,7 @@
 import { closeSync, fsyncSync, openSync, readSync, writeSync } from 'node:fs';
 import { dirname } from 'node:path';
+import { hasErrno, hostError } from './errors.js';
+import { hostPath } from './names.js';
 
 const ZEROS = Buffer.alloc(64 * 1024);
 
@@ -34,9 +36,11 @@ export function writeFully(fd: number, data: Buffer, position: number): void {
 export function syncDirectoryOf(path: string): void {
   let directory: number | undefined;
   try {
-    fsyncSync((directory = openSync(dirname(path), 'r')));
-  } catch {
-    // Not every file system can sync a directory.
+    fsyncSync((directory = openSync(hostPath(dirname(path)), 'r')));
+  } catch (error) {
+    // Not every file system can sync a directory, and one may be writable yet not readable.
+    if (!hasErrno(error, 'EINVAL', 'ENOTSUP', 'ENOSYS', 'EACCES', 'EPERM'))
+      throw hostError(error, `flush ${dirname(path)}`);
   } finally {
     if (directory !== undefined) closeSync(directory);
   }

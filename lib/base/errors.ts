@@ -54,13 +54,44 @@ export function systemError(errno: number): Error {
   return Object.assign(new Error(code), { errno, code });
 }
 
+/** Linux's errors that Node calls UNKNOWN. Each means that the host's file system as a whole is in trouble. */
+const UNNAMED: Record<number, [name: string, reason: string]> = {
+  37: ['ENOLCK', 'no locks available'],
+  74: ['EBADMSG', 'bad checksum in the host file system'],
+  116: ['ESTALE', 'stale file handle'],
+  117: ['EUCLEAN', 'the host file system needs checking'],
+  122: ['EDQUOT', 'disk quota exceeded'],
+  123: ['ENOMEDIUM', 'no medium found'],
+};
+
+function describeErrno({
+  errno,
+  code = '',
+  message,
+}: NodeJS.ErrnoException & { errno: number }): [name: string, reason: string] {
+  return (
+    (process.platform === 'linux' && UNNAMED[-errno]) || [
+      code,
+      getSystemErrorMap().get(errno)?.[1] ?? message,
+    ]
+  );
+}
+
 export function hasErrno(error: unknown, ...codes: string[]): boolean {
-  return isSystemError(error) && codes.includes(error.code ?? '');
+  return (
+    isSystemError(error) &&
+    codes.includes(UNNAMED[-error.errno] ? describeErrno(error)[0] : (error.code ?? ''))
+  );
+}
+
+/** Whether the next file would most likely fail too. */
+export function isDiskFailure(error: unknown): boolean {
+  return hasErrno(error, 'ENOSPC', 'EIO', 'EROFS', ...Object.values(UNNAMED).map(([name]) => name));
 }
 
 /** The cause in plain words, without the system call and path that Node puts in its messages. */
 export function reasonOf(error: unknown): string {
-  if (isSystemError(error)) return getSystemErrorMap().get(error.errno)?.[1] ?? error.message;
+  if (isSystemError(error)) return describeErrno(error)[1];
   return error instanceof Error ? error.message : String(error);
 }
 
@@ -68,6 +99,7 @@ const HOST_FAILURES: Record<string, [ErrorCode, string]> = {
   ENOENT: ['not-found', 'Check the path.'],
   ENOTDIR: ['not-found', 'Check the path.'],
   EISDIR: ['wrong-type', 'Name a file, not a directory.'],
+  EEXIST: ['exists', 'Choose another name.'],
   EACCES: ['io', 'Check its permissions, or run as a user who has access.'],
   EPERM: ['io', 'Check its permissions, or run as a user who has access.'],
   EROFS: ['io', 'Use a writable location.'],
@@ -79,7 +111,7 @@ const HOST_FAILURES: Record<string, [ErrorCode, string]> = {
 /** Turns a failed system call into an LfsError. Anything else passes through. */
 export function hostError(error: unknown, action: string): unknown {
   if (!isSystemError(error)) return error;
-  const [code, hint] = HOST_FAILURES[error.code ?? ''] ?? ['io', 'Check the disk and the system log.'];
+  const [code, hint] = HOST_FAILURES[describeErrno(error)[0]] ?? ['io', 'Check the disk and the system log.'];
   return new LfsError(code, `cannot ${action}: ${reasonOf(error)}`, hint);
 }
 

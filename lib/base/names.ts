@@ -31,6 +31,13 @@ export function encodeName(name: string): Buffer {
   );
 }
 
+export type HostPath = string | Buffer;
+
+/** A path as Node's fs needs it. */
+export function hostPath(path: string): HostPath {
+  return hasRawBytes(path) ? encodeName(path) : path;
+}
+
 export function nameLength(name: string): number {
   return hasRawBytes(name) ? encodeName(name).length : Buffer.byteLength(name);
 }

@@ -14,6 +14,8 @@ interface Koffi {
 const DECLARATIONS = {
   flock: 'int flock(int, int)',
   fcntl: 'int fcntl(int, int, void *)',
+  fcntlWithNumber: 'int fcntl(int, int, long)',
+  syncfs: 'int syncfs(int)',
   lseek: 'int64_t lseek(int, int64_t, int)',
   fallocate: 'int fallocate(int, int, int64_t, int64_t)',
   syncFileRange: 'int sync_file_range(int, int64_t, int64_t, uint32_t)',

@@ -1,12 +1,30 @@
+import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import type { MessagePort } from 'node:worker_threads';
 import { exitGate } from './exit-gate.js';
+
+/** Each thread reserves about half a GiB of addresses, and failing to get them ends the whole process. */
+const MIN_ADDRESS_SPACE = 8 * 2 ** 30;
+let hasAddresses: boolean | undefined;
+
+export function canStartHelpers(): boolean {
+  try {
+    hasAddresses ??= !(
+      Number(/^Max address space +(\d+)/m.exec(readFileSync('/proc/self/limits', 'latin1'))?.[1]) <
+      MIN_ADDRESS_SPACE
+    );
+  } catch {
+    hasAddresses = true;
+  }
+  return hasAddresses;
+}
 
 /**
  * Starts a helper that talks through shared memory. It may never come up, so its owner must be able to do
  * the work alone, and wait only for what the helper has already taken on.
  */
 export function startHelper(module: URL, data: object, transferList: MessagePort[] = []): void {
+  if (!canStartHelpers()) return;
   try {
     const { Worker } = createRequire(import.meta.url)(
       'node:worker_threads',

@@ -9,9 +9,9 @@ import {
   superRootBytes,
   superRootIsIntact,
 } from '../format/super-root.js';
-import type { Superblock } from '../format/superblock.js';
-import { nextLog } from '../log/follow.js';
-import { hasSuperRoot, type Log } from '../log/log-reader.js';
+import { STATE_CLEAN, type Superblock } from '../format/superblock.js';
+import { cnoAfter, nextLog } from '../log/follow.js';
+import { hasSuperRoot, type Log, logEnd } from '../log/log-reader.js';
 import type { Findings } from './findings.js';
 import { compareLogs, type SummaryIndex } from './summary-index.js';
 
@@ -28,6 +28,9 @@ export interface Anchor {
   /** A last log whose checksum is bad for no reason that its summary or super root shows. */
   suspect?: Log;
 }
+
+/** A writer moves on to the next segment only with fewer blocks left than this. */
+const MAX_UNUSED_BLOCKS = 4;
 
 function soundHead(index: SummaryIndex, log: Log): Anchor | undefined {
   const { reader, geometry } = index;
@@ -49,20 +52,50 @@ function soundHead(index: SummaryIndex, log: Log): Anchor | undefined {
   );
 }
 
+/**
+ * The logs with a super root, the last written first. Those that a crash abandoned can lie past the ones written in
+ * their place, and show by going back in both time and checkpoint.
+ */
+function superRootLogs(index: SummaryIndex): Log[] {
+  const logs: Log[] = [];
+  let wasAbandoned = false;
+  for (const log of index.allLogs().filter(hasSuperRoot).sort(compareLogs)) {
+    const last = logs.at(-1);
+    wasAbandoned =
+      last !== undefined &&
+      log.header.created < last.header.created &&
+      (wasAbandoned || (log.header.cno <= last.header.cno && index.reader.isIntact(last)));
+    if (!wasAbandoned) logs.push(log);
+  }
+  return logs.reverse();
+}
+
 /** The newest log before `limit` that has a super root and verifies, however far back that is. */
 export function newestSoundHead(index: SummaryIndex, limit?: Log): Anchor | undefined {
-  const logs = index.allLogs().filter((log) => hasSuperRoot(log) && (!limit || compareLogs(log, limit) < 0));
-  for (const log of logs.sort((left, right) => compareLogs(right, left))) {
-    const anchor = soundHead(index, log);
+  for (const log of superRootLogs(index)) {
+    const anchor = !limit || compareLogs(log, limit) < 0 ? soundHead(index, log) : undefined;
     if (anchor) return anchor;
   }
   return undefined;
 }
 
-function rollOn(index: SummaryIndex, start: Anchor): Anchor {
+/** Whether `next` shows every sign of having been written straight after `log`. */
+function continues({ geometry }: SummaryIndex, log: Log, next: Log): boolean {
+  const room = geometry.segmentEnd(geometry.segmentOf(log.start)) - logEnd(log);
+  return (
+    (next.start === logEnd(log) || room < MAX_UNUSED_BLOCKS) &&
+    next.header.cno === cnoAfter(log) &&
+    next.header.created >= log.header.created &&
+    (!hasSuperRoot(log) || isWholeCheckpoint(next))
+  );
+}
+
+/** The kernel looks no further than a clean superblock says, so past one the logs must prove that it is stale. */
+function rollOn(index: SummaryIndex, start: Anchor, isClean: boolean): Anchor {
   let anchor = start;
-  for (let log = nextLog(index.reader, start.horizon!); log; log = nextLog(index.reader, log)) {
-    anchor = (hasSuperRoot(log) && soundHead(index, log)) || anchor;
+  for (let log = start.horizon!, next; (next = nextLog(index.reader, log)); log = next) {
+    if (isClean && !continues(index, log, next)) break;
+    anchor = (hasSuperRoot(next) && soundHead(index, next)) || anchor;
   }
   return anchor;
 }
@@ -138,7 +171,7 @@ export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings:
     return log?.header.sequence === lastSequence ? soundHead(index, log) : undefined;
   };
   const named = best && at(best);
-  const reached = named ? rollOn(index, named) : newestSoundHead(index);
+  const reached = named ? rollOn(index, named, (best.state & STATE_CLEAN) !== 0) : newestSoundHead(index);
   const cno = reached?.claimed[0] ?? 0;
 
   if (named && reached === named) {
@@ -164,12 +197,9 @@ export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings:
     );
 
   // With no superblock to say so, a later super root may be damaged or merely torn. Either way it is worth trying.
-  const [later] = best
-    ? []
-    : index
-        .allLogs()
-        .filter((log) => hasSuperRoot(log) && (!reached || compareLogs(log, reached.horizon!) > 0))
-        .sort((left, right) => compareLogs(right, left));
+  const later = best
+    ? undefined
+    : superRootLogs(index).find((log) => !reached || compareLogs(log, reached.horizon!) > 0);
   if (later)
     return damagedHead(
       index,

@@ -6,7 +6,8 @@ import { Geometry } from '../format/geometry.js';
 import { IFILE_INO, isRootMetadata } from '../format/inode.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
 import { FEATURE_BLOCK_COUNT } from '../format/superblock.js';
-import { LogReader } from '../log/log-reader.js';
+import type { ChecksumQueue } from '../log/checksum-queue.js';
+import { type Log, LogReader } from '../log/log-reader.js';
 import { holdsCheckpoint } from '../metadata/liveness.js';
 import { noSuchCheckpoint } from '../volume/catalog.js';
 import { type Anchor, findAnchor, isWholeCheckpoint, newestSoundHead } from './anchor.js';
@@ -20,7 +21,7 @@ import type { BlockMemo } from './ifile-check.js';
 import { MapCheck } from './map-check.js';
 import { checkNames } from './names-check.js';
 import type { Pass } from './problems.js';
-import { blameLog, findBadLogs } from './scrub.js';
+import { blameLog, blameTruncation, findBadLogs, startScrub } from './scrub.js';
 import { SegmentCheck, type SegmentPlan } from './segment-check.js';
 import { SummaryIndex } from './summary-index.js';
 import { checkSuperblocks, type TrustedSuperblock } from './superblock-check.js';
@@ -92,7 +93,8 @@ function hasNameBlocks({ table, index }: Evidence): boolean {
 async function checkFrom(
   foundation: Foundation,
   pacer: Pacer,
-  { scrub, salvage, onPass }: CheckOptions,
+  { salvage, onPass }: CheckOptions,
+  checksums?: ChecksumQueue,
 ): Promise<Diagnosis> {
   const { device, superblock, index, anchor, findings } = foundation;
   const evidence = new Evidence(device, index, anchor, findings);
@@ -113,10 +115,8 @@ async function checkFrom(
   await begin('cpfile');
   checkpoints.run(maps);
   dat.refineGuesses();
-  if (scrub) await begin('scrub');
-  const badLogs = scrub
-    ? await findBadLogs(evidence, salvage ? index.allLogs() : [...segments.writtenLogs()], pacer)
-    : [];
+  const written = !checksums ? [] : salvage ? index.allLogs() : [...segments.writtenLogs()];
+  let badLogs: Log[] | undefined;
 
   await begin('inodes');
   let memo: BlockMemo = new Map();
@@ -131,8 +131,13 @@ async function checkFrom(
         checkNames(evidence, maps, tree, !tree.inodes.has(NAMES_INO) && hasNameBlocks(evidence)),
       );
     checkTotals(tree, (superblock.fields.readOnlyFeatures & FEATURE_BLOCK_COUNT) !== 0n);
-    if (anchor.suspect && !scrub) blameLog(evidence, tree, anchor.suspect, 'data-doubtful');
-    for (const log of badLogs)
+    if (checksums && !badLogs) {
+      await begin('scrub');
+      badLogs = await findBadLogs(evidence, checksums, written, pacer);
+    }
+    blameTruncation(evidence, tree);
+    if (anchor.suspect && !checksums) blameLog(evidence, tree, anchor.suspect, 'data-doubtful');
+    for (const log of badLogs ?? [])
       blameLog(evidence, tree, log, log.start === anchor.suspect?.start ? 'data-doubtful' : 'log-checksum');
     if (!salvage || cno === (salvage.cno ?? evidence.cno)) tree.publish();
     // A tree that shares these facts would overwrite their names, which a repair still needs.
@@ -160,14 +165,15 @@ async function checkFrom(
   return { superblock, evidence, maps, checkpoints, segments: segmentPlan, newest, others };
 }
 
-export async function check(
+async function checkOrFallBack(
   foundation: Foundation,
   pacer: Pacer,
-  options: CheckOptions = {},
+  options: CheckOptions,
+  checksums?: ChecksumQueue,
 ): Promise<Diagnosis> {
   const { index, anchor, findings } = foundation;
   const initial = findings.copy();
-  const diagnosis = await checkFrom(foundation, pacer, options);
+  const diagnosis = await checkFrom(foundation, pacer, options, checksums);
   const { suspect } = anchor;
   const isExplained = findings
     .list()
@@ -183,8 +189,24 @@ export async function check(
     { ...foundation, anchor: { ...earlier, head: undefined }, findings: initial },
     pacer,
     options,
+    checksums,
   );
   return initial.list().every(({ code, cost }) => cost === null || code === 'checkpoints-lost')
     ? fallback
     : diagnosis;
+}
+
+export async function check(
+  foundation: Foundation,
+  pacer: Pacer,
+  options: CheckOptions = {},
+): Promise<Diagnosis> {
+  const checksums = options.scrub
+    ? startScrub(foundation.index.reader, foundation.anchor.superRoot)
+    : undefined;
+  try {
+    return await checkOrFallBack(foundation, pacer, options, checksums);
+  } finally {
+    checksums?.close();
+  }
 }

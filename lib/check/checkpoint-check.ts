@@ -250,7 +250,7 @@ export class CheckpointCheck {
       const says = header ? `${header.checkpoints} and ${header.snapshots}` : 'nothing';
       findings.add(
         'cpfile-counts',
-        `there are ${records.size} checkpoints and ${snapshots.length} snapshots, but the header says ${says}`,
+        `the cpfile has ${plural(records.size, 'checkpoint')} and ${plural(snapshots.length, 'snapshot')}, but its header says ${says}`,
       );
     }
     for (const [key, source] of blocks) {

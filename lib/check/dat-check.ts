@@ -3,10 +3,10 @@ import { isZero } from '../base/bytes.js';
 import { orUndefined } from '../base/errors.js';
 import { DAT_INO, Inode, isRootMetadata } from '../format/inode.js';
 import { decodeNode, decodeRoot, type MapNode } from '../format/map-node.js';
-import { testBit } from '../metadata/entry-pool.js';
+import { bitRun, testBit } from '../metadata/entry-pool.js';
 import { ALLOCATED, CURRENT, GUESSED, UNVOUCHED } from './dat-table.js';
 import { type Evidence, MAX_ENTRY, PATCH_CNO } from './evidence.js';
-import { blockOf, compareLogs, type IndexedLog, type Witness } from './summary-index.js';
+import { compareLogs, type IndexedLog, type Witness, witnessesOf, witnessIn } from './summary-index.js';
 
 export function isSaneMetadataInode(raw: Buffer): boolean {
   const { mode, links, sectors, ctimeNsec, mtimeNsec } = Inode.decode(raw);
@@ -22,19 +22,21 @@ export class DatCheck {
 
   run(): void {
     this.loadMap();
-    const { table, index, findings } = this.evidence;
+    const { table, findings } = this.evidence;
     const doubtful: number[] = [];
     for (const { first, end } of table.pages.values()) {
       const bitmap = table.bookkeeping.get(table.layout.bitmapKey(table.layout.groupOf(first)));
-      for (let pointer = Math.max(1, first); pointer < end; pointer++) {
-        const address = table.address(pointer);
-        const isMarked = bitmap !== undefined && testBit(bitmap, pointer % table.layout.entriesPerGroup);
+      for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
+        const bit = pointer % table.layout.entriesPerGroup;
+        const isMarked = bitmap !== undefined && testBit(bitmap, bit);
+        count = bitmap ? bitRun(bitmap, bit, isMarked, table.alike(pointer, end - pointer)) : 1;
         // A current entry that is marked free would be handed out twice.
-        if (!isMarked && (address === 0 || table.end(pointer) !== Infinity)) continue;
-        const witness = index.at(address);
-        if (witness?.pointer !== pointer || witness.ino === DAT_INO || this.evidence.isLate(witness.log))
-          doubtful.push(pointer);
-        else this.accept(witness);
+        if (!isMarked && (table.address(pointer) === 0 || table.end(pointer) !== Infinity)) continue;
+        for (let done = 0; done < count;) {
+          const accepted = this.accept(pointer + done, count - done);
+          if (accepted === 0) doubtful.push(pointer + done);
+          done += Math.max(1, accepted);
+        }
       }
     }
     for (const pointer of doubtful) {
@@ -48,11 +50,14 @@ export class DatCheck {
   /** Every virtual block in a log of a segment in use must be allocated, or the kernel's cleaner would free it twice. */
   restoreFrom(log: IndexedLog): void {
     const { table } = this.evidence;
-    for (let index = 0; index < log.count; index++) {
-      const block = blockOf(log, index);
-      const isMissing = block.ino !== DAT_INO && !(table.flags(block.pointer) & ALLOCATED);
-      if (isMissing && block.pointer > 0 && block.pointer < MAX_ENTRY && !this.taken.has(block.address))
-        this.restore(block);
+    for (const run of log.list.runs()) {
+      for (let index = 0; run.ino !== DAT_INO && index < run.count;) {
+        const pointer = run.pointer + index;
+        const isMissing = !(table.flags(pointer) & ALLOCATED);
+        if (isMissing && pointer > 0 && pointer < MAX_ENTRY && !this.taken.has(run.address + index))
+          this.restore(witnessIn(log, run, index));
+        index += isMissing ? 1 : table.alike(pointer, run.count - index);
+      }
     }
   }
 
@@ -72,8 +77,10 @@ export class DatCheck {
   refineGuesses(): void {
     const { table, index } = this.evidence;
     const inodes = new Set<number>();
-    table.forEachAllocated((pointer, flags) => {
-      if (flags & GUESSED && !(flags & UNVOUCHED)) inodes.add(index.at(table.address(pointer))!.ino);
+    table.forEachRun((first, flags, count) => {
+      if (!(flags & GUESSED) || flags & UNVOUCHED) return;
+      for (let pointer = first; pointer < first + count; pointer++)
+        inodes.add(index.at(table.address(pointer))!.ino);
     });
     for (const ino of inodes) {
       const successors = new Map<number, Witness>();
@@ -96,26 +103,32 @@ export class DatCheck {
     }
   }
 
-  /** Makes a block's lifetime cover checkpoint `cno`, which uses it. */
-  use(pointer: number, cno: number): void {
+  /** Makes the lifetimes of `count` blocks cover checkpoint `cno`, which uses them. */
+  use(first: number, cno: number, count = 1): void {
     const { table, findings } = this.evidence;
     const isNewest = cno === this.evidence.cno;
-    const [start, end] = [table.start(pointer), table.end(pointer)];
-    if (isNewest) table.setFlags(pointer, CURRENT);
-    if (start <= cno && (isNewest ? end === Infinity : end > cno)) return;
-    if (!(table.flags(pointer) & GUESSED))
-      findings.add(
-        'dat-lifetime',
-        `checkpoint ${cno} uses virtual block ${pointer}, which lives in [${start}, ${end})`,
-      );
-    table.update(pointer, { start: Math.min(start, cno), end: isNewest ? Infinity : Math.max(end, cno + 1) });
+    for (let pointer = first, alike; pointer < first + count; pointer += alike) {
+      const [start, end] = [table.start(pointer), table.end(pointer)];
+      const isCovered = start <= cno && (isNewest ? end === Infinity : end > cno);
+      alike = isCovered ? table.alike(pointer, first + count - pointer) : 1;
+      if (isNewest) table.addFlags(pointer, CURRENT, alike);
+      if (isCovered) continue;
+      if (!(table.flags(pointer) & GUESSED))
+        findings.add(
+          'dat-lifetime',
+          `checkpoint ${cno} uses virtual block ${pointer}, which lives in [${start}, ${end})`,
+        );
+      table.update(pointer, {
+        start: Math.min(start, cno),
+        end: isNewest ? Infinity : Math.max(end, cno + 1),
+      });
+    }
   }
 
   /** After the trees: what is current but was not met in the newest one has died. */
   endLeaks(): void {
     const { table, index, findings, touched, cno, anchor } = this.evidence;
     table.forEachAllocated((pointer, flags) => {
-      if (flags & CURRENT) return;
       if (
         flags & UNVOUCHED &&
         !this.evidence.claims.has(pointer) &&
@@ -131,7 +144,7 @@ export class DatCheck {
         findings.add('dat-leak', `virtual block ${pointer}, of inode ${ino}, is current but nothing uses it`);
       const from = Math.min(start, cno);
       table.update(pointer, { start: from, end: ino !== undefined && isRootMetadata(ino) ? from : cno + 1 });
-    });
+    }, CURRENT);
   }
 
   /** The kernel's cleaner stops for good at a live node that it cannot parse, so those that were replaced must be dead. */
@@ -171,7 +184,7 @@ export class DatCheck {
         const [key, level] = [node.keys[at]!, node.level - 1];
         const data =
           key < high && key < MAX_ENTRY && isOurs(address, key, level)
-            ? this.evidence.read(address)
+            ? this.evidence.peek(address)
             : undefined;
         const child = data && level > 0 ? orUndefined(() => decodeNode(data)) : undefined;
         if (data && level === 0) return table.load(key, address, data);
@@ -214,16 +227,25 @@ export class DatCheck {
     return start >= 1 && start <= cno && start <= end && (end === Infinity || end <= cno);
   }
 
-  private accept(block: Witness): void {
-    const { table, findings } = this.evidence;
-    const { pointer } = block;
-    table.setFlags(pointer, ALLOCATED);
-    if (this.hasSaneLifetime(pointer)) return;
+  /** Takes as many of `count` alike entries as a summary agrees with, and returns how many that is. */
+  private accept(pointer: number, count: number): number {
+    const { table, index, findings } = this.evidence;
+    const address = table.address(pointer);
+    const log = index.logListing(address);
+    if (!log || this.evidence.isLate(log)) return 0;
+    const run = log.list.runAround(address);
+    const skipped = address - run.address;
+    if (run.ino === DAT_INO || run.pointer + skipped !== pointer) return 0;
+    const isSane = this.hasSaneLifetime(pointer);
+    const accepted = isSane ? Math.min(count, run.count - skipped) : 1;
+    table.addFlags(pointer, ALLOCATED, accepted);
+    if (isSane) return accepted;
     findings.add(
       'dat-lifetime',
       `virtual block ${pointer} has the impossible lifetime [${table.start(pointer)}, ${table.end(pointer)})`,
     );
-    this.guessLifetime(block);
+    this.guessLifetime(witnessIn(log, run, skipped));
+    return 1;
   }
 
   private guessLifetime({ pointer, cno, log }: Witness): void {
@@ -235,7 +257,7 @@ export class DatCheck {
       pointer,
       cno >= PATCH_CNO ? { start: this.evidence.cno, end: this.evidence.cno } : { start, end: Infinity },
     );
-    table.setFlags(pointer, GUESSED);
+    table.addFlags(pointer, GUESSED);
   }
 
   private restore(block: Witness): void {
@@ -252,7 +274,7 @@ export class DatCheck {
         `virtual block ${pointer}, of inode ${block.ino}, is at block ${address}, not ${table.address(pointer)}`,
       );
     table.update(pointer, { block: address, reserved: 0n });
-    table.setFlags(pointer, ALLOCATED);
+    table.addFlags(pointer, ALLOCATED);
     if (!keepsLifetime) this.guessLifetime(block);
   }
 
@@ -262,8 +284,7 @@ export class DatCheck {
     if (!this.copies) {
       this.copies = new Map();
       for (const log of index.allLogs().sort((left, right) => compareLogs(right, left))) {
-        for (let at = log.count - 1; at >= 0; at--) {
-          const block = blockOf(log, at);
+        for (const block of witnessesOf(log).reverse()) {
           const isSettled = block.ino === DAT_INO || table.flags(block.pointer) & ALLOCATED;
           if (!isSettled && this.evidence.admits(block) && !this.copies.get(block.pointer)?.push(block))
             this.copies.set(block.pointer, [block]);
@@ -310,7 +331,7 @@ export class DatCheck {
       !isZero(this.evidence.read(address))
     ) {
       this.taken.add(address);
-      table.setFlags(pointer, ALLOCATED | UNVOUCHED);
+      table.addFlags(pointer, ALLOCATED | UNVOUCHED);
       return true;
     }
     return false;

@@ -1,7 +1,8 @@
 // The DAT as fsck believes it to be: a copy in memory that the passes correct and mark.
 import type { Geometry } from '../format/geometry.js';
-import { DatEntry } from '../format/records.js';
+import { type DatEntry, FREED_ENTRY } from '../format/records.js';
 import { PoolLayout } from '../metadata/entry-pool.js';
+import { DatPage } from './dat-page.js';
 
 export const ALLOCATED = 1;
 /** The newest checkpoint uses it. */
@@ -11,35 +12,24 @@ export const GUESSED = 4;
 /** No intact summary lists it. */
 export const UNVOUCHED = 8;
 
-export interface Page {
-  key: number;
-  /** Its entries are [first, end). */
-  first: number;
-  end: number;
-  data: Buffer;
-  flags: Uint8Array;
-  changed: boolean;
-}
-
-const { block: BLOCK, start: START, end: END } = DatEntry.fields;
-
 export class DatTable {
   readonly layout: PoolLayout;
-  readonly pages = new Map<number, Page>();
+  readonly pages = new Map<number, DatPage>();
   /** Where the DAT's own blocks are, by key. */
   readonly addresses = new Map<number, number>();
   /** Its bitmap and descriptor blocks, by key. */
   readonly bookkeeping = new Map<number, Buffer>();
-  private last?: Page;
+  private last?: DatPage;
 
   constructor(private readonly geometry: Geometry) {
     this.layout = new PoolLayout(geometry.blockSize, geometry.datEntrySize);
   }
 
+  /** `data` is not kept. */
   load(key: number, address: number, data: Buffer): void {
     this.addresses.set(key, address);
     if (this.layout.describe(key).kind === 'entries') this.addPage(key, data);
-    else this.bookkeeping.set(key, data);
+    else this.bookkeeping.set(key, Buffer.from(data));
   }
 
   flags(pointer: number): number {
@@ -47,41 +37,60 @@ export class DatTable {
     return page ? page.flags[pointer - page.first]! : 0;
   }
 
-  setFlags(pointer: number, set: number, clear = 0): void {
-    const page = this.pageOf(pointer) ?? this.addPage(this.layout.entryKey(pointer));
-    page.flags[pointer - page.first] = (page.flags[pointer - page.first]! | set) & ~clear;
+  /** The `count` entries must be in one block, as those that are `alike` are. */
+  addFlags(pointer: number, set: number, count = 1): void {
+    const { flags, first } = this.pageFor(pointer);
+    for (let index = pointer - first; index < pointer - first + count; index++) flags[index]! |= set;
+  }
+
+  clearFlags(pointer: number, clear: number): void {
+    const { flags, first } = this.pageFor(pointer);
+    flags[pointer - first]! &= ~clear;
   }
 
   address(pointer: number): number {
-    return this.field(BLOCK, pointer);
+    return this.pageOf(pointer)?.address(pointer) ?? 0;
   }
 
   start(pointer: number): number {
-    return this.field(START, pointer);
+    return this.pageOf(pointer)?.start(pointer) ?? 0;
   }
 
   end(pointer: number): number {
-    return this.field(END, pointer);
+    return this.pageOf(pointer)?.endOf(pointer) ?? 0;
+  }
+
+  /** How many of the `limit` entries from `pointer` on can be judged as one: at least 1. */
+  alike(pointer: number, limit: number): number {
+    return this.pageOf(pointer)?.alike(pointer, limit) ?? 1;
   }
 
   update(pointer: number, changes: Partial<DatEntry>): void {
-    const page = this.pageOf(pointer) ?? this.addPage(this.layout.entryKey(pointer));
-    DatEntry.encode(changes, page.data, (pointer - page.first) * this.layout.entrySize);
-    page.changed = true;
+    this.pageFor(pointer).update(pointer, changes);
   }
 
-  /** Leaves the entry as the kernel leaves one that it frees. */
   free(pointer: number): void {
-    this.update(pointer, { block: 0, start: 1, end: 1 });
-    this.setFlags(pointer, 0, 0xff);
+    this.update(pointer, FREED_ENTRY);
+    this.clearFlags(pointer, 0xff);
   }
 
-  forEachAllocated(visit: (pointer: number, flags: number) => void): void {
-    for (const { first, end, flags } of this.pages.values()) {
-      for (let pointer = Math.max(1, first); pointer < end; pointer++) {
-        if (flags[pointer - first]! & ALLOCATED) visit(pointer, flags[pointer - first]!);
+  /** Visits runs of entries that are alike. */
+  forEachRun(visit: (pointer: number, flags: number, count: number) => void): void {
+    for (const page of this.pages.values()) {
+      for (let pointer = Math.max(1, page.first), count; pointer < page.end; pointer += count) {
+        const flags = page.flags[pointer - page.first]!;
+        count = page.alike(pointer, page.end - pointer);
+        if (flags & ALLOCATED) visit(pointer, flags, count);
       }
     }
+  }
+
+  /** With `without`, only the entries that have none of those flags. */
+  forEachAllocated(visit: (pointer: number, flags: number) => void, without = 0): void {
+    this.forEachRun((first, flags, count) => {
+      for (let pointer = first; pointer < first + count && !(flags & without); pointer++)
+        visit(pointer, flags);
+    });
   }
 
   /** The bitmap that each group should have. Virtual block 0 is always taken. */
@@ -99,29 +108,22 @@ export class DatTable {
     return bitmaps;
   }
 
-  private field(field: typeof BLOCK, pointer: number): number {
-    const page = this.pageOf(pointer);
-    return page ? field.get(page.data, (pointer - page.first) * this.layout.entrySize) : 0;
-  }
-
-  private pageOf(pointer: number): Page | undefined {
+  private pageOf(pointer: number): DatPage | undefined {
     const { last } = this;
     if (last && pointer >= last.first && pointer < last.end) return last;
     const page = Number.isSafeInteger(pointer) ? this.pages.get(this.layout.entryKey(pointer)) : undefined;
     return page && (this.last = page);
   }
 
-  private addPage(key: number, data?: Buffer): Page {
+  private pageFor(pointer: number): DatPage {
+    return this.pageOf(pointer) ?? this.addPage(this.layout.entryKey(pointer));
+  }
+
+  private addPage(key: number, data?: Buffer): DatPage {
     const { first, end } = this.layout.describe(key);
-    const page = {
-      key,
-      first,
-      end,
-      data: data ?? Buffer.alloc(this.geometry.blockSize),
-      flags: new Uint8Array(end - first),
-      changed: !data,
-    };
+    const page = new DatPage(first, end, this.geometry, data);
     this.pages.set(key, page);
+    this.last = page;
     return page;
   }
 }

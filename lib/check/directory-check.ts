@@ -81,8 +81,11 @@ export function checkDirectory(ino: number, blocks: Iterable<[number, Buffer]>):
         parent?.name === '..' &&
         self.type === 'dir' &&
         parent.type === 'dir';
-      const isFirst = DirectoryRecord.fields.ino.get(block, 0) === ino;
-      if (isWhole && !(startsWell && isFirst))
+      // The kernel takes the first two records as they come, even one that is not in use.
+      const first = DirectoryRecord.decode(block);
+      const areFirst =
+        first.ino === ino && DirectoryRecord.fields.ino.get(block, first.length) === parent?.ino;
+      if (isWhole && !(startsWell && areFirst))
         listing.faults.push(['directory-structure', `directory ${ino} does not start with . and ..`]);
     }
     for (const [index, entry] of entries.entries()) {

@@ -33,6 +33,7 @@ export class Evidence {
   readonly touched = new Set<number>();
   /** The addresses of the DAT's own nodes. */
   readonly datNodes: number[] = [];
+  private readonly scratch: Buffer;
   private readonly torn = new Map<Log, boolean>();
 
   constructor(
@@ -42,6 +43,7 @@ export class Evidence {
     readonly findings: Findings,
   ) {
     this.geometry = index.geometry;
+    this.scratch = Buffer.allocUnsafeSlow(this.geometry.blockSize);
     this.table = new DatTable(this.geometry);
     const claims = anchor.claimed.filter((cno) => cno >= 1 && cno < MAX_ENTRY);
     this.cno = claims.length > 0 ? Math.max(...claims) : MAX_ENTRY;
@@ -62,6 +64,12 @@ export class Evidence {
     if (!this.isLate(log)) return false;
     if (!this.torn.has(log)) this.torn.set(log, !this.index.reader.isIntact(log));
     return this.torn.get(log)!;
+  }
+
+  /** Like `read`, but good only until the next call. */
+  peek(address: number): Buffer {
+    this.device.read(this.scratch, address * this.geometry.blockSize);
+    return this.scratch;
   }
 
   read(address: number): Buffer {

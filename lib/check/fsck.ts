@@ -7,6 +7,7 @@ import { WindowDevice } from '../device/window-device.js';
 import { completedDataSyncs } from '../log/follow.js';
 import { locateVolume, type Placement } from '../volume/locate.js';
 import { planRecovery, type RecoveryReport, rollForward } from '../volume/recovery.js';
+import { VolumeFull } from '../volume/segment-supply.js';
 import { checkMayWrite, VolumeState } from '../volume/state.js';
 import { check, checkFoundation, type CheckOptions, type Diagnosis, type Foundation } from './check.js';
 import type { Problem } from './findings.js';
@@ -137,7 +138,7 @@ async function run(
     if (failure instanceof LfsError) {
       if (failure.code === 'io') throw failure;
       result.failure =
-        failure.code === 'no-space' ? 'there is no free segment to write the repair in' : failure.message;
+        failure instanceof VolumeFull ? 'there is no free segment to write the repair in' : failure.message;
       break;
     }
     left = await again();

@@ -1,7 +1,7 @@
 // Pass 6: one inode, with its blocks.
 import { isZero } from '../base/bytes.js';
 import { type FileType, hasBlocks, PERMISSION_BITS, TYPE_BITS, typeOfMode } from '../base/file-mode.js';
-import { NANOSECONDS, plural, toRanges } from '../base/units.js';
+import { formatSize, KIB, NANOSECONDS, plural, toRanges } from '../base/units.js';
 import {
   ctimeFields,
   IFILE_INO,
@@ -37,6 +37,8 @@ export interface Facts {
   parent: Facts | undefined;
   name: string;
 }
+
+const MAX_PAGE_BYTES = 64 * KIB;
 
 export type Report = (code: ProblemCode, ino: number, message: string) => void;
 
@@ -230,11 +232,15 @@ export class InodeCheck {
         [...data!].map(([key, block]) => [key, maps.content(block)]),
       );
       for (const [code, message] of facts.listing.faults) this.report(code, ino, message);
-      size = (lastKey + 1) * blockSize;
+      // rmdir sets the size to 0, and the blocks go only when the inode does.
+      if (inode.links > 0 || size !== 0) size = (lastKey + 1) * blockSize;
     } else if (type === 'symlink') {
       size = this.targetLength(data!);
     } else if (!Number.isSafeInteger(size) || lastKey * blockSize >= size) {
-      size = this.dataEnd(data ?? this.dataOf({ ...facts, fixed: inode }));
+      data ??= this.dataOf({ ...facts, fixed: inode });
+      if (!Number.isSafeInteger(size) || !this.endsInZeros(data, size)) size = this.dataEnd(data);
+      if (isOriginal && inode.size > Number.MAX_SAFE_INTEGER && inode.size < 2 ** 63)
+        this.report('file-too-large', ino, `inode ${ino} has a size of ${formatSize(inode.size)}`);
     }
     if (size !== inode.size) changes.size = size;
   }
@@ -275,6 +281,15 @@ export class InodeCheck {
     return text.indexOf(0) <= MAX_TARGET_BYTES && lastKeyOf(data) * this.blockSize < text.indexOf(0)
       ? text.indexOf(0)
       : 0;
+  }
+
+  /** A write that fails halfway leaves the kernel with a page's worth of empty blocks past the end. */
+  private endsInZeros(data: Map<number, BlockSource>, size: number): boolean {
+    const past = [...data].filter(([key]) => key * this.blockSize >= size);
+    return (
+      past.length * this.blockSize <= MAX_PAGE_BYTES &&
+      past.every(([, block]) => isZero(this.maps.content(block)))
+    );
   }
 
   /** Where the data ends, less the zeros that pad its last block. */

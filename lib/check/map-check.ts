@@ -46,19 +46,25 @@ export class MapCheck {
   /** Undefined if anything is wrong. Otherwise the blocks are marked as used by checkpoint `cno`. */
   scan(ino: number, root: Buffer, cno: number, data?: Map<number, BlockSource>): MapScan | undefined {
     const top = orUndefined(() => decodeRoot(root));
+    /** Pairs of a virtual block and a count. */
     const used: number[] = [];
     const passed: [number, Subtree][] = [];
     const walk = (node: MapNode, high: number): MapScan | undefined => {
       const total = { blocks: node.keys.length, lastKey: -1, youngest: 0, unvouched: 0 };
-      for (let at = 0; at < node.keys.length; at++) {
-        const [key, pointer, level] = [node.keys[at]!, node.pointers[at]!, node.level - 1];
-        if (key >= high || !this.vouches(pointer, ino, key, level)) return undefined;
-        used.push(pointer);
+      for (let at = 0, count; at < node.keys.length; at += count) {
+        const key = node.keys[at]!;
+        const pointer = node.pointers[at]!;
+        const level = node.level - 1;
+        if (!this.vouches(pointer, ino, key, level)) return undefined;
+        count = level === 0 ? this.runFrom(node, at) : 1;
+        total.lastKey = key + count - 1;
+        if (total.lastKey >= high) return undefined;
+        if (used.length > 0 && used.at(-2)! + used.at(-1)! === pointer) used[used.length - 1]! += count;
+        else used.push(pointer, count);
         total.youngest = Math.max(total.youngest, this.evidence.table.start(pointer));
-        if (this.evidence.table.flags(pointer) & UNVOUCHED && level === 0) total.unvouched++;
-        total.lastKey = key;
         if (level === 0) {
-          data?.set(key, pointer);
+          if (this.evidence.table.flags(pointer) & UNVOUCHED) total.unvouched++;
+          for (let index = 0; data && index < count; index++) data.set(key + index, pointer + index);
           continue;
         }
         const limit = Math.min(high, node.keys[at + 1] ?? high);
@@ -80,7 +86,7 @@ export class MapCheck {
     const scan =
       top && walk(top, Math.min(MAX_ENTRY, Number.MAX_SAFE_INTEGER / this.evidence.geometry.blockSize - 1));
     if (!scan) return undefined;
-    for (const pointer of used) this.dat.use(pointer, cno);
+    for (let at = 0; at < used.length; at += 2) this.dat.use(used[at]!, cno, used[at + 1]);
     for (const [pointer, subtree] of passed) this.verified.set(pointer, subtree);
     return scan;
   }
@@ -91,14 +97,14 @@ export class MapCheck {
     touched.add(ino);
     if (cno !== this.evidence.cno) return;
     this.walkLeniently(ino, root, (pointer, key, level) => {
-      if (this.vouches(pointer, ino, key, level)) table.setFlags(pointer, 0, CURRENT);
+      if (this.vouches(pointer, ino, key, level)) table.clearFlags(pointer, CURRENT);
     });
   }
 
   releaseBlocks(blocks: Iterable<BlockSource>, cno: number): void {
     for (const block of blocks)
       if (typeof block === 'number' && cno === this.evidence.cno)
-        this.evidence.table.setFlags(block, 0, CURRENT);
+        this.evidence.table.clearFlags(block, CURRENT);
   }
 
   /** The blocks that the summaries give to an inode and the DAT shows alive in checkpoint `cno`, by key. */
@@ -206,8 +212,23 @@ export class MapCheck {
     return owner.ino === ino && (level > 0 ? owner.level > 0 : owner.level === 0 && owner.key === key);
   }
 
+  /** How many entries of a leaf, from one that is vouched for, the same DAT run and summary run vouch for. */
+  private runFrom({ keys, pointers }: MapNode, at: number): number {
+    const { index, table } = this.evidence;
+    const [key, pointer] = [keys[at]!, pointers[at]!];
+    if (pointers[at + 1] !== pointer + 1 || table.flags(pointer) & UNVOUCHED) return 1;
+    const address = table.address(pointer);
+    const run = index.logListing(address)!.list.runAround(address);
+    const limit = table.alike(pointer, Math.min(keys.length - at, run.address + run.count - address));
+    let count = 1;
+    while (count < limit && keys[at + count] === key + count && pointers[at + count] === pointer + count)
+      count++;
+    return count;
+  }
+
   private node(pointer: number): MapNode | undefined {
-    return orUndefined(() => decodeNode(this.content(pointer)));
+    const { evidence } = this;
+    return orUndefined(() => decodeNode(evidence.peek(evidence.table.address(pointer))));
   }
 
   /** Visits all that can be reached, and returns how many nodes could not be. */

@@ -214,6 +214,13 @@ export const PROBLEMS = {
     'recompute',
     'Correct it.',
   ),
+  'file-too-large': kind(
+    'inodes',
+    'A file is 8 PiB or longer, which lfs cannot handle. Linux can, so this need not be damage.',
+    'give-up',
+    'End it after its last data below that.',
+    'Its length is lost, and any data past 8 PiB.',
+  ),
   'inode-older': kind(
     'inodes',
     'An inode is destroyed, but an older copy exists.',

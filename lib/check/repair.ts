@@ -57,20 +57,17 @@ function retireOldFiles({ evidence: { table, index, claims } }: Diagnosis): void
 /** The DAT gets a new B-tree over the blocks that can stay where they are. */
 function fillDat(writer: CheckpointWriter, { evidence: { table, geometry }, segments }: Diagnosis): void {
   const { file } = writer.metadata.dat;
-  const blocks = new Map([
-    ...table.bookkeeping,
-    ...[...table.pages].map(([key, { data }]) => [key, data] as const),
-  ]);
   const corrected = correctBookkeeping(table.layout, table.bitmaps(), table.bookkeeping);
-  for (const [key, data] of [...new Map([...blocks, ...corrected])].sort(([left], [right]) => left - right)) {
-    const address = table.addresses.get(key);
+  const keys = new Set([...table.bookkeeping.keys(), ...table.pages.keys(), ...corrected.keys()]);
+  for (const key of [...keys].sort((left, right) => left - right)) {
+    const [address, page] = [table.addresses.get(key), table.pages.get(key)];
     const canStay =
       address !== undefined &&
       !corrected.has(key) &&
-      !table.pages.get(key)?.changed &&
+      !page?.changed &&
       segments.usage.has(geometry.segmentOf(address));
     if (canStay) file.map.set(key, address);
-    else data.copy(file.edit(key));
+    else (corrected.get(key) ?? page?.data ?? table.bookkeeping.get(key)!).copy(file.edit(key));
   }
 }
 

@@ -7,6 +7,7 @@ import type { BlockDevice } from '../device/block-device.js';
 import { mtimeOf } from '../format/inode.js';
 import type { CopyResult } from '../tree/copy.js';
 import { extract, type ExtractOptions } from '../tree/extract.js';
+import { syncFileSystemOf } from '../tree/host-attributes.js';
 import { InodeNode } from '../tree/inode-node.js';
 import { byName, type FileContent, type TreeEntry, type TreeNode } from '../tree/tree-node.js';
 import { type Placement, withImage } from '../volume/locate.js';
@@ -39,6 +40,7 @@ export interface SalvageResult extends CopyResult {
 
 const STATES: Partial<Record<ProblemCode, SalvageNote['state']>> = {
   'data-lost': 'partial',
+  'file-too-large': 'partial',
   'directory-damaged': 'partial',
   'entry-invalid': 'partial',
   'data-older': 'doubtful',
@@ -122,6 +124,8 @@ export async function salvage(
       ...options,
       protect: typeof image === 'string' ? image : undefined,
     });
+    // The source may never be readable again.
+    syncFileSystemOf(destination);
 
     const problems = foundation.findings.list();
     const notes = [

@@ -1,15 +1,33 @@
 // Pass 9: the checksums over whole logs, which are all that covers file data.
+import { orUndefined } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
 import { DAT_INO } from '../format/inode.js';
-import type { Log } from '../log/log-reader.js';
+import type { SuperRoot } from '../format/super-root.js';
+import { ChecksumQueue } from '../log/checksum-queue.js';
+import { type Log, logEnd, type LogReader } from '../log/log-reader.js';
+import { Metadata } from '../metadata/metadata.js';
 import { ALLOCATED } from './dat-table.js';
 import type { Evidence } from './evidence.js';
 import type { ProblemCode } from './problems.js';
-import { blockOf, type IndexedLog } from './summary-index.js';
+import { type IndexedLog, type Witness, witnessesOf } from './summary-index.js';
 import type { TreeCheck } from './tree-check.js';
+
+/** Starts on the logs that a sound volume would have, so that the other passes run meanwhile. */
+export function startScrub(reader: LogReader, superRoot: SuperRoot): ChecksumQueue {
+  const { geometry } = reader;
+  const expected = orUndefined(() => {
+    const { sufile } = new Metadata(reader.device, geometry, superRoot, 0);
+    return [...sufile.usedSegments()].flatMap((segment) => {
+      const end = geometry.segmentStart(segment) + sufile.usage(segment).blocks;
+      return [...reader.logsOf(segment)].filter((log) => logEnd(log) <= end);
+    });
+  });
+  return new ChecksumQueue(reader, expected ?? []);
+}
 
 export async function findBadLogs(
   evidence: Evidence,
+  checksums: ChecksumQueue,
   logs: IndexedLog[],
   pacer: Pacer,
 ): Promise<IndexedLog[]> {
@@ -18,21 +36,17 @@ export async function findBadLogs(
   pacer.totalBytes = logs.reduce((sum, log) => sum + log.header.blocks * blockSize, 0);
   const bad: IndexedLog[] = [];
   for (const log of logs) {
-    if (!evidence.index.reader.isIntact(log)) bad.push(log);
+    if (!checksums.isIntact(log)) bad.push(log);
     pacer.bytes += log.header.blocks * blockSize;
     if (pacer.due) await pacer.pause();
   }
   return bad;
 }
 
-/** Tells a tree which of its inodes have blocks in a bad log. */
-export function blameLog(evidence: Evidence, tree: TreeCheck, { start }: Log, code: ProblemCode): void {
-  const { table, index } = evidence;
-  const { cno } = tree.checkpoint;
-  const log = index.logAround(start)!;
+function ownersOf(evidence: Evidence, cno: number, blocks: Witness[]): Set<number> {
+  const { table } = evidence;
   const owners = new Set<number>();
-  for (let at = 0; at < log.count; at++) {
-    const { ino, pointer, key, address } = blockOf(log, at);
+  for (const { ino, pointer, key, address } of blocks) {
     const isLive =
       ino === DAT_INO
         ? cno === evidence.cno && table.addresses.get(key) === address
@@ -42,5 +56,26 @@ export function blameLog(evidence: Evidence, tree: TreeCheck, { start }: Log, co
           table.end(pointer) > cno;
     if (isLive) owners.add(ino);
   }
-  for (const ino of owners) tree.report(code, ino, `the log at block ${start} has a bad checksum`);
+  return owners;
+}
+
+/** Tells a tree which of its inodes have blocks in a bad log. */
+export function blameLog(evidence: Evidence, tree: TreeCheck, { start }: Log, code: ProblemCode): void {
+  const blocks = witnessesOf(evidence.index.logAround(start)!);
+  for (const ino of ownersOf(evidence, tree.checkpoint.cno, blocks))
+    tree.report(code, ino, `the log at block ${start} has a bad checksum`);
+}
+
+/** The summary of a log that the end of the image cuts through still vouches for the blocks that are gone. */
+export function blameTruncation(evidence: Evidence, tree: TreeCheck): void {
+  const { device, geometry, index } = evidence;
+  const cut = Math.floor(device.size / geometry.blockSize);
+  const log = geometry.holds(cut) ? index.logsOf(geometry.segmentOf(cut)).at(-1) : undefined;
+  const gone = log ? witnessesOf(log).filter(({ address }) => address >= cut) : [];
+  for (const ino of ownersOf(evidence, tree.checkpoint.cno, gone))
+    tree.report(
+      'data-doubtful',
+      ino,
+      `inode ${ino} has blocks past the end of the image, which will read as zeros`,
+    );
 }

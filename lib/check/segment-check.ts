@@ -1,14 +1,14 @@
 // Pass 4: the sufile, against the logs and the DAT.
 import { DAT_INO, SUFILE_INO } from '../format/inode.js';
-import { SEGMENT_DIRTY, SegmentUsage, SufileHeader } from '../format/records.js';
+import { SEGMENT_DIRTY, SEGMENT_ERROR, SegmentUsage, SufileHeader } from '../format/records.js';
 import { logEnd } from '../log/log-reader.js';
 import { SlotLayout } from '../metadata/slot-layout.js';
 import type { DatCheck } from './dat-check.js';
 import { ALLOCATED, CURRENT, UNVOUCHED } from './dat-table.js';
-import type { Evidence } from './evidence.js';
+import { type Evidence, MAX_ENTRY } from './evidence.js';
 import type { BlockSource, MapCheck } from './map-check.js';
 import { readMetadataFile } from './metadata-files.js';
-import { blockOf, type IndexedLog } from './summary-index.js';
+import type { IndexedLog } from './summary-index.js';
 
 export interface SegmentPlan {
   /** The segments that stay in use. */
@@ -20,7 +20,6 @@ export interface SegmentPlan {
 }
 
 const KNOWN_FLAGS = 7;
-const SEGMENT_ERROR = 4;
 
 export class SegmentCheck {
   private readonly recorded = new Map<number, SegmentUsage>();
@@ -85,10 +84,14 @@ export class SegmentCheck {
       if (address >= lastReach) reach.set(segment, (lastReach = address + 1));
       if (isNeeded && !lastMatters) lastMatters = Boolean(matters.add(segment));
     };
-    table.forEachAllocated((pointer, flags) => {
-      const address = table.address(pointer);
-      note(address, (flags & CURRENT) !== 0 || isHeld(table.start(pointer), table.end(pointer)));
-      if (flags & UNVOUCHED) unvouched.add(geometry.segmentOf(address));
+    table.forEachRun((pointer, flags, count) => {
+      const isNeeded = (flags & CURRENT) !== 0 || isHeld(table.start(pointer), table.end(pointer));
+      const first = table.address(pointer);
+      for (let address = first, end; address < first + count; address = end) {
+        end = Math.min(first + count, geometry.segmentEnd(geometry.segmentOf(address)));
+        note(end - 1, isNeeded);
+        if (flags & UNVOUCHED) unvouched.add(geometry.segmentOf(address));
+      }
     });
     for (const address of [...table.addresses.values(), ...this.evidence.datNodes]) note(address, true);
     if (anchor.head) note(logEnd(anchor.head) - 1, true);
@@ -166,10 +169,11 @@ export class SegmentCheck {
   private agreesWithDat(log: IndexedLog): boolean {
     const { table } = this.evidence;
     if (this.evidence.isLate(log)) return false;
-    for (let index = 0; index < log.count; index++) {
-      const { ino, pointer, address } = blockOf(log, index);
-      if (ino !== DAT_INO && !(table.flags(pointer) & ALLOCATED && table.address(pointer) === address))
-        return false;
+    for (const { ino, pointer, address, count } of log.list.runs()) {
+      for (let done = 0; ino !== DAT_INO && done < count; done += table.alike(pointer + done, count - done)) {
+        if (!(table.flags(pointer + done) & ALLOCATED && table.address(pointer + done) === address + done))
+          return false;
+      }
     }
     return true;
   }
@@ -182,7 +186,8 @@ export class SegmentCheck {
     if (
       header?.cleanSegments !== clean ||
       header.dirtySegments !== dirty ||
-      !(header.lastAllocated < geometry.segments)
+      // The kernel leaves this past the end when it shrinks a volume.
+      !(header.lastAllocated < MAX_ENTRY)
     ) {
       const says = header
         ? `${header.cleanSegments} clean and ${header.dirtySegments} dirty segments, the last taken being ${header.lastAllocated}`
@@ -192,8 +197,13 @@ export class SegmentCheck {
         `the sufile has ${clean} clean and ${dirty} dirty segments, but its header says ${says}`,
       );
     }
-    const next = anchor.head && geometry.segmentOf(anchor.head.header.next);
-    if (next !== undefined && recorded.get(next)?.blocks !== 0)
+    if (!anchor.head) return;
+    const next = geometry.segmentOf(anchor.head.header.next);
+    if (recorded.get(next)?.blocks !== 0)
       report('segment-usage', `segment ${next} is to be written next, but is not reserved for that`);
+    for (const segment of [geometry.segmentOf(anchor.head.start), next]) {
+      if ((recorded.get(segment)?.flags ?? 0) & SEGMENT_ERROR)
+        report('segment-usage', `segment ${segment} is marked as bad, yet the log goes on in it`);
+    }
   }
 }

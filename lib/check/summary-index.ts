@@ -6,15 +6,12 @@ import { readBytes } from '../device/block-device.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
 import { isRootMetadata } from '../format/inode.js';
 import { SUMMARY_MAGIC, SummaryHeader } from '../format/summary.js';
-import { hasSuperRoot, type Log, logEnd, type LoggedBlock, type LogReader } from '../log/log-reader.js';
+import { hasSuperRoot, type Log, logEnd, type LogReader } from '../log/log-reader.js';
+import { blockInRun, type BlockList, type BlockRun, type LoggedBlock } from '../log/block-list.js';
 
 /** A log whose summary is intact. */
 export interface IndexedLog extends Log {
-  /** The address of its first listed block, and how many there are. */
-  first: number;
-  count: number;
-  /** FIELDS numbers a block. Objects would take three times the memory. */
-  records: Float64Array;
+  list: BlockList;
 }
 
 export interface Witness extends LoggedBlock {
@@ -27,20 +24,16 @@ interface SegmentScan {
   searched: number;
 }
 
-const FIELDS = 5;
+export function witnessIn(log: IndexedLog, run: BlockRun, index: number): Witness {
+  const { ino, cno, pointer, key, level, address } = blockInRun(run, index);
+  // mkfs.nilfs2 gives these a checkpoint, though they belong to none.
+  return { ino, cno: isRootMetadata(ino) ? 0 : cno, pointer, key, level, address, log };
+}
 
-export function blockOf(log: IndexedLog, index: number): Witness {
-  const { records } = log;
-  const at = index * FIELDS;
-  return {
-    ino: records[at]!,
-    cno: records[at + 1]!,
-    pointer: records[at + 2]!,
-    key: records[at + 3]!,
-    level: records[at + 4]!,
-    address: log.first + index,
-    log,
-  };
+export function witnessesOf(log: IndexedLog): Witness[] {
+  return log.list
+    .runs()
+    .flatMap((run) => Array.from({ length: run.count }, (_, index) => witnessIn(log, run, index)));
 }
 
 /** Positive if `left` was written later. */
@@ -84,13 +77,15 @@ export class SummaryIndex {
 
   /** Undefined if no intact summary lists the block. */
   at(address: number): Witness | undefined {
-    let log = this.lastLog;
-    if (!log || address < log.first || address >= log.first + log.count) {
-      log = this.logAround(address);
-      if (!log || address < log.first || address >= log.first + log.count) return undefined;
-      this.lastLog = log;
-    }
-    return blockOf(log, address - log.first);
+    const log = this.logListing(address);
+    const run = log?.list.runAround(address);
+    return run && witnessIn(log!, run, address - run.address);
+  }
+
+  logListing(address: number): IndexedLog | undefined {
+    if (this.lastLog?.list.has(address)) return this.lastLog;
+    const log = this.logAround(address);
+    return log?.list.has(address) ? (this.lastLog = log) : undefined;
   }
 
   logAround(address: number): IndexedLog | undefined {
@@ -118,21 +113,26 @@ export class SummaryIndex {
 
   /** Every block that any summary gives to the inode, newest first. */
   blocksOf(ino: number): Witness[] {
-    return (this.ownerTable().get(ino) ?? []).map((address) => this.at(address)!).sort(newestFirst);
+    const blocks: Witness[] = [];
+    for (const address of this.ownerTable().get(ino) ?? []) {
+      const log = this.logListing(address)!;
+      const run = log.list.runAround(address);
+      for (let index = 0; index < run.count; index++) blocks.push(witnessIn(log, run, index));
+    }
+    return blocks.sort(newestFirst);
   }
 
   inodeNumbers(): number[] {
     return [...this.ownerTable().keys()];
   }
 
+  /** The addresses at which each inode's runs begin. */
   private ownerTable(): Map<number, number[]> {
     if (this.owners) return this.owners;
     const owners = new Map<number, number[]>();
     for (const log of this.allLogs()) {
-      for (let index = 0; index < log.count; index++) {
-        const ino = log.records[index * FIELDS]!;
-        if (!owners.get(ino)?.push(log.first + index)) owners.set(ino, [log.first + index]);
-      }
+      for (const { ino, address } of log.list.runs())
+        if (!owners.get(ino)?.push(address)) owners.set(ino, [address]);
     }
     return (this.owners = owners);
   }
@@ -170,25 +170,11 @@ export class SummaryIndex {
   }
 
   private decode(log: Log): IndexedLog | undefined {
-    const finfos = this.reader.summaryIsIntact(log) ? orUndefined(() => this.reader.finfos(log)) : undefined;
-    if (!finfos || !Number.isSafeInteger(log.header.sequence)) return undefined;
-    const first = log.start + this.reader.summaryBlocks(log);
-    const count = finfos.reduce((sum, { binfos }) => sum + binfos.length, 0);
+    const list = this.reader.summaryIsIntact(log) ? orUndefined(() => this.reader.blockList(log)) : undefined;
+    if (!list || !Number.isSafeInteger(log.header.sequence)) return undefined;
     // The kernel's cleaner goes by checkpoint 0 to tell which blocks snapshots cannot hold.
-    const isSound = finfos.every(({ ino, cno }) => cno !== 0 || isRootMetadata(ino));
-    if (!isSound || first + count + Number(hasSuperRoot(log)) !== logEnd(log)) return undefined;
-    const records = new Float64Array(count * FIELDS);
-    let at = 0;
-    for (const { ino, cno, binfos } of finfos) {
-      for (const { pointer, key, level } of binfos) {
-        records[at++] = ino;
-        // mkfs.nilfs2 gives these a checkpoint, though they belong to none.
-        records[at++] = isRootMetadata(ino) ? 0 : cno;
-        records[at++] = pointer;
-        records[at++] = key;
-        records[at++] = level;
-      }
-    }
-    return { start: log.start, header: log.header, first, count, records };
+    const isSound = list.runs().every(({ ino, cno }) => cno !== 0 || isRootMetadata(ino));
+    if (!isSound || list.end + Number(hasSuperRoot(log)) !== logEnd(log)) return undefined;
+    return { start: log.start, header: log.header, list };
   }
 }

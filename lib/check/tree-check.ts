@@ -254,7 +254,7 @@ export class TreeCheck {
     };
     recoverNames();
 
-    const isLost = ifile.file.count === undefined || ifile.junk.size > 0;
+    const isLost = ifile.file.count === undefined || ifile.file.blocks.size === 0 || ifile.junk.size > 0;
     const candidates = [
       ...ifile.typeless.keys(),
       ...ifile.marked(),

@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import { isZero, PAGE, readFully, syncDirectoryOf, writeFully } from '../base/bytes.js';
 import { hostError, LfsError, onHost } from '../base/errors.js';
+import { hostPath } from '../base/names.js';
 import { type BlockDevice, readBytes } from '../device/block-device.js';
 import { FileDevice } from '../device/file-device.js';
 import { LenientDevice } from '../device/lenient-device.js';
@@ -46,7 +47,7 @@ export class UndoRecorder implements BlockDevice {
     this.name = inner.name;
     this.originalSize = inner.size;
     this.lenient = new LenientDevice(inner);
-    if (fs.existsSync(path))
+    if (fs.existsSync(hostPath(path)))
       throw new LfsError(
         'exists',
         `the undo file ${path} already exists`,
@@ -68,11 +69,12 @@ export class UndoRecorder implements BlockDevice {
       const page = readBytes(this.lenient, start, Math.min(PAGE, this.size - start));
       if (!this.saved.has(start))
         records.push(encodeRecord(isZero(page) ? Kind.OLD_ZEROS : Kind.OLD, start, page));
-      this.saved.add(start);
       data.copy(page, Math.max(0, offset - start), Math.max(0, start - offset));
       records.push(encodeRecord(Kind.WRITTEN, start, page));
     }
     this.append(Buffer.concat(records));
+    for (let start = offset - (offset % PAGE); start < offset + data.length; start += PAGE)
+      this.saved.add(start);
     this.inner.write(data, offset);
   }
 
@@ -86,18 +88,19 @@ export class UndoRecorder implements BlockDevice {
   }
 
   close(): void {
-    if (this.fd !== undefined) {
-      this.append(encodeRecord(Kind.END, 0, Buffer.alloc(0)));
-      fs.closeSync(this.fd);
+    try {
+      if (this.fd !== undefined) this.append(encodeRecord(Kind.END, 0, Buffer.alloc(0)));
+    } finally {
+      if (this.fd !== undefined) fs.closeSync(this.fd);
+      this.fd = undefined;
+      this.inner.close();
     }
-    this.fd = undefined;
-    this.inner.close();
   }
 
   private append(data: Buffer): void {
     onHost(`write the undo file ${this.path}`, () => {
-      if (this.fd === undefined) {
-        this.fd = fs.openSync(this.path, 'wx', 0o600);
+      this.fd ??= fs.openSync(hostPath(this.path), 'wx', 0o600);
+      if (this.end === 0) {
         const header = UndoHeader.encode({ magic: MAGIC, version: VERSION, length: this.originalSize });
         data = Buffer.concat([UndoHeader.encode({ sum: checksum(SEED, header.subarray(16)) }, header), data]);
         syncDirectoryOf(this.path);
@@ -148,6 +151,7 @@ function readUndoFile(
     const content = kind === Kind.OLD ? read(position, length) : undefined;
     if (kind === Kind.OLD && !content) break;
     if (content && checksum(SEED, content) !== pageSum) throw fail(`is damaged at byte ${position}`);
+    if (kind === Kind.WRITTEN && !pages.has(offset)) throw fail(`lacks the old content of byte ${offset}`);
     const page = pages.get(offset) ?? { length, position: content && position, sums: new Set() };
     // In the order of last writing, which undoing reverses.
     pages.delete(offset);
@@ -170,7 +174,7 @@ export function undo(
   path: string,
   { force = false, dryRun = false }: UndoOptions = {},
 ): { bytesRestored: number; size: number } {
-  const fd = onHost(`read ${path}`, () => fs.openSync(path, 'r'));
+  const fd = onHost(`read ${path}`, () => fs.openSync(hostPath(path), 'r'));
   let device: FileDevice | undefined;
   try {
     const { length, pages, isComplete } = readUndoFile(fd, path);
@@ -200,6 +204,8 @@ export function undo(
     for (const [index, [offset, page]] of dryRun ? [] : restored.entries()) {
       const data = Buffer.alloc(page.length);
       if (page.position !== undefined) readFully(fd, data, page.position);
+      if (!page.sums.has(checksum(SEED, data)))
+        throw new LfsError('io', `${path} changed while it was being read`, 'Run the command again.');
       disk.write(data.subarray(0, disk.size - offset), offset);
       // The superblocks were written last, and must stop pointing at the new logs before those go.
       if (index < 3) disk.flush();

@@ -4,6 +4,7 @@ import { SEGMENT_DIRTY } from '../format/records.js';
 import { isSnapshot } from '../metadata/cpfile.js';
 import { holdsCheckpoint } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
+import { DatAudit } from './dat-audit.js';
 import type { Candidate } from './policies.js';
 
 export interface Retention {
@@ -21,8 +22,10 @@ export interface SegmentCensus extends Candidate {
   live: number;
   /** Blocks that cleaning it would gain, less the summaries that its live ones need again. */
   gain: number;
-  /** False for the segments being written, and for any that the kernel has marked as bad. */
-  canBeCleaned: boolean;
+  /** It is being written, or is to be next. */
+  isActive: boolean;
+  /** The kernel has marked it as bad, so it is not worth freeing. */
+  isBad: boolean;
 }
 
 export interface Census {
@@ -41,10 +44,8 @@ export function withSummaries(blocks: number, blockSize: number): number {
   return blocks + Math.ceil((blocks * SUMMARY_BYTES) / blockSize);
 }
 
-export function takeCensus(
-  { metadata, geometry, head }: VolumeState,
-  { now, protect, keep = [] }: Retention,
-): Census {
+export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Retention): Census {
+  const { metadata, geometry, head } = state;
   const { dat, cpfile, sufile, cno: newest } = metadata;
   const [snapshots, kept]: [number[], number[]] = [[], []];
   const wanted = new Set(keep);
@@ -69,18 +70,24 @@ export function takeCensus(
     return tally;
   };
   const census: Census = { segments: [], kept, heldBySnapshots: 0, heldByProtection: 0 };
-  dat.forEach((_pointer, address, start, end) => {
+  const audit = new DatAudit(state);
+  dat.forEachRun((run) => {
+    const { address, count, start, end } = run;
     const isLive = end === Infinity || holdsCheckpoint(kept, start, end);
-    const tally = tallyAt(address, isLive);
+    const tally = address === 0 ? undefined : tallyAt(address, isLive);
+    audit.checkRun(run, isLive);
     if (!tally) return;
-    tally.blocks++;
-    tally.lifetime += Math.max(1, Math.min(end, newest + 1) - start);
+    tally.blocks += count;
+    tally.lifetime += count * Math.max(1, Math.min(end, newest + 1) - start);
     if (!isLive) return;
-    tally.live++;
+    tally.live += count;
     if (end !== Infinity)
-      census[holdsCheckpoint(snapshots, start, end) ? 'heldBySnapshots' : 'heldByProtection']++;
+      census[holdsCheckpoint(snapshots, start, end) ? 'heldBySnapshots' : 'heldByProtection'] += count;
   });
-  for (const { pointer } of dat.file.map.blocks()) tallyAt(pointer, true)!.live++;
+  for (const { pointer } of dat.file.map.blocks()) {
+    tallyAt(pointer, true)!.live++;
+    audit.claim(pointer, 1);
+  }
 
   const active = [geometry.segmentOf(head.log.start), geometry.segmentOf(head.log.header.next)];
   for (const [segment, { live, blocks, lifetime }] of tallies) {
@@ -94,7 +101,8 @@ export function takeCensus(
       age: Math.max(1, now - modified),
       hotness: blocks > 0 ? blocks / lifetime : 1,
       // mkfs.nilfs2 leaves the "active" bit set on disk, where it means nothing.
-      canBeCleaned: (flags | 1) === (SEGMENT_DIRTY | 1) && !active.includes(segment),
+      isBad: (flags | 1) !== (SEGMENT_DIRTY | 1),
+      isActive: active.includes(segment),
     });
   }
   return census;

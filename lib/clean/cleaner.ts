@@ -87,7 +87,9 @@ export class Cleaner {
   }
 
   candidates(census: Census): SegmentCensus[] {
-    return census.segments.filter(({ canBeCleaned, segment }) => canBeCleaned && !this.refused.has(segment));
+    return census.segments.filter(
+      ({ isActive, isBad, segment }) => !isActive && !isBad && !this.refused.has(segment),
+    );
   }
 
   /** Cleans as many of `wanted`, in order, as there is room for. Returns false if there is none for any. */

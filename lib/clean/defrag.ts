@@ -148,7 +148,10 @@ export async function defrag(volume: Volume, options: DefragOptions = {}): Promi
     )
       batch.push(fragmented[at++]!);
     try {
-      if (shortOf(volume.onDisk, bytes) > 0 && (await makeRoom(volume, bytes, options)) > 0)
+      if (
+        shortOf(volume.onDisk, bytes) > 0 &&
+        (await makeRoom(volume, bytes, { ...options, isOptional: true })) > 0
+      )
         throw new VolumeFull('no-space', '');
       const done = options.dryRun ? batch : await rewrite(volume, batch, options, pacer, result.skipped);
       const after = volume.onDisk.metadata.ifile();

@@ -11,6 +11,8 @@ import { reshape } from './reshape.js';
 export interface RoomOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   /** Checkpoints that the change reads. */
   keep?: readonly number[];
+  /** The change is not worth any recent checkpoint. */
+  isOptional?: boolean;
 }
 
 /** A rehearsal has this much room, so that it can say what a change needs. */
@@ -26,7 +28,7 @@ export async function makeRoom(volume: Volume, bytes: number, options: RoomOptio
   const pacer = new Pacer(options);
   const { geometry } = volume.onDisk;
   let missing = 0;
-  for (const protect of [DEFAULT_PROTECTION, 0]) {
+  for (const protect of options.isOptional ? [DEFAULT_PROTECTION] : [DEFAULT_PROTECTION, 0]) {
     const cleaner = new Cleaner(volume, { ...options, policy: POLICIES['cost-benefit'], protect }, pacer);
     const gains = cleaner
       .candidates(cleaner.census())

@@ -79,7 +79,7 @@ class Shrinker {
         );
       stalls = tail.length < left ? 0 : stalls + 1;
       left = Math.min(left, tail.length);
-      const victims = cleaner.candidates(census).filter(({ segment }) => segment >= limit);
+      const victims = tail.filter(({ isActive }) => !isActive);
       // While the log's own end is in the tail, it has to start afresh below.
       const detached = victims.length < tail.length ? [] : undefined;
       if (stalls > 3 || !(await cleaner.pass(victims, census, { limit, detached }))) {

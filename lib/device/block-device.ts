@@ -11,7 +11,17 @@ export interface BlockDevice {
   flush(): void;
   /** Releases a range so that it reads as zeros, or returns false if the storage cannot. */
   discard?(offset: number, length: number): boolean;
+  /**
+   * Where another thread can read a range by itself, if anywhere.
+   * @internal
+   */
+  onHost?(offset: number, length: number): HostPlace | undefined;
   close(): void;
+}
+
+export interface HostPlace {
+  fd: number;
+  offset: number;
 }
 
 export function readBytes(device: BlockDevice, offset: number, length: number): Buffer {

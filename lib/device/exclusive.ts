@@ -1,10 +1,9 @@
-// One writer at a time, and never under a kernel that has the volume mounted.
+// One writer at a time.
 import { readFileSync, type Stats } from 'node:fs';
 import { createRequire } from 'node:module';
 import { hasErrno, LfsError } from '../base/errors.js';
 import { splitDevice } from '../base/file-mode.js';
 import { native } from '../base/native.js';
-import { attachedLoops } from './sysfs.js';
 
 const EXCLUSIVE_WITHOUT_WAITING = 6;
 const F_OFD_SETLK = 37;
@@ -13,32 +12,6 @@ const UDEV_PATIENCE_MS = 2000;
 
 export function inUse(path: string): LfsError {
   return new LfsError('busy', `${path} is mounted or in use`, 'Unmount it, or wait for the other program.');
-}
-
-function sameStorage(left: Stats, right: Stats): boolean {
-  if (left.isBlockDevice() && right.isBlockDevice()) return left.rdev === right.rdev;
-  return left.dev === right.dev && left.ino === right.ino;
-}
-
-/**
- * Any attached loop counts as mounted: the mount may be in a namespace that we cannot see, and the
- * loop's own cache would hide our writes from whoever mounts it next.
- */
-export function refuseIfAttached(path: string, target: Stats): void {
-  const loops = attachedLoops();
-  const { major, minor } = splitDevice(target.rdev);
-  const self = target.isBlockDevice() ? loops.find((loop) => loop.number === `${major}:${minor}`) : undefined;
-  const other = loops.find(
-    (loop) =>
-      sameStorage(loop.backing, target) ||
-      (self && loop !== self && loop.offset === self.offset && sameStorage(loop.backing, self.backing)),
-  );
-  if (!other) return;
-  throw new LfsError(
-    'busy',
-    `${path} is in use: it is attached to ${other.path} and may be mounted`,
-    `Unmount it and detach it with \`losetup -d ${other.path}\`.`,
-  );
 }
 
 export function tryLock(path: string, fd: number): boolean {

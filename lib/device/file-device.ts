@@ -1,10 +1,13 @@
 import fs from 'node:fs';
 import { readFully, writeFully } from '../base/bytes.js';
-import { hasErrno, hostError, LfsError, onHost } from '../base/errors.js';
+import { hasErrno, hostError, LfsError, onHost, reasonOf } from '../base/errors.js';
+import { hostPath } from '../base/names.js';
 import { native } from '../base/native.js';
+import { canStartHelpers } from '../base/thread.js';
 import { MIB } from '../base/units.js';
-import { type BlockDevice, checkRange } from './block-device.js';
-import { inUse, lockExclusively, refuseIfAttached } from './exclusive.js';
+import { type BlockDevice, checkRange, type HostPlace } from './block-device.js';
+import { inUse, lockExclusively } from './exclusive.js';
+import { attachedTo, findHiddenLoop, refuseIfAttached } from './loops.js';
 import { sectorSizeOf } from './sysfs.js';
 import { WriteBehind } from './write-behind.js';
 
@@ -43,24 +46,33 @@ export class FileDevice implements BlockDevice {
     let fd: number | undefined;
     try {
       // Look before opening: opening a pipe blocks, and opening a tape or terminal has effects.
-      const exclusive = !create && checkKind(path, fs.statSync(path)).isBlockDevice() ? O_EXCL : 0;
-      const flags = create
+      const found = create ? undefined : checkKind(path, fs.statSync(hostPath(path)));
+      // This must come before our own opening, which would look like the loop's.
+      const hiddenLoop = found && writable ? findHiddenLoop(path, found) : undefined;
+      const flags = !found
         ? O_RDWR | O_CREAT | O_EXCL
         : writable
-          ? O_RDWR | exclusive
+          ? O_RDWR | (found.isBlockDevice() ? O_EXCL : 0)
           : O_RDONLY | O_NONBLOCK;
-      fd = fs.openSync(path, flags, 0o666);
+      fd = fs.openSync(hostPath(path), flags, 0o666);
       const stats = checkKind(path, fs.fstatSync(fd));
       if (writable || create) {
         refuseIfAttached(path, stats);
         lockExclusively(path, fd, stats);
+        if (hiddenLoop) throw attachedTo(path, hiddenLoop);
       }
       return new FileDevice(path, fd, stats);
     } catch (error) {
       if (fd !== undefined) fs.closeSync(fd);
-      throw hasErrno(error, 'EBUSY')
-        ? inUse(path)
-        : hostError(error, `${create ? 'create' : 'open'} ${path}`);
+      if (fd !== undefined && create) fs.rmSync(hostPath(path), { force: true });
+      if (hasErrno(error, 'EBUSY')) throw inUse(path);
+      if (writable && !create && hasErrno(error, 'ENOENT'))
+        throw new LfsError(
+          'not-found',
+          `cannot open ${path}: ${reasonOf(error)}`,
+          'Check the path, or make a volume with `lfs mkfs`.',
+        );
+      throw hostError(error, create ? `create ${path}` : `open ${path}${writable ? ' for writing' : ''}`);
     }
   }
 
@@ -95,7 +107,8 @@ export class FileDevice implements BlockDevice {
     this.writing(() =>
       this.behind?.ready ? this.behind.write(data, offset) : writeFully(this.fd, data, offset),
     );
-    if ((this.bytesWritten += data.length) > THREAD_AFTER_BYTES) this.behind ??= new WriteBehind(this.fd);
+    if ((this.bytesWritten += data.length) > THREAD_AFTER_BYTES && canStartHelpers())
+      this.behind ??= new WriteBehind(this.fd);
   }
 
   flush(): void {
@@ -112,6 +125,12 @@ export class FileDevice implements BlockDevice {
     } catch {
       return false;
     }
+  }
+
+  /** @internal */
+  onHost(offset: number, length: number): HostPlace | undefined {
+    this.drain();
+    return offset + length <= this.size ? { fd: this.fd, offset } : undefined;
   }
 
   /** Sets the length of an image file. */
@@ -147,7 +166,11 @@ export class FileDevice implements BlockDevice {
 function checkKind(path: string, stats: fs.Stats): fs.Stats {
   if (stats.isFile() || stats.isBlockDevice()) return stats;
   const kind = stats.isDirectory() ? 'a directory' : stats.isFIFO() ? 'a pipe' : 'a special file';
-  throw new LfsError('not-a-volume', `${path} is ${kind}`, 'IMAGE must be an image file or a block device.');
+  throw new LfsError(
+    'not-a-volume',
+    `${path} is ${kind}`,
+    'IMAGE must be an image file or a block device. Check the order of the arguments.',
+  );
 }
 
 /** stat gives a block device no size, so find where reading ends. */

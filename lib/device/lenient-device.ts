@@ -1,5 +1,5 @@
 import { LfsError } from '../base/errors.js';
-import type { BlockDevice } from './block-device.js';
+import type { BlockDevice, HostPlace } from './block-device.js';
 
 const SECTOR = 512;
 /** A failed read of up to this much is retried a sector at a time; a longer one is halved. */
@@ -40,6 +40,10 @@ export class LenientDevice implements BlockDevice {
 
   write(data: Buffer, offset: number): void {
     this.inner.write(data, offset);
+  }
+
+  onHost(offset: number, length: number): HostPlace | undefined {
+    return this.lacks(offset, length) ? undefined : this.inner.onHost?.(offset, length);
   }
 
   flush(): void {

@@ -1,5 +1,5 @@
 import { isZero } from '../base/bytes.js';
-import { type BlockDevice, checkRange } from './block-device.js';
+import { type BlockDevice, checkRange, type HostPlace } from './block-device.js';
 
 const PAGE = 16 * 1024;
 const ZERO_PAGE = Buffer.alloc(PAGE);
@@ -34,6 +34,13 @@ export class MemoryDevice implements BlockDevice {
         this.pages.set(start, ZERO_PAGE);
       else data.copy(this.page(start), Math.max(0, -from), Math.max(0, from));
     }
+  }
+
+  /** @internal */
+  onHost(offset: number, length: number): HostPlace | undefined {
+    for (let start = offset - (offset % PAGE); start < offset + length; start += PAGE)
+      if (this.pages.has(start)) return undefined;
+    return this.base?.onHost?.(offset, length);
   }
 
   flush(): void {

@@ -21,6 +21,8 @@ const SIGNATURES: [offset: number, magic: string, what: string, advice?: string]
   [0, '\x28\xb5\x2f\xfd', 'zstd-compressed data', 'Decompress it first: zstd -d FILE'],
   [0, 'BZh', 'bzip2-compressed data', 'Decompress it first: bzip2 -dk FILE'],
   [0, 'PK\x03\x04', 'a zip archive', 'Unpack it first: unzip FILE'],
+  [0, 'LFSUNDO\0', 'an undo file', 'It goes second: lfs undo IMAGE FILE'],
+  [0, 'LFSSEND\0', 'a send stream', 'Put it into a volume: lfs receive IMAGE < FILE'],
   [257, 'ustar', 'a tar archive', ARCHIVE],
   [
     0,

@@ -27,22 +27,35 @@ export interface Loop {
   path: string;
   /** Major and minor, as `7:0`. */
   number: string;
+  /** The bytes of the backing file that it shows. */
   offset: number;
-  backing: fs.Stats;
+  size: number;
+  isLimited: boolean;
+  /** Undefined if its name leads nowhere from here, as in a container, or once that name has been removed. */
+  backing: fs.Stats | undefined;
+}
+
+function backingOf(folder: string): fs.Stats | undefined {
+  try {
+    return fs.statSync(fs.readFileSync(`${folder}/loop/backing_file`).subarray(0, -1));
+  } catch {
+    return undefined;
+  }
 }
 
 export function attachedLoops(): Loop[] {
   const names = fs.existsSync('/sys/block') ? fs.readdirSync('/sys/block') : [];
   return names.flatMap((name) => {
     const folder = `/sys/block/${name}`;
-    const file = name.startsWith('loop') && readAttribute(`${folder}/loop/backing_file`);
-    if (!file) return [];
-    try {
-      const number = readAttribute(`${folder}/dev`) ?? '';
-      const offset = Number(readAttribute(`${folder}/loop/offset`));
-      return [{ path: `/dev/${name}`, number, offset, backing: fs.statSync(file) }];
-    } catch {
-      return [];
-    }
+    const offset = name.startsWith('loop') ? readAttribute(`${folder}/loop/offset`) : undefined;
+    if (offset === undefined) return [];
+    return {
+      path: `/dev/${name}`,
+      number: readAttribute(`${folder}/dev`) ?? '',
+      offset: Number(offset),
+      size: Number(readAttribute(`${folder}/size`)) * 512,
+      isLimited: Number(readAttribute(`${folder}/loop/sizelimit`)) > 0,
+      backing: backingOf(folder),
+    };
   });
 }

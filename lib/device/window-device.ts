@@ -1,4 +1,4 @@
-import { type BlockDevice, checkRange } from './block-device.js';
+import { type BlockDevice, checkRange, type HostPlace } from './block-device.js';
 
 /** A part of another device, such as a partition. Nothing outside it can be touched. */
 export class WindowDevice implements BlockDevice {
@@ -24,6 +24,11 @@ export class WindowDevice implements BlockDevice {
   discard(offset: number, length: number): boolean {
     checkRange(this, offset, length);
     return this.inner.discard?.(this.start + offset, length) ?? false;
+  }
+
+  /** @internal */
+  onHost(offset: number, length: number): HostPlace | undefined {
+    return offset + length <= this.size ? this.inner.onHost?.(this.start + offset, length) : undefined;
   }
 
   flush(): void {

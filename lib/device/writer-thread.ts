@@ -10,7 +10,24 @@ const START_WRITEBACK = 2;
 
 joinExitGate(workerData);
 const { fd, control, offsets, lengths, data } = workerData as WriteRing;
-const syncFileRange = native('syncFileRange');
+let syncFileRange = native('syncFileRange');
+
+/** The disk works while the next logs are built, which leaves little for the final flush. That reports any error. */
+function startWriteback(offset: number, length: number): void {
+  try {
+    syncFileRange?.(fd, offset, length, START_WRITEBACK);
+  } catch {
+    syncFileRange = null;
+  }
+}
+
+// Should this thread end unasked, the owner must hear of it rather than wait for ever, and write by itself.
+process.once('exit', () => {
+  Atomics.store(control, Control.READY, 0);
+  Atomics.compareExchange(control, Control.ERRNO, 0, -constants.errno.EIO);
+  Atomics.store(control, Control.DONE, 2 ** 31 - 1);
+  Atomics.notify(control, Control.DONE);
+});
 Atomics.store(control, Control.READY, 1);
 
 for (let done = 0; ;) {
@@ -21,8 +38,7 @@ for (let done = 0; ;) {
   try {
     if (Atomics.load(control, Control.ERRNO) === 0) {
       writeFully(fd, Buffer.from(data.buffer, slot * SLOT_BYTES, length), offset);
-      // The disk works while the next logs are built, which leaves little for the final flush.
-      syncFileRange?.(fd, offset, length, START_WRITEBACK);
+      startWriteback(offset, length);
     }
   } catch (error) {
     Atomics.store(control, Control.ERRNO, isSystemError(error) ? error.errno : -constants.errno.EIO);

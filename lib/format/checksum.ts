@@ -13,6 +13,22 @@ export function checksum(seed: number, data: Buffer): number {
   return crcjam(data, seed) >>> 0;
 }
 
+/** Small enough to still be in the processor's cache when it is summed. */
+const CHUNK_BYTES = 256 * 1024;
+let chunk: Buffer | undefined;
+
+/** What the first four bytes of a log should hold. `read` takes offsets in the log. */
+export function sumOfLog(seed: number, length: number, read: (into: Buffer, at: number) => void): number {
+  chunk ??= Buffer.allocUnsafeSlow(CHUNK_BYTES);
+  let sum = seed;
+  for (let at = 0; at < length; at += CHUNK_BYTES) {
+    const part = length - at < CHUNK_BYTES ? chunk.subarray(0, length - at) : chunk;
+    read(part, at);
+    sum = checksum(sum, at === 0 ? part.subarray(4) : part);
+  }
+  return sum;
+}
+
 const POLYNOMIAL = 0xedb88320;
 
 /** The seed from which `data` has the checksum `sum`. Every step of a CRC can be run backwards. */

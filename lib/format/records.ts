@@ -10,6 +10,9 @@ export const DatEntry = new Struct(32, {
 });
 export type DatEntry = Decoded<typeof DatEntry>;
 
+/** As the kernel leaves one. */
+export const FREED_ENTRY = { block: 0, start: 1, end: 1 };
+
 export const GroupDescriptor = new Struct(4, { free: u32(0) });
 
 export const CHECKPOINT_SNAPSHOT = 1;
@@ -40,6 +43,7 @@ export const CpfileHeader = new Struct(32, {
 export type CpfileHeader = Decoded<typeof CpfileHeader>;
 
 export const SEGMENT_DIRTY = 2;
+export const SEGMENT_ERROR = 4;
 
 export const SegmentUsage = new Struct(16, {
   modified: u64(0, 'time'),

@@ -65,8 +65,13 @@ export function placeRecord(offset: number, size: number, blockSize: number): nu
   return size > room ? offset + room : offset;
 }
 
+export interface SummaryVisitor {
+  finfo(ino: number, cno: number): void;
+  binfo(pointer: number, key: number, level: number): void;
+}
+
 /** `summary` is the first `summaryBytes` of a log. */
-export function decodeFinfos(summary: Buffer, blockSize: number): Finfo[] {
+export function scanFinfos(summary: Buffer, blockSize: number, visitor: SummaryVisitor): void {
   const header = SummaryHeader.decode(
     summary.length < SummaryHeader.size ? Buffer.concat([summary], 64) : summary,
   );
@@ -76,21 +81,26 @@ export function decodeFinfos(summary: Buffer, blockSize: number): Finfo[] {
     if (end > summary.length) throw corrupt('a summary lists more blocks than it has room for');
     return end - size;
   };
-  const finfos: Finfo[] = [];
-  while (finfos.length < header.finfos) {
+  for (let finfos = 0; finfos < header.finfos; finfos++) {
     const { ino, cno, blocks, dataBlocks } = FinfoHeader.decode(summary, take(FinfoHeader.size));
     if (dataBlocks > blocks) throw corrupt(`a summary gives inode ${ino} more data blocks than blocks`);
-    const binfos: Binfo[] = [];
-    while (binfos.length < blocks) {
-      const level = binfos.length < dataBlocks ? 0 : 1;
+    visitor.finfo(ino, cno);
+    for (let index = 0; index < blocks; index++) {
+      const level = index < dataBlocks ? 0 : 1;
       const at = take(binfoSize(ino, level));
       const first = readU64(summary, at);
-      if (ino === DAT_INO)
-        binfos.push({ pointer: 0, key: first, level: level && Math.max(1, summary[at + 8]!) });
-      else binfos.push({ pointer: first, key: level ? 0 : readU64(summary, at + 8), level });
+      if (ino === DAT_INO) visitor.binfo(0, first, level && Math.max(1, summary[at + 8]!));
+      else visitor.binfo(first, level ? 0 : readU64(summary, at + 8), level);
     }
-    finfos.push({ ino, cno, binfos });
   }
+}
+
+export function decodeFinfos(summary: Buffer, blockSize: number): Finfo[] {
+  const finfos: Finfo[] = [];
+  scanFinfos(summary, blockSize, {
+    finfo: (ino, cno) => finfos.push({ ino, cno, binfos: [] }),
+    binfo: (pointer, key, level) => finfos.at(-1)!.binfos.push({ pointer, key, level }),
+  });
   return finfos;
 }
 

@@ -7,12 +7,13 @@ import { SegmentUsage } from '../format/records.js';
 import { SummaryHeader } from '../format/summary.js';
 import { Superblock } from '../format/superblock.js';
 import { completedDataSyncs } from '../log/follow.js';
-import { hasSuperRoot, type Log, logEnd, type LoggedBlock } from '../log/log-reader.js';
+import { hasSuperRoot, type Log, logEnd } from '../log/log-reader.js';
 import { holderOf } from '../metadata/liveness.js';
 import { walk } from '../tree/walk.js';
 import { VolumeNode } from '../volume/volume-node.js';
 import { type DumpRecord, type DumpValue, fieldsOf, type Records, untilDamage } from './record.js';
 import type { Subject } from './subject.js';
+import type { LoggedBlock } from '../log/block-list.js';
 
 const METADATA_FILES: Record<number, string> = {
   3: 'dat',

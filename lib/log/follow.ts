@@ -1,7 +1,7 @@
 // Following the chain of logs from a superblock to the newest checkpoint, by the kernel's rules.
 import { corrupt } from '../base/errors.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
-import { LOG_BEGIN, LOG_DATA_SYNC, LOG_END } from '../format/summary.js';
+import { LOG_BEGIN, LOG_DATA_SYNC, LOG_END, OLD_HEADER_SIZE } from '../format/summary.js';
 import type { Superblock } from '../format/superblock.js';
 import { hasSuperRoot, type Log, logEnd, type LogReader } from './log-reader.js';
 
@@ -26,11 +26,27 @@ export function successorsOf(log: Log, geometry: Geometry): Successor[] {
   return room >= MIN_LOG_BLOCKS ? [{ block: logEnd(log), sequence }, inNextSegment] : [inNextSegment];
 }
 
+/** The checkpoint that the log after `log` belongs to. */
+export function cnoAfter(log: Log): number {
+  return log.header.cno + Number(hasSuperRoot(log));
+}
+
+/**
+ * After a crash the kernel writes the same segments with the same sequence numbers again, and what it had
+ * abandoned stays further on. Only the checkpoint number gives that away. Old headers have none.
+ */
+function goesBack(log: Log, next: Log): boolean {
+  return (
+    [log, next].every(({ header }) => header.headerBytes > OLD_HEADER_SIZE) && next.header.cno < cnoAfter(log)
+  );
+}
+
 export function nextLog(reader: LogReader, log: Log): Log | undefined {
   if (!Number.isSafeInteger(log.header.sequence + 1)) return undefined;
   for (const { block, sequence } of successorsOf(log, reader.geometry)) {
     const candidate = reader.logAt(block);
-    if (candidate?.header.sequence === sequence && reader.isIntact(candidate)) return candidate;
+    if (candidate?.header.sequence === sequence && !goesBack(log, candidate) && reader.isIntact(candidate))
+      return candidate;
   }
   return undefined;
 }

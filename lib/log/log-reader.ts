@@ -1,10 +1,9 @@
 import { corrupt } from '../base/errors.js';
 import { MIB } from '../base/units.js';
 import { type BlockDevice, readBytes } from '../device/block-device.js';
-import { checksum } from '../format/checksum.js';
+import { checksum, sumOfLog } from '../format/checksum.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
 import {
-  type Binfo,
   decodeFinfos,
   type Finfo,
   LOG_SUPER_ROOT,
@@ -14,6 +13,7 @@ import {
   summarySum,
 } from '../format/summary.js';
 import { decodeSuperRoot, type SuperRoot, superRootIsIntact } from '../format/super-root.js';
+import { BlockList, type LoggedBlock } from './block-list.js';
 
 /** A partial segment. */
 export interface Log {
@@ -22,13 +22,6 @@ export interface Log {
   header: SummaryHeader;
 }
 
-export interface LoggedBlock extends Binfo {
-  ino: number;
-  cno: number;
-  address: number;
-}
-
-const VERIFY_CHUNK = MIB;
 /** Room for six million blocks. A summary is held whole, so its size needs a bound. */
 const MAX_SUMMARY_BYTES = 256 * MIB;
 
@@ -41,8 +34,6 @@ export function hasSuperRoot(log: Log): boolean {
 }
 
 export class LogReader {
-  private chunk?: Buffer;
-
   constructor(
     readonly device: BlockDevice,
     readonly geometry: Geometry,
@@ -80,14 +71,8 @@ export class LogReader {
         checksum(crcSeed, held.data.subarray(log.start * blockSize + 4 - held.offset, end - held.offset)) ===
         log.header.dataSum
       );
-    this.chunk ??= Buffer.allocUnsafeSlow(VERIFY_CHUNK);
-    let sum = crcSeed;
-    for (let at = log.start * blockSize, skip = 4; at < end; at += VERIFY_CHUNK, skip = 0) {
-      const part = this.chunk.subarray(0, Math.min(VERIFY_CHUNK, end - at));
-      this.device.read(part, at);
-      sum = checksum(sum, part.subarray(skip));
-    }
-    return sum === log.header.dataSum;
+    const read = (into: Buffer, at: number): void => this.device.read(into, log.start * blockSize + at);
+    return sumOfLog(crcSeed, log.header.blocks * blockSize, read) === log.header.dataSum;
   }
 
   summaryIsIntact(log: Log): boolean {
@@ -100,21 +85,27 @@ export class LogReader {
   }
 
   finfos(log: Log): Finfo[] {
-    const summary = this.readSummary(log);
-    if (!summary) throw corrupt(`the summary at block ${log.start} has an impossible size`);
-    const finfos = decodeFinfos(summary, this.geometry.blockSize);
-    const listed = finfos.reduce((count, finfo) => count + finfo.binfos.length, 0);
-    if (this.summaryBlocks(log) + listed + Number(hasSuperRoot(log)) > log.header.blocks) {
-      throw corrupt(`the summary at block ${log.start} lists more blocks than its log has`);
-    }
+    const finfos = decodeFinfos(this.summaryOf(log), this.geometry.blockSize);
+    this.checkListed(
+      log,
+      finfos.reduce((count, finfo) => count + finfo.binfos.length, 0),
+    );
     return finfos;
   }
 
   blocks(log: Log): LoggedBlock[] {
-    let address = log.start + this.summaryBlocks(log);
-    return this.finfos(log).flatMap(({ ino, cno, binfos }) =>
-      binfos.map(({ pointer, key, level }) => ({ ino, cno, pointer, key, level, address: address++ })),
+    return this.blockList(log).blocks();
+  }
+
+  /** @internal */
+  blockList(log: Log): BlockList {
+    const list = new BlockList(
+      this.summaryOf(log),
+      this.geometry.blockSize,
+      log.start + this.summaryBlocks(log),
     );
+    this.checkListed(log, list.end - list.first);
+    return list;
   }
 
   readBlock(block: number): Buffer {
@@ -127,6 +118,17 @@ export class LogReader {
       throw corrupt(`the super root at block ${logEnd(log) - 1} has a bad checksum`);
     }
     return decodeSuperRoot(block, this.geometry.inodeSize);
+  }
+
+  private summaryOf(log: Log): Buffer {
+    const summary = this.readSummary(log);
+    if (!summary) throw corrupt(`the summary at block ${log.start} has an impossible size`);
+    return summary;
+  }
+
+  private checkListed(log: Log, listed: number): void {
+    if (this.summaryBlocks(log) + listed + Number(hasSuperRoot(log)) > log.header.blocks)
+      throw corrupt(`the summary at block ${log.start} lists more blocks than its log has`);
   }
 
   private readSummary({ start, header }: Log): Buffer | undefined {

@@ -1,4 +1,4 @@
-import { corrupt } from '../base/errors.js';
+import { LfsError } from '../base/errors.js';
 import { type Log, logEnd, type LogReader } from './log-reader.js';
 
 /** Copying gives data a fresh checksum, so whatever copies looks at the old one first. Each log is read once. */
@@ -18,6 +18,10 @@ export class LogVerifier {
       );
     const holder = segments.get(segment)!.find(({ log }) => address < logEnd(log));
     if (!holder || !(holder.isIntact ??= reader.isIntact(holder.log)))
-      throw corrupt(`block ${address} is in a log with a bad checksum`);
+      throw new LfsError(
+        'corrupt',
+        `the volume is damaged: block ${address} is in a log with a bad checksum`,
+        '`lfs fsck --scrub` names the files that may be wrong, and `lfs extract` copies them as they are.',
+      );
   }
 }

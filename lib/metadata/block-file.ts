@@ -65,6 +65,13 @@ export class BlockFile {
     return (this.lastBlock = data);
   }
 
+  /** Fills `into` with blocks from `firstKey` on, and holes with zeros. It spares the cache, for a scan. */
+  readMany(firstKey: number, into: Buffer): void {
+    if (!this.changed) return this.map.read(firstKey, into);
+    into.fill(0);
+    for (let at = 0, key = firstKey; at < into.length; at += this.blockSize) this.read(key++)?.copy(into, at);
+  }
+
   /** The block, to change in place at once. A hole becomes zeros, which `initialise` may fill in. */
   edit(key: number, initialise?: (block: Buffer) => void): Buffer {
     const held = this.dirty.get(key);

@@ -1,14 +1,35 @@
 import { corrupt } from '../base/errors.js';
+import { KIB } from '../base/units.js';
+import { datRunLength, viewOf } from '../format/dat-runs.js';
 import { DAT_INO } from '../format/inode.js';
-import { DatEntry } from '../format/records.js';
+import { DatEntry, FREED_ENTRY } from '../format/records.js';
 import { BlockFile } from './block-file.js';
 import type { BlockSpace, PointerSource } from './block-space.js';
-import { EntryPool, testBit } from './entry-pool.js';
+import { bitRun, EntryPool } from './entry-pool.js';
 
 const { block: BLOCK, start: START, end: END } = DatEntry.fields;
 
 /** The DAT's own blocks get a stand-in until their logs are laid out, and leave no trace when replaced. */
 const PHYSICAL_POINTERS: PointerSource = { allocate: () => 1, retire: () => {} };
+
+const SCAN_BYTES = 256 * KIB;
+
+/** Virtual blocks that follow each other on disk and share a lifetime. They lie in one segment, and one DAT block. */
+export interface DatRun {
+  pointer: number;
+  address: number;
+  count: number;
+  start: number;
+  end: number;
+}
+
+interface Scan {
+  scratch: Buffer;
+  view: DataView;
+  /** Of the group being scanned, and its first virtual block. */
+  bitmap: Buffer;
+  base: number;
+}
 
 /** The disk address translation file: for each virtual block, its address and lifetime. */
 export class Dat {
@@ -35,38 +56,51 @@ export class Dat {
 
   /** Visits every virtual block that has an address. */
   forEach(visit: (pointer: number, address: number, start: number, end: number) => void): void {
-    const { entriesPerGroup, entriesPerBlock, entrySize } = this.pool.layout;
+    this.forEachRun(({ pointer, address, count, start, end }) => {
+      for (let index = 0; address !== 0 && index < count; index++)
+        visit(pointer + index, address + index, start, end);
+    });
+  }
+
+  /**
+   * Visits every allocated virtual block, even one that lacks an address.
+   * @internal
+   */
+  forEachRun(visit: (run: DatRun) => void): void {
+    const { layout } = this.pool;
+    const { entriesPerGroup, entriesPerBlock } = layout;
+    const { blockSize } = this.file;
+    const scratch = Buffer.allocUnsafeSlow(SCAN_BYTES);
+    const view = viewOf(scratch);
     for (const { group, bitmap } of this.pool.groups()) {
-      let block: Buffer | undefined;
-      for (let bit = 0; bit < entriesPerGroup; bit++) {
-        if (bit % entriesPerBlock === 0) block = undefined;
-        if (!testBit(bitmap, bit)) continue;
-        const [pointer, at] = [group * entriesPerGroup + bit, (bit % entriesPerBlock) * entrySize];
-        block ??= this.pool.read(pointer);
-        if (block && pointer > 0 && BLOCK.get(block, at) !== 0)
-          visit(pointer, BLOCK.get(block, at), START.get(block, at), END.get(block, at));
+      const base = group * entriesPerGroup;
+      for (let bit = 0; (bit += bitRun(bitmap, bit, false, entriesPerGroup - bit)) < entriesPerGroup;) {
+        bit -= bit % entriesPerBlock;
+        const blocks = Math.min(SCAN_BYTES / blockSize, Math.ceil((entriesPerGroup - bit) / entriesPerBlock));
+        this.file.readMany(layout.entryKey(base + bit), scratch.subarray(0, blocks * blockSize));
+        for (let at = 0; at < blocks * blockSize; at += blockSize, bit += entriesPerBlock)
+          this.scanBlock({ scratch, view, bitmap, base }, at, bit, visit);
+        bit = Math.min(bit, entriesPerGroup);
       }
     }
   }
 
   /**
-   * Gives dead virtual blocks back. A block of entries that this empties is not written again.
+   * Gives a run of dead virtual blocks back. A block of entries that this empties is not written again.
    * @internal
    */
-  free(pointers: readonly number[]): void {
-    const { layout } = this.pool;
-    const keys = new Set<number>();
-    for (const pointer of pointers) {
-      this.pool.mark(pointer, false);
-      DatEntry.encode({ block: 0, start: 1, end: 1 }, this.pool.edit(pointer), layout.entryOffset(pointer));
-      keys.add(layout.entryKey(pointer));
-    }
-    for (const key of keys) {
-      const { first, end } = layout.describe(key);
-      let entry = first;
-      while (entry < end && !this.pool.isAllocated(entry)) entry++;
-      if (entry === end) this.file.delete(key);
-    }
+  free({ pointer, count }: DatRun): void {
+    const { pool, file } = this;
+    const { layout } = pool;
+    pool.mark(pointer, false, count);
+    const key = layout.entryKey(pointer);
+    const { group, first, end } = layout.describe(key);
+    const bitmap = file.read(layout.bitmapKey(group))!;
+    if (bitRun(bitmap, first % layout.entriesPerGroup, false, end - first) === end - first)
+      return file.delete(key);
+    const [block, at] = [file.edit(key), layout.entryOffset(pointer)];
+    for (let index = 0; index < count; index++)
+      DatEntry.encode(FREED_ENTRY, block, at + index * layout.entrySize);
   }
 
   /** @internal */
@@ -98,6 +132,41 @@ export class Dat {
     START.set(block, at, start);
     END.set(block, at, end);
     return pointer;
+  }
+
+  /** The block of entries at offset `at` of the scratch space, whose first is `firstBit` of its group. */
+  private scanBlock(
+    { scratch, view, bitmap, base }: Scan,
+    at: number,
+    firstBit: number,
+    visit: (run: DatRun) => void,
+  ): void {
+    const { entriesPerGroup, entriesPerBlock, entrySize } = this.pool.layout;
+    const { blocksPerSegment } = this.file.map.space.geometry;
+    const last = Math.min(entriesPerGroup, firstBit + entriesPerBlock);
+    // Virtual block 0 means "no block".
+    for (
+      let bit = base + firstBit === 0 ? 1 : firstBit;
+      (bit += bitRun(bitmap, bit, false, last - bit)) < last;
+    ) {
+      const entry = at + (bit - firstBit) * entrySize;
+      const address = BLOCK.get(scratch, entry);
+      const room = Number.isSafeInteger(address) ? blocksPerSegment - (address % blocksPerSegment) : 1;
+      const count = bitRun(
+        bitmap,
+        bit,
+        true,
+        datRunLength(view, entry, entrySize, Math.min(room, last - bit)),
+      );
+      visit({
+        pointer: base + bit,
+        address,
+        count,
+        start: START.get(scratch, entry),
+        end: END.get(scratch, entry),
+      });
+      bit += count;
+    }
   }
 
   private retire(pointer: number, cno: number, keepsHistory: boolean): void {

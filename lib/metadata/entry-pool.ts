@@ -1,6 +1,7 @@
 import { corrupt } from '../base/errors.js';
 import { GroupDescriptor } from '../format/records.js';
 import type { BlockFile } from './block-file.js';
+import type { MappedBlock } from './block-map.js';
 
 /**
  * Where things are in the DAT and the ifile. A descriptor block holds free counts for the groups after
@@ -80,6 +81,30 @@ export function testBit(bitmap: Buffer, bit: number): boolean {
   return (bitmap[bit >> 3]! & (1 << (bit & 7))) !== 0;
 }
 
+/** How many of the `limit` bits from `first` on are `value` before one is not. */
+export function bitRun(bitmap: Buffer, first: number, value: boolean, limit: number): number {
+  const [end, whole] = [first + limit, value ? 0xff : 0];
+  let bit = first;
+  while (bit < end && testBit(bitmap, bit) === value) bit += bitmap[bit >> 3] === whole ? 8 - (bit & 7) : 1;
+  return Math.min(bit, end) - first;
+}
+
+export function flipBits(bitmap: Buffer, first: number, count: number): void {
+  for (let bit = first, end = first + count, step; bit < end; bit += step) {
+    step = Math.min(8 - (bit & 7), end - bit);
+    bitmap[bit >> 3]! ^= ((1 << step) - 1) << (bit & 7);
+  }
+}
+
+function countBits(bitmap: Buffer): number {
+  let count = 0;
+  for (let at = 0; at < bitmap.length; at++) {
+    if (bitmap[at] === 0xff) count += 8;
+    else for (let byte = bitmap[at]!; byte !== 0; byte &= byte - 1) count++;
+  }
+  return count;
+}
+
 /** The bitmap allocator under the DAT and the ifile. */
 export class EntryPool {
   readonly layout: PoolLayout;
@@ -116,10 +141,32 @@ export class EntryPool {
 
   /** The groups that have a bitmap on disk. */
   *groups(): Generator<{ group: number; bitmap: Buffer }> {
-    for (const { key } of this.file.map.entries()) {
-      const { kind, group } = this.layout.describe(key);
-      const bitmap = kind === 'bitmap' && this.file.read(key);
+    const { layout, file } = this;
+    for (let from = 0, next; (next = file.map.entries(from).next().value as MappedBlock | undefined);) {
+      const { kind, group } = layout.describe(next.key);
+      const bitmap = kind === 'bitmap' && file.read(next.key);
       if (bitmap) yield { group, bitmap };
+      from = Math.max(next.key + 1, kind === 'descriptor' ? 0 : layout.bitmapKey(group + 1));
+    }
+  }
+
+  /**
+   * Throws unless the bitmaps and the free counts agree, as they would not if either had lost anything.
+   * @internal
+   */
+  verifyCounts(): void {
+    const { entriesPerGroup, groupsPerDescriptor } = this.layout;
+    const used = new Map(Array.from(this.groups(), ({ group, bitmap }) => [group, countBits(bitmap)]));
+    for (const first of new Set([
+      0,
+      ...[...used.keys()].map((group) => group - (group % groupsPerDescriptor)),
+    ])) {
+      for (let group = first; group < first + groupsPerDescriptor; group++) {
+        if (this.freeInGroup(group) + (used.get(group) ?? 0) !== entriesPerGroup)
+          throw corrupt(
+            `the bitmap and the free count of group ${group} of metadata file ${this.file.ino} disagree`,
+          );
+      }
     }
   }
 
@@ -147,16 +194,17 @@ export class EntryPool {
     }
   }
 
-  mark(entry: number, used: boolean): void {
+  /** The `count` entries must be in one group. */
+  mark(entry: number, used: boolean, count = 1): void {
     const { layout } = this;
     const group = layout.groupOf(entry);
-    const bit = entry % layout.entriesPerGroup;
+    const first = entry % layout.entriesPerGroup;
     const bitmap = this.file.edit(layout.bitmapKey(group));
-    const free = this.freeInGroup(group) + (used ? -1 : 1);
-    if (testBit(bitmap, bit) === used || free < 0 || free > layout.entriesPerGroup) {
+    const free = this.freeInGroup(group) + (used ? -count : count);
+    if (bitRun(bitmap, first, !used, count) < count || free < 0 || free > layout.entriesPerGroup) {
       throw corrupt(`the allocation bitmap of metadata file ${this.file.ino} is wrong about entry ${entry}`);
     }
-    bitmap[bit >> 3]! ^= 1 << (bit & 7);
+    flipBits(bitmap, first, count);
     this.setFreeInGroup(group, free);
   }
 

@@ -1,5 +1,5 @@
 import { DAT_INO, isRootMetadata } from '../format/inode.js';
-import type { LoggedBlock } from '../log/log-reader.js';
+import type { LoggedBlock } from '../log/block-list.js';
 import { floorIndex } from './block-map.js';
 import { isSnapshot } from './cpfile.js';
 import type { Metadata } from './metadata.js';

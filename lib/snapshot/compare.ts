@@ -99,14 +99,9 @@ export function changeBetween(
   return sameAttributes(before, after) && mtimeOf(before) === mtimeOf(after) ? undefined : 'metadata';
 }
 
-/** Throws if a block that `after` does not share with `before` is in a log whose checksum fails. */
-export function verifyChangedBlocks(
-  before: LiveInode | undefined,
-  after: LiveInode | undefined,
-  space: BlockSpace,
-  verifier: LogVerifier,
-): void {
-  for (const block of changedBlocks(mapOf(before, space), mapOf(after, space))) {
+/** Throws if the new version of any of `blocks` is in a log whose checksum fails. */
+export function verifyBlocks(blocks: Iterable<ChangedBlock>, space: BlockSpace, verifier: LogVerifier): void {
+  for (const block of blocks) {
     const address = block.after === 0 ? undefined : space.locate(block.after);
     if (typeof address === 'number') verifier.verify(address);
   }

@@ -12,7 +12,7 @@ import type { Namespace } from '../volume/namespace.js';
 import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
 import { VolumeNode } from '../volume/volume-node.js';
 import type { Volume } from '../volume/volume.js';
-import { changedBlocks, changedInodes, mapOf, verifyChangedBlocks } from './compare.js';
+import { changedBlocks, changedInodes, mapOf, verifyBlocks } from './compare.js';
 import { LogVerifier } from '../log/log-verifier.js';
 import { walk } from '../tree/walk.js';
 import type { WriteOrigin } from '../volume/state.js';
@@ -113,7 +113,11 @@ async function restorePath(
 function verifySource({ reader, metadata }: WriteOrigin, old: Ifile, path: string): void {
   const [current, verifier] = [metadata.ifile(), new LogVerifier(reader)];
   const verify = (ino: number): void =>
-    verifyChangedBlocks(current.find(ino), old.find(ino), old.space, verifier);
+    verifyBlocks(
+      changedBlocks(mapOf(current.find(ino), old.space), mapOf(old.find(ino), old.space)),
+      old.space,
+      verifier,
+    );
   if (splitPath(path).length === 0) return void Array.from(changedInodes(old, current), verify);
   const found = findNode(VolumeNode.root(old), path);
   if (found) verify((found.node as VolumeNode).inode.ino);

@@ -3,8 +3,16 @@ import { hasBlocks } from '../base/file-mode.js';
 import { encodeName } from '../base/names.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { ENTRY_TYPES } from '../format/directory.js';
+import type { BlockSpace } from '../metadata/block-space.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
-import { changedBlocks, changedInodes, isSameFile, mapOf, verifyChangedBlocks } from '../snapshot/compare.js';
+import {
+  type ChangedBlock,
+  changedBlocks,
+  changedInodes,
+  isSameFile,
+  mapOf,
+  verifyBlocks,
+} from '../snapshot/compare.js';
 import { changedEntries } from '../snapshot/entry-changes.js';
 import type { Ref } from '../volume/catalog.js';
 import { InodeContent, parentOf } from '../volume/inode-content.js';
@@ -54,6 +62,27 @@ function* changesOf(parent: Ifile | undefined, ifile: Ifile): Generator<Change> 
   }
 }
 
+/**
+ * Through mmap the kernel can store bytes past the end of a file, which show once it grows. So the block that
+ * held the old end counts as changed.
+ */
+function* blocksToSend(
+  before: LiveInode | undefined,
+  after: LiveInode,
+  space: BlockSpace,
+): Generator<ChangedBlock> {
+  const map = mapOf(after, space);
+  const grewInBlock = before && after.size > before.size && before.size % space.blockSize !== 0;
+  const key = grewInBlock ? Math.floor(before.size / space.blockSize) : 0;
+  let oldEnd = grewInBlock ? map.lookup(key) : 0;
+  for (const block of changedBlocks(mapOf(before, space), map)) {
+    if (oldEnd !== 0 && block.key > key) yield { key, before: oldEnd, after: oldEnd };
+    if (block.key >= key) oldEnd = 0;
+    yield block;
+  }
+  if (oldEnd !== 0) yield { key, before: oldEnd, after: oldEnd };
+}
+
 /** The byte ranges of a file whose blocks differ, in order, each of one kind. */
 function* changedRanges(
   { before, after }: Change,
@@ -61,7 +90,7 @@ function* changedRanges(
 ): Generator<{ offset: number; length: number; isHole: boolean }> {
   if (!after || after.type === 'dir' || !hasBlocks(after.type)) return;
   let range: { offset: number; length: number; isHole: boolean } | undefined;
-  for (const block of changedBlocks(mapOf(before, space), mapOf(after, space))) {
+  for (const block of blocksToSend(before, after, space)) {
     const [offset, isHole] = [block.key * space.blockSize, block.after === 0];
     if (offset >= after.size) break;
     if (
@@ -155,7 +184,8 @@ export async function send(
   );
   const verifier = new LogVerifier(reader);
   for (const change of changesOf(parent?.ifile, ifile)) {
-    verifyChangedBlocks(change.before, change.after, ifile.space, verifier);
+    if (change.after)
+      verifyBlocks(blocksToSend(change.before, change.after, ifile.space), ifile.space, verifier);
     for (const [kind, ...parts] of recordsOf(change, parent?.ifile, ifile)) {
       writer.add(kind, ...parts);
       if (writer.isFull) await writer.flush();

@@ -1,13 +1,13 @@
-// Setting on the host what Node's fs cannot: exact times and special files.
+// Setting on the host what Node's fs cannot: exact times, special files, and a flush of everything.
 import fs from 'node:fs';
 import { createRequire } from 'node:module';
 import { constants } from 'node:os';
-import { systemError } from '../base/errors.js';
+import { hasErrno, hostError, systemError } from '../base/errors.js';
 import { joinDevice, TYPE_BITS } from '../base/file-mode.js';
+import { type HostPath, hostPath } from '../base/names.js';
 import { AT_FDCWD, AT_SYMLINK_NOFOLLOW, native, nativePath } from '../base/native.js';
 import { splitTime } from '../base/units.js';
 import { EntryFailure } from './copy.js';
-import type { HostPath } from './host-path.js';
 import type { TreeNode } from './tree-node.js';
 
 const timespecs = new BigInt64Array(4);
@@ -46,5 +46,16 @@ export function makeNode(path: HostPath, { type, device }: TreeNode): void {
   ) as typeof import('node:child_process');
   if (spawnSync('mknod', ['-m', '600', '--', path, ...kind]).status !== 0) {
     throw new EntryFailure(device ? 'making a device node needs root' : 'the mknod program failed');
+  }
+}
+
+export function syncFileSystemOf(path: string): void {
+  let fd: number | undefined;
+  try {
+    native('syncfs')?.((fd = fs.openSync(hostPath(path), 'r')));
+  } catch (error) {
+    if (!hasErrno(error, 'EACCES', 'ENOSYS')) throw hostError(error, `flush ${path}`);
+  } finally {
+    if (fd !== undefined) fs.closeSync(fd);
   }
 }

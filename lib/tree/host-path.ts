@@ -1,32 +1,67 @@
 import fs from 'node:fs';
-import { encodeName, hasRawBytes } from '../base/names.js';
-
-export type HostPath = string | Buffer;
+import { encodeName, type HostPath, hostPath } from '../base/names.js';
 
 /** PATH_MAX is 4096 bytes, and a UTF-16 unit takes up to three. */
-const SAFE_UNITS = 1300;
-const SAFE_BYTES = 4000;
+const SAFE_UNITS = 1000;
 
-export function hostPath(path: string): HostPath {
-  return hasRawBytes(path) ? encodeName(path) : path;
+/**
+ * Open directories along the last long path, each less than PATH_MAX below the one before. Reusing them keeps a
+ * deep tree from being resolved from its top for every entry. They are closed once the program next pauses.
+ */
+const waypoints: { end: number; step: string; fd: number }[] = [];
+let isClosingQueued = false;
+
+function closeFrom(count: number): void {
+  for (const { fd } of waypoints.splice(count)) fs.closeSync(fd);
 }
 
-/** Calls `use` with a path that the kernel accepts, however long `path` is. */
-export function atHostPath<T>(path: string, use: (path: HostPath) => T): T {
-  if (path.length <= SAFE_UNITS) return use(hostPath(path));
-  // Node has no openat, but /proc/self/fd/N/rest does the same.
-  let rest = encodeName(path);
-  let prefix = Buffer.alloc(0);
-  let fd: number | undefined;
-  try {
-    for (let cut; rest.length > SAFE_BYTES && (cut = rest.lastIndexOf('/', SAFE_BYTES)) > 0;) {
-      const next = fs.openSync(Buffer.concat([prefix, rest.subarray(0, cut)]), fs.constants.O_DIRECTORY);
-      if (fd !== undefined) fs.closeSync(fd);
-      prefix = Buffer.from(`/proc/self/fd/${(fd = next)}/`);
-      rest = rest.subarray(cut + 1);
-    }
-    return use(Buffer.concat([prefix, rest]));
-  } finally {
-    if (fd !== undefined) fs.closeSync(fd);
+/** Node has no openat, but /proc/self/fd/N/rest does the same. */
+function fromWaypoint(rest: string): Buffer {
+  const last = waypoints.at(-1);
+  return encodeName(last ? `/proc/self/fd/${last.fd}${rest}` : rest);
+}
+
+function approach(path: string): Buffer {
+  if (!isClosingQueued) setImmediate(() => (closeFrom(0), (isClosingQueued = false)));
+  isClosingQueued = true;
+  const strays = waypoints.findIndex(
+    ({ end, step }) => path[end] !== '/' || path.slice(end - step.length, end) !== step,
+  );
+  if (strays >= 0) closeFrom(strays);
+  let start = waypoints.at(-1)?.end ?? 0;
+  for (
+    let end;
+    path.length - start > SAFE_UNITS && (end = path.lastIndexOf('/', start + SAFE_UNITS)) > start;
+    start = end
+  ) {
+    const step = path.slice(start, end);
+    waypoints.push({ end, step, fd: fs.openSync(fromWaypoint(step), fs.constants.O_DIRECTORY) });
   }
+  return fromWaypoint(path.slice(start));
+}
+
+/** Calls `use` with a path that the kernel accepts, however long `path` is. It is good until the next call. */
+export function atHostPath<T>(path: string, use: (path: HostPath) => T): T {
+  return use(path.length <= SAFE_UNITS ? hostPath(path) : approach(path));
+}
+
+/** For a call that takes two paths. */
+export function atHostPaths<T>(
+  first: string,
+  second: string,
+  use: (first: HostPath, second: HostPath) => T,
+): T {
+  if (first.length <= SAFE_UNITS) return atHostPath(second, (at) => use(hostPath(first), at));
+  const cut = first.lastIndexOf('/');
+  const fd = atHostPath(first.slice(0, cut), (at) => fs.openSync(at, fs.constants.O_DIRECTORY));
+  try {
+    return atHostPath(second, (at) => use(encodeName(`/proc/self/fd/${fd}${first.slice(cut)}`), at));
+  } finally {
+    fs.closeSync(fd);
+  }
+}
+
+/** A name beside `path` for its replacement, until that is whole. */
+export function standInFor(path: string): string {
+  return `${path.slice(0, path.lastIndexOf('/') + 1)}.lfs-${Math.random().toString(36).slice(2)}.partial`;
 }

@@ -1,10 +1,18 @@
 import fs from 'node:fs';
 import { dataRuns, PAGE, writeFully } from '../base/bytes.js';
-import { hasErrno, hostError, isSystemError, onHost, reasonOf } from '../base/errors.js';
-import { joinPath } from '../base/names.js';
+import {
+  hasErrno,
+  hostError,
+  isDiskFailure,
+  isSystemError,
+  LfsError,
+  onHost,
+  reasonOf,
+} from '../base/errors.js';
+import { type HostPath, hostPath, joinPath } from '../base/names.js';
 import { EntryFailure, type FileSink, type Item, type TreeSink } from './copy.js';
 import { makeNode, setTimes } from './host-attributes.js';
-import { atHostPath, type HostPath, hostPath } from './host-path.js';
+import { atHostPath, atHostPaths, standInFor } from './host-path.js';
 import { identityOf, statLink } from './host-stat.js';
 import type { Attributes, SkippedEntry, TreeNode } from './tree-node.js';
 
@@ -22,6 +30,13 @@ export interface HostSinkOptions {
 
 /** As much of an item as making a file needs. */
 type Described = Omit<Item, 'node'> & { node: Attributes & Pick<TreeNode, 'type' | 'id' | 'links' | 'size'> };
+
+/** An entry that is under its `own` name for now, and belongs at `path`. */
+interface Made<T> {
+  path: string;
+  own: string;
+  result: T;
+}
 
 export interface HostDirectory {
   path: string;
@@ -44,6 +59,8 @@ export class HostSink implements TreeSink<HostDirectory> {
 
   openRoot(path: string): HostDirectory {
     return onHost(`make the directory ${path}`, () => {
+      if (fs.statSync(hostPath(path), { throwIfNoEntry: false })?.isDirectory() === false)
+        throw new LfsError('exists', `${path} is not a directory`, 'Name a directory to fill.');
       fs.mkdirSync(hostPath(path), { recursive: true });
       fs.accessSync(hostPath(path), fs.constants.W_OK);
       const empty = fs.readdirSync(hostPath(path)).length === 0;
@@ -55,15 +72,21 @@ export class HostSink implements TreeSink<HostDirectory> {
 
   openDirectory(parent: HostDirectory, item: Item): HostDirectory {
     const path = joinPath(parent.path, item.name);
-    const made = this.create(path, (at) => {
-      try {
+    const made = this.guard(path, () =>
+      atHostPath(path, (at) => {
+        try {
+          fs.mkdirSync(at, 0o700);
+          return true;
+        } catch (error) {
+          if (!hasErrno(error, 'EEXIST')) throw error;
+        }
+        if (fs.lstatSync(at).isDirectory()) return false;
+        this.checkMayReplace(at);
+        fs.unlinkSync(at);
         fs.mkdirSync(at, 0o700);
         return true;
-      } catch (error) {
-        if (hasErrno(error, 'EEXIST') && fs.lstatSync(at).isDirectory()) return false;
-        throw error;
-      }
-    });
+      }),
+    );
     return { path, owned: made || this.options.overwrite === true };
   }
 
@@ -82,9 +105,8 @@ export class HostSink implements TreeSink<HostDirectory> {
     const first = node.links > 1 ? this.firstNames.get(node.id) : undefined;
     if (first === undefined) return false;
     try {
-      this.create(joinPath(parent.path, name), (at) =>
-        atHostPath(first, (existing) => fs.linkSync(existing, at)),
-      );
+      const path = joinPath(parent.path, name);
+      this.settle(this.create(path, (own) => atHostPaths(first, own, fs.linkSync)));
       return true;
     } catch (error) {
       // Where the host has no hard links, or too many, a second copy is the next best thing.
@@ -95,7 +117,8 @@ export class HostSink implements TreeSink<HostDirectory> {
 
   createFile(parent: HostDirectory, item: Described): FileSink {
     const path = joinPath(parent.path, item.name);
-    const fd = this.create(path, (at) => fs.openSync(at, 'wx', 0o600));
+    const made = this.create(path, (own) => atHostPath(own, (at) => fs.openSync(at, 'wx', 0o600)));
+    const fd = made.result;
     let length = 0;
     let closed = false;
     const close = (): void => {
@@ -114,12 +137,13 @@ export class HostSink implements TreeSink<HostDirectory> {
           if (length < item.node.size) fs.ftruncateSync(fd, item.node.size);
           this.applyAttributes(fd, item);
           close();
+          this.settle(made);
           this.remember(path, item);
         }),
       abandon: () => {
         try {
           close();
-          atHostPath(path, fs.unlinkSync);
+          atHostPath(made.own, (at) => fs.rmSync(at, { force: true }));
         } catch (error) {
           this.incomplete.push({ path: item.path, reason: `a partial copy was left: ${reasonOf(error)}` });
         }
@@ -129,7 +153,7 @@ export class HostSink implements TreeSink<HostDirectory> {
 
   createSpecial(parent: HostDirectory, item: Item, target?: string): void {
     const path = joinPath(parent.path, item.name);
-    this.create(path, (at) => {
+    const make = (at: HostPath): void => {
       try {
         if (target === undefined) makeNode(at, item.node);
         else fs.symlinkSync(hostPath(target), at);
@@ -138,7 +162,8 @@ export class HostSink implements TreeSink<HostDirectory> {
           ? new EntryFailure('making a device node needs root')
           : error;
       }
-    });
+    };
+    this.settle(this.create(path, (own) => atHostPath(own, make)));
     this.describe(path, item);
     this.remember(path, item);
   }
@@ -147,23 +172,37 @@ export class HostSink implements TreeSink<HostDirectory> {
     if (node.links > 1) this.firstNames.set(node.id, path);
   }
 
-  /** `make` must fail with EEXIST rather than reuse whatever is there. */
-  private create<T>(path: string, make: (path: HostPath) => T): T {
-    return this.guard(path, () =>
-      atHostPath(path, (at) => {
-        try {
-          return make(at);
-        } catch (error) {
-          if (!hasErrno(error, 'EEXIST')) throw error;
-        }
-        if (!this.options.overwrite)
-          throw new EntryFailure('it exists already, and was kept (--overwrite replaces it)');
-        if (identityOf(statLink(at)) === this.options.spare)
-          throw new EntryFailure('it would replace the image itself');
-        fs.unlinkSync(at);
-        return make(at);
-      }),
-    );
+  /** `make` must fail with EEXIST rather than reuse whatever is there. That stays until `settle`. */
+  private create<T>(path: string, make: (path: string) => T): Made<T> {
+    return this.guard(path, () => {
+      try {
+        return { path, own: path, result: make(path) };
+      } catch (error) {
+        if (!hasErrno(error, 'EEXIST')) throw error;
+      }
+      atHostPath(path, (at) => this.checkMayReplace(at));
+      const own = standInFor(path);
+      return { path, own, result: make(own) };
+    });
+  }
+
+  private settle({ path, own }: Made<unknown>): void {
+    if (own === path) return;
+    this.guard(path, () => {
+      try {
+        atHostPaths(own, path, fs.renameSync);
+      } finally {
+        // Renaming one name of a file over another leaves both.
+        atHostPath(own, (at) => fs.rmSync(at, { force: true }));
+      }
+    });
+  }
+
+  private checkMayReplace(path: HostPath): void {
+    if (!this.options.overwrite)
+      throw new EntryFailure('it exists already, and was kept (--overwrite replaces it)');
+    if (identityOf(statLink(path)) === this.options.spare)
+      throw new EntryFailure('it would replace the image itself');
   }
 
   /** A full or failing disk ends the copy. Anything else that the host refuses concerns one entry. */
@@ -171,7 +210,7 @@ export class HostSink implements TreeSink<HostDirectory> {
     try {
       return work();
     } catch (error) {
-      if (hasErrno(error, 'ENOSPC', 'EDQUOT', 'EIO', 'EROFS')) throw hostError(error, `write ${path}`);
+      if (isDiskFailure(error)) throw hostError(error, `write ${path}`);
       throw isSystemError(error) ? new EntryFailure(reasonOf(error)) : error;
     }
   }

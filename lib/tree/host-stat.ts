@@ -1,9 +1,9 @@
 import fs from 'node:fs';
 import { hasErrno } from '../base/errors.js';
 import { type DeviceNumber, joinDevice, splitDevice } from '../base/file-mode.js';
+import { type HostPath, hostPath } from '../base/names.js';
 import { AT_FDCWD, AT_SYMLINK_NOFOLLOW, native, nativePath } from '../base/native.js';
 import { NANOSECONDS } from '../base/units.js';
-import type { HostPath } from './host-path.js';
 
 export interface HostStat {
   mode: number;
@@ -91,9 +91,9 @@ export function identityOf(stat: HostStat): string {
 }
 
 /** The `id` that a host tree gives the file at `path`, if there is one. */
-export function hostIdentity(path: HostPath): string | undefined {
+export function hostIdentity(path: string): string | undefined {
   try {
-    return identityOf(statFollowing(path));
+    return identityOf(statFollowing(hostPath(path)));
   } catch {
     return undefined;
   }

@@ -8,9 +8,9 @@ import {
   PERMISSION_BITS,
   typeOfMode,
 } from '../base/file-mode.js';
-import { decodeName, joinPath } from '../base/names.js';
+import { decodeName, type HostPath, hostPath, joinPath } from '../base/names.js';
 import { native } from '../base/native.js';
-import { atHostPath, type HostPath, hostPath } from './host-path.js';
+import { atHostPath } from './host-path.js';
 import {
   hasAttributes,
   type HostStat,

@@ -1,11 +1,11 @@
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { addAbortSignal, Readable } from 'node:stream';
-import { pipeline } from 'node:stream/promises';
+import { addAbortSignal, pipeline, Readable } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { isZero, writeFully } from '../base/bytes.js';
 import { hostError, LfsError, onHost } from '../base/errors.js';
+import { hostPath } from '../base/names.js';
 import { cancelled, Pacer, type TaskOptions } from '../base/pacer.js';
 import { FileDevice } from '../device/file-device.js';
 import { identifyForeign, readHead } from '../device/signatures.js';
@@ -24,15 +24,15 @@ function isGzip(head: Buffer): boolean {
 
 function checkIsTar(head: Buffer, name: string): void {
   if (isTarHeader(head) || (head.length >= 2 * TAR_BLOCK && isZero(head))) return;
-  const found = head.length === 0 ? 'empty' : (identifyForeign(head)?.what ?? 'something else');
-  const hint = /compressed/.test(found)
+  const found = head.length === 0 ? 'empty' : identifyForeign(head)?.what;
+  const hint = found?.includes('compressed')
     ? 'Decompress it into a pipe, as in: xz -dc FILE | lfs mkfs IMAGE --from -'
-    : 'Give a directory, or a tar archive that is plain or gzip-compressed.';
-  throw new LfsError(
-    'bad-input',
-    `${name} is ${found === 'a tar archive' ? 'a damaged tar archive' : `not a tar archive: it is ${found}`}`,
-    hint,
-  );
+    : 'Give a directory, an uncompressed volume, or a tar archive that is plain or gzip-compressed.';
+  const what =
+    found === 'a tar archive'
+      ? 'a damaged tar archive'
+      : `not a tar archive${found ? `: it is ${found}` : ''}`;
+  throw new LfsError('bad-input', `${name} is ${what}`, hint);
 }
 
 /** Joins the first chunks of a stream, so that the first one shows what the stream is. */
@@ -53,8 +53,8 @@ async function spool(input: Readable, name: string, options: TarOptions): Promis
   const directory = options.spoolDirectory ?? tmpdir();
   const path = join(directory, `.lfs-spool-${globalThis.crypto.randomUUID()}`);
   const action = `unpack ${name} to a temporary file in ${directory}`;
-  const fd = onHost(action, () => fs.openSync(path, 'wx+', 0o600));
-  fs.unlinkSync(path);
+  const fd = onHost(action, () => fs.openSync(hostPath(path), 'wx+', 0o600));
+  fs.unlinkSync(hostPath(path));
   const pacer = new Pacer(options);
   const store = async (chunks: AsyncIterable<Buffer>): Promise<void> => {
     for await (const chunk of withWholeHead(chunks)) {
@@ -73,7 +73,8 @@ async function spool(input: Readable, name: string, options: TarOptions): Promis
         yield* chunks;
       })(),
     );
-    await (isGzip(head) ? pipeline(whole, createGunzip({ chunkSize: 1 << 18 }), store) : store(whole));
+    // With `store` inside the pipeline, its own error would be lost behind that of the stream that it abandons.
+    await store(isGzip(head) ? pipeline(whole, createGunzip({ chunkSize: 1 << 18 }), () => {}) : whole);
     return FileDevice.adopt(fd, name);
   } catch (error) {
     fs.closeSync(fd);
@@ -88,7 +89,7 @@ async function spool(input: Readable, name: string, options: TarOptions): Promis
 
 async function openArchive(input: string | Readable, options: TarOptions): Promise<FileDevice> {
   if (typeof input !== 'string') return spool(input, 'the input', options);
-  if (onHost(`read ${input}`, () => fs.statSync(input)).isFile()) {
+  if (onHost(`read ${input}`, () => fs.statSync(hostPath(input))).isFile()) {
     const file = FileDevice.open(input);
     try {
       const head = readHead(file);
@@ -102,7 +103,7 @@ async function openArchive(input: string | Readable, options: TarOptions): Promi
     }
     file.close();
   }
-  return spool(fs.createReadStream(input, { highWaterMark: 1 << 20 }), input, options);
+  return spool(fs.createReadStream(hostPath(input), { highWaterMark: 1 << 20 }), input, options);
 }
 
 /** A tar archive, plain or gzip-compressed, from a file or a stream. */

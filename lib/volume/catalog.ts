@@ -65,7 +65,7 @@ export class Catalog {
     throw new LfsError(
       'not-found',
       `"${ref}" is not a snapshot name, a checkpoint number or a time`,
-      LIST_HINT,
+      `Times look like "2026-03-01 14:30" or "2d ago". ${LIST_HINT}`,
     );
   }
 

@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { dirname } from 'node:path';
 import { dataRuns, syncDirectoryOf } from '../base/bytes.js';
 import { LfsError, onHost } from '../base/errors.js';
+import { hostPath } from '../base/names.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
 import type { BlockDevice } from '../device/block-device.js';
@@ -34,10 +35,10 @@ export class MkfsTarget {
   ) {
     const isPart = placement.partition !== undefined || placement.offset !== undefined;
     if (typeof image !== 'string') this.disk = image;
-    else if (isPart || fs.existsSync(image)) this.disk = FileDevice.open(image, { writable });
+    else if (isPart || fs.existsSync(hostPath(image))) this.disk = FileDevice.open(image, { writable });
     else if (/^\/dev\/(?!shm\/)/.test(image))
       throw new LfsError('not-found', `there is no device ${image}`, 'Check the name with lsblk.');
-    else onHost(`create ${image}`, () => fs.accessSync(dirname(image), fs.constants.W_OK));
+    else onHost(`create ${image}`, () => fs.accessSync(hostPath(dirname(image)), fs.constants.W_OK));
     try {
       this.window = this.disk && chosenWindow(this.disk, placement, placement.size);
     } catch (error) {
@@ -131,7 +132,7 @@ export class MkfsTarget {
 
   /** Removes a file that was made for a volume which was never finished. */
   close(): void {
-    if (this.created) fs.rmSync(this.image as string, { force: true });
+    if (this.created) fs.rmSync(hostPath(this.image as string), { force: true });
     if (this.disk !== this.image) this.disk?.close();
   }
 }

@@ -4,7 +4,7 @@ import { NANOSECONDS } from '../base/units.js';
 import { MemoryDevice } from '../device/memory-device.js';
 import { commitSuperblock } from '../log/commit-record.js';
 import { completedDataSyncs, eraseLog } from '../log/follow.js';
-import type { LoggedBlock } from '../log/log-reader.js';
+import type { LoggedBlock } from '../log/block-list.js';
 import { CheckpointWriter } from './checkpoint-writer.js';
 import { FileEditor } from './file-editor.js';
 import { VolumeState } from './state.js';

@@ -1,6 +1,6 @@
 import { attempt, corrupt, LfsError } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
-import { SEGMENT_DIRTY } from '../format/records.js';
+import { SEGMENT_DIRTY, SEGMENT_ERROR } from '../format/records.js';
 import { holderOf } from '../metadata/liveness.js';
 import type { Sufile } from '../metadata/sufile.js';
 import type { WriteOrigin } from './state.js';
@@ -69,6 +69,8 @@ export class SegmentSupply {
     }
     this.checkUnused(segment);
     for (const held of [current, segment]) {
+      if (this.sufile.usage(held).flags & SEGMENT_ERROR)
+        throw corrupt(`the log goes on in segment ${held}, which is marked as bad`);
       if (this.sufile.isClean(held)) this.sufile.update(held, { flags: SEGMENT_DIRTY });
     }
   }

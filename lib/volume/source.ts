@@ -1,9 +1,9 @@
 import fs from 'node:fs';
 import type { Readable } from 'node:stream';
 import { attempt, LfsError, onHost } from '../base/errors.js';
+import { hostPath } from '../base/names.js';
 import { BsdVolume } from '../bsd/volume.js';
 import { FileDevice } from '../device/file-device.js';
-import { hostPath } from '../tree/host-path.js';
 import { openHostSource } from '../tree/host-tree.js';
 import { openTarTree, type TarOptions } from '../tree/tar-source.js';
 import type { TreeNode, TreeSource } from '../tree/tree-node.js';

@@ -130,10 +130,11 @@ export class VolumeState {
     const state = attempt(() => follow(best, clean));
     if (!(state instanceof LfsError)) return state;
 
-    const older =
-      spare && state.code === 'corrupt'
-        ? attempt(() => follow(spare, false, clean ? state : undefined))
-        : state;
+    const fallBack = (): VolumeState => {
+      const reached = follow(spare!, false);
+      return clean || reached.head.cno < best.fields.lastCno ? follow(spare!, false, state) : reached;
+    };
+    const older = spare && state.code === 'corrupt' ? attempt(fallBack) : state;
     if (older instanceof LfsError) throw state;
     warnings.push(`${state.message}; using checkpoint ${older.head.cno}, from the ${spare!.role} superblock`);
     return older;

@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import {
   clean,
+  DatEntry,
   defrag,
   fsck,
   lookup,
@@ -14,10 +15,12 @@ import {
   Volume,
 } from '../../lib';
 import { rank, POLICIES } from '../../lib/clean/policies';
+import { readBytes } from '../../lib/device/block-device';
 import { CheckpointWriter } from '../../lib/volume/checkpoint-writer';
 import { audit } from '../support/audit';
 import { fails, hashFile, json, lfs, succeeds } from '../support/cli';
 import { expectAtomic, onVolume, RecordingDevice, saveDevice, stateOf } from '../support/crash';
+import { reseal } from '../support/damage';
 import { expectKernelAccepts, expectKernelRecoversAlike, inKernel } from '../support/kernel';
 import { manifestOf, manifestOfDirectory, withVolume } from '../support/manifest';
 import { has } from '../support/needs';
@@ -144,6 +147,62 @@ describe('clean', () => {
     expect((await fsck(image, { scrub: true })).problems).toMatchObject([
       { code: 'log-checksum', paths: expect.arrayContaining(['/cold-7']) },
     ]);
+  });
+
+  describe('frees nothing by a damaged DAT, so that fsck can still restore', () => {
+    const entriesOf = ({ dat }) => [dat.pool.layout.entryKey(160), 1024];
+    test.each([
+      ['a zeroed bitmap', () => [1, 512], (data) => data.fill(0, 8)],
+      ['zeroed entries', entriesOf, (data) => data.fill(0)],
+      ['lifetimes that end before they start', entriesOf, (data) => everyEntry(data, { end: 0 })],
+      ['addresses of other blocks', entriesOf, (data) => everyEntry(data, { block: 40 })],
+    ])('%s', async (_, where, damage) => {
+      const device = new MemoryDevice(2 << 20);
+      await mkfs(device, { blockSize: 1024, blocksPerSegment: 16, from: makeTree({ file: noise(500_000) }) });
+      const [before, { metadata }] = [stateOf(device).latest, Volume.open(device)];
+      const [key, length] = where(metadata);
+      const offset = metadata.dat.file.map.lookup(key) * 1024;
+      // Move the head on, so that the damaged log is not the last, whose checksum every opening verifies.
+      const volume = Volume.open(device, { writable: true });
+      await volume.rewrite((state) => new CheckpointWriter(state.origin()).commit());
+      const now = volume.metadata.dat.file.map.lookup(key) * 1024;
+      const data = damage(readBytes(device, now, length));
+      device.write(data, now);
+      if (now !== offset) reseal(device, volume.onDisk.head.log, metadata.geometry);
+
+      const recording = new RecordingDevice(device);
+      await expect(clean(Volume.open(recording, { writable: true }), { protect: 0 })).rejects.toThrow(
+        /is damaged/,
+      );
+      expect(recording.operations).toEqual([]);
+      await fsck(device, { repair: 'all' });
+      expect(stateOf(device).latest).toEqual(before);
+    });
+
+    function everyEntry(data, fields) {
+      for (let at = 0; at < data.length; at += 32) DatEntry.encode(fields, data, at);
+      return data;
+    }
+  });
+
+  test('on two threads, leaves the same rotten segments alone as a scrub finds', async () => {
+    const image = scratchPath();
+    await mkfs(image, { size: 256 << 20, blocksPerSegment: 256 });
+    const volume = Volume.open(image, { writable: true });
+    const names = Array.from({ length: 400 }, (_, index) => `/${index}`);
+    const content = noise(400_000);
+    await volume.transact((transaction) => names.forEach((name) => transaction.writeFile(name, content)));
+    await volume.transact((transaction) =>
+      names.forEach((name, index) => index % 2 && transaction.remove(name)),
+    );
+    volume.close();
+    const rotten = [3, 70, 71, 140];
+    for (const segment of rotten) writeAt(image, (segment << 20) + 500_000, 'rot');
+    const segmentsIn = (problems) => problems.map(({ message }) => /block (\d+)/.exec(message)[1] >> 8);
+    expect(segmentsIn(JSON.parse(lfs('fsck', '--scrub', image, '--json').stdout).problems)).toEqual(rotten);
+    const { damaged, segmentsFreed } = JSON.parse(lfs('clean', image, '--protect', 0, '--json').stdout);
+    expect(damaged.map(({ segment }) => segment).sort((left, right) => left - right)).toEqual(rotten);
+    expect(segmentsFreed).toBeGreaterThan(100);
   });
 
   async function jammed(fill) {
@@ -344,4 +403,24 @@ describe('df', () => {
     expect(fs.readFileSync(page, 'utf8')).not.toMatch(/<script|https?:|src=/);
     fails(2, /not a page/, 'df', image, '--html', image);
   });
+});
+
+test('a segment marked as bad does not block a shrink, and one under the head is repaired', async () => {
+  const { device, volume } = await churned();
+  const before = contents(device);
+  const mark = (segment, flags) =>
+    volume.rewrite((state) => {
+      const writer = new CheckpointWriter(state.origin());
+      writer.metadata.sufile.update(segment(state), { flags });
+      writer.commit();
+    });
+  await mark(() => 90, 4);
+  await resize(volume, 2 << 20);
+  await audit(device);
+  await mark(({ geometry, head }) => geometry.segmentOf(head.log.header.next), 6);
+  await expect(volume.transact((transaction) => transaction.mkdir('/more'))).rejects.toThrow(/marked as bad/);
+  expect((await fsck(device, { repair: 'safe' })).problems).toMatchObject([
+    { code: 'segment-usage', fixed: true },
+  ]);
+  expect(contents(device)).toEqual(before);
 });

@@ -147,6 +147,28 @@ test.skipIf(!has.loop)(
   },
 );
 
+test.skipIf(!has.loop)(
+  'an image behind a loop that knows it by a name which is gone, or inside another loop',
+  () => {
+    const [image, otherName] = [smallImage(), scratchPath()];
+    const attach = (...args) => {
+      const device = execFileSync('losetup', ['--find', '--show', ...args], { encoding: 'utf8' }).trim();
+      onTestFinished(() => void execFileSync('losetup', ['--detach', device]));
+      return device;
+    };
+    fs.linkSync(image, otherName);
+    attach(otherName);
+    fs.rmSync(otherName);
+    fails(1, /seems to be attached/, 'tune', image, '-L', 'x');
+
+    const disk = smallImage();
+    const whole = attach(disk);
+    attach('--offset', '1M', disk);
+    fails(1, /is attached/, 'tune', whole, '-L', 'x');
+    fails(1, /is a block device/, 'extract', image, whole, '--tar', '-f');
+  },
+);
+
 describe('a volume that is not safe to write', () => {
   function revise(image, changes) {
     const raw = reviseSuperblock(fs.readFileSync(image).subarray(1024, 2048), changes);

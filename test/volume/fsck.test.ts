@@ -1,7 +1,8 @@
 import fs from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { fsck, LfsError, lookup, readFile, salvage, Volume } from '../../lib';
+import { fsck, LfsError, lookup, mkfs, readFile, salvage, Volume } from '../../lib';
 import { readBytes } from '../../lib/device/block-device';
+import { encodeDirectoryBlock, scanDirectoryBlock } from '../../lib/format/directory';
 import { reviseSuperblock } from '../../lib/format/superblock';
 import { fails, hashFile, json, lfs, projectRoot, shell, succeeds } from '../support/cli';
 import { crashStates, record, saveDevice, stateOf } from '../support/crash';
@@ -11,7 +12,7 @@ import { expectKernelAccepts } from '../support/kernel';
 import { manifestOf, manifestOfDirectory } from '../support/manifest';
 import { has } from '../support/needs';
 import { noise, seededRandom } from '../support/random';
-import { writeAt } from '../support/sample-tree';
+import { makeTree, writeAt } from '../support/sample-tree';
 import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 
 let base, layout, healthy;
@@ -139,6 +140,35 @@ test('a device that is too short gets a smaller volume', async () => {
   const device = Object.assign(overlay(base), { size: 4 << 20 });
   expect(codes(await fsck(device, { repair: 'all' }))).toEqual(['truncated']);
   expect(Volume.open(device).info()).toMatchObject({ size: 4 << 20, segments: 127 });
+  expect(files(stateOf(device))).toEqual(files(healthy));
+});
+
+test('an image that has lost its end, with every inode, still gives the data before the cut', async () => {
+  const image = scratchPath();
+  const parts = [0, 1, 2].map((index) => noise(100_000, index));
+  await mkfs(image, { from: makeTree({ ...parts }), blocksPerSegment: 64 });
+  fs.truncateSync(image, 250_000);
+  const { problems } = await fsck(image, { repair: 'all' });
+  const found = Object.keys(stateOf(image).latest).slice(1);
+  expect(found.slice(0, 2).map((path) => readFile(Volume.open(image).root(), path))).toEqual(
+    parts.slice(0, 2),
+  );
+  expect(problems.filter(({ code }) => code === 'data-doubtful').flatMap(({ paths }) => paths)).toEqual([
+    found[2],
+  ]);
+});
+
+test('.. must be the second record, as the kernel takes it', async () => {
+  const device = overlay(base);
+  const { address, log } = layout.blocks.findLast(
+    ({ kind, inodes }) => kind === 'directory block' && inodes[0] === inoOf('/moved'),
+  );
+  const block = readBytes(device, address * 1024, 1024);
+  const entries = [];
+  scanDirectoryBlock(block, (entry) => entries.push(entry));
+  device.write(encodeDirectoryBlock(entries.toSpliced(1, 0, { name: 'x', ino: 0 }), 1024), address * 1024);
+  reseal(device, log, layout.geometry);
+  expect(codes(await fsck(device, { repair: 'safe' }))).toEqual(['directory-structure']);
   expect(files(stateOf(device))).toEqual(files(healthy));
 });
 

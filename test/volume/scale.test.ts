@@ -12,12 +12,17 @@ test('directories nested 10,000 deep overflow no stack', async () => {
   await volume.transact((transaction) => {
     transaction.mkdir(file.slice(0, -5), { recursive: true });
     transaction.writeFile(file, 'deep');
+    transaction.link(file, `${'/d'.repeat(5000)}/link`);
   });
   volume.close();
-  succeeds('mkfs', repacked, '--from', image);
+  const tree = scratchPath();
+  succeeds('extract', image, tree);
+  succeeds('extract', image, tree, '--overwrite');
+  succeeds('mkfs', repacked, '--from', tree);
   succeeds('mkfs', received, '--size', '200M');
   succeeds('receive', received, { input: succeeds('send', image, 'latest').bytes });
   for (const copy of [repacked, received]) {
+    expect(json('ls', copy, file)).toMatchObject([{ links: 2 }]);
     expect(succeeds('cat', copy, file).stdout).toBe('deep');
     succeeds('fsck', '-fn', copy);
   }

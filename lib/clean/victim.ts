@@ -1,0 +1,115 @@
+// What a segment that is to be cleaned holds, and whether that can be trusted.
+import { corrupt } from '../base/errors.js';
+import { DAT_INO } from '../format/inode.js';
+import { blockInRun, type BlockRun } from '../log/block-list.js';
+import type { ChecksumQueue } from '../log/checksum-queue.js';
+import { type Log, logEnd } from '../log/log-reader.js';
+import { floorIndex } from '../metadata/block-map.js';
+import type { DatRun } from '../metadata/dat.js';
+import { holdsCheckpoint } from '../metadata/liveness.js';
+import type { VolumeState } from '../volume/state.js';
+import type { Policy } from './policies.js';
+
+export interface Survivor extends BlockRun {
+  /** Higher is colder. */
+  group: number;
+}
+
+export class Victim {
+  readonly dead: DatRun[] = [];
+  /** The keys of the DAT's own live blocks, by address. */
+  readonly datBlocks = new Map<number, number>();
+  /** In order of address. */
+  private readonly live: DatRun[] = [];
+  private logs?: Log[];
+
+  private constructor(
+    private readonly state: VolumeState,
+    readonly segment: number,
+  ) {}
+
+  /** The DAT alone says what is in a victim, so an empty one need not be read. */
+  static classify(state: VolumeState, segments: readonly number[], kept: readonly number[]): Victim[] {
+    const { metadata, geometry } = state;
+    const victims = new Map(segments.map((segment) => [segment, new Victim(state, segment)]));
+    metadata.dat.forEachRun((run) => {
+      const victim = victims.get(geometry.segmentOf(run.address));
+      if (!victim) return;
+      const isLive = run.end === Infinity || holdsCheckpoint(kept, run.start, run.end);
+      (isLive ? victim.live : victim.dead).push(run);
+    });
+    for (const { key, pointer } of metadata.dat.file.map.blocks())
+      victims.get(geometry.segmentOf(pointer))?.datBlocks.set(pointer, key);
+    for (const { live } of victims.values()) live.sort((left, right) => left.address - right.address);
+    return [...victims.values()];
+  }
+
+  /** The logs that something is to be moved out of. */
+  liveLogs(): Log[] {
+    const logs = this.writtenLogs();
+    const starts = logs.map(({ start }) => start);
+    const addresses = [...this.live.map(({ address }) => address), ...this.datBlocks.keys()];
+    const holders = new Set(addresses.map((address) => floorIndex(starts, address)));
+    return logs.filter((_, index) => holders.has(index));
+  }
+
+  /** The live blocks, once each has been found in a log whose checksum holds. Corrupt data must not get a fresh one. */
+  vet(checksums: ChecksumQueue, { groupsBy }: Policy): Survivor[] {
+    const { reader, metadata } = this.state;
+    const starts = this.live.map(({ address }) => address);
+    const found: BlockRun[] = [];
+    const deaths = new Map<number, number>();
+    let listed = 0;
+    let missing = this.live.reduce((sum, { count }) => sum + count, this.datBlocks.size);
+    for (const log of this.writtenLogs()) {
+      const before = missing;
+      for (const run of reader.blockList(log).runs()) {
+        const live = run.ino === DAT_INO ? this.countDatBlocks(run) : this.collect(run, starts, found);
+        if (run.ino !== DAT_INO) listed += run.count;
+        missing -= live;
+        deaths.set(run.ino, (deaths.get(run.ino) ?? 0) + run.count - 2 * live);
+      }
+      if (missing < before && !checksums.isIntact(log))
+        throw corrupt(`the log at block ${log.start} has a bad checksum`);
+    }
+    if (missing !== 0)
+      throw corrupt(`the summaries of segment ${this.segment} do not list all its live blocks`);
+    if (listed > [...this.live, ...this.dead].reduce((sum, { count }) => sum + count, 0))
+      throw corrupt(`the DAT does not know all the blocks in segment ${this.segment}`);
+
+    return found.map((run) => {
+      // In checkpoints, by powers of two. A file that has lost most of its blocks here is likely to lose the rest.
+      const age = Math.floor(Math.log2(1 + Math.max(0, run.cno === 0 ? 0 : metadata.cno - run.cno)));
+      const isHot = groupsBy === 'hotness' && deaths.get(run.ino)! > 0;
+      return Object.assign(run, { group: isHot ? age - 2 : age });
+    });
+  }
+
+  private writtenLogs(): Log[] {
+    if (this.live.length + this.datBlocks.size === 0) return [];
+    const { reader, metadata, geometry } = this.state;
+    const end = geometry.segmentStart(this.segment) + metadata.sufile.usage(this.segment).blocks;
+    return (this.logs ??= [...reader.logsOf(this.segment)].filter((log) => logEnd(log) <= end));
+  }
+
+  private countDatBlocks({ address, count }: BlockRun): number {
+    let live = 0;
+    for (let index = 0; index < count; index++) if (this.datBlocks.has(address + index)) live++;
+    return live;
+  }
+
+  /** Adds to `found` the parts of a listed run that the DAT agrees are live, and returns how many blocks those are. */
+  private collect(listed: BlockRun, starts: readonly number[], found: BlockRun[]): number {
+    const end = listed.address + listed.count;
+    let total = 0;
+    for (let index = Math.max(0, floorIndex(starts, listed.address)); starts[index]! < end; index++) {
+      const run = this.live[index]!;
+      const from = Math.max(run.address, listed.address);
+      const count = Math.min(run.address + run.count, end) - from;
+      if (count <= 0 || run.pointer - run.address !== listed.pointer - listed.address) continue;
+      found.push(Object.assign(blockInRun(listed, from - listed.address), { count }));
+      total += count;
+    }
+    return total;
+  }
+}

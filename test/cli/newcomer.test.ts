@@ -1,0 +1,77 @@
+// The slips of someone who has not read the manual. Each must name its cause and the next step.
+import fs from 'node:fs';
+import { gzipSync } from 'node:zlib';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { fails, hashFile, json, lfs, LFS, shell, succeeds } from '../support/cli';
+import { has } from '../support/needs';
+import { noise } from '../support/random';
+import { makeTree } from '../support/sample-tree';
+import { scratchFile, scratchPath } from '../support/scratch';
+
+const [image, tree] = [scratchPath(), makeTree({ file: noise(30_000) })];
+beforeAll(() => void succeeds('mkfs', image, '--from', tree, '--size', '8M'));
+
+test.each([
+  [2, /write --size 1G/, ['mkfs', scratchPath(), '1G']],
+  [2, /write --from \//, ['mkfs', scratchPath(), tree]],
+  [2, /Did you mean --size\?/, ['mkfs', scratchPath(), '--szie', '1G']],
+  [2, /^error: --size: "1X" is not a size\nWrite it like/, ['mkfs', scratchPath(), '--size', '1X']],
+  [2, /^error: Missing 2 required arguments: IMAGE FROM\n/, ['diff']],
+  [2, /Did you mean `lfs apply`/, ['rm', image, '/file']],
+  [2, /one of: create, list/, ['backup', image]],
+  [2, /Flags go after the command/, ['--json', 'info', image]],
+  [1, /is not a tar archive\n/, ['mkfs', scratchPath(), '--from', scratchFile(gzipSync(noise(3 << 20)))]],
+  [1, /is not a directory/, ['extract', image, scratchFile('text')]],
+  [1, /order of the arguments/, ['sync', tree, image]],
+  [8, /no logs to rebuild/, ['fsck', '-n', scratchFile('text')]],
+])('status %i and %s', (status, message, words) => void fails(status, message, ...words));
+
+test('a misspelt --dry-run is not taken for a name', () => {
+  const before = hashFile(image);
+  fails(2, /Did you mean --dry-run/, 'sync', image, tree, '--snapshot', '--dryrun');
+  expect(hashFile(image)).toBe(before);
+});
+
+test('a rollback says when it removes a file, and resize takes +SIZE', () => {
+  const own = scratchFile(fs.readFileSync(image));
+  succeeds('sync', own, makeTree({ new: 'new' }));
+  const rollback = ['snapshot', 'rollback', own, 1, '--path', '/new'];
+  expect(succeeds(...rollback, '-n').stdout).toMatch(/^Would remove \/new, which checkpoint 1 does not have/);
+  expect(succeeds(...rollback).stdout).toMatch(/^Removed \/new/);
+  expect(json('resize', own, '+2M').size).toBe(10 << 20);
+});
+
+test('a mistyped directory of a backup set is named, as is the one left out', () => {
+  const [first, second, third] = [scratchPath(), scratchPath(), scratchPath()];
+  succeeds('backup', 'create', image, first, second, third, '--parity');
+  expect(succeeds('backup', 'verify', '-q', first)).toMatchObject({ stdout: '', stderr: '' });
+  const { stderr } = lfs('backup', 'verify', first, `${second}x`, third);
+  expect(stderr).toContain(`${second}x does not exist`);
+  expect(stderr).toContain(`${second} was one of the set's directories`);
+  expect(succeeds('backup', 'create', image, first, second).stderr).toContain(`${third} was one of`);
+});
+
+describe.skipIf(!has.tools)('on a terminal', () => {
+  const typing = (keys, command) =>
+    shell(
+      `(${keys}) | script -qec "stty cols 80 rows 24; exec ${process.execPath} ${LFS} ${command}" /dev/null; exit \${PIPESTATUS[1]}`,
+    );
+
+  test.each([
+    ['n', 1],
+    ['y', 0],
+  ])('mkfs asks before it destroys a file that it does not know, and "%s" gives %i', (answer, status) => {
+    const notes = scratchFile('precious');
+    expect(typing(`sleep 1; echo ${answer}; sleep 1`, `mkfs ${notes} --size 4M`).status).toBe(status);
+    expect(fs.readFileSync(notes, 'latin1') === 'precious').toBe(answer === 'n');
+  });
+
+  test('Ctrl-C during the progress display cancels in good order, and gives the cursor back', () => {
+    const { status, stdout } = typing("sleep 2.5; printf '\\003'; sleep 1", 'simulate --rounds 1000');
+    expect({ status, stdout }).toEqual({
+      status: 1,
+      stdout: expect.stringMatching(/Simulating[^]*interrupted/),
+    });
+    expect(stdout.lastIndexOf('\x1b[?25h')).toBeGreaterThan(stdout.lastIndexOf('\x1b[?25l'));
+  });
+});
