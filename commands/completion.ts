@@ -1,6 +1,7 @@
 import { Args } from '@oclif/core';
 import { ImagelessCommand } from '../src/command.js';
 import { completionScript, SHELLS } from '../src/completion.js';
+import { loadConfig } from '../src/config.js';
 import { print } from '../src/output.js';
 
 export default class Completion extends ImagelessCommand {
@@ -22,7 +23,7 @@ export default class Completion extends ImagelessCommand {
 
   protected async execute(): Promise<void> {
     const { args } = await this.parse(Completion);
-    const script = completionScript(args.shell, this.config.commands);
+    const script = completionScript(args.shell, (await loadConfig()).commands);
     this.present({ script }, () => print(script));
   }
 }

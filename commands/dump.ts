@@ -52,7 +52,7 @@ A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segmen
   protected async execute(): Promise<number> {
     const { args, argv, flags } = await this.parse(Dump);
     const selectors = argv.length > 1 ? (argv.slice(1) as string[]) : ['info', 'sb'];
-    const sections = this.openReader(args.image, flags).dump(selectors, flags.at);
+    const sections = await this.openReader(args.image, flags).dump(selectors, flags.at);
     if (flags.json) this.writeJson(sections);
     else
       for (const { records } of sections)

@@ -1,5 +1,4 @@
 import { Flags } from '@oclif/core';
-import { isatty } from 'node:tty';
 import { formatSize, plural } from '../lib/base/units.js';
 import { extract, extractTar } from '../lib/tree/extract.js';
 import { hostIdentity } from '../lib/tree/host-stat.js';
@@ -9,6 +8,7 @@ import { withOutputFile } from '../src/output-file.js';
 import { print, syncIfFile, writeAll } from '../src/output.js';
 import { reportSkipped, usageError, warn } from '../src/report.js';
 import { escapeName } from '../src/text.js';
+import { isatty } from '../src/tty.js';
 
 export default class Extract extends LfsCommand {
   static override summary = 'Copy files out of a volume, to a directory or a tar archive.';

@@ -1,7 +1,7 @@
 import { formatSize } from '../lib/base/units.js';
 import { generationFlag, imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
-import { printTable } from '../src/table.js';
+import { printFields } from '../src/output.js';
 import { color, escapeName, formatDate } from '../src/text.js';
 
 export default class Info extends LfsCommand {
@@ -17,7 +17,7 @@ export default class Info extends LfsCommand {
     const info = this.openReader(args.image, flags).info();
     const state = info.clean ? color.green('clean') : color.yellow('not clean (mounted, or needs recovery)');
     this.present(info, () =>
-      printTable([
+      printFields([
         ['Format', info.format],
         ['Label', escapeName(info.label) || '(none)'],
         ['UUID', info.uuid || '(none)'],

@@ -1,14 +1,13 @@
 import { Flags } from '@oclif/core';
-import { isatty } from 'node:tty';
 import { formatSize, plural } from '../lib/base/units.js';
 import { mkfs, type MkfsResult } from '../lib/volume/mkfs.js';
 import { dryRunFlag, imageArg, optionalArg, quietFlag, sizeFlag } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { confirmOverwrite } from '../src/confirm.js';
-import { print } from '../src/output.js';
+import { print, printFields } from '../src/output.js';
 import { reportSkipped, usageError, warn } from '../src/report.js';
-import { printTable } from '../src/table.js';
 import { escapeName } from '../src/text.js';
+import { isatty } from '../src/tty.js';
 
 const DEFAULT_BLOCK_SIZE = 4096;
 
@@ -127,19 +126,20 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
       print(
         `${flags['dry-run'] ? 'Would make' : 'Made'} a volume of ${formatSize(result.size)} in ${escapeName(args.image)}.`,
       );
-      printTable(describe(result, flags.from !== undefined, flags.verbose));
+      printFields(describe(result, flags.from !== undefined, flags.verbose));
     });
     return reportSkipped(result.skipped);
   }
 }
 
-function describe(result: MkfsResult, filled: boolean, verbose: boolean): string[][] {
+function describe(result: MkfsResult, filled: boolean, verbose: boolean): [string, string][] {
   const { label, uuid, segments, blocksPerSegment, blockSize, entries, bytes, reservedSegments } = result;
-  return [
-    ...(label ? [['Label', escapeName(label)]] : []),
-    ['UUID', uuid],
-    ['Geometry', `${segments} segments of ${blocksPerSegment} blocks of ${formatSize(blockSize)}`],
-    ...(verbose ? [['Reserved', plural(reservedSegments, 'segment')]] : []),
-    ...(filled ? [['Contents', `${plural(entries, 'entry', 'entries')}, ${formatSize(bytes)}`]] : []),
-  ];
+  const fields = {
+    Label: label && escapeName(label),
+    UUID: uuid,
+    Geometry: `${segments} segments of ${blocksPerSegment} blocks of ${formatSize(blockSize)}`,
+    Reserved: verbose ? plural(reservedSegments, 'segment') : '',
+    Contents: filled ? `${plural(entries, 'entry', 'entries')}, ${formatSize(bytes)}` : '',
+  };
+  return Object.entries(fields).filter(([, value]) => value !== '');
 }

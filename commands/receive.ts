@@ -1,5 +1,4 @@
 import { Flags } from '@oclif/core';
-import { isatty } from 'node:tty';
 import { cancelled } from '../lib/base/pacer.js';
 import { formatSize } from '../lib/base/units.js';
 import { receive } from '../lib/stream/receive.js';
@@ -8,6 +7,7 @@ import { LfsCommand } from '../src/command.js';
 import { print } from '../src/output.js';
 import { usageError } from '../src/report.js';
 import { describeSnapshot } from '../src/text.js';
+import { isatty } from '../src/tty.js';
 
 export default class Receive extends LfsCommand {
   static override summary = 'Read a stream from stdin, and commit it as a snapshot.';

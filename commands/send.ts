@@ -1,11 +1,11 @@
 import { Flags } from '@oclif/core';
-import { isatty } from 'node:tty';
 import { send } from '../lib/stream/send.js';
 import { generationFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { FAILED } from '../src/exit-status.js';
 import { ClosedPipe, printToStderr, syncIfFile, toJson, writeAll } from '../src/output.js';
 import { usageError } from '../src/report.js';
+import { isatty } from '../src/tty.js';
 
 export default class Send extends LfsCommand {
   static override summary = 'Write a snapshot to stdout, as a stream for lfs receive.';

@@ -37,6 +37,36 @@ const keepModuleUrls = {
   },
 };
 
+/**
+ * oclif loads all of itself at once: help, templates, plugins and their dependencies, which a command that
+ * merely parses its flags never uses. Here each of its imports is loaded when it is first touched.
+ */
+const deferOclifImports = {
+  name: 'defer-oclif-imports',
+  setup({ onLoad }) {
+    const imports = /^(?:const|var) (\w+_\d) = ((?:__import\w+\()?require\("[^"]+"\)\)?);$/gm;
+    const deferred = 'let $1_; const $1 = new Proxy({}, { get: (_, key) => ($1_ ??= $2)[key] });';
+    onLoad({ filter: /@oclif.core.lib.*\.js$/ }, ({ path }) => ({
+      // That check is against our own `engines`, which npm has seen to.
+      contents: fs.readFileSync(path, 'utf8').replace(imports, deferred).replace(/^checkNodeVersion\(\);$/m, ''),
+    }));
+  },
+};
+
+/** To learn whether it has a terminal, chalk would load Node's networking. */
+const lightBuiltins = {
+  name: 'light-builtins',
+  setup({ onLoad }) {
+    onLoad({ filter: /chalk.source.vendor.supports-color.index\.js$/ }, ({ path }) => ({
+      contents: fs
+        .readFileSync(path, 'utf8')
+        .replace("import process from 'node:process';", '')
+        .replace("import os from 'node:os';", "const os = { release: () => require('node:os').release() };")
+        .replace("import tty from 'node:tty';", `import * as tty from ${JSON.stringify(join(root, 'dist/src/tty.js'))};`),
+    }));
+  },
+};
+
 await build({
   stdin: { contents: entry, resolveDir: join(root, 'dist') },
   outfile: 'dist/cli.cjs',
@@ -46,7 +76,7 @@ await build({
   supported: { 'dynamic-import': false },
   minifyWhitespace: true,
   external: ['typescript'],
-  plugins: [keepModuleUrls],
+  plugins: [deferOclifImports, lightBuiltins, keepModuleUrls],
   logLevel: 'error',
 });
 

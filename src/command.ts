@@ -1,6 +1,5 @@
-import { Command } from '@oclif/core';
+import { Command, type Interfaces, Parser } from '@oclif/core';
 import type { TaskOptions } from '../lib/base/pacer.js';
-import { transactWithRoom } from '../lib/clean/make-room.js';
 import type { Placement } from '../lib/volume/locate.js';
 import type { CommitResult, Transaction } from '../lib/volume/transaction.js';
 import { Volume } from '../lib/volume/volume.js';
@@ -41,6 +40,14 @@ export abstract class LfsCommand extends Command {
       if (!(error instanceof ClosedPipe))
         this.fail(describeFailure(error, `lfs ${this.id?.replaceAll(':', ' ')}`));
     }
+  }
+
+  /** oclif's own also runs the hooks of plugins, for which it needs its whole configuration. */
+  protected override parse<Flags extends object, Base extends object, Args extends object>(
+    command: Interfaces.Input<Flags, Base, Args>,
+  ): Promise<Interfaces.ParserOutput<Flags, Base, Args>> {
+    const { args, flags, baseFlags, strict } = command;
+    return Parser.parse(this.argv, { args, strict, flags: { ...baseFlags, ...flags } as typeof flags });
   }
 
   protected statusOf(failure: Failure): number {
@@ -101,12 +108,13 @@ export abstract class LfsCommand extends Command {
    * Commits an edit of the snapshots or checkpoints `subjects`. That is how a full volume gets space back, so
    * it may use the reserve.
    */
-  protected editCatalog(
+  protected async editCatalog(
     volume: Volume,
     subjects: number[],
     dryRun: boolean,
     edit: (transaction: Transaction, cno: number) => void,
   ): Promise<CommitResult> {
+    const { transactWithRoom } = await import('../lib/clean/make-room.js');
     const work = (transaction: Transaction): void => subjects.forEach((cno) => edit(transaction, cno));
     return this.task(undefined, ({ signal }) =>
       transactWithRoom(volume, work, { signal, dryRun, useReserve: true, keep: subjects }),

@@ -1,6 +1,5 @@
 // Questions, which are asked only of a person at a terminal.
 import fs from 'node:fs';
-import { isatty } from 'node:tty';
 import { isZero } from '../lib/base/bytes.js';
 import { LfsError } from '../lib/base/errors.js';
 import { hostPath } from '../lib/base/names.js';
@@ -10,6 +9,7 @@ import { readHead } from '../lib/device/signatures.js';
 import { holdsVolume, isTakenOver, type Placement } from '../lib/volume/locate.js';
 import { flushOutput } from './output.js';
 import { escapeName } from './text.js';
+import { isatty } from './tty.js';
 
 export function canAsk({ json }: { json?: boolean }): boolean {
   return !json && isatty(0) && isatty(1);

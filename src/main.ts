@@ -1,7 +1,7 @@
-import { type Command, Config, run, settings } from '@oclif/core';
+import { type Command, run } from '@oclif/core';
 import { readFileSync } from 'node:fs';
-import { fileURLToPath } from 'node:url';
 import { decodeName } from '../lib/base/names.js';
+import { loadConfig } from './config.js';
 import { FAILED, USAGE } from './exit-status.js';
 import { describeFailure, printFailure } from './report.js';
 import { suggestCommand } from './suggest.js';
@@ -22,7 +22,8 @@ function exactArguments(): string[] {
 type CommandLoaders = Record<string, () => Promise<{ default: typeof Command }>>;
 
 /** Help, the version, and whatever is not a command. */
-async function runWithoutCommand(config: Config, words: string[]): Promise<void> {
+async function runWithoutCommand(words: string[]): Promise<void> {
+  const config = await loadConfig();
   process.stdout.on('error', () => {});
   try {
     await run(words, config);
@@ -45,26 +46,17 @@ async function runWithoutCommand(config: Config, words: string[]): Promise<void>
 
 /** The build supplies `commands`. `alias` is for executables such as mkfs.lfs, which stand for one command. */
 export async function start(commands: CommandLoaders, alias?: string): Promise<void> {
-  // Otherwise oclif loads TypeScript to look for sources, which takes longer than most commands.
-  settings.enableAutoTranspile = false;
-  // Without it oclif asks for the user's passwd entry, which a container may lack.
-  process.env.SHELL ??= 'sh';
   let words = exactArguments();
   if (words[0] === 'help' && !alias) words = [...words.slice(1), '--help'];
   if (alias) words = ['-V', '--version'].includes(words[0] ?? '') ? ['--version'] : [alias, ...words];
-  const root = fileURLToPath(new URL('../..', import.meta.url));
-  const config = await Config.load({ root, userPlugins: false, devPlugins: false });
-
+  
   const id = [words.slice(0, 2).join(':'), words[0] ?? ''].find((candidate) =>
     Object.hasOwn(commands, candidate),
   );
   const options = words.slice(0, words.includes('--') ? words.indexOf('--') : undefined);
   const wantsHelp = options.includes('--help') || options.includes('-h');
-  if (id === undefined) return runWithoutCommand(config, words);
-  if (wantsHelp) return runWithoutCommand(config, [...id.split(':'), '--help']);
-  const command = (await commands[id]!()).default as unknown as new (
-    argv: string[],
-    config: Config,
-  ) => Command;
-  await Object.assign(new command(words.slice(words[0] === id ? 1 : 2), config), { id }).run();
+  if (id === undefined) return runWithoutCommand(words);
+  if (wantsHelp) return runWithoutCommand([...id.split(':'), '--help']);
+  const command = (await commands[id]!()).default as unknown as new (argv: string[]) => Command;
+  await Object.assign(new command(words.slice(words[0] === id ? 1 : 2)), { id }).run();
 }

@@ -88,3 +88,9 @@ export function writeJsonArray(items: Iterable<unknown>): void {
   }
   write(separator ? '\n]' : ']');
 }
+
+/** Names and values, a pair to a line. */
+export function printFields(fields: [name: string, value: string | number][]): void {
+  const width = Math.max(...fields.map(([name]) => name.length));
+  for (const [name, value] of fields) print(`${name.padEnd(width)}  ${value}`);
+}

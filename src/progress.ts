@@ -1,6 +1,6 @@
-import { isatty } from 'node:tty';
 import type { Progress } from '../lib/base/pacer.js';
 import { formatSize, plural } from '../lib/base/units.js';
+import { isatty } from './tty.js';
 
 /** Work that is over sooner shows nothing, and does not pay for loading the display. */
 const DELAY_MS = 300;

@@ -1,10 +1,8 @@
-// What the reading commands need of an image, whichever format it holds.
-import { checkBsd } from '../lib/bsd/tools/check.js';
-import { dumpBsd } from '../lib/bsd/tools/dump.js';
+// What the reading commands need of an image, whichever format it holds. Its tools load on first use.
 import { type BsdInfo, BsdVolume } from '../lib/bsd/volume.js';
-import { fsck, type FsckOptions, type FsckResult } from '../lib/check/fsck.js';
+import type { FsckOptions, FsckResult } from '../lib/check/fsck.js';
 import type { BlockDevice } from '../lib/device/block-device.js';
-import { dump, type DumpSection } from '../lib/inspect/dump.js';
+import type { DumpSection } from '../lib/inspect/dump.js';
 import type { TreeNode } from '../lib/tree/tree-node.js';
 import { holdsBsdVolume, type Placement, withImage } from '../lib/volume/locate.js';
 import { Volume, type VolumeInfo } from '../lib/volume/volume.js';
@@ -20,7 +18,7 @@ export interface Held {
 export interface Reader extends Held {
   info(): VolumeInfo | BsdInfo;
   root(at?: string): TreeNode;
-  dump(selectors: readonly string[], at?: string): DumpSection[];
+  dump(selectors: readonly string[], at?: string): Promise<DumpSection[]>;
   check(options: Omit<FsckOptions, keyof Placement>): Promise<FsckResult>;
 }
 
@@ -45,13 +43,13 @@ export function openReader(image: string | BlockDevice, { partition, offset }: P
   return withImage(image, { partition, offset }, (device) =>
     holdsBsdVolume(device)
       ? lazyReader(device, () => new BsdVolume(device), {
-          dump: (selectors, at) => dumpBsd(device, selectors, at),
-          check: (options) => checkBsd(device, options),
+          dump: async (selectors, at) => (await import('../lib/bsd/tools/dump.js')).dumpBsd(device, selectors, at),
+          check: async (options) => (await import('../lib/bsd/tools/check.js')).checkBsd(device, options),
         })
       : lazyReader(device, () => Volume.open(device), {
-          dump: (selectors, at) => dump(device, selectors, at),
+          dump: async (selectors, at) => (await import('../lib/inspect/dump.js')).dump(device, selectors, at),
           // A repair opens the image again, for writing.
-          check: (options) => fsck(image, { ...options, partition, offset }),
+          check: async (options) => (await import('../lib/check/fsck.js')).fsck(image, { ...options, partition, offset }),
         }),
   );
 }
