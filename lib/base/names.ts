@@ -20,7 +20,8 @@ export function decodeName(bytes: Buffer, start = 0, end = bytes.length): string
 }
 
 export function hasRawBytes(name: string): boolean {
-  return ESCAPED_BYTE.test(name);
+  // The first test alone is much quicker, and rules out nearly every name.
+  return /[\udc80-\udcff]/.test(name) && ESCAPED_BYTE.test(name);
 }
 
 export function encodeName(name: string): Buffer {

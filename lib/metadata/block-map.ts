@@ -74,6 +74,15 @@ export class BlockMap {
     for (const block of this.blocks(from)) if (block.level === 0 && block.key >= from) yield block;
   }
 
+  /**
+   * The keys of the data blocks, a leaf at a time.
+   * @internal
+   */
+  *leafKeys(node = this.root, low = 0, high = Infinity): Generator<readonly number[]> {
+    if (node.level === 1) return yield node.keys;
+    for (let index = 0; index < node.keys.length; index++) yield* this.leafKeys(...this.descend(node, index, low, high));
+  }
+
   /** Every block on disk, each node before what is under it. Passing true to `next` skips that. */
   *blocks(from = 0): Generator<MappedBlock, void, boolean | undefined> {
     const frame = (

@@ -9,34 +9,25 @@ joinExitGate(workerData);
 const { options, port, data } = workerData as HelperSetup;
 const sink = new HostSink(options);
 
-function create({ directory, name, path, start, ...attributes }: HandedFile): void {
+function create(handed: HandedFile, report: HelperReport): void {
+  const [directory, ancestor, name, path, size, start, mode, uid, gid, mtimeNs] = handed;
   let file: FileSink | undefined;
   try {
-    file = sink.createFile(
-      { path: directory, owned: false },
-      { name, path, node: { ...attributes, type: 'file', id: 0, links: 1 } },
-    );
-    file.write(Buffer.from(data.buffer, start, attributes.size), 0);
+    const node = { type: 'file', id: 0, links: 1, size, mode, uid, gid, mtimeNs } as const;
+    file = sink.createFile({ path: directory, ancestor, owned: false }, { name, path, node });
+    file.write(Buffer.from(data.buffer, start, size), 0);
     file.finish();
   } catch (error) {
     file?.abandon(error);
-    throw error;
+    if (error instanceof EntryFailure) report.failed.push({ path, reason: error.message, size });
+    else if (error instanceof LfsError) report.fatal = { code: error.code, message: error.message, hint: error.hint };
+    else throw error;
   }
 }
 
 port.on('message', (batch: HandedFile[]) => {
   const report: HelperReport = { failed: [], incomplete: [] };
-  for (const file of batch) {
-    try {
-      if (!report.fatal) create(file);
-    } catch (error) {
-      if (error instanceof EntryFailure)
-        report.failed.push({ path: file.path, reason: error.message, size: file.size });
-      else if (error instanceof LfsError)
-        report.fatal = { code: error.code, message: error.message, hint: error.hint };
-      else throw error;
-    }
-  }
+  for (const file of batch) if (!report.fatal) create(file, report);
   port.postMessage({ ...report, incomplete: sink.incomplete.splice(0) });
 });
 port.postMessage({ failed: [], incomplete: [] });

@@ -17,7 +17,8 @@ export function setTimes(target: HostPath | number, timeNs: bigint): void {
   const [seconds, nanoseconds] = splitTime(timeNs);
   const exact = native(typeof target === 'number' ? 'futimens' : 'utimensat');
   if (exact) {
-    timespecs.set([seconds, BigInt(nanoseconds), seconds, BigInt(nanoseconds)]);
+    timespecs[0] = timespecs[2] = seconds;
+    timespecs[1] = timespecs[3] = BigInt(nanoseconds);
     if (typeof target === 'number') exact(target, timespecs);
     else exact(AT_FDCWD, nativePath(target), timespecs, AT_SYMLINK_NOFOLLOW);
     return;

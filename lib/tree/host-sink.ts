@@ -10,6 +10,7 @@ import {
   reasonOf,
 } from '../base/errors.js';
 import { type HostPath, hostPath, joinPath } from '../base/names.js';
+import { Birthrights } from './birthrights.js';
 import { EntryFailure, type FileSink, type Item, type TreeSink } from './copy.js';
 import { makeNode, setTimes } from './host-attributes.js';
 import { atHostPath, atHostPaths, standInFor } from './host-path.js';
@@ -42,6 +43,8 @@ export interface HostDirectory {
   path: string;
   /** Whether its owner, mode and time are ours to set. */
   owned: boolean;
+  /** The nearest directory at or above it that was there before. */
+  ancestor: string;
 }
 
 /**
@@ -54,6 +57,7 @@ export class HostSink implements TreeSink<HostDirectory> {
   readonly incomplete: SkippedEntry[] = [];
   private readonly firstNames = new Map<number | string, string>();
   private readonly lockedDirectories: [HostDirectory, Item][] = [];
+  private latest?: { ancestor: string; rights: Birthrights };
 
   constructor(protected readonly options: HostSinkOptions) {}
 
@@ -66,7 +70,7 @@ export class HostSink implements TreeSink<HostDirectory> {
       const empty = fs.readdirSync(hostPath(path)).length === 0;
       const user = process.geteuid?.();
       // The final dot makes calls that do not follow links reach the directory behind one.
-      return { path: `${path}/.`, owned: empty && (user === 0 || user === fs.statSync(hostPath(path)).uid) };
+      return { path: `${path}/.`, ancestor: path, owned: empty && (user === 0 || user === fs.statSync(hostPath(path)).uid) };
     });
   }
 
@@ -87,7 +91,7 @@ export class HostSink implements TreeSink<HostDirectory> {
         return true;
       }),
     );
-    return { path, owned: made || this.options.overwrite === true };
+    return { path, ancestor: made ? parent.ancestor : path, owned: made || this.options.overwrite === true };
   }
 
   closeDirectory(directory: HostDirectory, item: Item): void {
@@ -117,7 +121,9 @@ export class HostSink implements TreeSink<HostDirectory> {
 
   createFile(parent: HostDirectory, item: Described): FileSink {
     const path = joinPath(parent.path, item.name);
-    const made = this.create(path, (own) => atHostPath(own, (at) => fs.openSync(at, 'wx', 0o600)));
+    const rights = this.birthrightsIn(parent);
+    const mode = rights.modeToAskFor(item.node);
+    const made = this.create(path, (own) => atHostPath(own, (at) => fs.openSync(at, 'wx', mode)));
     const fd = made.result;
     let length = 0;
     let closed = false;
@@ -135,7 +141,8 @@ export class HostSink implements TreeSink<HostDirectory> {
       finish: () =>
         this.guard(path, () => {
           if (length < item.node.size) fs.ftruncateSync(fd, item.node.size);
-          this.applyAttributes(fd, item);
+          rights.learn(fd, mode);
+          this.applyAttributes(fd, item, rights.givesOwner(item.node), rights.givesMode(item.node, mode));
           close();
           this.settle(made);
           this.remember(path, item);
@@ -166,6 +173,11 @@ export class HostSink implements TreeSink<HostDirectory> {
     this.settle(this.create(path, (own) => atHostPath(own, make)));
     this.describe(path, item);
     this.remember(path, item);
+  }
+
+  private birthrightsIn({ ancestor }: HostDirectory): Birthrights {
+    if (this.latest?.ancestor !== ancestor) this.latest = { ancestor, rights: new Birthrights() };
+    return this.latest.rights;
   }
 
   private remember(path: string, { node }: Described): void {
@@ -219,7 +231,7 @@ export class HostSink implements TreeSink<HostDirectory> {
     this.guard(path, () => atHostPath(path, (at) => this.applyAttributes(at, item)));
   }
 
-  private applyAttributes(target: HostPath | number, { path, node }: Described): void {
+  private applyAttributes(target: HostPath | number, { path, node }: Described, ownerIsRight = false, modeIsRight = false): void {
     const set = (what: string, change: () => void): boolean => {
       try {
         change();
@@ -233,11 +245,11 @@ export class HostSink implements TreeSink<HostDirectory> {
     const { uid, gid } = node;
     const hasOwner =
       this.options.owners !== false &&
-      set('owner', () => (isOpen ? fs.fchownSync(target, uid, gid) : fs.lchownSync(target, uid, gid)));
+      (ownerIsRight || set('owner', () => (isOpen ? fs.fchownSync(target, uid, gid) : fs.lchownSync(target, uid, gid))));
     // A set-ID program under the wrong owner would lend out that owner's rights.
     const mode = hasOwner || node.type === 'dir' ? node.mode : node.mode & ~SET_ID_BITS;
     set('time', () => setTimes(target, node.mtimeNs));
-    if (node.type !== 'symlink')
+    if (node.type !== 'symlink' && !modeIsRight)
       set('mode', () => (isOpen ? fs.fchmodSync(target, mode) : fs.chmodSync(target, mode)));
   }
 }

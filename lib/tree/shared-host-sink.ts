@@ -5,7 +5,7 @@ import { copyShared, shared, startHelper } from '../base/thread.js';
 import { KIB, MIB } from '../base/units.js';
 import type { FileSink, Item } from './copy.js';
 import { type HostDirectory, HostSink, type HostSinkOptions } from './host-sink.js';
-import type { Attributes, SkippedEntry } from './tree-node.js';
+import type { SkippedEntry } from './tree-node.js';
 
 /** With fewer files than this, a thread costs more than it saves. */
 const WORTHWHILE_FILES = 500;
@@ -18,14 +18,8 @@ export interface HelperSetup {
   data: Uint8Array;
 }
 
-export interface HandedFile extends Attributes {
-  directory: string;
-  name: string;
-  path: string;
-  size: number;
-  /** Where its content is in the shared data. */
-  start: number;
-}
+/** A tuple, which crosses between threads several times faster than an object. `start` is in the shared data. */
+export type HandedFile = [directory: string, ancestor: string, name: string, path: string, size: number, start: number, mode: number, uid: number, gid: number, mtimeNs: bigint];
 
 /** The helper sends one when it is ready, and one for each batch. */
 export interface HelperReport {
@@ -55,13 +49,12 @@ export class SharedHostSink extends HostSink {
     let reached = 0;
     return {
       write: (data, offset) => {
-        content.fill(0, reached, offset);
+        if (offset > reached) content.fill(0, reached, offset);
         copyShared(data, content.subarray(offset, (reached = offset + data.length)));
       },
       finish: () => {
-        content.fill(0, reached);
-        const { name, path } = item;
-        this.batch.push({ directory: parent.path, name, path, size, start, mode, uid, gid, mtimeNs });
+        if (size > reached) content.fill(0, reached);
+        this.batch.push([parent.path, parent.ancestor, item.name, item.path, size, start, mode, uid, gid, mtimeNs]);
         this.used += size;
       },
       abandon: () => {},

@@ -33,13 +33,16 @@ export class InodeContent implements FileContent {
     const { blockSize } = this.map.space;
     let start = 0;
     let end = 0;
-    for (const { key } of this.map.entries()) {
-      if (key * blockSize >= size) break;
-      if (key * blockSize > end) {
-        if (end > start) yield { offset: start, length: end - start };
-        start = key * blockSize;
+    for (const keys of this.map.leafKeys()) {
+      for (let index = 0; index < keys.length && keys[index]! * blockSize < size; index++) {
+        const offset = keys[index]! * blockSize;
+        if (offset > end) {
+          if (end > start) yield { offset: start, length: end - start };
+          start = offset;
+        }
+        end = Math.min(size, offset + blockSize);
       }
-      end = Math.min(size, (key + 1) * blockSize);
+      if (end === size) break;
     }
     if (end > start) yield { offset: start, length: end - start };
   }
