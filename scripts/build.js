@@ -48,7 +48,10 @@ const deferOclifImports = {
     const deferred = 'let $1_; const $1 = new Proxy({}, { get: (_, key) => ($1_ ??= $2)[key] });';
     onLoad({ filter: /@oclif.core.lib.*\.js$/ }, ({ path }) => ({
       // That check is against our own `engines`, which npm has seen to.
-      contents: fs.readFileSync(path, 'utf8').replace(imports, deferred).replace(/^checkNodeVersion\(\);$/m, ''),
+      contents: fs
+        .readFileSync(path, 'utf8')
+        .replace(imports, deferred)
+        .replace(/^checkNodeVersion\(\);$/m, ''),
     }));
   },
 };
@@ -62,7 +65,10 @@ const lightBuiltins = {
         .readFileSync(path, 'utf8')
         .replace("import process from 'node:process';", '')
         .replace("import os from 'node:os';", "const os = { release: () => require('node:os').release() };")
-        .replace("import tty from 'node:tty';", `import * as tty from ${JSON.stringify(join(root, 'dist/src/tty.js'))};`),
+        .replace(
+          "import tty from 'node:tty';",
+          `import * as tty from ${JSON.stringify(join(root, 'dist/src/tty.js'))};`,
+        ),
     }));
   },
 };

@@ -49,7 +49,7 @@ export async function start(commands: CommandLoaders, alias?: string): Promise<v
   let words = exactArguments();
   if (words[0] === 'help' && !alias) words = [...words.slice(1), '--help'];
   if (alias) words = ['-V', '--version'].includes(words[0] ?? '') ? ['--version'] : [alias, ...words];
-  
+
   const id = [words.slice(0, 2).join(':'), words[0] ?? ''].find((candidate) =>
     Object.hasOwn(commands, candidate),
   );

@@ -43,13 +43,15 @@ export function openReader(image: string | BlockDevice, { partition, offset }: P
   return withImage(image, { partition, offset }, (device) =>
     holdsBsdVolume(device)
       ? lazyReader(device, () => new BsdVolume(device), {
-          dump: async (selectors, at) => (await import('../lib/bsd/tools/dump.js')).dumpBsd(device, selectors, at),
+          dump: async (selectors, at) =>
+            (await import('../lib/bsd/tools/dump.js')).dumpBsd(device, selectors, at),
           check: async (options) => (await import('../lib/bsd/tools/check.js')).checkBsd(device, options),
         })
       : lazyReader(device, () => Volume.open(device), {
           dump: async (selectors, at) => (await import('../lib/inspect/dump.js')).dump(device, selectors, at),
           // A repair opens the image again, for writing.
-          check: async (options) => (await import('../lib/check/fsck.js')).fsck(image, { ...options, partition, offset }),
+          check: async (options) =>
+            (await import('../lib/check/fsck.js')).fsck(image, { ...options, partition, offset }),
         }),
   );
 }

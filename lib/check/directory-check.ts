@@ -59,7 +59,11 @@ export function startsDirectory(block: Buffer, ino: number): boolean {
 }
 
 /** `blocks` are in order of key. */
-export function checkDirectory(ino: number, blocks: Iterable<[number, Buffer]>): Listing {
+export function checkDirectory<Block>(
+  ino: number,
+  blocks: Map<number, Block>,
+  read: (block: Block) => Buffer,
+): Listing {
   const listing: Listing = { entries: [], parent: undefined, isDamaged: false, faults: [] };
   const damaged = (message: string): void => {
     listing.isDamaged = true;
@@ -67,7 +71,8 @@ export function checkDirectory(ino: number, blocks: Iterable<[number, Buffer]>):
   };
   const names = new Set<string>();
   let expected = 0;
-  for (const [key, block] of blocks) {
+  for (const [key, source] of blocks) {
+    const block = read(source);
     if (key !== expected) damaged(`directory ${ino} lacks block ${expected}`);
     expected = key + 1;
     const { entries, isWhole } = readDirectoryBlock(block);
@@ -88,7 +93,8 @@ export function checkDirectory(ino: number, blocks: Iterable<[number, Buffer]>):
       if (isWhole && !(startsWell && areFirst))
         listing.faults.push(['directory-structure', `directory ${ino} does not start with . and ..`]);
     }
-    for (const [index, entry] of entries.entries()) {
+    for (let index = 0; index < entries.length; index++) {
+      const entry = entries[index]!;
       // What stands in the place of the dot entries, and names a directory, is one of them misspelt.
       if (
         key === 0 &&
@@ -96,8 +102,7 @@ export function checkDirectory(ino: number, blocks: Iterable<[number, Buffer]>):
         (isDotName(entry.name) || (isWhole && (entry.ino === ino || !isPlainName(entry.name))))
       )
         continue;
-      const isNew = !names.has(entry.name);
-      names.add(entry.name);
+      const isNew = names.size < names.add(entry.name).size;
       if (isNew && isPlainName(entry.name)) listing.entries.push(entry);
       else
         listing.faults.push([

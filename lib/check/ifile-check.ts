@@ -82,7 +82,11 @@ export class IfileCheck {
               : undefined;
           if (found) facts.push(found);
         }
-        known = { key, facts, youngest: Math.max(...facts.map(({ youngest }) => youngest)) };
+        known = {
+          key,
+          facts,
+          youngest: facts.reduce((latest, { youngest }) => Math.max(latest, youngest), 0),
+        };
         const isClean =
           before === findings() + this.junk.size + this.typeless.size &&
           facts.every(({ links }) => links > 0);

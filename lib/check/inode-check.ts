@@ -227,10 +227,7 @@ export class InodeCheck {
 
     let size = inode.size;
     if (type === 'dir') {
-      facts.listing = checkDirectory(
-        ino,
-        [...data!].map(([key, block]) => [key, maps.content(block)]),
-      );
+      facts.listing = checkDirectory(ino, data!, (block) => maps.peek(block));
       for (const [code, message] of facts.listing.faults) this.report(code, ino, message);
       // rmdir sets the size to 0, and the blocks go only when the inode does.
       if (inode.links > 0 || size !== 0) size = (lastKey + 1) * blockSize;

@@ -179,6 +179,11 @@ export class MapCheck {
     return typeof block === 'number' ? this.evidence.read(this.evidence.table.address(block)) : block;
   }
 
+  /** Like `content`, but good only until the next call. */
+  peek(block: BlockSource): Buffer {
+    return typeof block === 'number' ? this.evidence.peek(this.evidence.table.address(block)) : block;
+  }
+
   /** Only the version that the lost one replaced will do: an inode number may have been another file's before. */
   private replaceLost(ino: number, key: number, pointer: number, result: RebuiltMap): void {
     const { index, table, lostBlocks } = this.evidence;
@@ -227,8 +232,7 @@ export class MapCheck {
   }
 
   private node(pointer: number): MapNode | undefined {
-    const { evidence } = this;
-    return orUndefined(() => decodeNode(evidence.peek(evidence.table.address(pointer))));
+    return orUndefined(() => decodeNode(this.peek(pointer)));
   }
 
   /** Visits all that can be reached, and returns how many nodes could not be. */

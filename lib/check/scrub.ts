@@ -12,17 +12,36 @@ import type { ProblemCode } from './problems.js';
 import { type IndexedLog, type Witness, witnessesOf } from './summary-index.js';
 import type { TreeCheck } from './tree-check.js';
 
-/** Starts on the logs that a sound volume would have, so that the other passes run meanwhile. */
+/** A segment with this many blocks of the DAT is worth reading out of turn. */
+const RICH_BLOCKS = 128;
+
+function richSegments({ dat, geometry }: Metadata): Set<number> {
+  const counts = new Map<number, number>();
+  for (const { pointer } of dat.file.map.blocks()) {
+    const segment = geometry.segmentOf(pointer);
+    counts.set(segment, (counts.get(segment) ?? 0) + 1);
+  }
+  return new Set([...counts].flatMap(([segment, count]) => (count >= RICH_BLOCKS ? segment : [])));
+}
+
+/**
+ * Starts on the logs that a sound volume would have, so that the other passes run meanwhile. What they need
+ * first is fetched first, since a read that is not cached has to wait behind the scan.
+ */
 export function startScrub(reader: LogReader, superRoot: SuperRoot): ChecksumQueue {
   const { geometry } = reader;
-  const expected = orUndefined(() => {
-    const { sufile } = new Metadata(reader.device, geometry, superRoot, 0);
-    return [...sufile.usedSegments()].flatMap((segment) => {
-      const end = geometry.segmentStart(segment) + sufile.usage(segment).blocks;
-      return [...reader.logsOf(segment)].filter((log) => logEnd(log) <= end);
+  const logs = orUndefined(() => {
+    const metadata = new Metadata(reader.device, geometry, superRoot, 0);
+    const rich = richSegments(metadata);
+    const segments = [...metadata.sufile.usedSegments()].sort(
+      (left, right) => Number(rich.has(right)) - Number(rich.has(left)),
+    );
+    return segments.flatMap((segment) => {
+      const end = geometry.segmentStart(segment) + metadata.sufile.usage(segment).blocks;
+      return [...reader.logsOf(segment)].filter((log) => logEnd(log) <= end && reader.summaryIsIntact(log));
     });
   });
-  return new ChecksumQueue(reader, expected ?? []);
+  return new ChecksumQueue(reader, logs ?? []);
 }
 
 export async function findBadLogs(

@@ -30,6 +30,7 @@ export class FileDevice implements BlockDevice {
   private length: number;
   private bytesWritten = 0;
   private behind?: WriteBehind;
+  private readerFd?: number;
   private closed = false;
 
   private constructor(
@@ -130,7 +131,7 @@ export class FileDevice implements BlockDevice {
   /** @internal */
   onHost(offset: number, length: number): HostPlace | undefined {
     this.drain();
-    return offset + length <= this.size ? { fd: this.fd, offset } : undefined;
+    return offset + length <= this.size ? { fd: (this.readerFd ??= reopen(this.fd)), offset } : undefined;
   }
 
   /** Sets the length of an image file. */
@@ -144,6 +145,7 @@ export class FileDevice implements BlockDevice {
     if (this.closed) return;
     this.closed = true;
     this.behind?.close();
+    if (this.readerFd !== undefined && this.readerFd !== this.fd) fs.closeSync(this.readerFd);
     fs.closeSync(this.fd);
   }
 
@@ -160,6 +162,15 @@ export class FileDevice implements BlockDevice {
     // After a close the descriptor may belong to some other file.
     if (this.closed) throw new LfsError('invalid-argument', `${this.name} has been closed`, 'Open it again.');
     checkRange(this, offset, length);
+  }
+}
+
+/** The host reads ahead for each opening by itself, so scattered reads through one need not stall a scan. */
+function reopen(fd: number): number {
+  try {
+    return fs.openSync(`/proc/self/fd/${fd}`, O_RDONLY);
+  } catch {
+    return fd;
   }
 }
 

@@ -1,16 +1,13 @@
-import zlib from 'node:zlib';
 import crcjam from 'crc/calculators/crcjam';
+import { crc32For } from '../base/crc32.js';
 
-// Below this, calling into zlib costs more than it saves.
+// Below this, a native call costs more than it saves.
 const NATIVE_FROM_BYTES = 512;
 
 /** CRC-32 from `seed` with neither inversion. A result is the seed for the bytes that follow. */
 export function checksum(seed: number, data: Buffer): number {
-  // zlib.crc32 arrived in Node 20.15.
-  if (data.length >= NATIVE_FROM_BYTES && typeof zlib.crc32 === 'function') {
-    return ~zlib.crc32(data, ~seed >>> 0) >>> 0;
-  }
-  return crcjam(data, seed) >>> 0;
+  const crc32 = data.length >= NATIVE_FROM_BYTES ? crc32For(data.length) : undefined;
+  return (crc32 ? ~crc32(data, ~seed >>> 0) : crcjam(data, seed)) >>> 0;
 }
 
 /** Small enough to still be in the processor's cache when it is summed. */

@@ -1,8 +1,10 @@
 import { workerData } from 'node:worker_threads';
 import { readFully } from '../base/bytes.js';
+import { joinExitGate } from '../base/exit-gate.js';
 import { sumOfLog } from '../format/checksum.js';
 import { type Backlog, Job, State } from './checksum-backlog.js';
 
+joinExitGate(workerData);
 const { seed, jobs, states } = workerData as Backlog;
 
 function isIntact(job: Float64Array): boolean {

@@ -80,7 +80,8 @@ export class BlockMap {
    */
   *leafKeys(node = this.root, low = 0, high = Infinity): Generator<readonly number[]> {
     if (node.level === 1) return yield node.keys;
-    for (let index = 0; index < node.keys.length; index++) yield* this.leafKeys(...this.descend(node, index, low, high));
+    for (let index = 0; index < node.keys.length; index++)
+      yield* this.leafKeys(...this.descend(node, index, low, high));
   }
 
   /** Every block on disk, each node before what is under it. Passing true to `next` skips that. */

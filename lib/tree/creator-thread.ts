@@ -20,7 +20,8 @@ function create(handed: HandedFile, report: HelperReport): void {
   } catch (error) {
     file?.abandon(error);
     if (error instanceof EntryFailure) report.failed.push({ path, reason: error.message, size });
-    else if (error instanceof LfsError) report.fatal = { code: error.code, message: error.message, hint: error.hint };
+    else if (error instanceof LfsError)
+      report.fatal = { code: error.code, message: error.message, hint: error.hint };
     else throw error;
   }
 }

@@ -70,7 +70,11 @@ export class HostSink implements TreeSink<HostDirectory> {
       const empty = fs.readdirSync(hostPath(path)).length === 0;
       const user = process.geteuid?.();
       // The final dot makes calls that do not follow links reach the directory behind one.
-      return { path: `${path}/.`, ancestor: path, owned: empty && (user === 0 || user === fs.statSync(hostPath(path)).uid) };
+      return {
+        path: `${path}/.`,
+        ancestor: path,
+        owned: empty && (user === 0 || user === fs.statSync(hostPath(path)).uid),
+      };
     });
   }
 
@@ -231,7 +235,12 @@ export class HostSink implements TreeSink<HostDirectory> {
     this.guard(path, () => atHostPath(path, (at) => this.applyAttributes(at, item)));
   }
 
-  private applyAttributes(target: HostPath | number, { path, node }: Described, ownerIsRight = false, modeIsRight = false): void {
+  private applyAttributes(
+    target: HostPath | number,
+    { path, node }: Described,
+    ownerIsRight = false,
+    modeIsRight = false,
+  ): void {
     const set = (what: string, change: () => void): boolean => {
       try {
         change();
@@ -245,7 +254,8 @@ export class HostSink implements TreeSink<HostDirectory> {
     const { uid, gid } = node;
     const hasOwner =
       this.options.owners !== false &&
-      (ownerIsRight || set('owner', () => (isOpen ? fs.fchownSync(target, uid, gid) : fs.lchownSync(target, uid, gid))));
+      (ownerIsRight ||
+        set('owner', () => (isOpen ? fs.fchownSync(target, uid, gid) : fs.lchownSync(target, uid, gid))));
     // A set-ID program under the wrong owner would lend out that owner's rights.
     const mode = hasOwner || node.type === 'dir' ? node.mode : node.mode & ~SET_ID_BITS;
     set('time', () => setTimes(target, node.mtimeNs));

@@ -19,7 +19,18 @@ export interface HelperSetup {
 }
 
 /** A tuple, which crosses between threads several times faster than an object. `start` is in the shared data. */
-export type HandedFile = [directory: string, ancestor: string, name: string, path: string, size: number, start: number, mode: number, uid: number, gid: number, mtimeNs: bigint];
+export type HandedFile = [
+  directory: string,
+  ancestor: string,
+  name: string,
+  path: string,
+  size: number,
+  start: number,
+  mode: number,
+  uid: number,
+  gid: number,
+  mtimeNs: bigint,
+];
 
 /** The helper sends one when it is ready, and one for each batch. */
 export interface HelperReport {
@@ -54,7 +65,18 @@ export class SharedHostSink extends HostSink {
       },
       finish: () => {
         if (size > reached) content.fill(0, reached);
-        this.batch.push([parent.path, parent.ancestor, item.name, item.path, size, start, mode, uid, gid, mtimeNs]);
+        this.batch.push([
+          parent.path,
+          parent.ancestor,
+          item.name,
+          item.path,
+          size,
+          start,
+          mode,
+          uid,
+          gid,
+          mtimeNs,
+        ]);
         this.used += size;
       },
       abandon: () => {},
