@@ -1,12 +1,6 @@
 // The bitmaps and free counts of the DAT and the ifile, which follow from which entries are in use.
 import { GroupDescriptor } from '../format/records.js';
-import type { PoolLayout } from '../metadata/entry-pool.js';
-
-function countBits(bitmap: Buffer): number {
-  let count = 0;
-  for (let byte of bitmap) for (; byte !== 0; byte &= byte - 1) count++;
-  return count;
-}
+import { countBits, type PoolLayout } from '../metadata/entry-pool.js';
 
 /** The bitmap and descriptor blocks that are wrong or missing, with their right content, by key. */
 export function correctBookkeeping(

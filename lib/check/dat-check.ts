@@ -6,7 +6,7 @@ import { decodeNode, decodeRoot, type MapNode } from '../format/map-node.js';
 import { bitRun, testBit } from '../metadata/entry-pool.js';
 import { ALLOCATED, CURRENT, GUESSED, UNVOUCHED } from './dat-table.js';
 import { type Evidence, MAX_ENTRY, PATCH_CNO } from './evidence.js';
-import { compareLogs, type IndexedLog, type Witness, witnessesOf, witnessIn } from './summary-index.js';
+import { compareLogs, type IndexedLog, type Witness, witnessesOf } from './summary-index.js';
 
 export function isSaneMetadataInode(raw: Buffer): boolean {
   const { mode, links, sectors, ctimeNsec, mtimeNsec } = Inode.decode(raw);
@@ -16,6 +16,8 @@ export function isSaneMetadataInode(raw: Buffer): boolean {
 export class DatCheck {
   /** The addresses of unvouched blocks, so that no two entries keep the same one. */
   private readonly taken = new Set<number>();
+  /** How many blocks of each log the DAT had right from the start. */
+  private readonly agreed = new Map<IndexedLog, number>();
   private copies?: Map<number, Witness[]>;
 
   constructor(private readonly evidence: Evidence) {}
@@ -29,11 +31,12 @@ export class DatCheck {
       for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
         const bit = pointer % table.layout.entriesPerGroup;
         const isMarked = bitmap !== undefined && testBit(bitmap, bit);
-        count = bitmap ? bitRun(bitmap, bit, isMarked, table.alike(pointer, end - pointer)) : 1;
+        const stretch = table.stretch(pointer, end - pointer);
+        count = bitmap ? bitRun(bitmap, bit, isMarked, stretch.count) : stretch.count;
         // A current entry that is marked free would be handed out twice.
-        if (!isMarked && (table.address(pointer) === 0 || table.end(pointer) !== Infinity)) continue;
-        for (let done = 0; done < count;) {
-          const accepted = this.accept(pointer + done, count - done);
+        if (!isMarked && (stretch.address === 0 || stretch.end !== Infinity)) continue;
+        for (let done = 0; done < count; ) {
+          const accepted = stretch.address === 0 ? 0 : this.accept(pointer + done, stretch.address + done, count - done);
           if (accepted === 0) doubtful.push(pointer + done);
           done += Math.max(1, accepted);
         }
@@ -47,17 +50,20 @@ export class DatCheck {
       findings.add('dat-map', 'the inode of the DAT is damaged');
   }
 
+  /** The virtual blocks of a log that the DAT does not have at their addresses. */
+  disputedIn(log: IndexedLog): Witness[] {
+    const { table } = this.evidence;
+    if ((this.agreed.get(log) ?? 0) === log.list.virtualBlocks) return [];
+    return witnessesOf(log).filter(
+      ({ ino, pointer, address }) => ino !== DAT_INO && !(table.flags(pointer) & ALLOCATED && table.address(pointer) === address),
+    );
+  }
+
   /** Every virtual block in a log of a segment in use must be allocated, or the kernel's cleaner would free it twice. */
   restoreFrom(log: IndexedLog): void {
-    const { table } = this.evidence;
-    for (const run of log.list.runs()) {
-      for (let index = 0; run.ino !== DAT_INO && index < run.count;) {
-        const pointer = run.pointer + index;
-        const isMissing = !(table.flags(pointer) & ALLOCATED);
-        if (isMissing && pointer > 0 && pointer < MAX_ENTRY && !this.taken.has(run.address + index))
-          this.restore(witnessIn(log, run, index));
-        index += isMissing ? 1 : table.alike(pointer, run.count - index);
-      }
+    for (const block of this.disputedIn(log)) {
+      const isMissing = !(this.evidence.table.flags(block.pointer) & ALLOCATED);
+      if (isMissing && block.pointer > 0 && block.pointer < MAX_ENTRY && !this.taken.has(block.address)) this.restore(block);
     }
   }
 
@@ -77,11 +83,7 @@ export class DatCheck {
   refineGuesses(): void {
     const { table, index } = this.evidence;
     const inodes = new Set<number>();
-    table.forEachRun((first, flags, count) => {
-      if (!(flags & GUESSED) || flags & UNVOUCHED) return;
-      for (let pointer = first; pointer < first + count; pointer++)
-        inodes.add(index.at(table.address(pointer))!.ino);
-    });
+    table.forEachAllocated((pointer) => inodes.add(index.at(table.address(pointer))!.ino), (flags) => (flags & (GUESSED | UNVOUCHED)) === GUESSED);
     for (const ino of inodes) {
       const successors = new Map<number, Witness>();
       for (const block of index.blocksOf(ino)) {
@@ -107,13 +109,13 @@ export class DatCheck {
   use(first: number, cno: number, count = 1): void {
     const { table, findings } = this.evidence;
     const isNewest = cno === this.evidence.cno;
-    for (let pointer = first, alike; pointer < first + count; pointer += alike) {
-      const [start, end] = [table.start(pointer), table.end(pointer)];
+    for (let pointer = first, step; pointer < first + count; pointer += step) {
+      const { flags, start, end, count: alike } = table.stretch(pointer, first + count - pointer);
       const isCovered = start <= cno && (isNewest ? end === Infinity : end > cno);
-      alike = isCovered ? table.alike(pointer, first + count - pointer) : 1;
-      if (isNewest) table.addFlags(pointer, CURRENT, alike);
+      step = isCovered ? alike : 1;
+      if (isNewest) table.addFlags(pointer, CURRENT, step);
       if (isCovered) continue;
-      if (!(table.flags(pointer) & GUESSED))
+      if (!(flags & GUESSED))
         findings.add(
           'dat-lifetime',
           `checkpoint ${cno} uses virtual block ${pointer}, which lives in [${start}, ${end})`,
@@ -144,7 +146,7 @@ export class DatCheck {
         findings.add('dat-leak', `virtual block ${pointer}, of inode ${ino}, is current but nothing uses it`);
       const from = Math.min(start, cno);
       table.update(pointer, { start: from, end: ino !== undefined && isRootMetadata(ino) ? from : cno + 1 });
-    }, CURRENT);
+    }, (flags) => !(flags & CURRENT));
   }
 
   /** The kernel's cleaner stops for good at a live node that it cannot parse, so those that were replaced must be dead. */
@@ -223,28 +225,25 @@ export class DatCheck {
 
   private hasSaneLifetime(pointer: number): boolean {
     const { table, cno } = this.evidence;
-    const [start, end] = [table.start(pointer), table.end(pointer)];
+    const { start, end } = table.stretch(pointer, 1);
     return start >= 1 && start <= cno && start <= end && (end === Infinity || end <= cno);
   }
 
-  /** Takes as many of `count` alike entries as a summary agrees with, and returns how many that is. */
-  private accept(pointer: number, count: number): number {
+  /** Takes as many of `limit` entries of a stretch as one summary agrees with, and returns how many that is. */
+  private accept(pointer: number, address: number, limit: number): number {
     const { table, index, findings } = this.evidence;
-    const address = table.address(pointer);
     const log = index.logListing(address);
-    if (!log || this.evidence.isLate(log)) return 0;
-    const run = log.list.runAround(address);
-    const skipped = address - run.address;
-    if (run.ino === DAT_INO || run.pointer + skipped !== pointer) return 0;
     const isSane = this.hasSaneLifetime(pointer);
-    const accepted = isSane ? Math.min(count, run.count - skipped) : 1;
-    table.addFlags(pointer, ALLOCATED, accepted);
-    if (isSane) return accepted;
+    const count = !log || this.evidence.isLate(log) ? 0 : log.list.countAgreeing(address, pointer, isSane ? limit : 1);
+    if (count === 0) return 0;
+    table.addFlags(pointer, ALLOCATED, count);
+    this.agreed.set(log!, (this.agreed.get(log!) ?? 0) + count);
+    if (isSane) return count;
     findings.add(
       'dat-lifetime',
       `virtual block ${pointer} has the impossible lifetime [${table.start(pointer)}, ${table.end(pointer)})`,
     );
-    this.guessLifetime(witnessIn(log, run, skipped));
+    this.guessLifetime(index.at(address)!);
     return 1;
   }
 

@@ -5,6 +5,15 @@ const [FIRST, ADDRESS, START, END, FIELDS] = [0, 1, 2, 3, 4];
 /** With more, looking one up would be slow, and they would save little. */
 const MAX_RUNS = 24;
 
+/** Entries with the same flags and lifetime, at one address after another or at none, which can be judged as one. */
+export interface Stretch {
+  flags: number;
+  address: number;
+  start: number;
+  end: number;
+  count: number;
+}
+
 const fitsBack = (value: number): boolean => value < 2 ** 52 || value === Infinity;
 
 /**
@@ -42,9 +51,7 @@ export class DatPage {
   address(pointer: number): number {
     const { content } = this;
     if (!Array.isArray(content)) return DatEntry.fields.block.get(content, this.offsetOf(pointer));
-    const at = findRun(content, pointer);
-    const address = content[at + ADDRESS]!;
-    return address === 0 ? 0 : address + pointer - content[at + FIRST]!;
+    return addressIn(content, findRun(content, pointer), pointer);
   }
 
   start(pointer: number): number {
@@ -61,15 +68,18 @@ export class DatPage {
       : DatEntry.fields.end.get(content, this.offsetOf(pointer));
   }
 
-  /** How many of `limit` entries are known to share flags and a lifetime, at one address after another or at none. */
-  alike(pointer: number, limit: number): number {
-    const { content, flags, first } = this;
-    if (!Array.isArray(content) || limit === 1) return 1;
-    const next = findRun(content, pointer) + FIELDS;
-    const end = Math.min(pointer + limit, next < content.length ? content[next + FIRST]! : this.end) - first;
-    let index = pointer - first;
-    for (const wanted = flags[index]; index < end && flags[index] === wanted;) index++;
-    return index + first - pointer;
+  /** As many of `limit` entries as are known to be alike. */
+  stretch(pointer: number, limit: number): Stretch {
+    const { content } = this;
+    const index = pointer - this.first;
+    const flags = this.flags[index]!;
+    if (!Array.isArray(content))
+      return { flags, address: this.address(pointer), start: this.start(pointer), end: this.endOf(pointer), count: 1 };
+    const at = findRun(content, pointer);
+    const room = Math.min(limit, (at + FIELDS < content.length ? content[at + FIELDS + FIRST]! : this.end) - pointer);
+    let count = 1;
+    while (count < room && this.flags[index + count] === flags) count++;
+    return { flags, address: addressIn(content, at, pointer), start: content[at + START]!, end: content[at + END]!, count };
   }
 
   update(pointer: number, changes: Partial<DatEntry>): void {
@@ -84,7 +94,8 @@ export class DatPage {
   /** Undefined unless they would give back the very same bytes. */
   private runsOf(data: Buffer): number[] | undefined {
     if (this.sizes.datEntrySize !== DatEntry.size) return undefined;
-    const [view, runs] = [viewOf(data), [] as number[]];
+    const view = viewOf(data);
+    const runs: number[] = [];
     for (let pointer = this.first; pointer < this.end;) {
       const { block, start, end, reserved } = DatEntry.decode(data, this.offsetOf(pointer));
       const isPlain = block < 2 ** 52 && fitsBack(start) && fitsBack(end) && reserved === 0n;
@@ -99,4 +110,9 @@ function findRun(runs: number[], pointer: number): number {
   let at = runs.length - FIELDS;
   while (runs[at + FIRST]! > pointer) at -= FIELDS;
   return at;
+}
+
+function addressIn(runs: number[], at: number, pointer: number): number {
+  const address = runs[at + ADDRESS]!;
+  return address === 0 ? 0 : address + pointer - runs[at + FIRST]!;
 }

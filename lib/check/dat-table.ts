@@ -1,8 +1,8 @@
 // The DAT as fsck believes it to be: a copy in memory that the passes correct and mark.
 import type { Geometry } from '../format/geometry.js';
 import { type DatEntry, FREED_ENTRY } from '../format/records.js';
-import { PoolLayout } from '../metadata/entry-pool.js';
-import { DatPage } from './dat-page.js';
+import { flipBits, PoolLayout } from '../metadata/entry-pool.js';
+import { DatPage, type Stretch } from './dat-page.js';
 
 export const ALLOCATED = 1;
 /** The newest checkpoint uses it. */
@@ -37,7 +37,7 @@ export class DatTable {
     return page ? page.flags[pointer - page.first]! : 0;
   }
 
-  /** The `count` entries must be in one block, as those that are `alike` are. */
+  /** The `count` entries must be in one block, as those of a stretch are. */
   addFlags(pointer: number, set: number, count = 1): void {
     const { flags, first } = this.pageFor(pointer);
     for (let index = pointer - first; index < pointer - first + count; index++) flags[index]! |= set;
@@ -60,9 +60,9 @@ export class DatTable {
     return this.pageOf(pointer)?.endOf(pointer) ?? 0;
   }
 
-  /** How many of the `limit` entries from `pointer` on can be judged as one: at least 1. */
-  alike(pointer: number, limit: number): number {
-    return this.pageOf(pointer)?.alike(pointer, limit) ?? 1;
+  /** From 1 to `limit` entries. */
+  stretch(pointer: number, limit: number): Stretch {
+    return this.pageOf(pointer)?.stretch(pointer, limit) ?? { flags: 0, address: 0, start: 0, end: 0, count: 1 };
   }
 
   update(pointer: number, changes: Partial<DatEntry>): void {
@@ -74,22 +74,21 @@ export class DatTable {
     this.clearFlags(pointer, 0xff);
   }
 
-  /** Visits runs of entries that are alike. */
-  forEachRun(visit: (pointer: number, flags: number, count: number) => void): void {
+  /** Visits the allocated entries, a stretch at a time. */
+  forEachStretch(visit: (pointer: number, stretch: Stretch) => void): void {
     for (const page of this.pages.values()) {
-      for (let pointer = Math.max(1, page.first), count; pointer < page.end; pointer += count) {
-        const flags = page.flags[pointer - page.first]!;
-        count = page.alike(pointer, page.end - pointer);
-        if (flags & ALLOCATED) visit(pointer, flags, count);
+      for (let pointer = Math.max(1, page.first); pointer < page.end; ) {
+        const stretch = page.stretch(pointer, page.end - pointer);
+        if (stretch.flags & ALLOCATED) visit(pointer, stretch);
+        pointer += stretch.count;
       }
     }
   }
 
-  /** With `without`, only the entries that have none of those flags. */
-  forEachAllocated(visit: (pointer: number, flags: number) => void, without = 0): void {
-    this.forEachRun((first, flags, count) => {
-      for (let pointer = first; pointer < first + count && !(flags & without); pointer++)
-        visit(pointer, flags);
+  /** `wants` chooses among them by their flags. */
+  forEachAllocated(visit: (pointer: number, flags: number) => void, wants?: (flags: number) => boolean): void {
+    this.forEachStretch((first, { flags, count }) => {
+      if (wants?.(flags) ?? true) for (let pointer = first; pointer < first + count; pointer++) visit(pointer, flags);
     });
   }
 
@@ -97,14 +96,11 @@ export class DatTable {
   bitmaps(): Map<number, Buffer> {
     const { layout } = this;
     const bitmaps = new Map([[0, Buffer.alloc(this.geometry.blockSize).fill(1, 0, 1)]]);
-    for (const { first, end, flags } of this.pages.values()) {
-      const group = layout.groupOf(first);
-      const bitmap = bitmaps.get(group) ?? Buffer.alloc(this.geometry.blockSize);
-      bitmaps.set(group, bitmap);
-      for (let index = 0, bit = first % layout.entriesPerGroup; index < end - first; index++, bit++) {
-        if (flags[index]! & ALLOCATED) bitmap[bit >> 3]! |= 1 << (bit & 7);
-      }
-    }
+    this.forEachStretch((pointer, { count }) => {
+      const group = layout.groupOf(pointer);
+      if (!bitmaps.has(group)) bitmaps.set(group, Buffer.alloc(this.geometry.blockSize));
+      flipBits(bitmaps.get(group)!, pointer % layout.entriesPerGroup, count);
+    });
     return bitmaps;
   }
 

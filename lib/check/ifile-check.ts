@@ -102,15 +102,15 @@ export class IfileCheck {
     }
   }
 
-  /** The inodes that the bitmaps mark as used; with a `step`, only the first in each run of that many. */
-  marked(step = 1): number[] {
+  /** The inodes that the bitmaps mark as used, and of those only the first in each `step`. */
+  marked(step: number, wants?: (ino: number) => boolean): number[] {
     const { layout } = this.check;
     const found: number[] = [];
     for (const [key, bitmap] of this.bookkeeping) {
       const { kind, first, end } = layout.describe(key);
       for (let bit = 0; kind === 'bitmap' && bit < end - first; bit++) {
         if (!testBit(bitmap, bit)) continue;
-        found.push(first + bit);
+        if (wants?.(first + bit) ?? true) found.push(first + bit);
         bit += step - 1 - (bit % step);
       }
     }

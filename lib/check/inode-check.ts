@@ -15,7 +15,7 @@ import { PoolLayout } from '../metadata/entry-pool.js';
 import { MAX_TARGET_BYTES } from '../volume/inode-content.js';
 import { checkDirectory, type Listing, startsDirectory } from './directory-check.js';
 import type { Evidence } from './evidence.js';
-import type { BlockSource, MapCheck, RebuiltMap } from './map-check.js';
+import type { BlockSource, MapCheck, MapScan, RebuiltMap } from './map-check.js';
 import type { ProblemCode } from './problems.js';
 
 /** What is known of an inode. Snapshots that share its block share this, unless it needed repair. */
@@ -44,15 +44,14 @@ export type Report = (code: ProblemCode, ino: number, message: string) => void;
 
 /** How many of the checks that any inode passes this one fails. Noise fails most. */
 function oddities({ mode, size, sectors, ctimeNsec, mtimeNsec, xattr, pad }: Inode): number {
-  const checks = [
-    typeOfMode(mode),
-    Number.isSafeInteger(size),
-    Number.isSafeInteger(sectors),
-    ctimeNsec < 1e9,
-    mtimeNsec < 1e9,
-    xattr === 0n && pad === 0,
-  ];
-  return checks.filter((passed) => !passed).length;
+  return (
+    Number(!typeOfMode(mode)) +
+    Number(!Number.isSafeInteger(size)) +
+    Number(!Number.isSafeInteger(sectors)) +
+    Number(ctimeNsec >= 1e9) +
+    Number(mtimeNsec >= 1e9) +
+    Number(xattr !== 0n || pad !== 0)
+  );
 }
 
 /** Whether a slot holds an inode, give or take one damaged field. */
@@ -206,20 +205,14 @@ export class InodeCheck {
       scan &&
       (inode.sectors === scan.blocks * perBlock ||
         (ino === ROOT_INO && inode.sectors === (scan.blocks - 1) * perBlock + 1));
-    if (scan) [facts.blocks, facts.youngest] = [scan.blocks, scan.youngest];
+    facts.blocks = scan?.blocks ?? 0;
+    facts.youngest = scan?.youngest ?? 0;
     if (!isCounted) {
-      const before = new Map<number, BlockSource>();
-      if (scan) maps.scan(ino, inode.map, checkpoint.cno, before);
-      maps.release(ino, inode.map, checkpoint.cno);
-      const rebuilt = maps.rebuild(ino, inode, checkpoint.cno);
-      if (scan && isOriginal && rebuilt.blocks.size === before.size) {
-        maps.scan(ino, inode.map, checkpoint.cno);
-        changes.sectors = scan.blocks * perBlock;
-      } else {
-        data = facts.data = new Map([...rebuilt.blocks].sort(([left], [right]) => left - right));
+      const rebuilt = this.recount(facts, inode, scan, changes, isOriginal);
+      if (rebuilt) {
+        data = facts.data = rebuilt;
         lastKey = lastKeyOf(data);
         unvouched = [...data.values()].filter((block) => maps.isUnvouched(block)).length;
-        if (isOriginal) this.reportRebuilt(facts, inode, rebuilt);
       }
     }
     if (unvouched > 0 && type !== 'dir')
@@ -240,6 +233,24 @@ export class InodeCheck {
         this.report('file-too-large', ino, `inode ${ino} has a size of ${formatSize(inode.size)}`);
     }
     if (size !== inode.size) changes.size = size;
+  }
+
+  /** For a map that is unsound or miscounted: its blocks as rebuilt, unless it is only the count that is wrong. */
+  private recount(facts: Facts, inode: Inode, scan: MapScan | undefined, changes: Partial<Inode>, isOriginal: boolean): Map<number, BlockSource> | undefined {
+    const { maps } = this;
+    const { ino } = facts;
+    const { cno } = this.checkpoint;
+    const before = new Map<number, BlockSource>();
+    if (scan) maps.scan(ino, inode.map, cno, before);
+    maps.release(ino, inode.map, cno);
+    const rebuilt = maps.rebuild(ino, inode, cno);
+    if (scan && isOriginal && rebuilt.blocks.size === before.size) {
+      maps.scan(ino, inode.map, cno);
+      changes.sectors = (scan.blocks * this.blockSize) / SECTOR_SIZE;
+      return undefined;
+    }
+    if (isOriginal) this.reportRebuilt(facts, inode, rebuilt);
+    return new Map([...rebuilt.blocks].sort(([left], [right]) => left - right));
   }
 
   private reportRebuilt(

@@ -3,7 +3,8 @@ import { orUndefined } from '../base/errors.js';
 import { type Inode, isRootMetadata, SECTOR_SIZE } from '../format/inode.js';
 import { decodeNode, decodeRoot, type MapNode } from '../format/map-node.js';
 import type { DatCheck } from './dat-check.js';
-import { CURRENT, GUESSED, UNVOUCHED } from './dat-table.js';
+import type { Stretch } from './dat-page.js';
+import { ALLOCATED, CURRENT, GUESSED, UNVOUCHED } from './dat-table.js';
 import { type Evidence, MAX_ENTRY } from './evidence.js';
 
 /** A block of a file: its virtual number, or content that a repair is to write. */
@@ -29,65 +30,43 @@ export interface RebuiltMap {
 }
 
 interface Subtree extends MapScan {
+  pointer: number;
   ino: number;
   level: number;
   firstKey: number;
 }
 
+/** One `scan`. What it gathers takes effect only if all is sound. */
+interface Walk {
+  ino: number;
+  cno: number;
+  data: Map<number, BlockSource> | undefined;
+  /** Pairs of a virtual block and a count. */
+  used: number[];
+  passed: Subtree[];
+}
+
 export class MapCheck {
   /** Nodes that have passed, with all under them. Snapshots that share one need not look again. */
   private readonly verified = new Map<number, Subtree>();
+  private readonly keyLimit: number;
 
   constructor(
     private readonly evidence: Evidence,
     private readonly dat: DatCheck,
-  ) {}
+  ) {
+    this.keyLimit = Math.min(MAX_ENTRY, Math.floor(Number.MAX_SAFE_INTEGER / evidence.geometry.blockSize));
+  }
 
   /** Undefined if anything is wrong. Otherwise the blocks are marked as used by checkpoint `cno`. */
   scan(ino: number, root: Buffer, cno: number, data?: Map<number, BlockSource>): MapScan | undefined {
     const top = orUndefined(() => decodeRoot(root));
-    /** Pairs of a virtual block and a count. */
-    const used: number[] = [];
-    const passed: [number, Subtree][] = [];
-    const walk = (node: MapNode, high: number): MapScan | undefined => {
-      const total = { blocks: node.keys.length, lastKey: -1, youngest: 0, unvouched: 0 };
-      for (let at = 0, count; at < node.keys.length; at += count) {
-        const key = node.keys[at]!;
-        const pointer = node.pointers[at]!;
-        const level = node.level - 1;
-        if (!this.vouches(pointer, ino, key, level)) return undefined;
-        count = level === 0 ? this.runFrom(node, at) : 1;
-        total.lastKey = key + count - 1;
-        if (total.lastKey >= high) return undefined;
-        if (used.length > 0 && used.at(-2)! + used.at(-1)! === pointer) used[used.length - 1]! += count;
-        else used.push(pointer, count);
-        total.youngest = Math.max(total.youngest, this.evidence.table.start(pointer));
-        if (level === 0) {
-          if (this.evidence.table.flags(pointer) & UNVOUCHED) total.unvouched++;
-          for (let index = 0; data && index < count; index++) data.set(key + index, pointer + index);
-          continue;
-        }
-        const limit = Math.min(high, node.keys[at + 1] ?? high);
-        let below = data || cno === this.evidence.cno ? undefined : this.verified.get(pointer);
-        if (!below || below.youngest > cno || below.ino !== ino) {
-          const child = this.node(pointer);
-          const scanned = child?.level === level ? walk(child, limit) : undefined;
-          below = scanned && { ...scanned, ino, level, firstKey: child!.keys[0]! };
-          if (below) passed.push([pointer, below]);
-        }
-        if (below?.firstKey !== key || below.level !== level || below.lastKey >= limit) return undefined;
-        total.blocks += below.blocks;
-        total.unvouched += below.unvouched;
-        total.lastKey = below.lastKey;
-        total.youngest = Math.max(total.youngest, below.youngest);
-      }
-      return total;
-    };
-    const scan =
-      top && walk(top, Math.min(MAX_ENTRY, Number.MAX_SAFE_INTEGER / this.evidence.geometry.blockSize - 1));
+    const state: Walk = { ino, cno, data, used: [], passed: [] };
+    const scan = top && this.walk(state, top, this.keyLimit);
     if (!scan) return undefined;
+    const { used, passed } = state;
     for (let at = 0; at < used.length; at += 2) this.dat.use(used[at]!, cno, used[at + 1]);
-    for (const [pointer, subtree] of passed) this.verified.set(pointer, subtree);
+    for (let at = 0; at < passed.length; at++) this.verified.set(passed[at]!.pointer, passed[at]!);
     return scan;
   }
 
@@ -217,18 +196,65 @@ export class MapCheck {
     return owner.ino === ino && (level > 0 ? owner.level > 0 : owner.level === 0 && owner.key === key);
   }
 
-  /** How many entries of a leaf, from one that is vouched for, the same DAT run and summary run vouch for. */
-  private runFrom({ keys, pointers }: MapNode, at: number): number {
+  /** Undefined unless all under `node` is sound, and has keys below `high`. */
+  private walk(state: Walk, node: MapNode, high: number): MapScan | undefined {
+    const total = { blocks: node.keys.length, lastKey: -1, youngest: 0, unvouched: 0 };
+    const { used } = state;
+    for (let at = 0; at < node.keys.length; ) {
+      const key = node.keys[at]!;
+      const pointer = node.pointers[at]!;
+      const stretch = this.vouchedStretch(state.ino, node, at);
+      if (!stretch || key + stretch.count > high) return undefined;
+      const { count } = stretch;
+      if (used.length > 0 && used[used.length - 2]! + used[used.length - 1]! === pointer) used[used.length - 1]! += count;
+      else used.push(pointer, count);
+      total.youngest = Math.max(total.youngest, stretch.start);
+      at += count;
+      if (node.level === 1) {
+        total.lastKey = key + count - 1;
+        if (stretch.flags & UNVOUCHED) total.unvouched++;
+        for (let index = 0; state.data && index < count; index++) state.data.set(key + index, pointer + index);
+        continue;
+      }
+      const limit = Math.min(high, node.keys[at] ?? high);
+      const below = this.subtree(state, pointer, node.level - 1, limit);
+      if (below?.firstKey !== key || below.level !== node.level - 1 || below.lastKey >= limit) return undefined;
+      total.blocks += below.blocks;
+      total.unvouched += below.unvouched;
+      total.lastKey = below.lastKey;
+      total.youngest = Math.max(total.youngest, below.youngest);
+    }
+    return total;
+  }
+
+  private subtree(state: Walk, pointer: number, level: number, high: number): Subtree | undefined {
+    const { ino, cno, data, passed } = state;
+    const known = data || cno === this.evidence.cno ? undefined : this.verified.get(pointer);
+    if (known && known.youngest <= cno && known.ino === ino) return known;
+    const node = this.node(pointer);
+    const scan = node?.level === level ? this.walk(state, node, high) : undefined;
+    if (!scan) return undefined;
+    const { blocks, lastKey, youngest, unvouched } = scan;
+    passed.push({ pointer, ino, level, firstKey: node!.keys[0]!, blocks, lastKey, youngest, unvouched });
+    return passed.at(-1);
+  }
+
+  /** Entry `at` of a node and as many after it as one run of a summary vouches for too, or undefined if none does. */
+  private vouchedStretch(ino: number, { level, keys, pointers }: MapNode, at: number): Stretch | undefined {
     const { index, table } = this.evidence;
-    const [key, pointer] = [keys[at]!, pointers[at]!];
-    if (pointers[at + 1] !== pointer + 1 || table.flags(pointer) & UNVOUCHED) return 1;
-    const address = table.address(pointer);
-    const run = index.logListing(address)!.list.runAround(address);
-    const limit = table.alike(pointer, Math.min(keys.length - at, run.address + run.count - address));
+    const key = keys[at]!;
+    const pointer = pointers[at]!;
+    const stretch = table.stretch(pointer, level === 1 ? keys.length - at : 1);
+    if (level > 1 || (stretch.flags & (ALLOCATED | UNVOUCHED)) !== ALLOCATED)
+      return this.vouches(pointer, ino, key, level - 1) ? table.stretch(pointer, 1) : undefined;
+    const run = index.logListing(stretch.address)!.list.runAround(stretch.address);
+    const skipped = stretch.address - run.address;
+    if (run.ino !== ino || run.level !== 0 || run.key + skipped !== key) return undefined;
+    const limit = Math.min(stretch.count, run.count - skipped);
     let count = 1;
-    while (count < limit && keys[at + count] === key + count && pointers[at + count] === pointer + count)
-      count++;
-    return count;
+    while (count < limit && keys[at + count] === key + count && pointers[at + count] === pointer + count) count++;
+    stretch.count = count;
+    return stretch;
   }
 
   private node(pointer: number): MapNode | undefined {

@@ -1,10 +1,10 @@
 // Pass 4: the sufile, against the logs and the DAT.
-import { DAT_INO, SUFILE_INO } from '../format/inode.js';
+import { SUFILE_INO } from '../format/inode.js';
 import { SEGMENT_DIRTY, SEGMENT_ERROR, SegmentUsage, SufileHeader } from '../format/records.js';
 import { logEnd } from '../log/log-reader.js';
 import { SlotLayout } from '../metadata/slot-layout.js';
 import type { DatCheck } from './dat-check.js';
-import { ALLOCATED, CURRENT, UNVOUCHED } from './dat-table.js';
+import { CURRENT, UNVOUCHED } from './dat-table.js';
 import { type Evidence, MAX_ENTRY } from './evidence.js';
 import type { BlockSource, MapCheck } from './map-check.js';
 import { readMetadataFile } from './metadata-files.js';
@@ -84,9 +84,8 @@ export class SegmentCheck {
       if (address >= lastReach) reach.set(segment, (lastReach = address + 1));
       if (isNeeded && !lastMatters) lastMatters = Boolean(matters.add(segment));
     };
-    table.forEachRun((pointer, flags, count) => {
-      const isNeeded = (flags & CURRENT) !== 0 || isHeld(table.start(pointer), table.end(pointer));
-      const first = table.address(pointer);
+    table.forEachStretch((_pointer, { flags, address: first, start, end: death, count }) => {
+      const isNeeded = (flags & CURRENT) !== 0 || isHeld(start, death);
       for (let address = first, end; address < first + count; address = end) {
         end = Math.min(first + count, geometry.segmentEnd(geometry.segmentOf(address)));
         note(end - 1, isNeeded);
@@ -167,15 +166,7 @@ export class SegmentCheck {
   }
 
   private agreesWithDat(log: IndexedLog): boolean {
-    const { table } = this.evidence;
-    if (this.evidence.isLate(log)) return false;
-    for (const { ino, pointer, address, count } of log.list.runs()) {
-      for (let done = 0; ino !== DAT_INO && done < count; done += table.alike(pointer + done, count - done)) {
-        if (!(table.flags(pointer + done) & ALLOCATED && table.address(pointer + done) === address + done))
-          return false;
-      }
-    }
-    return true;
+    return !this.evidence.isLate(log) && this.dat.disputedIn(log).length === 0;
   }
 
   private checkCounters(report: Evidence['findings']['add']): void {

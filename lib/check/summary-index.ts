@@ -24,7 +24,7 @@ interface SegmentScan {
   searched: number;
 }
 
-export function witnessIn(log: IndexedLog, run: BlockRun, index: number): Witness {
+function witnessIn(log: IndexedLog, run: BlockRun, index: number): Witness {
   const { ino, cno, pointer, key, level, address } = blockInRun(run, index);
   // mkfs.nilfs2 gives these a checkpoint, though they belong to none.
   return { ino, cno: isRootMetadata(ino) ? 0 : cno, pointer, key, level, address, log };
@@ -173,8 +173,7 @@ export class SummaryIndex {
     const list = this.reader.summaryIsIntact(log) ? orUndefined(() => this.reader.blockList(log)) : undefined;
     if (!list || !Number.isSafeInteger(log.header.sequence)) return undefined;
     // The kernel's cleaner goes by checkpoint 0 to tell which blocks snapshots cannot hold.
-    const isSound = list.runs().every(({ ino, cno }) => cno !== 0 || isRootMetadata(ino));
-    if (!isSound || list.end + Number(hasSuperRoot(log)) !== logEnd(log)) return undefined;
+    if (list.lacksCheckpoint || list.end + Number(hasSuperRoot(log)) !== logEnd(log)) return undefined;
     return { start: log.start, header: log.header, list };
   }
 }

@@ -210,7 +210,10 @@ export class TreeCheck {
   }
 
   private name(facts: Facts, directory: Facts, name: string): void {
-    if (facts.names++ === 0) [facts.parent, facts.name] = [directory, name];
+    if (facts.names++ === 0) {
+      facts.parent = directory;
+      facts.name = name;
+    }
     if (facts.type === 'dir') this.subdirectories.set(directory, this.subdirectories.get(directory)! + 1);
   }
 
@@ -257,7 +260,7 @@ export class TreeCheck {
     const isLost = ifile.file.count === undefined || ifile.file.blocks.size === 0 || ifile.junk.size > 0;
     const candidates = [
       ...ifile.typeless.keys(),
-      ...ifile.marked(),
+      ...ifile.marked(1, (ino) => !inodes.has(ino)),
       ...(isLost ? this.evidence.index.inodeNumbers() : []),
     ];
     for (const ino of candidates) {
@@ -392,8 +395,8 @@ export class TreeCheck {
     const { blockSize, firstIno } = this.evidence.geometry;
     const bitmaps = new Map<number, Buffer>();
     const mark = (ino: number): void => {
-      const bitmap = bitmaps.get(layout.groupOf(ino)) ?? Buffer.alloc(blockSize);
-      bitmaps.set(layout.groupOf(ino), bitmap);
+      const group = layout.groupOf(ino);
+      const bitmap = bitmaps.get(group) ?? bitmaps.set(group, Buffer.alloc(blockSize)).get(group)!;
       bitmap[(ino % layout.entriesPerGroup) >> 3]! |= 1 << (ino % 8);
     };
     for (let ino = 0; ino < firstIno; ino++) mark(ino);

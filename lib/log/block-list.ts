@@ -1,4 +1,4 @@
-import { DAT_INO } from '../format/inode.js';
+import { DAT_INO, isRootMetadata } from '../format/inode.js';
 import { type Binfo, scanFinfos } from '../format/summary.js';
 
 export interface LoggedBlock extends Binfo {
@@ -30,6 +30,10 @@ export function blockInRun(run: BlockRun, index: number): LoggedBlock {
 export class BlockList {
   /** The address after the last block. */
   readonly end: number;
+  /** How many are not the DAT's own. */
+  readonly virtualBlocks: number;
+  /** Whether a file other than the DAT, cpfile and sufile has checkpoint 0. */
+  readonly lacksCheckpoint: boolean;
   /** FIELDS numbers a run. Objects would take twice the memory. */
   private readonly numbers: number[];
   /** The run that was asked for last, since the next block is usually in it or just after. */
@@ -43,22 +47,27 @@ export class BlockList {
   ) {
     const numbers: number[] = [];
     let [ino, cno, address, nextPointer, nextKey] = [0, 0, first, NaN, NaN];
+    let [virtualBlocks, lacksCheckpoint] = [0, false];
     scanFinfos(summary, blockSize, {
       finfo(finfoIno, finfoCno) {
         ino = finfoIno;
         cno = finfoCno;
         nextKey = NaN;
+        lacksCheckpoint ||= cno === 0 && !isRootMetadata(ino);
       },
       binfo(pointer, key, level) {
         if (level > 0 || key !== nextKey || pointer !== nextPointer)
           numbers.push(address, ino, cno, pointer, key, level);
         nextKey = level === 0 && key < Number.MAX_SAFE_INTEGER ? key + 1 : NaN;
         nextPointer = ino === DAT_INO ? 0 : pointer < Number.MAX_SAFE_INTEGER ? pointer + 1 : NaN;
+        if (ino !== DAT_INO) virtualBlocks++;
         address++;
       },
     });
     this.numbers = numbers.slice();
     this.end = address;
+    this.virtualBlocks = virtualBlocks;
+    this.lacksCheckpoint = lacksCheckpoint;
   }
 
   has(address: number): boolean {
@@ -67,19 +76,20 @@ export class BlockList {
 
   /** The run that holds `address`, which the list must have. */
   runAround(address: number): BlockRun {
+    return this.runAt(this.seek(address));
+  }
+
+  /** How many of `limit` blocks from `address` on have virtual numbers that count up from `pointer`. */
+  countAgreeing(address: number, pointer: number, limit: number): number {
     const { numbers } = this;
-    let at = this.cursor;
-    if (address >= this.endOf(at)) at += FIELDS;
-    if (address < numbers[at + ADDRESS]! || address >= this.endOf(at)) {
-      let [low, high] = [0, numbers.length / FIELDS];
-      while (high - low > 1) {
-        const middle = (low + high) >>> 1;
-        if (numbers[middle * FIELDS + ADDRESS]! <= address) low = middle;
-        else high = middle;
-      }
-      at = low * FIELDS;
+    const end = Math.min(this.end, address + limit);
+    let reached = address;
+    while (reached < end) {
+      const at = this.seek(reached);
+      if (numbers[at + INO] === DAT_INO || numbers[at + POINTER]! - pointer !== numbers[at + ADDRESS]! - address) break;
+      reached = Math.min(end, this.endOf(at));
     }
-    return this.runAt((this.cursor = at));
+    return reached - address;
   }
 
   runs(): BlockRun[] {
@@ -93,6 +103,19 @@ export class BlockList {
     for (const run of this.runs())
       for (let index = 0; index < run.count; index++) blocks.push(blockInRun(run, index));
     return blocks;
+  }
+
+  private seek(address: number): number {
+    const { numbers } = this;
+    const near = address >= this.endOf(this.cursor) ? this.cursor + FIELDS : this.cursor;
+    if (address >= numbers[near + ADDRESS]! && address < this.endOf(near)) return (this.cursor = near);
+    let low = 0;
+    for (let high = numbers.length / FIELDS; high - low > 1; ) {
+      const middle = (low + high) >>> 1;
+      if (numbers[middle * FIELDS + ADDRESS]! <= address) low = middle;
+      else high = middle;
+    }
+    return (this.cursor = low * FIELDS);
   }
 
   private endOf(at: number): number {

@@ -18,6 +18,8 @@ export class ChecksumQueue {
   private readonly backlog: Backlog;
   private readonly logs: Log[] = [];
   private readonly indexes = new Map<number, number>();
+  /** The logs from this one on have been seen to. */
+  private untried: number;
 
   /** Nothing may write over `expected` until `close`. */
   constructor(
@@ -35,6 +37,7 @@ export class ChecksumQueue {
       this.indexes.set(log.start, this.logs.push(log) - 1);
       bytes += length;
     }
+    this.untried = this.logs.length;
     this.backlog = { seed: crcSeed, jobs, states: shared(Int32Array, this.logs.length) };
     if (bytes >= WORTHWHILE_BYTES)
       startHelper(new URL('./checksum-thread.js', import.meta.url), this.backlog);
@@ -46,7 +49,8 @@ export class ChecksumQueue {
     const { states } = this.backlog;
     const isWithHelper = (): boolean => Atomics.load(states, index) === State.TAKEN;
     this.tryToVerify(index);
-    for (let later = index + 1; later < states.length && isWithHelper(); later++) this.tryToVerify(later);
+    // Rather than wait, work from the far end, which leaves the helper's reading in one piece.
+    while (this.untried > index && isWithHelper()) this.tryToVerify(--this.untried);
     Atomics.wait(states, index, State.TAKEN, PATIENCE_MS);
     const state = Atomics.load(states, index);
     return state === State.INTACT || (state !== State.BAD && this.reader.isIntact(log));

@@ -96,7 +96,7 @@ export function flipBits(bitmap: Buffer, first: number, count: number): void {
   }
 }
 
-function countBits(bitmap: Buffer): number {
+export function countBits(bitmap: Buffer): number {
   let count = 0;
   for (let at = 0; at < bitmap.length; at++) {
     if (bitmap[at] === 0xff) count += 8;
