@@ -1,41 +1,16 @@
 // Copies of one hot-cold volume, cleaned to the same free space by each policy and by nilfs_cleanerd.
-import { createCipheriv } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { mkfs, Volume } from '../dist/lib/index.js';
+import { Volume } from '../dist/lib/index.js';
 import { boot } from '../test/support/machine.js';
+import { needVolume, VOLUMES, YESTERDAY } from './hot-cold.js';
 import { LFS, race, sh, work } from './measure.js';
 
-const MIB = 2 ** 20;
-const [FILES, FILE_BYTES] = [4800, MIB / 4];
-/** A fifth of the volume, which is where nilfs_cleanerd stops by default. */
-const TARGET = 408 * MIB;
 const POLICIES = ['cost-benefit', 'greedy', 'timestamp', 'cost-hotness'];
-const YESTERDAY = Math.floor(Date.now() / 1000) - 86_400;
-const COPY = 'cp --sparse=never hot-cold.img copy.img';
-
-/** 2 GiB, 60% live. 90% of the overwrites go to 10% of the files, until the log is nearly full. */
-async function needVolume() {
-  const path = join(work, 'hot-cold.img');
-  if (fs.existsSync(path)) return;
-  const stream = createCipheriv('aes-128-ctr', Buffer.alloc(16), Buffer.alloc(16));
-  const bytes = (length) => stream.update(Buffer.alloc(length));
-  const below = (limit) => bytes(4).readUInt32LE() % limit;
-  await mkfs(path, { size: 2048 * MIB });
-  const volume = Volume.open(path, { writable: true });
-  let [time, written] = [YESTERDAY - 86_400, 0];
-  const next = () => (written < FILES ? written++ : below(10) < 9 ? below(FILES / 10) * 10 : below(FILES));
-  while (volume.info().freeBytes > 32 * MIB) {
-    const edit = (transaction) => {
-      for (let count = 0; count < 64; count++) transaction.writeFile(`/${next()}`, bytes(FILE_BYTES));
-    };
-    await volume.transact(edit, { timeNs: BigInt((time += 600)) * 1_000_000_000n });
-  }
-  volume.close();
-}
+const copying = async (name) => `cp --sparse=never ${await needVolume(name)} copy.img`;
 
 /** Counted alike for every cleaner: all the blocks in the segments that were written today. */
-function outcome() {
+function outcome(target) {
   const volume = Volume.open(join(work, 'copy.img'));
   const { sufile } = volume.metadata;
   const fresh = Array.from(sufile.usedSegments(), (segment) => sufile.usage(segment)).filter(
@@ -43,17 +18,17 @@ function outcome() {
   );
   const { freeBytes } = volume.info();
   volume.close();
-  if (freeBytes < TARGET) throw new Error(`Only ${freeBytes} bytes were freed.`);
-  return { blocks: fresh.reduce((sum, { blocks }) => sum + blocks, 0), freeMiB: freeBytes / MIB };
+  if (freeBytes < target) throw new Error(`Only ${freeBytes} bytes were freed.`);
+  return { blocks: fresh.reduce((sum, { blocks }) => sum + blocks, 0), freeMiB: freeBytes / 2 ** 20 };
 }
 
 /** Its stock settings, less the pauses and the protection period. */
-async function runCleanerd() {
+async function runCleanerd(target) {
   const { segments, blockSize, blocksPerSegment, reservedSegments } = JSON.parse(
     sh(`${LFS} info copy.img --json`),
   );
   // It pauses once more than this many segments are clean, besides the reserve.
-  const wanted = TARGET / (blockSize * blocksPerSegment) - 1;
+  const wanted = target / (blockSize * blocksPerSegment) - 1;
   const share = fs.mkdtempSync(join(work, 'share-'));
   const settings = `protection_period 0\nmin_clean_segments ${wanted}\nmax_clean_segments ${wanted}
     cleaning_interval 0.01\nmc_cleaning_interval 0.01\nclean_check_interval 0.1\nretry_interval 0.1\n`;
@@ -67,43 +42,45 @@ async function runCleanerd() {
   await boot('uml', [join(work, 'copy.img')], share);
 }
 
-const cleaning = (policy, goal = `--target ${TARGET}`) =>
-  `${LFS} clean copy.img --policy ${policy} --protect 0 ${goal}`;
+const cleaning = (policy, goal) => `${LFS} clean copy.img --policy ${policy} --protect 0 ${goal}`;
+
+const blocksOn = (name) => ({
+  peer: 'nilfs_cleanerd',
+  limit: 0.5,
+  async run() {
+    const { target } = VOLUMES[name];
+    const results = {};
+    for (const cleaner of [...POLICIES, 'nilfs_cleanerd']) {
+      sh(await copying(name));
+      if (POLICIES.includes(cleaner)) sh(cleaning(cleaner, `--target ${target}`));
+      else await runCleanerd(target);
+      const { blocks, freeMiB } = outcome(target);
+      console.error(`  ${cleaner}: ${(results[cleaner] = blocks)} blocks written, ${freeMiB} MiB free`);
+    }
+    const [ours, theirs] = [results[POLICIES[0]], results.nilfs_cleanerd];
+    return { ours: `${ours} blocks`, theirs: `${theirs} blocks`, ratio: ours / theirs };
+  },
+});
 
 /** The whole command, beside copying as many bytes as it moved. */
-const speedWith = (goal) => ({
+const speedOn = (name, goal = `--target ${VOLUMES[name].target}`) => ({
   peer: 'cp and sync',
   limit: 2,
   async run() {
-    await needVolume();
-    const ours = cleaning(POLICIES[0], goal);
-    const { blocksMoved } = JSON.parse(sh(`${COPY}; ${ours} --json`));
+    const [copy, ours] = [await copying(name), cleaning(POLICIES[0], goal)];
+    const { blocksMoved } = JSON.parse(sh(`${copy}; ${ours} --json`));
     sh(`head -c ${blocksMoved * 4096} /dev/urandom >moved`);
     const theirs = 'sh -c "cp --reflink=never moved moved.copy && sync moved.copy"';
-    const result = race({ before: `rm -f moved.copy; ${COPY}`, ours, theirs });
+    const result = race({ before: `rm -f moved.copy; ${copy}`, ours, theirs, rounds: 7 });
     sh('rm -f copy.img moved moved.copy');
     return result;
   },
 });
 
 export const jobs = {
-  'clean-blocks': {
-    peer: 'nilfs_cleanerd',
-    limit: 0.5,
-    async run() {
-      await needVolume();
-      const results = {};
-      for (const cleaner of [...POLICIES, 'nilfs_cleanerd']) {
-        sh(COPY);
-        if (POLICIES.includes(cleaner)) sh(cleaning(cleaner));
-        else await runCleanerd();
-        const { blocks, freeMiB } = outcome();
-        console.error(`  ${cleaner}: ${(results[cleaner] = blocks)} blocks written, ${freeMiB} MiB free`);
-      }
-      const [ours, theirs] = [results[POLICIES[0]], results.nilfs_cleanerd];
-      return { ours: `${ours} blocks`, theirs: `${theirs} blocks`, ratio: ours / theirs };
-    },
-  },
-  'clean-speed': speedWith(`--target ${TARGET}`),
-  'clean-all': speedWith('--all'),
+  'clean-blocks': blocksOn('aged'),
+  'clean-speed': speedOn('aged'),
+  'clean-young-blocks': blocksOn('young'),
+  'clean-young-speed': speedOn('young'),
+  'clean-all': speedOn('young', '--all'),
 };

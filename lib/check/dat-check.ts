@@ -35,8 +35,9 @@ export class DatCheck {
         count = bitmap ? bitRun(bitmap, bit, isMarked, stretch.count) : stretch.count;
         // A current entry that is marked free would be handed out twice.
         if (!isMarked && (stretch.address === 0 || stretch.end !== Infinity)) continue;
-        for (let done = 0; done < count; ) {
-          const accepted = stretch.address === 0 ? 0 : this.accept(pointer + done, stretch.address + done, count - done);
+        for (let done = 0; done < count;) {
+          const accepted =
+            stretch.address === 0 ? 0 : this.accept(pointer + done, stretch.address + done, count - done);
           if (accepted === 0) doubtful.push(pointer + done);
           done += Math.max(1, accepted);
         }
@@ -55,7 +56,8 @@ export class DatCheck {
     const { table } = this.evidence;
     if ((this.agreed.get(log) ?? 0) === log.list.virtualBlocks) return [];
     return witnessesOf(log).filter(
-      ({ ino, pointer, address }) => ino !== DAT_INO && !(table.flags(pointer) & ALLOCATED && table.address(pointer) === address),
+      ({ ino, pointer, address }) =>
+        ino !== DAT_INO && !(table.flags(pointer) & ALLOCATED && table.address(pointer) === address),
     );
   }
 
@@ -63,7 +65,8 @@ export class DatCheck {
   restoreFrom(log: IndexedLog): void {
     for (const block of this.disputedIn(log)) {
       const isMissing = !(this.evidence.table.flags(block.pointer) & ALLOCATED);
-      if (isMissing && block.pointer > 0 && block.pointer < MAX_ENTRY && !this.taken.has(block.address)) this.restore(block);
+      if (isMissing && block.pointer > 0 && block.pointer < MAX_ENTRY && !this.taken.has(block.address))
+        this.restore(block);
     }
   }
 
@@ -83,7 +86,10 @@ export class DatCheck {
   refineGuesses(): void {
     const { table, index } = this.evidence;
     const inodes = new Set<number>();
-    table.forEachAllocated((pointer) => inodes.add(index.at(table.address(pointer))!.ino), (flags) => (flags & (GUESSED | UNVOUCHED)) === GUESSED);
+    table.forEachAllocated(
+      (pointer) => inodes.add(index.at(table.address(pointer))!.ino),
+      (flags) => (flags & (GUESSED | UNVOUCHED)) === GUESSED,
+    );
     for (const ino of inodes) {
       const successors = new Map<number, Witness>();
       for (const block of index.blocksOf(ino)) {
@@ -130,23 +136,32 @@ export class DatCheck {
   /** After the trees: what is current but was not met in the newest one has died. */
   endLeaks(): void {
     const { table, index, findings, touched, cno, anchor } = this.evidence;
-    table.forEachAllocated((pointer, flags) => {
-      if (
-        flags & UNVOUCHED &&
-        !this.evidence.claims.has(pointer) &&
-        table.end(pointer) > table.start(pointer)
-      ) {
-        this.evidence.brokenSpans.push([table.start(pointer), table.end(pointer)]);
-      }
-      const [start, end] = [table.start(pointer), table.end(pointer)];
-      if (end !== Infinity && end <= cno + 1 && start <= cno) return;
-      const ino = index.at(table.address(pointer))?.ino ?? this.evidence.claims.get(pointer)?.ino;
-      const isExpected = flags & GUESSED || anchor.isStale || ino === undefined || touched.has(ino);
-      if (!isExpected)
-        findings.add('dat-leak', `virtual block ${pointer}, of inode ${ino}, is current but nothing uses it`);
-      const from = Math.min(start, cno);
-      table.update(pointer, { start: from, end: ino !== undefined && isRootMetadata(ino) ? from : cno + 1 });
-    }, (flags) => !(flags & CURRENT));
+    table.forEachAllocated(
+      (pointer, flags) => {
+        if (
+          flags & UNVOUCHED &&
+          !this.evidence.claims.has(pointer) &&
+          table.end(pointer) > table.start(pointer)
+        ) {
+          this.evidence.brokenSpans.push([table.start(pointer), table.end(pointer)]);
+        }
+        const [start, end] = [table.start(pointer), table.end(pointer)];
+        if (end !== Infinity && end <= cno + 1 && start <= cno) return;
+        const ino = index.at(table.address(pointer))?.ino ?? this.evidence.claims.get(pointer)?.ino;
+        const isExpected = flags & GUESSED || anchor.isStale || ino === undefined || touched.has(ino);
+        if (!isExpected)
+          findings.add(
+            'dat-leak',
+            `virtual block ${pointer}, of inode ${ino}, is current but nothing uses it`,
+          );
+        const from = Math.min(start, cno);
+        table.update(pointer, {
+          start: from,
+          end: ino !== undefined && isRootMetadata(ino) ? from : cno + 1,
+        });
+      },
+      (flags) => !(flags & CURRENT),
+    );
   }
 
   /** The kernel's cleaner stops for good at a live node that it cannot parse, so those that were replaced must be dead. */
@@ -234,7 +249,8 @@ export class DatCheck {
     const { table, index, findings } = this.evidence;
     const log = index.logListing(address);
     const isSane = this.hasSaneLifetime(pointer);
-    const count = !log || this.evidence.isLate(log) ? 0 : log.list.countAgreeing(address, pointer, isSane ? limit : 1);
+    const count =
+      !log || this.evidence.isLate(log) ? 0 : log.list.countAgreeing(address, pointer, isSane ? limit : 1);
     if (count === 0) return 0;
     table.addFlags(pointer, ALLOCATED, count);
     this.agreed.set(log!, (this.agreed.get(log!) ?? 0) + count);

@@ -74,12 +74,27 @@ export class DatPage {
     const index = pointer - this.first;
     const flags = this.flags[index]!;
     if (!Array.isArray(content))
-      return { flags, address: this.address(pointer), start: this.start(pointer), end: this.endOf(pointer), count: 1 };
+      return {
+        flags,
+        address: this.address(pointer),
+        start: this.start(pointer),
+        end: this.endOf(pointer),
+        count: 1,
+      };
     const at = findRun(content, pointer);
-    const room = Math.min(limit, (at + FIELDS < content.length ? content[at + FIELDS + FIRST]! : this.end) - pointer);
+    const room = Math.min(
+      limit,
+      (at + FIELDS < content.length ? content[at + FIELDS + FIRST]! : this.end) - pointer,
+    );
     let count = 1;
     while (count < room && this.flags[index + count] === flags) count++;
-    return { flags, address: addressIn(content, at, pointer), start: content[at + START]!, end: content[at + END]!, count };
+    return {
+      flags,
+      address: addressIn(content, at, pointer),
+      start: content[at + START]!,
+      end: content[at + END]!,
+      count,
+    };
   }
 
   update(pointer: number, changes: Partial<DatEntry>): void {

@@ -62,7 +62,9 @@ export class DatTable {
 
   /** From 1 to `limit` entries. */
   stretch(pointer: number, limit: number): Stretch {
-    return this.pageOf(pointer)?.stretch(pointer, limit) ?? { flags: 0, address: 0, start: 0, end: 0, count: 1 };
+    return (
+      this.pageOf(pointer)?.stretch(pointer, limit) ?? { flags: 0, address: 0, start: 0, end: 0, count: 1 }
+    );
   }
 
   update(pointer: number, changes: Partial<DatEntry>): void {
@@ -77,7 +79,7 @@ export class DatTable {
   /** Visits the allocated entries, a stretch at a time. */
   forEachStretch(visit: (pointer: number, stretch: Stretch) => void): void {
     for (const page of this.pages.values()) {
-      for (let pointer = Math.max(1, page.first); pointer < page.end; ) {
+      for (let pointer = Math.max(1, page.first); pointer < page.end;) {
         const stretch = page.stretch(pointer, page.end - pointer);
         if (stretch.flags & ALLOCATED) visit(pointer, stretch);
         pointer += stretch.count;
@@ -86,9 +88,13 @@ export class DatTable {
   }
 
   /** `wants` chooses among them by their flags. */
-  forEachAllocated(visit: (pointer: number, flags: number) => void, wants?: (flags: number) => boolean): void {
+  forEachAllocated(
+    visit: (pointer: number, flags: number) => void,
+    wants?: (flags: number) => boolean,
+  ): void {
     this.forEachStretch((first, { flags, count }) => {
-      if (wants?.(flags) ?? true) for (let pointer = first; pointer < first + count; pointer++) visit(pointer, flags);
+      if (wants?.(flags) ?? true)
+        for (let pointer = first; pointer < first + count; pointer++) visit(pointer, flags);
     });
   }
 

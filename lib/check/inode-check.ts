@@ -236,7 +236,13 @@ export class InodeCheck {
   }
 
   /** For a map that is unsound or miscounted: its blocks as rebuilt, unless it is only the count that is wrong. */
-  private recount(facts: Facts, inode: Inode, scan: MapScan | undefined, changes: Partial<Inode>, isOriginal: boolean): Map<number, BlockSource> | undefined {
+  private recount(
+    facts: Facts,
+    inode: Inode,
+    scan: MapScan | undefined,
+    changes: Partial<Inode>,
+    isOriginal: boolean,
+  ): Map<number, BlockSource> | undefined {
     const { maps } = this;
     const { ino } = facts;
     const { cno } = this.checkpoint;

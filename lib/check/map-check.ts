@@ -200,25 +200,28 @@ export class MapCheck {
   private walk(state: Walk, node: MapNode, high: number): MapScan | undefined {
     const total = { blocks: node.keys.length, lastKey: -1, youngest: 0, unvouched: 0 };
     const { used } = state;
-    for (let at = 0; at < node.keys.length; ) {
+    for (let at = 0; at < node.keys.length;) {
       const key = node.keys[at]!;
       const pointer = node.pointers[at]!;
       const stretch = this.vouchedStretch(state.ino, node, at);
       if (!stretch || key + stretch.count > high) return undefined;
       const { count } = stretch;
-      if (used.length > 0 && used[used.length - 2]! + used[used.length - 1]! === pointer) used[used.length - 1]! += count;
+      if (used.length > 0 && used[used.length - 2]! + used[used.length - 1]! === pointer)
+        used[used.length - 1]! += count;
       else used.push(pointer, count);
       total.youngest = Math.max(total.youngest, stretch.start);
       at += count;
       if (node.level === 1) {
         total.lastKey = key + count - 1;
         if (stretch.flags & UNVOUCHED) total.unvouched++;
-        for (let index = 0; state.data && index < count; index++) state.data.set(key + index, pointer + index);
+        for (let index = 0; state.data && index < count; index++)
+          state.data.set(key + index, pointer + index);
         continue;
       }
       const limit = Math.min(high, node.keys[at] ?? high);
       const below = this.subtree(state, pointer, node.level - 1, limit);
-      if (below?.firstKey !== key || below.level !== node.level - 1 || below.lastKey >= limit) return undefined;
+      if (below?.firstKey !== key || below.level !== node.level - 1 || below.lastKey >= limit)
+        return undefined;
       total.blocks += below.blocks;
       total.unvouched += below.unvouched;
       total.lastKey = below.lastKey;
@@ -252,7 +255,8 @@ export class MapCheck {
     if (run.ino !== ino || run.level !== 0 || run.key + skipped !== key) return undefined;
     const limit = Math.min(stretch.count, run.count - skipped);
     let count = 1;
-    while (count < limit && keys[at + count] === key + count && pointers[at + count] === pointer + count) count++;
+    while (count < limit && keys[at + count] === key + count && pointers[at + count] === pointer + count)
+      count++;
     stretch.count = count;
     return stretch;
   }

@@ -20,6 +20,8 @@ export interface SegmentCensus extends Candidate {
   segment: number;
   /** Blocks that cleaning it would have to move. */
   live: number;
+  /** Blocks of the DAT that hold its entries, which cleaning it would change. */
+  datBlocks: number;
   /** Blocks that cleaning it would gain, less the summaries that its live ones need again. */
   gain: number;
   /** It is being written, or is to be next. */
@@ -35,6 +37,15 @@ export interface Census {
   /** Blocks that are no longer current, by what keeps them. */
   heldBySnapshots: number;
   heldByProtection: number;
+}
+
+interface Tally {
+  live: number;
+  blocks: number;
+  /** Of all its blocks together, in checkpoints. */
+  lifetime: number;
+  datBlocks: number;
+  lastDatKey: number;
 }
 
 /** The most that a summary spends on a block: a finfo and a binfo. */
@@ -59,12 +70,10 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
       kept.push(cno);
   }
 
-  const tallies = new Map<number, { live: number; blocks: number; lifetime: number }>();
-  for (const segment of sufile.usedSegments()) tallies.set(segment, { live: 0, blocks: 0, lifetime: 0 });
-  const tallyAt = (
-    address: number,
-    isLive: boolean,
-  ): { live: number; blocks: number; lifetime: number } | undefined => {
+  const tallies = new Map<number, Tally>();
+  for (const segment of sufile.usedSegments())
+    tallies.set(segment, { live: 0, blocks: 0, lifetime: 0, datBlocks: 0, lastDatKey: -1 });
+  const tallyAt = (address: number, isLive: boolean): Tally | undefined => {
     const tally = tallies.get(geometry.segmentOf(address));
     if (!tally && isLive) throw corrupt(`block ${address} is live, but its segment is not in use`);
     return tally;
@@ -77,6 +86,9 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
     const tally = address === 0 ? undefined : tallyAt(address, isLive);
     audit.checkRun(run, isLive);
     if (!tally) return;
+    const datKey = dat.pool.layout.entryKey(run.pointer);
+    if (datKey !== tally.lastDatKey) tally.datBlocks++;
+    tally.lastDatKey = datKey;
     tally.blocks += count;
     tally.lifetime += count * Math.max(1, Math.min(end, newest + 1) - start);
     if (!isLive) return;
@@ -90,12 +102,13 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
   }
 
   const active = [geometry.segmentOf(head.log.start), geometry.segmentOf(head.log.header.next)];
-  for (const [segment, { live, blocks, lifetime }] of tallies) {
+  for (const [segment, { live, blocks, lifetime, datBlocks }] of tallies) {
     const { modified, flags } = sufile.usage(segment);
     const capacity = geometry.segmentEnd(segment) - geometry.segmentStart(segment);
     census.segments.push({
       segment,
       live,
+      datBlocks,
       gain: capacity - (live > 0 ? withSummaries(live, geometry.blockSize) + 1 : 0),
       utilization: live / capacity,
       age: Math.max(1, now - modified),

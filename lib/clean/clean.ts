@@ -84,10 +84,11 @@ export async function clean(real: Volume, options: CleanOptions = {}): Promise<C
     await cleaner.reclaim(MIN_GAIN.eager, missing(SHORT * geometry.totalBytes));
   }
 
-  const census = cleaner.census();
+  const held = cleaner.held();
   const { freeBytes: freeAfter, cleanSegments } = volume.info();
-  const gainable = cleaner.candidates(census).reduce((sum, { gain }) => sum + Math.max(0, gain), 0);
-  if (cleanSegments === 0 && gainable > geometry.blocksPerSegment + COMMIT_BLOCKS) {
+  const gainable = (): number =>
+    cleaner.candidates(cleaner.census()).reduce((sum, { gain }) => sum + Math.max(0, gain), 0);
+  if (cleanSegments === 0 && gainable() > geometry.blocksPerSegment + COMMIT_BLOCKS) {
     const size = `${Math.ceil((geometry.totalBytes + 8 * geometry.segmentSize) / MIB)}M`;
     throw new VolumeFull(
       'no-space',
@@ -105,8 +106,8 @@ export async function clean(real: Volume, options: CleanOptions = {}): Promise<C
     ...cleaner.totals,
     freeBefore,
     freeAfter,
-    heldBySnapshots: census.heldBySnapshots * geometry.blockSize,
-    heldByProtection: census.heldByProtection * geometry.blockSize,
+    heldBySnapshots: held.heldBySnapshots * geometry.blockSize,
+    heldByProtection: held.heldByProtection * geometry.blockSize,
     discarded: discarded ?? 0,
     damaged: [...cleaner.refused].map(([segment, reason]) => ({ segment, reason })),
     warnings,

@@ -13,6 +13,7 @@ export const DEFAULT_PROTECTION = 3600;
 
 /** Bounds the memory of a pass, and the work that a crash undoes. */
 const MAX_PASS_BLOCKS = 1 << 20;
+const MAX_DAT_SHARE = 1 / 8;
 /** About what any commit writes besides its payload. */
 export const COMMIT_BLOCKS = 8;
 
@@ -44,6 +45,7 @@ export class Cleaner {
   readonly refused = new Map<number, string>();
   private readonly timeNs: bigint;
   private own?: number;
+  private latest?: Census;
 
   constructor(
     private readonly volume: Volume,
@@ -55,7 +57,16 @@ export class Cleaner {
 
   census(): Census {
     const { protect, keep } = this.settings;
-    return takeCensus(this.volume.onDisk, { now: Number(this.timeNs / NANOSECONDS), protect, keep });
+    return (this.latest = takeCensus(this.volume.onDisk, {
+      now: Number(this.timeNs / NANOSECONDS),
+      protect,
+      keep,
+    }));
+  }
+
+  /** Cleaning changes neither figure, so any census will do. */
+  held(): Pick<Census, 'heldBySnapshots' | 'heldByProtection'> {
+    return this.latest ?? this.census();
   }
 
   /**
@@ -100,10 +111,16 @@ export class Cleaner {
   ): Promise<boolean> {
     const { blockSize, blocksPerSegment } = this.volume.onDisk.geometry;
     let room = Math.min(MAX_PASS_BLOCKS + blocksPerSegment, roomOf(this.volume.onDisk, extra.limit));
-    // How much of the DAT a move will touch is not known in advance, so a pass that overflows is tried with fewer.
-    let victims = wanted.filter(({ live }) => {
-      const cost = withSummaries(live, blockSize) * 1.02 + 2;
-      return cost <= room && (room -= cost) >= 0;
+    // Victims may share blocks of the DAT, so not all of those are allowed for. A pass that overflows is tried with fewer.
+    let allowance = room * MAX_DAT_SHARE;
+    room -= COMMIT_BLOCKS;
+    let victims = wanted.filter(({ live, datBlocks }) => {
+      const forDat = Math.min(allowance, datBlocks);
+      const cost = withSummaries(live + forDat, blockSize) * 1.02 + 2;
+      if (cost > room) return false;
+      allowance -= forDat;
+      room -= cost;
+      return true;
     });
     if (victims.length === 0) victims = wanted.toSorted((left, right) => left.live - right.live).slice(0, 1);
     for (;;) {

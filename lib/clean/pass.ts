@@ -1,9 +1,8 @@
 // One pass of the cleaner: one commit that empties some segments.
 import { attempt, LfsError, orUndefined } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
-import { KIB, MIB } from '../base/units.js';
+import { MIB } from '../base/units.js';
 import { FIRST_USER_INO } from '../format/inode.js';
-import { blockInRun } from '../log/block-list.js';
 import { ChecksumQueue } from '../log/checksum-queue.js';
 import type { DatRun } from '../metadata/dat.js';
 import { CheckpointWriter, type WriterOptions } from '../volume/checkpoint-writer.js';
@@ -13,7 +12,6 @@ import { type Survivor, Victim } from './victim.js';
 
 /** Survivors are sorted this much at a time, so that the host still has them cached from their verification. */
 const BATCH_BYTES = 64 * MIB;
-const CHUNK_BYTES = 256 * KIB;
 
 export interface PassOptions extends Pick<WriterOptions, 'timeNs' | 'dryRun' | 'detached'> {
   policy: Policy;
@@ -132,13 +130,8 @@ export class CleaningPass {
     const { writer, state } = this;
     const { blockSize } = state.geometry;
     const isLeftOut = writer.dryRun && run.ino >= FIRST_USER_INO && run.level === 0;
-    for (let done = 0; done < run.count;) {
-      const count = Math.min(run.count - done, CHUNK_BYTES / blockSize);
-      const data = writer.scratch(count * blockSize);
-      if (isLeftOut) data.fill(0);
-      else state.device.read(data, (run.address + done) * blockSize);
-      for (let index = 0; index < count; index++)
-        writer.builder.append(run.ino, blockInRun(run, done++), data, index * blockSize, run.cno);
-    }
+    writer.builder.appendRun(run, (into, done) =>
+      isLeftOut ? into.fill(0) : state.device.read(into, (run.address + done) * blockSize),
+    );
   }
 }

@@ -10,6 +10,7 @@ import { inUse, lockExclusively } from './exclusive.js';
 import { attachedTo, findHiddenLoop, refuseIfAttached } from './loops.js';
 import { sectorSizeOf } from './sysfs.js';
 import { WriteBehind } from './write-behind.js';
+import { startWriteback } from './writeback.js';
 
 const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
 const PUNCH_HOLE_KEEP_SIZE = 3;
@@ -105,9 +106,11 @@ export class FileDevice implements BlockDevice {
 
   write(data: Buffer, offset: number): void {
     this.checkAccess(offset, data.length);
-    this.writing(() =>
-      this.behind?.ready ? this.behind.write(data, offset) : writeFully(this.fd, data, offset),
-    );
+    this.writing(() => {
+      if (this.behind?.ready) return this.behind.write(data, offset);
+      writeFully(this.fd, data, offset);
+      if (data.length >= MIB) startWriteback(this.fd, offset, data.length);
+    });
     if ((this.bytesWritten += data.length) > THREAD_AFTER_BYTES && canStartHelpers())
       this.behind ??= new WriteBehind(this.fd);
   }

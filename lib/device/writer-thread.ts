@@ -5,21 +5,12 @@ import { isSystemError } from '../base/errors.js';
 import { native } from '../base/native.js';
 import { Control, SLOT_BYTES, SLOTS, type WriteRing } from './write-ring.js';
 import { joinExitGate } from '../base/exit-gate.js';
-
-const START_WRITEBACK = 2;
+import { startWriteback } from './writeback.js';
 
 joinExitGate(workerData);
 const { fd, control, offsets, lengths, data } = workerData as WriteRing;
-let syncFileRange = native('syncFileRange');
-
-/** The disk works while the next logs are built, which leaves little for the final flush. That reports any error. */
-function startWriteback(offset: number, length: number): void {
-  try {
-    syncFileRange?.(fd, offset, length, START_WRITEBACK);
-  } catch {
-    syncFileRange = null;
-  }
-}
+// Loading it takes a while, during which the owner had better write by itself.
+native('syncFileRange');
 
 // Should this thread end unasked, the owner must hear of it rather than wait for ever, and write by itself.
 process.once('exit', () => {
@@ -38,7 +29,7 @@ for (let done = 0; ;) {
   try {
     if (Atomics.load(control, Control.ERRNO) === 0) {
       writeFully(fd, Buffer.from(data.buffer, slot * SLOT_BYTES, length), offset);
-      startWriteback(offset, length);
+      startWriteback(fd, offset, length);
     }
   } catch (error) {
     Atomics.store(control, Control.ERRNO, isSystemError(error) ? error.errno : -constants.errno.EIO);

@@ -86,7 +86,11 @@ export class BlockList {
     let reached = address;
     while (reached < end) {
       const at = this.seek(reached);
-      if (numbers[at + INO] === DAT_INO || numbers[at + POINTER]! - pointer !== numbers[at + ADDRESS]! - address) break;
+      if (
+        numbers[at + INO] === DAT_INO ||
+        numbers[at + POINTER]! - pointer !== numbers[at + ADDRESS]! - address
+      )
+        break;
       reached = Math.min(end, this.endOf(at));
     }
     return reached - address;
@@ -110,7 +114,7 @@ export class BlockList {
     const near = address >= this.endOf(this.cursor) ? this.cursor + FIELDS : this.cursor;
     if (address >= numbers[near + ADDRESS]! && address < this.endOf(near)) return (this.cursor = near);
     let low = 0;
-    for (let high = numbers.length / FIELDS; high - low > 1; ) {
+    for (let high = numbers.length / FIELDS; high - low > 1;) {
       const middle = (low + high) >>> 1;
       if (numbers[middle * FIELDS + ADDRESS]! <= address) low = middle;
       else high = middle;

@@ -10,6 +10,7 @@ import {
   SUMMARY_MAGIC,
   SummaryHeader,
 } from '../format/summary.js';
+import { blockInRun, type BlockRun } from './block-list.js';
 import { fenceAfter } from './follow.js';
 import { type ChainPosition, LogLayout } from './log-layout.js';
 import type { Log, LogReader } from './log-reader.js';
@@ -76,6 +77,19 @@ export class SegmentBuilder {
   append(ino: number, binfo: Binfo, data: Buffer, offset = 0, cno = this.start.cno): void {
     while (!(this.open ??= this.layoutAt(this.position)).add(ino, cno, binfo)) this.closeLog();
     this.fill(this.open.listedBlocks - 1, data, offset);
+  }
+
+  /** Adds a run of blocks that keep their finfo and binfos. `read` fetches some, from the `done`th on, straight into the log. */
+  appendRun(run: BlockRun, read: (into: Buffer, done: number) => void): void {
+    const { blockSize } = this.geometry;
+    for (let done = 0; done < run.count;) {
+      const open = (this.open ??= this.layoutAt(this.position));
+      const at = this.payloadOffset + open.listedBlocks * blockSize;
+      let count = 0;
+      while (done + count < run.count && open.add(run.ino, run.cno, blockInRun(run, done + count))) count++;
+      if (count > 0) read(this.buffer.subarray(at, at + count * blockSize), done);
+      if ((done += count) < run.count) this.closeLog();
+    }
   }
 
   /** A copy of a virtual block that was appended but has no address yet. */
