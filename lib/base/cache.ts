@@ -27,3 +27,32 @@ export class Cache<Key, Value> {
     this.old.delete(key);
   }
 }
+
+const ON_TRIAL = 16;
+
+/** Holds on only to what had to be fetched twice, so that streaming a file does not fill it. */
+export class ScanProofCache<Key, Value> {
+  private readonly onTrial = new Cache<Key, Value>(ON_TRIAL);
+  private readonly kept: Cache<Key, Value>;
+  private readonly seen: Cache<Key, true>;
+
+  constructor(generationSize: number) {
+    this.kept = new Cache(generationSize);
+    this.seen = new Cache(generationSize);
+  }
+
+  get(key: Key): Value | undefined {
+    return this.onTrial.get(key) ?? this.kept.get(key);
+  }
+
+  set(key: Key, value: Value): void {
+    this.delete(key);
+    (this.seen.get(key) ? this.kept : this.onTrial).set(key, value);
+    this.seen.set(key, true);
+  }
+
+  delete(key: Key): void {
+    this.onTrial.delete(key);
+    this.kept.delete(key);
+  }
+}

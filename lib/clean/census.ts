@@ -73,9 +73,9 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
   const tallies = new Map<number, Tally>();
   for (const segment of sufile.usedSegments())
     tallies.set(segment, { live: 0, blocks: 0, lifetime: 0, datBlocks: 0, lastDatKey: -1 });
-  const tallyAt = (address: number, isLive: boolean): Tally | undefined => {
+  const tallyAt = (address: number, matters: boolean): Tally | undefined => {
     const tally = tallies.get(geometry.segmentOf(address));
-    if (!tally && isLive) throw corrupt(`block ${address} is live, but its segment is not in use`);
+    if (!tally && matters) throw corrupt(`block ${address} is live, but its segment is not in use`);
     return tally;
   };
   const census: Census = { segments: [], kept, heldBySnapshots: 0, heldByProtection: 0 };
@@ -83,7 +83,7 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
   dat.forEachRun((run) => {
     const { address, count, start, end } = run;
     const isLive = end === Infinity || holdsCheckpoint(kept, start, end);
-    const tally = address === 0 ? undefined : tallyAt(address, isLive);
+    const tally = address === 0 ? undefined : tallyAt(address, end > start || isLive);
     audit.checkRun(run, isLive);
     if (!tally) return;
     const datKey = dat.pool.layout.entryKey(run.pointer);

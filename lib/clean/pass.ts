@@ -42,7 +42,12 @@ export class CleaningPass {
     private readonly segments: readonly number[],
     private readonly options: PassOptions,
   ) {
-    this.writer = new CheckpointWriter(state.origin(), { ...options, reserve: 'all', isCleaner: true });
+    this.writer = new CheckpointWriter(state.origin(), {
+      ...options,
+      reserve: 'all',
+      isCleaner: true,
+      isAudited: true,
+    });
     this.writer.supply.limit = options.limit ?? Infinity;
   }
 

@@ -25,6 +25,8 @@ export interface Log {
 /** Room for six million blocks. A summary is held whole, so its size needs a bound. */
 const MAX_SUMMARY_BYTES = 256 * MIB;
 
+const scratch = Buffer.allocUnsafeSlow(MIB / 4);
+
 export function logEnd(log: Log): number {
   return log.start + log.header.blocks;
 }
@@ -131,12 +133,18 @@ export class LogReader {
       throw corrupt(`the summary at block ${log.start} lists more blocks than its log has`);
   }
 
+  /** Good until the next call. */
   private readSummary({ start, header }: Log): Buffer | undefined {
     const { blockSize } = this.geometry;
     const plausible =
       header.headerBytes >= OLD_HEADER_SIZE &&
       header.summaryBytes >= header.headerBytes &&
       header.summaryBytes <= Math.min(header.blocks * blockSize, MAX_SUMMARY_BYTES);
-    return plausible ? readBytes(this.device, start * blockSize, header.summaryBytes) : undefined;
+    if (!plausible) return undefined;
+    if (header.summaryBytes > scratch.length)
+      return readBytes(this.device, start * blockSize, header.summaryBytes);
+    const summary = scratch.subarray(0, header.summaryBytes);
+    this.device.read(summary, start * blockSize);
+    return summary;
   }
 }

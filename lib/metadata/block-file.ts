@@ -1,4 +1,4 @@
-import { Cache } from '../base/cache.js';
+import { ScanProofCache } from '../base/cache.js';
 import { MIB } from '../base/units.js';
 import { Inode, SECTOR_SIZE } from '../format/inode.js';
 import { BlockMapEditor, type ClaimedBlock } from './block-map-editor.js';
@@ -24,7 +24,7 @@ export function mapFields(sectors: number, map: BlockMapEditor): Pick<Inode, 'se
 export class BlockFile {
   readonly map: BlockMapEditor;
   readonly blockSize: number;
-  private readonly clean: Cache<number, Buffer>;
+  private readonly clean: ScanProofCache<number, Buffer>;
   private readonly dirty = new Map<number, DirtyBlock>();
   private unclaimed = 0;
   /** Neighbouring entries are read in turn, so the last block is the likeliest next one. */
@@ -39,7 +39,7 @@ export class BlockFile {
   ) {
     this.map = new BlockMapEditor(Inode.fields.map.get(rawInode, 0), space, source);
     this.blockSize = space.blockSize;
-    this.clean = new Cache(CACHE_BYTES / this.blockSize);
+    this.clean = new ScanProofCache(CACHE_BYTES / this.blockSize);
   }
 
   get dirtyBytes(): number {

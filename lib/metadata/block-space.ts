@@ -1,5 +1,5 @@
 // What the pointers of a block map mean: addresses in the DAT's own map, virtual numbers in all others.
-import { Cache } from '../base/cache.js';
+import { ScanProofCache } from '../base/cache.js';
 import { corrupt } from '../base/errors.js';
 import { MIB } from '../base/units.js';
 import { type BlockDevice, readBytes } from '../device/block-device.js';
@@ -19,7 +19,7 @@ export interface PointerSource {
 
 export class BlockSpace {
   readonly blockSize: number;
-  private readonly nodes: Cache<number, MapNode>;
+  private readonly nodes: ScanProofCache<number, MapNode>;
 
   constructor(
     readonly device: BlockDevice,
@@ -27,7 +27,7 @@ export class BlockSpace {
     private readonly translate: Translate = (pointer) => pointer,
   ) {
     this.blockSize = geometry.blockSize;
-    this.nodes = new Cache(NODE_CACHE_BYTES / this.blockSize);
+    this.nodes = new ScanProofCache(NODE_CACHE_BYTES / this.blockSize);
   }
 
   locate(pointer: number): number | Buffer {

@@ -31,6 +31,8 @@ export interface WriterOptions {
   detached?: readonly Log[];
   /** Marks the logs as a cleaner's. */
   isCleaner?: boolean;
+  /** The whole DAT has just been held against the sufile. */
+  isAudited?: boolean;
   /** What else the superblocks get, and where they go, if the volume changes size. */
   reshape?: { changes: Partial<Superblock>; offsets: number[] };
   /** For an origin with no head: the first sequence number, and the ifile to start from. */
@@ -86,7 +88,12 @@ export class CheckpointWriter {
       this.metadata.space,
       this.metadata.pointers,
     );
-    this.supply = new SegmentSupply(origin, this.metadata.sufile, options.reserve ?? 'half');
+    this.supply = new SegmentSupply(
+      origin,
+      this.metadata.sufile,
+      options.reserve ?? 'half',
+      options.isAudited,
+    );
     this.builder = new SegmentBuilder(
       reader,
       {

@@ -36,6 +36,7 @@ export class SegmentSupply {
     private readonly origin: WriteOrigin,
     private readonly sufile: Sufile,
     private readonly reserve: ReserveUse,
+    private readonly trustsSufile = false,
   ) {}
 
   demandRoomForData(): void {
@@ -58,7 +59,7 @@ export class SegmentSupply {
     if (segment === undefined) return this.lend();
     this.sufile.take(segment);
     this.clean = cleanSegments - 1;
-    this.checkUnused(segment);
+    if (!this.trustsSufile) this.checkUnused(segment);
     return segment;
   }
 
