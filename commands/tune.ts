@@ -1,7 +1,7 @@
 import { Flags } from '@oclif/core';
 import { imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
-import { printTable } from '../src/table.js';
+import { printFields } from '../src/output.js';
 import { escapeName } from '../src/text.js';
 
 export default class Tune extends LfsCommand {
@@ -26,7 +26,7 @@ export default class Tune extends LfsCommand {
     if (changes) volume.tune(flags);
     const { label, uuid } = volume.info();
     this.present({ label, uuid }, () =>
-      printTable([
+      printFields([
         ['Label', escapeName(label) || '(none)'],
         ['UUID', uuid],
       ]),

@@ -4,6 +4,7 @@ import { decodePadded } from '../base/names.js';
 import { parseTime } from '../base/parse.js';
 import { NANOSECONDS } from '../base/units.js';
 import type { BlockDevice } from '../device/block-device.js';
+import type { CommonInfo } from '../tree/common-info.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Disk } from './disk.js';
 import { Ifile } from './ifile.js';
@@ -14,31 +15,14 @@ import { readSuperblocks, type SuperblockCopy } from './superblock.js';
 
 const CURRENT_COPIES = 2;
 
-/** The fields that our own volumes have mean the same here. */
-export interface BsdInfo {
+/** The format has no label or UUID, so both are empty. */
+export interface BsdInfo extends CommonInfo {
   format: 'bsd-lfs';
-  /** Both empty: the format has neither. */
-  label: string;
-  uuid: string;
-  size: number;
-  blockSize: number;
   fragmentSize: number;
-  blocksPerSegment: number;
-  segments: number;
-  cleanSegments: number;
-  reservedSegments: number;
-  freeBytes: number;
   /** The serial number of its last partial segment, which is always 0 in version 1. */
   checkpoint: number;
-  checkpoints: number;
-  snapshots: number;
-  inodes: number;
-  clean: boolean;
-  errors: boolean;
-  features: string[];
   lastMounted: string;
   created: null;
-  written: Date;
 }
 
 function noSuperblock(device: BlockDevice, copies: SuperblockCopy[]): LfsError {

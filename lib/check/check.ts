@@ -18,6 +18,7 @@ import { CURRENT } from './dat-table.js';
 import { Evidence } from './evidence.js';
 import { Findings } from './findings.js';
 import type { BlockMemo } from './ifile-check.js';
+import { buryBadNodes, endLeaks, refineGuesses } from './lifetimes.js';
 import { MapCheck } from './map-check.js';
 import { checkNames } from './names-check.js';
 import type { Pass } from './problems.js';
@@ -114,7 +115,7 @@ async function checkFrom(
   segments.load(maps);
   await begin('cpfile');
   checkpoints.run(maps);
-  dat.refineGuesses();
+  refineGuesses(evidence);
   const written = !checksums ? [] : salvage ? index.allLogs() : [...segments.writtenLogs()];
   let badLogs: Log[] | undefined;
 
@@ -154,8 +155,8 @@ async function checkFrom(
   }
 
   await begin('links');
-  dat.endLeaks();
-  dat.buryBadNodes();
+  endLeaks(evidence);
+  buryBadNodes(evidence);
   checkpoints.dropBroken();
   const numbers = [...checkpoints.records.keys()].sort((left, right) => left - right);
   const segmentPlan = segments.judge((start, end) => holdsCheckpoint(numbers, start, end));

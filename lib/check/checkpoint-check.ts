@@ -10,7 +10,7 @@ import {
 } from '../format/records.js';
 import { isSnapshot } from '../metadata/cpfile.js';
 import { SlotLayout } from '../metadata/slot-layout.js';
-import { isSaneMetadataInode } from './dat-check.js';
+import { isSaneMetadataInode } from './facts.js';
 import { type Evidence, MAX_ENTRY } from './evidence.js';
 import type { BlockSource, MapCheck } from './map-check.js';
 import { readMetadataFile } from './metadata-files.js';

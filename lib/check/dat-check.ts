@@ -1,17 +1,12 @@
 // Pass 3: the DAT, against the summaries.
 import { isZero } from '../base/bytes.js';
-import { orUndefined } from '../base/errors.js';
-import { DAT_INO, Inode, isRootMetadata } from '../format/inode.js';
-import { decodeNode, decodeRoot, type MapNode } from '../format/map-node.js';
+import { DAT_INO } from '../format/inode.js';
 import { bitRun, testBit } from '../metadata/entry-pool.js';
-import { ALLOCATED, CURRENT, GUESSED, UNVOUCHED } from './dat-table.js';
+import { loadDat } from './dat-load.js';
+import { ALLOCATED, GUESSED, UNVOUCHED } from './dat-table.js';
 import { type Evidence, MAX_ENTRY, PATCH_CNO } from './evidence.js';
 import { compareLogs, type IndexedLog, type Witness, witnessesOf } from './summary-index.js';
-
-export function isSaneMetadataInode(raw: Buffer): boolean {
-  const { mode, links, sectors, ctimeNsec, mtimeNsec } = Inode.decode(raw);
-  return mode >> 12 === 0o10 && links > 0 && sectors < MAX_ENTRY && ctimeNsec < 1e9 && mtimeNsec < 1e9;
-}
+import { isSaneMetadataInode } from './facts.js';
 
 export class DatCheck {
   /** The addresses of unvouched blocks, so that no two entries keep the same one. */
@@ -23,7 +18,7 @@ export class DatCheck {
   constructor(private readonly evidence: Evidence) {}
 
   run(): void {
-    this.loadMap();
+    loadDat(this.evidence);
     const { table, findings } = this.evidence;
     const doubtful: number[] = [];
     for (const { first, end } of table.pages.values()) {
@@ -80,162 +75,6 @@ export class DatCheck {
       if (copy) this.restore(copy);
     }
     return table.flags(pointer) & ALLOCATED ? table.address(pointer) : 0;
-  }
-
-  /** A guessed lifetime ends where the next version of the same block begins. */
-  refineGuesses(): void {
-    const { table, index } = this.evidence;
-    const inodes = new Set<number>();
-    table.forEachAllocated(
-      (pointer) => inodes.add(index.at(table.address(pointer))!.ino),
-      (flags) => (flags & (GUESSED | UNVOUCHED)) === GUESSED,
-    );
-    for (const ino of inodes) {
-      const successors = new Map<number, Witness>();
-      for (const block of index.blocksOf(ino)) {
-        if (
-          block.level > 0 ||
-          block.cno >= PATCH_CNO ||
-          !this.evidence.admits(block) ||
-          table.address(block.pointer) !== block.address
-        )
-          continue;
-        const successor = successors.get(block.key);
-        successors.set(block.key, block);
-        if (successor && table.flags(block.pointer) & GUESSED) {
-          table.update(block.pointer, {
-            end: Math.max(table.start(block.pointer), Math.min(successor.cno, this.evidence.cno)),
-          });
-        }
-      }
-    }
-  }
-
-  /** Makes the lifetimes of `count` blocks cover checkpoint `cno`, which uses them. */
-  use(first: number, cno: number, count = 1): void {
-    const { table, findings } = this.evidence;
-    const isNewest = cno === this.evidence.cno;
-    for (let pointer = first, step; pointer < first + count; pointer += step) {
-      const { flags, start, end, count: alike } = table.stretch(pointer, first + count - pointer);
-      const isCovered = start <= cno && (isNewest ? end === Infinity : end > cno);
-      step = isCovered ? alike : 1;
-      if (isNewest) table.addFlags(pointer, CURRENT, step);
-      if (isCovered) continue;
-      if (!(flags & GUESSED))
-        findings.add(
-          'dat-lifetime',
-          `checkpoint ${cno} uses virtual block ${pointer}, which lives in [${start}, ${end})`,
-        );
-      table.update(pointer, {
-        start: Math.min(start, cno),
-        end: isNewest ? Infinity : Math.max(end, cno + 1),
-      });
-    }
-  }
-
-  /** After the trees: what is current but was not met in the newest one has died. */
-  endLeaks(): void {
-    const { table, index, findings, touched, cno, anchor } = this.evidence;
-    table.forEachAllocated(
-      (pointer, flags) => {
-        if (
-          flags & UNVOUCHED &&
-          !this.evidence.claims.has(pointer) &&
-          table.end(pointer) > table.start(pointer)
-        ) {
-          this.evidence.brokenSpans.push([table.start(pointer), table.end(pointer)]);
-        }
-        const [start, end] = [table.start(pointer), table.end(pointer)];
-        if (end !== Infinity && end <= cno + 1 && start <= cno) return;
-        const ino = index.at(table.address(pointer))?.ino ?? this.evidence.claims.get(pointer)?.ino;
-        const isExpected = flags & GUESSED || anchor.isStale || ino === undefined || touched.has(ino);
-        if (!isExpected)
-          findings.add(
-            'dat-leak',
-            `virtual block ${pointer}, of inode ${ino}, is current but nothing uses it`,
-          );
-        const from = Math.min(start, cno);
-        table.update(pointer, {
-          start: from,
-          end: ino !== undefined && isRootMetadata(ino) ? from : cno + 1,
-        });
-      },
-      (flags) => !(flags & CURRENT),
-    );
-  }
-
-  /** The kernel's cleaner stops for good at a live node that it cannot parse, so those that were replaced must be dead. */
-  buryBadNodes(): void {
-    const { table, index, touched, claims, buriedSpans } = this.evidence;
-    const listed = [...touched]
-      .flatMap((ino) => index.blocksOf(ino))
-      .filter(({ pointer, address }) => table.address(pointer) === address);
-    for (const { pointer, level } of [
-      ...listed,
-      ...[...claims].map(([pointer, { level }]) => ({ pointer, level })),
-    ]) {
-      const [start, end] = [table.start(pointer), table.end(pointer)];
-      if (level === 0 || !(table.flags(pointer) & ALLOCATED) || end <= start) continue;
-      if (orUndefined(() => decodeNode(this.evidence.read(table.address(pointer))))) continue;
-      buriedSpans.push([start, end]);
-      table.update(pointer, { end: start });
-    }
-  }
-
-  private loadMap(): void {
-    const { table, index, findings, anchor, geometry, datNodes } = this.evidence;
-    let fault: string | undefined;
-    const isOurs = (address: number, key: number, level: number): boolean => {
-      const witness = index.at(address);
-      if (witness)
-        return (
-          witness.ino === DAT_INO &&
-          witness.level === level &&
-          (level > 0 || witness.key === key) &&
-          !this.evidence.isLate(witness.log)
-        );
-      return geometry.holds(address) && !index.logAround(address) && !isZero(this.evidence.read(address));
-    };
-    const walk = (node: MapNode, high: number): void => {
-      node.pointers.forEach((address, at) => {
-        const [key, level] = [node.keys[at]!, node.level - 1];
-        const data =
-          key < high && key < MAX_ENTRY && isOurs(address, key, level)
-            ? this.evidence.peek(address)
-            : undefined;
-        const child = data && level > 0 ? orUndefined(() => decodeNode(data)) : undefined;
-        if (data && level === 0) return table.load(key, address, data);
-        if (child?.level !== level || child.keys[0] !== key)
-          return void (fault ??= `it has a bad pointer for key ${key}`);
-        datNodes.push(address);
-        walk(child, Math.min(high, node.keys[at + 1] ?? high));
-      });
-    };
-    const root = orUndefined(() => decodeRoot(Inode.fields.map.get(anchor.superRoot.dat, 0)));
-    if (root) walk(root, Infinity);
-    const lacksEntries = (): boolean =>
-      [...table.bookkeeping].some(([key, bitmap]) => {
-        const { kind, first, end } = table.layout.describe(key);
-        const step = table.layout.entriesPerBlock;
-        for (let entry = first; kind === 'bitmap' && entry < end; entry += step) {
-          if (!table.pages.has(table.layout.entryKey(entry)) && testBit(bitmap, entry - first) && entry > 0)
-            return true;
-        }
-        return false;
-      });
-    if (!fault && (![0, 1].every((key) => table.bookkeeping.has(key)) || lacksEntries()))
-      fault = 'it lacks blocks';
-    if (fault && !anchor.isStale) findings.add('dat-map', `the B-tree of the DAT is damaged: ${fault}`);
-    if (!fault && !anchor.isStale) return;
-
-    const seen = new Set<number>();
-    for (const block of index.blocksOf(DAT_INO)) {
-      if (block.level > 0 || block.key >= MAX_ENTRY || this.evidence.isLate(block.log) || seen.has(block.key))
-        continue;
-      seen.add(block.key);
-      if (anchor.isStale || !table.addresses.has(block.key))
-        table.load(block.key, block.address, this.evidence.read(block.address));
-    }
   }
 
   private hasSaneLifetime(pointer: number): boolean {

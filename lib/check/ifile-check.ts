@@ -5,7 +5,8 @@ import type { Checkpoint } from '../format/records.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
 import { testBit } from '../metadata/entry-pool.js';
 import type { Evidence } from './evidence.js';
-import { type Facts, type InodeCheck, isRecognisable } from './inode-check.js';
+import { type Facts, isRecognisable } from './facts.js';
+import type { InodeCheck } from './inode-check.js';
 import type { BlockSource, MapCheck } from './map-check.js';
 import { type MetadataFile, readMetadataFile } from './metadata-files.js';
 

@@ -6,6 +6,7 @@ import type { DatCheck } from './dat-check.js';
 import type { Stretch } from './dat-page.js';
 import { ALLOCATED, CURRENT, GUESSED, UNVOUCHED } from './dat-table.js';
 import { type Evidence, MAX_ENTRY } from './evidence.js';
+import { useBlocks } from './lifetimes.js';
 
 /** A block of a file: its virtual number, or content that a repair is to write. */
 export type BlockSource = number | Buffer;
@@ -65,7 +66,7 @@ export class MapCheck {
     const scan = top && this.walk(state, top, this.keyLimit);
     if (!scan) return undefined;
     const { used, passed } = state;
-    for (let at = 0; at < used.length; at += 2) this.dat.use(used[at]!, cno, used[at + 1]);
+    for (let at = 0; at < used.length; at += 2) useBlocks(this.evidence, used[at]!, cno, used[at + 1]);
     for (let at = 0; at < passed.length; at++) this.verified.set(passed[at]!.pointer, passed[at]!);
     return scan;
   }
@@ -145,7 +146,7 @@ export class MapCheck {
       const isMisfiled =
         key >= keyLimit && typeof block === 'number' && countAgrees && [...unproven.values()].includes(block);
       if (isMisfiled) blocks.delete(key);
-      else if (typeof block === 'number') this.dat.use(block, cno);
+      else if (typeof block === 'number') useBlocks(this.evidence, block, cno);
     }
     return result;
   }

@@ -1,6 +1,6 @@
 import { IFILE_INO, Inode } from '../format/inode.js';
-import { isSaneMetadataInode } from './dat-check.js';
 import type { Evidence } from './evidence.js';
+import { isSaneMetadataInode } from './facts.js';
 import type { BlockSource, MapCheck } from './map-check.js';
 
 export interface MetadataFile {

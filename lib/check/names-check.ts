@@ -1,7 +1,7 @@
 import { attempt, LfsError, orUndefined } from '../base/errors.js';
 import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../format/snapshot-names.js';
 import type { Evidence } from './evidence.js';
-import { blankInode, newFacts } from './inode-check.js';
+import { blankInode, newFacts } from './facts.js';
 import type { BlockSource, MapCheck } from './map-check.js';
 import type { TreeCheck } from './tree-check.js';
 

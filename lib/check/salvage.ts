@@ -14,7 +14,7 @@ import { type Placement, withImage } from '../volume/locate.js';
 import { deviceOf } from '../volume/volume-node.js';
 import { check, checkFoundation, type Diagnosis } from './check.js';
 import { recoverInMemory } from './fsck.js';
-import type { Facts } from './inode-check.js';
+import type { Facts } from './facts.js';
 import type { ProblemCode } from './problems.js';
 import type { TreeCheck } from './tree-check.js';
 

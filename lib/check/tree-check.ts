@@ -1,20 +1,18 @@
 // Pass 8: one checkpoint as a tree. Every inode must have its names, and every name its inode.
 import type { FileType } from '../base/file-mode.js';
-import { isPlainName } from '../base/names.js';
 import type { Pacer } from '../base/pacer.js';
 import type { DirectoryEntry } from '../format/directory.js';
 import { MAX_LINKS, ROOT_INO } from '../format/inode.js';
 import type { Checkpoint } from '../format/records.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
 import { correctBookkeeping } from './bookkeeping.js';
-import { readDirectoryBlock } from './directory-check.js';
 import { type Evidence, MAX_ENTRY } from './evidence.js';
+import { blankInode, type Facts, newFacts, type Report } from './facts.js';
 import { type BlockMemo, IfileCheck } from './ifile-check.js';
-import { blankInode, type Facts, InodeCheck, newFacts, type Report } from './inode-check.js';
+import { InodeCheck } from './inode-check.js';
 import type { MapCheck } from './map-check.js';
 import type { ProblemCode } from './problems.js';
-
-const LOST_AND_FOUND = 'lost+found';
+import { Reconnection } from './reconnection.js';
 
 /** What the blocks of each type look like, where it must have some. */
 const CONTENT: Partial<Record<FileType, FileType>> = { dir: 'dir', symlink: 'file' };
@@ -32,9 +30,7 @@ export class TreeCheck {
   private found: [ProblemCode, number | undefined, string][] = [];
   readonly report: Report = (code, ino, message) => void this.found.push([code, ino, message]);
   private readonly subdirectories = new Map<Facts, number>();
-  private readonly isNewest: boolean;
-  private lostAndFound?: Facts;
-  private readonly rescuedNames = new Set<string>();
+  readonly isNewest: boolean;
 
   constructor(
     private readonly evidence: Evidence,
@@ -64,7 +60,7 @@ export class TreeCheck {
 
     const root = this.resolve(ROOT_INO, 'dir');
     this.adopt(root?.type === 'dir' ? root : this.inventRoot());
-    this.reconnect();
+    new Reconnection(this.evidence, this).run();
     this.checkLinks();
     this.checkBookkeeping();
   }
@@ -118,7 +114,7 @@ export class TreeCheck {
   }
 
   /** The inode that an entry of `type` names, repaired if need be, or undefined if there is none. */
-  private resolve(ino: number, type: FileType | undefined): Facts | undefined {
+  resolve(ino: number, type: FileType | undefined): Facts | undefined {
     const { check, ifile, inodes } = this;
     const known = inodes.get(ino);
     if (known && (known.type === type || known.names > 0 || !type)) return known;
@@ -144,10 +140,42 @@ export class TreeCheck {
   }
 
   /** Drops an inode that was checked as the wrong type, and what was said of it. */
-  private forget(facts: Facts): void {
+  forget(facts: Facts): void {
     this.check.release(facts);
     this.inodes.delete(facts.ino);
     this.found = this.found.filter(([, ino]) => ino !== facts.ino);
+  }
+
+  whyNot(facts: Facts, directory: Facts): string | undefined {
+    if (facts.type === 'symlink' && facts.fixed?.size === 0) return 'is a symbolic link with no target';
+    if (facts.type !== 'dir') return undefined;
+    return facts.names > 0 || (facts.listing!.parent !== directory.ino && this.trueParent(facts))
+      ? 'is a directory with another name'
+      : undefined;
+  }
+
+  /** The directory that `..` names, if that lists this one in return. */
+  trueParent({ ino, listing }: Facts): Facts | undefined {
+    const parent = this.inodes.get(listing!.parent ?? 0);
+    return parent?.ino !== ino && parent?.listing?.entries.some((entry) => entry.ino === ino)
+      ? parent
+      : undefined;
+  }
+
+  link(facts: Facts, directory: Facts, name: string): void {
+    if (!this.rewritten.has(directory)) this.rewrite(directory, [...directory.listing!.entries]);
+    this.rewritten.get(directory)!.push({ name, ino: facts.ino, type: facts.type });
+    this.name(facts, directory, name);
+    if (facts.type === 'dir') this.adopt(facts);
+  }
+
+  makeDirectory(ino: number): Facts {
+    const facts = newFacts(ino, 'dir', 2);
+    facts.fixed = blankInode('dir', this.checkpoint.created);
+    facts.data = new Map();
+    facts.listing = { entries: [], parent: undefined, isDamaged: true, faults: [['directory-damaged', '']] };
+    this.inodes.set(ino, facts);
+    return facts;
   }
 
   /** Follows the entries under a directory that has just got its name. */
@@ -193,22 +221,6 @@ export class TreeCheck {
     }
   }
 
-  private whyNot(facts: Facts, directory: Facts): string | undefined {
-    if (facts.type === 'symlink' && facts.fixed?.size === 0) return 'is a symbolic link with no target';
-    if (facts.type !== 'dir') return undefined;
-    return facts.names > 0 || (facts.listing!.parent !== directory.ino && this.trueParent(facts))
-      ? 'is a directory with another name'
-      : undefined;
-  }
-
-  /** The directory that `..` names, if that lists this one in return. */
-  private trueParent({ ino, listing }: Facts): Facts | undefined {
-    const parent = this.inodes.get(listing!.parent ?? 0);
-    return parent?.ino !== ino && parent?.listing?.entries.some((entry) => entry.ino === ino)
-      ? parent
-      : undefined;
-  }
-
   private name(facts: Facts, directory: Facts, name: string): void {
     if (facts.names++ === 0) {
       facts.parent = directory;
@@ -222,157 +234,11 @@ export class TreeCheck {
     this.rewritten.set(directory, entries);
   }
 
-  private link(facts: Facts, directory: Facts, name: string): void {
-    if (!this.rewritten.has(directory)) this.rewrite(directory, [...directory.listing!.entries]);
-    this.rewritten.get(directory)!.push({ name, ino: facts.ino, type: facts.type });
-    this.name(facts, directory, name);
-    if (facts.type === 'dir') this.adopt(facts);
-  }
-
-  private makeDirectory(ino: number): Facts {
-    const facts = newFacts(ino, 'dir', 2);
-    facts.fixed = blankInode('dir', this.checkpoint.created);
-    facts.data = new Map();
-    facts.listing = { entries: [], parent: undefined, isDamaged: true, faults: [['directory-damaged', '']] };
-    this.inodes.set(ino, facts);
-    return facts;
-  }
-
   private inventRoot(): Facts {
     const impostor = this.inodes.get(ROOT_INO);
     if (impostor) this.forget(impostor);
     this.report('inode-rebuilt', ROOT_INO, 'the root directory is destroyed');
     return this.makeDirectory(ROOT_INO);
-  }
-
-  /** Gives every inode that still has data a name: its old one where a damaged directory once listed it. */
-  private reconnect(): void {
-    const { ifile, inodes, check } = this;
-    const searched = new Set<Facts>();
-    const recoverNames = (): void => {
-      for (const directory of this.rewritten.keys()) {
-        if (directory.listing!.isDamaged && !searched.has(directory)) this.recoverNames(directory);
-        searched.add(directory);
-      }
-    };
-    recoverNames();
-
-    const isLost = ifile.file.count === undefined || ifile.file.blocks.size === 0 || ifile.junk.size > 0;
-    const candidates = [
-      ...ifile.typeless.keys(),
-      ...ifile.marked(1, (ino) => !inodes.has(ino)),
-      ...(isLost ? this.evidence.index.inodeNumbers() : []),
-    ];
-    for (const ino of candidates) {
-      if (inodes.has(ino) || ino < this.evidence.geometry.firstIno || ifile.isMarked(ino) === false) continue;
-      const type = check.typeByContent(ino);
-      if (type) this.resolve(ino, type);
-    }
-
-    const nameless = [...inodes.values()].filter(({ names, ino }) => names === 0 && ino !== NAMES_INO);
-    // Directories first, so that the files in them keep their names.
-    for (const facts of nameless.sort(
-      (left, right) => Number(right.type === 'dir') - Number(left.type === 'dir'),
-    )) {
-      if (facts.names > 0 || inodes.get(facts.ino) !== facts) continue;
-      if (facts.links === 0 || (facts.type === 'symlink' && facts.fixed?.size === 0)) this.discard(facts);
-      else
-        for (let top; facts.names === 0 && (top = this.topOf(facts)).names === 0; recoverNames())
-          this.rescue(top);
-    }
-  }
-
-  private topOf(facts: Facts): Facts {
-    const climbed = new Set([facts]);
-    let top = facts;
-    for (
-      let parent;
-      top.type === 'dir' &&
-      (parent = this.trueParent(top)) &&
-      parent.names === 0 &&
-      parent.links > 0 &&
-      !climbed.has(parent);
-    ) {
-      climbed.add((top = parent));
-    }
-    return top;
-  }
-
-  private recoverNames(directory: Facts): void {
-    const { evidence, checkpoint } = this;
-    const taken = new Set(this.entriesOf(directory).map(({ name }) => name));
-    const done = new Set<number>();
-    const blocks = evidence.index
-      .blocksOf(directory.ino)
-      .filter((block) => block.level === 0 && evidence.admits(block));
-    // Earlier versions first, from the nearest; then later ones, which only a snapshot has.
-    const [earlier, later] = [
-      blocks.filter(({ cno }) => cno <= checkpoint.cno),
-      blocks.filter(({ cno }) => cno > checkpoint.cno),
-    ];
-    for (const versions of [earlier, later.reverse()]) {
-      done.clear();
-      for (const { key, address } of versions) {
-        const { entries, isWhole } = done.has(key)
-          ? { entries: [], isWhole: false }
-          : readDirectoryBlock(evidence.read(address));
-        if (isWhole) done.add(key);
-        for (const { name, ino, type } of isWhole ? entries : []) {
-          const facts =
-            isPlainName(name) && !taken.has(name) && ino !== NAMES_INO && this.mayLackName(ino, type)
-              ? this.resolve(ino, type)
-              : undefined;
-          if (!facts || facts.type !== type || this.whyNot(facts, directory)) continue;
-          taken.add(name);
-          this.link(facts, directory, name);
-        }
-      }
-    }
-  }
-
-  private mayLackName(ino: number, type: FileType | undefined): boolean {
-    const facts = this.inodes.get(ino);
-    if (facts)
-      return facts.type === type && facts.names < (type === 'dir' ? Math.min(1, facts.links) : facts.links);
-    return this.ifile.isMarked(ino) === true;
-  }
-
-  private rescue(facts: Facts): void {
-    if (!this.lostAndFound) {
-      const taken = new Map(this.entriesOf(this.root).map((entry) => [entry.name, entry]));
-      let name = LOST_AND_FOUND;
-      for (let count = 1; (taken.get(name)?.type ?? 'dir') !== 'dir'; count++)
-        name = `${LOST_AND_FOUND}.${count}`;
-      let ino = taken.get(name)?.ino ?? this.evidence.geometry.firstIno;
-      while (
-        !taken.has(name) &&
-        (this.inodes.has(ino) || this.ifile.isMarked(ino) || this.evidence.touched.has(ino))
-      )
-        ino++;
-      if (!taken.has(name)) this.link(this.makeDirectory(ino), this.root, name);
-      this.lostAndFound = this.inodes.get(ino)!;
-      for (const entry of this.entriesOf(this.lostAndFound)) this.rescuedNames.add(entry.name);
-    }
-    let name = `#${facts.ino}`;
-    while (this.rescuedNames.has(name)) name += '+';
-    this.report('unreachable', facts.ino, `no directory leads to inode ${facts.ino}`);
-    this.link(facts, this.lostAndFound, name);
-  }
-
-  /** A file that was open when its last name went. A snapshot may well hold one. */
-  private discard(facts: Facts): void {
-    if (!this.isNewest && facts.links === 0 && facts.slot) return;
-    const isFresh = facts.links === 0 && this.check.wasJustUnlinked(facts);
-    this.forget(facts);
-    this.cleared.add(facts.ino);
-    if (isFresh) this.report('unfinished-delete', facts.ino, `inode ${facts.ino} was being deleted`);
-    else if (facts.links === 0)
-      this.report(
-        'orphan-inode',
-        facts.ino,
-        `inode ${facts.ino} was deleted while open, and still holds ${facts.blocks} blocks`,
-      );
-    else this.report('data-lost', facts.ino, `symbolic link ${facts.ino} has lost its target`);
   }
 
   private checkLinks(): void {

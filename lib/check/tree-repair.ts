@@ -8,7 +8,7 @@ import { NAMES_INO } from '../format/snapshot-names.js';
 import type { CheckpointWriter } from '../volume/checkpoint-writer.js';
 import { DirectoryEditor } from '../volume/directory-editor.js';
 import { PATCH_CNO } from './evidence.js';
-import type { Facts } from './inode-check.js';
+import type { Facts } from './facts.js';
 import type { BlockSource } from './map-check.js';
 import type { TreeCheck } from './tree-check.js';
 

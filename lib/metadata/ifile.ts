@@ -42,10 +42,19 @@ export class Ifile {
     return this.pool.isAllocated(ino) ? this.typed(ino) : undefined;
   }
 
-  get(ino: number): LiveInode {
+  /**
+   * Like `find`, but throws rather than give an inode that cannot be read.
+   * @internal
+   */
+  findSound(ino: number): LiveInode | undefined {
     const inode = this.find(ino);
+    if (inode && !Number.isSafeInteger(inode.size)) throw corrupt(`inode ${ino} has an impossible size`);
+    return inode;
+  }
+
+  get(ino: number): LiveInode {
+    const inode = this.findSound(ino);
     if (!inode) throw corrupt(`inode ${ino} is referred to but is not in use`);
-    if (!Number.isSafeInteger(inode.size)) throw corrupt(`inode ${ino} has an impossible size`);
     return inode;
   }
 

@@ -16,7 +16,8 @@ export function encodeInode(inode: LiveInode, into?: Buffer, at?: number): Buffe
 /** The root and the users' files, in order. */
 export function* liveInodes(ifile: Ifile): Generator<LiveInode> {
   for (const ino of ifile.pool.allocated()) {
-    if ((ino === ROOT_INO || ino >= ifile.space.geometry.firstIno) && ifile.find(ino)) yield ifile.get(ino);
+    const inode = ino === ROOT_INO || ino >= ifile.space.geometry.firstIno ? ifile.findSound(ino) : undefined;
+    if (inode) yield inode;
   }
 }
 

@@ -57,7 +57,7 @@ interface Change {
 function* changesOf(parent: Ifile | undefined, ifile: Ifile): Generator<Change> {
   if (!parent) for (const after of liveInodes(ifile)) yield { ino: after.ino, after };
   for (const ino of parent ? changedInodes(parent, ifile) : []) {
-    const [before, after] = [parent!.find(ino), ifile.find(ino) && ifile.get(ino)];
+    const [before, after] = [parent!.find(ino), ifile.findSound(ino)];
     if (before || after) yield { ino, before: isSameFile(before, after) ? before : undefined, after };
   }
 }

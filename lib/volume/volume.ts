@@ -8,6 +8,7 @@ import { FEATURE_BLOCK_COUNT, STATE_ERRORS } from '../format/superblock.js';
 import { commitSuperblock } from '../log/commit-record.js';
 import { readSuperblockAt } from '../log/superblocks.js';
 import type { Metadata } from '../metadata/metadata.js';
+import type { CommonInfo } from '../tree/common-info.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Catalog, type CheckpointInfo, type Ref, type SnapshotInfo } from './catalog.js';
 import { CheckpointWriter } from './checkpoint-writer.js';
@@ -17,31 +18,9 @@ import { VolumeState } from './state.js';
 import { type CommitResult, Transaction, type TransactionOptions } from './transaction.js';
 import { VolumeNode } from './volume-node.js';
 
-export interface VolumeInfo {
+export interface VolumeInfo extends CommonInfo {
   format: 'nilfs2';
-  label: string;
-  uuid: string;
-  /** In bytes. */
-  size: number;
-  blockSize: number;
-  blocksPerSegment: number;
-  segments: number;
-  cleanSegments: number;
-  reservedSegments: number;
-  /** In clean segments, less the reserve. */
-  freeBytes: number;
-  /** The newest one, after any recovery. */
-  checkpoint: number;
-  checkpoints: number;
-  snapshots: number;
-  inodes: number;
-  /** False if it is mounted, or was not unmounted. */
-  clean: boolean;
-  /** Whether the kernel has flagged damage. */
-  errors: boolean;
-  features: string[];
   created: Date;
-  written: Date;
 }
 
 /** The newest state, and what is derived from it. */
