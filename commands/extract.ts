@@ -1,7 +1,9 @@
 import { Flags } from '@oclif/core';
 import { formatSize, plural } from '../lib/base/units.js';
+import { isLoopOf } from '../lib/device/loops.js';
 import { extract, extractTar } from '../lib/tree/extract.js';
 import { hostIdentity } from '../lib/tree/host-stat.js';
+import { select } from '../lib/tree/tree-node.js';
 import { atFlag, extractFlags, generationFlag, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { withOutputFile } from '../src/output-file.js';
@@ -44,9 +46,13 @@ What cannot be done, such as setting owners or making devices without root, is l
     if (toStdout && isatty(1))
       throw usageError('a tar archive is not written to a terminal', 'Redirect it, or name a file.');
     const root = this.openReader(args.image, flags).root(flags.at);
-    if (hostIdentity(args.dest) === hostIdentity(args.image))
+    if (
+      hostIdentity(args.dest) === hostIdentity(args.image) ||
+      (flags.tar && flags.overwrite && isLoopOf(args.dest, args.image))
+    )
       throw usageError('DEST is the image itself', 'Name another.');
-    if (toStdout) this.stopSignals = ['SIGINT'];
+    // A wrong path must fail before an existing archive is touched.
+    select(root, flags.path);
     if (!flags.tar && args.dest.endsWith('.tar'))
       warn(`${args.dest} will be a directory; --tar makes an archive`);
 

@@ -39,7 +39,6 @@ Stdout carries the stream, so --json reports on stderr. If the reader goes away 
         'Pipe it to `lfs receive`, or redirect it to a file.',
       );
     const volume = this.openVolume(args.image, flags);
-    this.stopSignals = ['SIGINT'];
     try {
       const result = await this.task(flags.quiet ? undefined : 'Sending:', (task) =>
         send(volume, args.ref, (data) => writeAll(1, data), { ...task, parent: flags.parent }),

@@ -12,6 +12,8 @@ import { type Held, openReader, type Reader } from './reader.js';
 import { describeFailure, type Failure, printFailure, warn } from './report.js';
 import { refuseMisspeltFlags } from './suggest.js';
 
+const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+
 /** With much memory to hand, V8 lets garbage grow to several times what is live. Only long work minds. */
 function limitGarbage(): void {
   void import('node:v8').then((v8) => v8.setFlagsFromString('--heap-growing-percent=30'));
@@ -21,8 +23,6 @@ function limitGarbage(): void {
 export abstract class LfsCommand extends Command {
   static override baseFlags = { json: jsonFlag, ...placementFlags };
 
-  /** These cancel a task in good order. One that may block on a pipe for ever leaves some to kill it. */
-  protected stopSignals: NodeJS.Signals[] = ['SIGINT', 'SIGTERM', 'SIGHUP'];
   private readonly volumes: Held[] = [];
 
   /** Returns the exit status. */
@@ -130,7 +130,7 @@ export abstract class LfsCommand extends Command {
       process.nextTick(() => process.off(signal, stop));
     };
     setTimeout(limitGarbage, 500).unref();
-    for (const signal of this.stopSignals) process.on(signal, stop);
+    for (const signal of STOP_SIGNALS) process.on(signal, stop);
     // The handlers stay: a signal that comes during the commit must not make a finished change look failed.
     return withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress }));
   }

@@ -1,44 +1,88 @@
 import fs from 'node:fs';
 import { syncDirectoryOf } from '../lib/base/bytes.js';
-import { LfsError, onHost } from '../lib/base/errors.js';
-import { decodeName, hostPath } from '../lib/base/names.js';
+import { hasErrno, LfsError, onHost } from '../lib/base/errors.js';
+import { hostPath } from '../lib/base/names.js';
+import { FileDevice } from '../lib/device/file-device.js';
 import { standInFor } from '../lib/tree/host-path.js';
 import { ClosedPipe, syncIfFile, writeAll } from './output.js';
 
-/** Lets `produce` write the file `path`. One that is there already goes only once the new one is whole. */
+interface Opened {
+  fd: number;
+  /** The file that was made for this, if any. */
+  made?: string;
+}
+
+/** Undefined where a new file could not take the old one's place: one with other names, or another's, for example. */
+function openStandIn(path: string): Opened | undefined {
+  const old = fs.lstatSync(hostPath(path), { throwIfNoEntry: false });
+  if (!old?.isFile() || old.nlink > 1) return undefined;
+  const made = standInFor(path);
+  let fd: number | undefined;
+  try {
+    fd = fs.openSync(hostPath(made), 'wx', 0o600);
+    fs.fchownSync(fd, old.uid, old.gid);
+    fs.fchmodSync(fd, old.mode & 0o777);
+    return { fd, made };
+  } catch (error) {
+    if (fd !== undefined) fs.closeSync(fd);
+    if (fd !== undefined) fs.unlinkSync(hostPath(made));
+    if (hasErrno(error, 'EACCES', 'EPERM', 'EROFS')) return undefined;
+    throw error;
+  }
+}
+
+function open(path: string, found: fs.Stats | undefined, overwrite: boolean): Opened {
+  const isStream = found?.isFIFO() || found?.isCharacterDevice();
+  try {
+    const standIn = overwrite ? openStandIn(path) : undefined;
+    return (
+      standIn ?? {
+        fd: fs.openSync(hostPath(path), overwrite || isStream ? 'w' : 'wx'),
+        made: found ? undefined : path,
+      }
+    );
+  } catch (error) {
+    if (!hasErrno(error, 'EEXIST')) throw error;
+    throw new LfsError('exists', `${path} already exists`, 'Pass --overwrite to replace it.');
+  }
+}
+
+function replace(path: string, standIn: string): void {
+  try {
+    fs.renameSync(hostPath(standIn), hostPath(path));
+  } catch (error) {
+    // A file that is mounted by itself, as into a container, can only be written over.
+    if (!hasErrno(error, 'EBUSY')) throw error;
+    fs.copyFileSync(hostPath(standIn), hostPath(path));
+    fs.unlinkSync(hostPath(standIn));
+  }
+}
+
+/** Lets `produce` write the file `path`. Where it can, one that is there already goes only once the new one is whole. */
 export async function withOutputFile<T>(
   path: string,
   overwrite: boolean,
   produce: (output: (data: Buffer) => void) => Promise<T>,
 ): Promise<T> {
   const action = `create ${path}`;
-  const existing = onHost(action, () => fs.statSync(hostPath(path), { throwIfNoEntry: false }));
-  if (existing?.isBlockDevice() || existing?.isDirectory())
-    throw new LfsError(
-      'wrong-type',
-      `${path} is a ${existing.isDirectory() ? 'directory' : 'block device'}`,
-      'Name a file, or - for stdout.',
-    );
-  if (existing?.isFile() && !overwrite)
-    throw new LfsError('exists', `${path} already exists`, 'Pass --overwrite to replace it.');
-  const isStream = existing !== undefined && !existing.isFile();
-  const replaced = existing?.isFile() ? decodeName(fs.realpathSync(hostPath(path), 'buffer')) : undefined;
-  const written = hostPath(replaced ? standInFor(replaced) : path);
-  const fd = onHost(action, () =>
-    fs.openSync(written, isStream ? 'w' : 'wx', existing && existing.mode & 0o777),
-  );
+  const found = onHost(action, () => fs.statSync(hostPath(path), { throwIfNoEntry: false }));
+  // This refuses a device that is mounted or in use.
+  const device = overwrite && found?.isBlockDevice() ? FileDevice.open(path, { writable: true }) : undefined;
+  const { fd, made } = onHost(action, () => open(path, found, overwrite));
   try {
     const result = await produce((data) => writeAll(fd, data, path));
     syncIfFile(fd, path);
-    if (replaced) onHost(action, () => fs.renameSync(written, hostPath(replaced)));
-    if (!isStream) syncDirectoryOf(replaced ?? path);
+    device?.flush();
+    if (made !== undefined && made !== path) onHost(action, () => replace(path, made));
+    if (made !== undefined) syncDirectoryOf(path);
     return result;
   } catch (error) {
-    if (!isStream) fs.rmSync(written, { force: true });
+    if (made !== undefined) fs.rmSync(hostPath(made), { force: true });
     throw error instanceof ClosedPipe
       ? new LfsError('io', `the reader of ${path} left before the end`)
       : error;
   } finally {
     fs.closeSync(fd);
+    device?.close();
   }
 }

@@ -10,7 +10,7 @@ import {
   superRootIsIntact,
 } from '../format/super-root.js';
 import { STATE_CLEAN, type Superblock } from '../format/superblock.js';
-import { cnoAfter, nextLog } from '../log/follow.js';
+import { checkpointGap, nextLog } from '../log/follow.js';
 import { hasSuperRoot, type Log, logEnd } from '../log/log-reader.js';
 import type { Findings } from './findings.js';
 import { compareLogs, type SummaryIndex } from './summary-index.js';
@@ -64,7 +64,7 @@ function superRootLogs(index: SummaryIndex): Log[] {
     wasAbandoned =
       last !== undefined &&
       log.header.created < last.header.created &&
-      (wasAbandoned || (log.header.cno <= last.header.cno && index.reader.isIntact(last)));
+      (wasAbandoned || (checkpointGap(last, log) < 0 && index.reader.isIntact(last)));
     if (!wasAbandoned) logs.push(log);
   }
   return logs.reverse();
@@ -84,7 +84,7 @@ function continues({ geometry }: SummaryIndex, log: Log, next: Log): boolean {
   const room = geometry.segmentEnd(geometry.segmentOf(log.start)) - logEnd(log);
   return (
     (next.start === logEnd(log) || room < MAX_UNUSED_BLOCKS) &&
-    next.header.cno === cnoAfter(log) &&
+    checkpointGap(log, next) === 0 &&
     next.header.created >= log.header.created &&
     (!hasSuperRoot(log) || isWholeCheckpoint(next))
   );

@@ -30,10 +30,14 @@ function covers({ offset, size, isLimited }: Loop, other: Loop): boolean {
   return other.offset >= offset && other.offset < offset + (isLimited || offset === 0 ? size : 1);
 }
 
+function loopAt(target: fs.Stats, loops: Loop[]): Loop | undefined {
+  const { major, minor } = splitDevice(target.rdev);
+  return target.isBlockDevice() ? loops.find((loop) => loop.number === `${major}:${minor}`) : undefined;
+}
+
 export function refuseIfAttached(path: string, target: fs.Stats): void {
   const loops = attachedLoops();
-  const { major, minor } = splitDevice(target.rdev);
-  const own = target.isBlockDevice() ? loops.find((loop) => loop.number === `${major}:${minor}`) : undefined;
+  const own = loopAt(target, loops);
   const other = loops.find(
     (loop) =>
       sameStorage(loop.backing, target) ||
@@ -69,4 +73,10 @@ export function findHiddenLoop(path: string, target: fs.Stats): Loop | undefined
   };
   const loop = target.isFile() ? attachedLoops().find(fits) : undefined;
   return loop && isOpenForWriting(path) ? loop : undefined;
+}
+
+/** Whether `device` is a loop that shows `file`. */
+export function isLoopOf(device: string, file: string): boolean {
+  const [outer, inner] = [device, file].map((path) => fs.statSync(hostPath(path), { throwIfNoEntry: false }));
+  return outer !== undefined && sameStorage(loopAt(outer, attachedLoops())?.backing, inner);
 }

@@ -26,26 +26,23 @@ export function successorsOf(log: Log, geometry: Geometry): Successor[] {
   return room >= MIN_LOG_BLOCKS ? [{ block: logEnd(log), sequence }, inNextSegment] : [inNextSegment];
 }
 
-/** The checkpoint that the log after `log` belongs to. */
-export function cnoAfter(log: Log): number {
-  return log.header.cno + Number(hasSuperRoot(log));
-}
-
-/**
- * After a crash the kernel writes the same segments with the same sequence numbers again, and what it had
- * abandoned stays further on. Only the checkpoint number gives that away. Old headers have none.
- */
-function goesBack(log: Log, next: Log): boolean {
-  return (
-    [log, next].every(({ header }) => header.headerBytes > OLD_HEADER_SIZE) && next.header.cno < cnoAfter(log)
-  );
+/** How many checkpoints `next` is past the one that should follow `log`. Old headers do not say, and give 0. */
+export function checkpointGap(log: Log, next: Log): number {
+  if ([log, next].some(({ header }) => header.headerBytes <= OLD_HEADER_SIZE)) return 0;
+  return next.header.cno - log.header.cno - Number(hasSuperRoot(log));
 }
 
 export function nextLog(reader: LogReader, log: Log): Log | undefined {
   if (!Number.isSafeInteger(log.header.sequence + 1)) return undefined;
   for (const { block, sequence } of successorsOf(log, reader.geometry)) {
     const candidate = reader.logAt(block);
-    if (candidate?.header.sequence === sequence && !goesBack(log, candidate) && reader.isIntact(candidate))
+    // After a crash the kernel uses the same segments and sequence numbers again, and what it had abandoned stays
+    // further on. Only the checkpoint number gives that away.
+    if (
+      candidate?.header.sequence === sequence &&
+      checkpointGap(log, candidate) >= 0 &&
+      reader.isIntact(candidate)
+    )
       return candidate;
   }
   return undefined;

@@ -1,8 +1,15 @@
 import fs from 'node:fs';
-import { encodeName, type HostPath, hostPath } from '../base/names.js';
+import { encodeName, type HostPath, hostPath, nameLength } from '../base/names.js';
 
 /** PATH_MAX is 4096 bytes, and a UTF-16 unit takes up to three. */
 const SAFE_UNITS = 1000;
+const SAFE_BYTES = 4000;
+/** Linux's O_PATH, which needs no permission to read. */
+const WAYPOINT_FLAGS = fs.constants.O_DIRECTORY | (process.platform === 'linux' ? 0o10000000 : 0);
+
+function isShort(path: string): boolean {
+  return path.length <= SAFE_UNITS || (path.length <= SAFE_BYTES && nameLength(path) <= SAFE_BYTES);
+}
 
 /**
  * Open directories along the last long path, each less than PATH_MAX below the one before. Reusing them keeps a
@@ -35,14 +42,14 @@ function approach(path: string): Buffer {
     start = end
   ) {
     const step = path.slice(start, end);
-    waypoints.push({ end, step, fd: fs.openSync(fromWaypoint(step), fs.constants.O_DIRECTORY) });
+    waypoints.push({ end, step, fd: fs.openSync(fromWaypoint(step), WAYPOINT_FLAGS) });
   }
   return fromWaypoint(path.slice(start));
 }
 
 /** Calls `use` with a path that the kernel accepts, however long `path` is. It is good until the next call. */
 export function atHostPath<T>(path: string, use: (path: HostPath) => T): T {
-  return use(path.length <= SAFE_UNITS ? hostPath(path) : approach(path));
+  return use(isShort(path) ? hostPath(path) : approach(path));
 }
 
 /** For a call that takes two paths. */
@@ -51,9 +58,9 @@ export function atHostPaths<T>(
   second: string,
   use: (first: HostPath, second: HostPath) => T,
 ): T {
-  if (first.length <= SAFE_UNITS) return atHostPath(second, (at) => use(hostPath(first), at));
+  if (isShort(first)) return atHostPath(second, (at) => use(hostPath(first), at));
   const cut = first.lastIndexOf('/');
-  const fd = atHostPath(first.slice(0, cut), (at) => fs.openSync(at, fs.constants.O_DIRECTORY));
+  const fd = atHostPath(first.slice(0, cut), (at) => fs.openSync(at, WAYPOINT_FLAGS));
   try {
     return atHostPath(second, (at) => use(encodeName(`/proc/self/fd/${fd}${first.slice(cut)}`), at));
   } finally {

@@ -232,7 +232,12 @@ export class HostSink implements TreeSink<HostDirectory> {
   }
 
   private describe(path: string, item: Item): void {
-    this.guard(path, () => atHostPath(path, (at) => this.applyAttributes(at, item)));
+    try {
+      this.guard(path, () => atHostPath(path, (at) => this.applyAttributes(at, item)));
+    } catch (error) {
+      if (!(error instanceof EntryFailure)) throw error;
+      this.incomplete.push({ path: item.path, reason: `its attributes could not be set: ${error.message}` });
+    }
   }
 
   private applyAttributes(

@@ -160,3 +160,16 @@ test('enough files for the second thread come out the same, and are kept or repl
   succeeds('extract', image, out, '--overwrite');
   expect(manifestOfDirectory(out)['/6/9/20']).toEqual(manifestOfDirectory(tree)['/6/9/20']);
 });
+
+test('files get their own owner and mode, whatever the umask and the directory would give them', () => {
+  const modes = [0o644, 0o666, 0o666, 0o600, 0o755, 0o4755, 0o644];
+  const tree = makeTree(Object.fromEntries(modes.map((_, index) => [`${index >> 2}/${index}`, 'x'])));
+  modes.forEach((mode, index) => fs.chmodSync(`${tree}/${index >> 2}/${index}`, mode));
+  const [image, out] = [scratchPath(), makeTree({})];
+  succeeds('mkfs', image, '--from', tree);
+  fs.mkdirSync(`${out}/1`);
+  if (isRoot) fs.chownSync(`${out}/1`, 0, 1234);
+  fs.chmodSync(`${out}/1`, 0o2775);
+  expect(shell('umask 027; lfs extract "$1" "$2" --overwrite', image, out).status).toBe(0);
+  expect(manifestOfDirectory(out)).toEqual(manifestOfDirectory(tree));
+});

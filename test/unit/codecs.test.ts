@@ -19,6 +19,7 @@ import { encodeDirectoryBlock, recordLength, scanDirectoryBlock } from '../../li
 import { decodeNode, decodeRoot, encodeNode, encodeRoot, nodeCapacity } from '../../lib/format/map-node';
 import { readU64, writeU64 } from '../../lib/format/struct';
 import { decodeFinfos, encodeFinfos } from '../../lib/format/summary';
+import { noise } from '../support/random';
 import { decodePax, encodePax, formatPaxTime, parsePaxTime } from '../../lib/tree/tar-format';
 
 const bytes = (minLength, maxLength = minLength) =>
@@ -201,4 +202,10 @@ test('pax records and times round-trip', () => {
     fc.property(fc.bigInt(-(10n ** 25n), 10n ** 25n), (time) => parsePaxTime(formatPaxTime(time)) === time),
   );
   expect(parsePaxTime('-1.5')).toBe(-1_500_000_000n);
+});
+
+test('the checksum is the same from every implementation, also once the accelerated one has taken over', () => {
+  const data = noise(1 << 20);
+  const expected = crcjam(data.subarray(3), 0x12345678) >>> 0;
+  for (let round = 0; round < 20; round++) expect(checksum(0x12345678, data.subarray(3))).toBe(expected);
 });

@@ -165,7 +165,8 @@ test.skipIf(!has.loop)(
     const whole = attach(disk);
     attach('--offset', '1M', disk);
     fails(1, /is attached/, 'tune', whole, '-L', 'x');
-    fails(1, /is a block device/, 'extract', image, whole, '--tar', '-f');
+    fails(1, /is attached/, 'extract', image, whole, '--tar', '-f');
+    fails(2, /the image itself/, 'extract', disk, whole, '--tar', '-f');
   },
 );
 

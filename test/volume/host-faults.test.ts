@@ -102,7 +102,12 @@ test('an archive is replaced only by a whole one', async () => {
   expect(result).toMatchObject({ status: 1, stderr: expect.stringMatching(/too large/) });
   expect(fs.readdirSync(home)).toEqual(['old.tar']);
   expect(fs.readFileSync(`${home}/old.tar`, 'utf8')).toBe('mine');
+  fs.chmodSync(`${home}/old.tar`, 0o660);
   succeeds('extract', image, `${home}/old.tar`, '--tar', '-f');
+  expect(fs.statSync(`${home}/old.tar`).mode & 0o777).toBe(0o660);
+  const throughDescriptor =
+    'exec 3<>"$2/open"; lfs extract -q "$1" /dev/fd/3 --tar -f; cmp "$2/old.tar" - <&3';
+  expect(shell(throughDescriptor, image, home).status).toBe(0);
   expect(shell('tar tf "$1/old.tar"', home).stdout).toBe('./\na\nb\n');
 });
 

@@ -1,0 +1,94 @@
+// The compact forms must say exactly what the plain ones do.
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { ScanProofCache } from '../../lib/base/cache';
+import { DatPage } from '../../lib/check/dat-page';
+import { DatEntry } from '../../lib/format/records';
+import { encodeFinfos, SummaryHeader } from '../../lib/format/summary';
+import { BlockList } from '../../lib/log/block-list';
+import { bitRun, flipBits, testBit } from '../../lib/metadata/entry-pool';
+
+const near = fc.constantFrom(0, 1, 2, 5, 2 ** 32 - 3, 2 ** 32, 2 ** 53 - 40);
+
+test('a page of the DAT reads and encodes as its block, in stretches that are truly alike', () => {
+  const run = fc.record({
+    block: near,
+    start: near,
+    end: fc.constantFrom(1, 7, Infinity),
+    count: fc.nat(20),
+  });
+  fc.assert(
+    fc.property(fc.array(run), (runs) => {
+      const data = Buffer.alloc(1024);
+      const entries = runs.flatMap(({ count, block, ...rest }) =>
+        Array.from({ length: count }, (_, index) => ({ block: block && block + index, ...rest })),
+      );
+      entries.slice(0, 32).forEach((entry, index) => DatEntry.encode(entry, data, index * 32));
+      const page = new DatPage(64, 96, { blockSize: 1024, datEntrySize: 32 }, data);
+      expect(page.data).toEqual(data);
+      for (let index = 0; index < 32; index++) {
+        const { address, start, end, count } = page.stretch(64 + index, 32 - index);
+        for (let next = 0; next < count; next++)
+          expect(DatEntry.decode(data, (index + next) * 32)).toMatchObject({
+            block: address && address + next,
+            start,
+            end,
+          });
+      }
+    }),
+  );
+});
+
+test('a list of runs gives back the blocks of its summary, in any order of asking', () => {
+  const run = fc.record({ ino: fc.constantFrom(3, 11, 12), pointer: near, key: near, count: fc.nat(6) });
+  fc.assert(
+    fc.property(fc.array(run), fc.array(fc.nat()), (runs, questions) => {
+      const finfos = runs.map(({ ino, pointer, key, count }) => ({
+        ino,
+        cno: 4,
+        binfos: Array.from({ length: count }, (_, index) => ({
+          pointer: ino === 3 ? 0 : pointer + index + (index >> 2),
+          key: key + index,
+          level: 0,
+        })),
+      }));
+      const summary = SummaryHeader.encode({ headerBytes: 64, finfos: finfos.length }, Buffer.alloc(4096));
+      const list = new BlockList(summary.subarray(0, encodeFinfos(finfos, summary, 1024)), 1024, 100);
+      const blocks = finfos
+        .flatMap(({ ino, cno, binfos }) => binfos.map((binfo) => ({ ino, cno, ...binfo })))
+        .map((block, index) => ({ ...block, address: 100 + index }));
+      expect(list.blocks()).toEqual(blocks);
+      for (const index of blocks.length > 0 ? questions.map((question) => question % blocks.length) : []) {
+        const { address, pointer } = blocks[index];
+        const rest = blocks.slice(index);
+        const breaks = rest.findIndex((block, step) => block.ino === 3 || block.pointer !== pointer + step);
+        expect(list.countAgreeing(address, pointer, 1000)).toBe(breaks < 0 ? rest.length : breaks);
+      }
+    }),
+  );
+});
+
+test('runs of bits are flipped and measured as single bits would be', () => {
+  fc.assert(
+    fc.property(fc.array(fc.tuple(fc.nat(60), fc.nat(60))), (ranges) => {
+      const [bitmap, bits] = [Buffer.alloc(16), Array(128).fill(false)];
+      for (const [first, count] of ranges) {
+        const differs = bits.slice(first, first + count).indexOf(!bits[first]);
+        expect(bitRun(bitmap, first, bits[first], count)).toBe(differs < 0 ? count : differs);
+        flipBits(bitmap, first, count);
+        for (let bit = first; bit < first + count; bit++) bits[bit] = !bits[bit];
+      }
+      expect(bits.map((_, bit) => testBit(bitmap, bit))).toEqual(bits);
+    }),
+  );
+});
+
+test('a scan does not stay in the cache, and what is fetched twice does', () => {
+  const cache = new ScanProofCache(1000);
+  const keys = Array.from({ length: 500 }, (_, key) => key);
+  const held = () => keys.filter((key) => cache.get(key) === key).length;
+  for (const key of keys) cache.set(key, key);
+  expect(held()).toBeLessThanOrEqual(32);
+  for (const key of keys) cache.set(key, key);
+  expect(held()).toBe(500);
+});
