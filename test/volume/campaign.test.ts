@@ -1,6 +1,6 @@
 // Seeded damage to every field of every structure, and to whole blocks and segments.
 import { expect, test } from 'vitest';
-import { diff, extractTar, fsck, history, LfsError, lookup, salvage, Volume } from '../../lib';
+import { clean, diff, extractTar, fsck, history, LfsError, lookup, salvage, Volume } from '../../lib';
 import { dump } from '../../lib/inspect/dump';
 import { damageKinds, inodesByPath, overlay, survey } from '../support/damage';
 import { volumeWithHistory } from '../support/history-volume';
@@ -8,7 +8,7 @@ import { describeNode, manifestOf } from '../support/manifest';
 import { seededRandom } from '../support/random';
 import { scratchPath } from '../support/scratch';
 import { unpack } from '../support/corpus';
-import { loadDevice } from '../support/crash';
+import { loadDevice, stateOf } from '../support/crash';
 import { has } from '../support/needs';
 
 const CASES = Number(process.env.LFS_CAMPAIGN ?? 520);
@@ -150,3 +150,34 @@ test.each(Object.keys(VOLUMES))(
   },
   3_600_000,
 );
+
+test('cleaning a volume with a damaged DAT costs nothing that a repair alone would have kept', async () => {
+  const base = await volumeWithHistory({ blocksPerSegment: 16 });
+  const kinds = damageKinds(survey(base));
+  const repaired = async (device) => {
+    await fsck(device, { repair: 'all' });
+    const { latest, snapshots } = stateOf(device);
+    return JSON.stringify([latest, snapshots]);
+  };
+  const failures = [];
+  let [cases, cleaned] = [0, 0];
+  for (let index = 0; cases < CASES / 4; index++) {
+    const device = overlay(base);
+    const { what } = kinds[index % kinds.length](
+      device,
+      seededRandom(`${process.env.LFS_SEED ?? ''}clean/${index}`),
+    );
+    // A lifetime that is wrong yet possible shows only in the trees, which the cleaner does not walk.
+    if (!/^(DAT|bitmap|group)/.test(what) || /(start|end) (up|down|bit)/.test(what)) continue;
+    cases++;
+    const copy = overlay(device);
+    copy.discard = (offset, length) => (copy.write(Buffer.alloc(length), offset), true);
+    await survives(async () => {
+      await clean(Volume.open(copy, { writable: true }), { all: true, protect: 0, discard: true });
+      cleaned++;
+    });
+    if ((await repaired(copy)) !== (await repaired(overlay(device)))) failures.push(`${index}: ${what}`);
+  }
+  expect(failures).toEqual([]);
+  expect(cleaned).toBeGreaterThan(cases / 4);
+}, 3_600_000);
