@@ -1,4 +1,5 @@
 // Each job at full size beside itself at a tenth. A job is a sequence of commands, timed together.
+import fs from 'node:fs';
 import { join } from 'node:path';
 import { mkfs, Volume } from '../dist/lib/index.js';
 import { LFS, sh, timed, work } from './measure.js';
@@ -32,17 +33,20 @@ async function build(name, options, fill) {
   volume.close();
 }
 
-/** The source is a volume too, since the host would need minutes to make a million files. */
-const manyFiles = (perDirectory) => async (count) => {
-  const fill = (transaction) => {
-    for (let index = 0; index < count; index++) {
-      const directory = `/${Math.floor(index / perDirectory)}`;
-      if (index % perDirectory === 0) transaction.mkdir(directory);
-      transaction.writeFile(`${directory}/file-${index}`, index % 20 === 0 ? `${index}` : '');
-    }
-  };
-  await build('scale.source', { size: 2 ** 31 }, (volume) => volume.transact(fill));
-  return ['mkfs -q scale.img --from scale.source', 'fsck -fn scale.img', 'ls -R scale.img'];
+/** Each has a few bytes, and so takes a block. */
+const manyFiles = (perDirectory) => (count) => {
+  for (let index = 0; index < count; index++) {
+    const directory = join(work, `scale.source/${Math.floor(index / perDirectory)}`);
+    if (index % perDirectory === 0) fs.mkdirSync(directory, { recursive: true });
+    fs.writeFileSync(`${directory}/file-${index}`, `${index}`);
+  }
+  sh('sync');
+  return [
+    'mkfs -q scale.img --from scale.source',
+    'sync -q scale.img scale.source',
+    'fsck -fn scale.img',
+    'ls -R scale.img',
+  ];
 };
 
 export const jobs = {

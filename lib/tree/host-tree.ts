@@ -1,5 +1,4 @@
 import fs from 'node:fs';
-import { dataRuns, readFully } from '../base/bytes.js';
 import { hasErrno, hostError, LfsError, onHost, orUndefined } from '../base/errors.js';
 import {
   type DeviceNumber,
@@ -9,7 +8,7 @@ import {
   typeOfMode,
 } from '../base/file-mode.js';
 import { decodeName, type HostPath, hostPath, joinPath } from '../base/names.js';
-import { native } from '../base/native.js';
+import { HostContent } from './host-content.js';
 import { atHostPath } from './host-path.js';
 import {
   hasAttributes,
@@ -18,20 +17,13 @@ import {
   OPEN_FLAGS,
   statFollowing,
   statLink,
-  statOpen,
 } from './host-stat.js';
 import { BATCH_BYTES, ReadAhead } from './read-ahead.js';
-import type { Extent, FileContent, TreeEntry, TreeNode, TreeSource } from './tree-node.js';
+import type { FileContent, TreeEntry, TreeNode, TreeSource } from './tree-node.js';
 
 const READ_AHEAD_FROM_FILES = 2000;
-const SEEK_DATA = 3;
-const SEEK_HOLE = 4;
-const SCAN_BYTES = 1 << 20;
-
-function changed(): LfsError {
-  return new LfsError('io', 'it changed while it was being read');
-}
-
+/** Each takes over half a KiB. Directories past this many entries are simply read again. */
+const MAX_RECALLED = 200_000;
 function unreadable(error: unknown): unknown {
   return hasErrno(error, 'ENOENT') ? new LfsError('not-found', 'it vanished') : hostError(error, 'read it');
 }
@@ -50,68 +42,17 @@ function listNames(path: HostPath): string[] {
   return fs.readdirSync(path, 'buffer').map((name) => decodeName(name));
 }
 
-class HostContent implements FileContent {
-  constructor(
-    private readonly fd: number,
-    private readonly listed: HostStat,
-  ) {}
-
-  extents(): Iterable<Extent> {
-    const { size, allocated } = this.listed;
-    if (allocated >= size) return size > 0 ? [{ offset: 0, length: size }] : [];
-    const lseek = native('lseek');
-    return lseek
-      ? this.seekExtents((from, whence) => Number(lseek(this.fd, from, whence)))
-      : this.scanExtents();
-  }
-
-  private *seekExtents(lseek: (from: number, whence: number) => number): Generator<Extent> {
-    const { size } = this.listed;
-    const seek = (from: number, whence: number, otherwise: number): number => {
-      try {
-        return Math.min(size, lseek(from, whence));
-      } catch (error) {
-        return hasErrno(error, 'ENXIO') ? size : otherwise;
-      }
-    };
-    for (let offset = seek(0, SEEK_DATA, 0); offset < size;) {
-      const end = Math.max(offset + 1, seek(offset, SEEK_HOLE, size));
-      yield { offset, length: end - offset };
-      offset = seek(end, SEEK_DATA, end);
-    }
-  }
-
-  /** With no way to ask where the holes are, read the file to see. */
-  private *scanExtents(): Generator<Extent> {
-    const { size } = this.listed;
-    const buffer = Buffer.allocUnsafe(Math.min(size, SCAN_BYTES));
-    for (let start = 0; start < size; start += SCAN_BYTES) {
-      const data = buffer.subarray(0, Math.min(SCAN_BYTES, size - start));
-      this.read(data, start);
-      yield* dataRuns(data, start);
-    }
-  }
-
-  read(into: Buffer, offset: number): void {
-    if (onHost('read it', () => readFully(this.fd, into, offset)) < into.length) throw changed();
-  }
-
-  verify(): void {
-    const now = onHost('read it', () => statOpen(this.fd));
-    const { ino, size, mtimeNs, ctimeNs } = this.listed;
-    if (now.ino !== ino || now.size !== size || now.mtimeNs !== mtimeNs || now.ctimeNs !== ctimeNs)
-      throw changed();
-  }
-
-  close(): void {
-    fs.closeSync(this.fd);
-  }
-}
-
 /** What a tree that is walked twice learns the first time. */
 class Recall {
   private readonly files: HostNode[] = [];
   private reader?: ReadAhead;
+  private room = MAX_RECALLED;
+
+  admits(entries: number): boolean {
+    if (entries > this.room) return false;
+    this.room -= entries;
+    return true;
+  }
 
   note(node: HostNode): void {
     const isSimple =
@@ -143,11 +84,12 @@ class HostEntry implements TreeEntry {
   constructor(
     private readonly parent: HostNode,
     readonly name: string,
+    private readonly recall?: Recall,
   ) {}
 
   load(): HostNode {
     if (this.node) return this.node;
-    const { recall } = this.parent;
+    const { recall } = this;
     const path = joinPath(this.parent.path, this.name);
     const node = new HostNode(path, access(path, statLink), recall);
     recall?.note((this.node = node));
@@ -164,7 +106,7 @@ class HostNode implements TreeNode {
   constructor(
     readonly path: string,
     readonly stat: HostStat,
-    readonly recall?: Recall,
+    private readonly recall?: Recall,
   ) {
     const type = typeOfMode(stat.mode);
     if (!type) throw new LfsError('unsupported', 'it is of a type that a volume cannot hold');
@@ -213,12 +155,11 @@ class HostNode implements TreeNode {
   }
 
   entries(): TreeEntry[] {
-    const listing =
-      this.listing ??
-      access(this.path, listNames)
-        .sort()
-        .map((name) => new HostEntry(this, name));
-    if (this.recall) this.listing = listing;
+    if (this.listing) return this.listing;
+    const names = access(this.path, listNames).sort();
+    const recall = this.recall?.admits(names.length) ? this.recall : undefined;
+    const listing = names.map((name) => new HostEntry(this, name, recall));
+    if (recall) this.listing = listing;
     return listing;
   }
 
@@ -264,7 +205,8 @@ export function openHostSource(path: string): TreeSource {
 
 /** Recognises an image among the files of a host tree, under any of its names. */
 export function sameFileAs(image: unknown): (node: TreeNode) => boolean {
-  const stat = typeof image === 'string' && fs.existsSync(image) ? statFollowing(image) : undefined;
+  const stat =
+    typeof image === 'string' && fs.existsSync(hostPath(image)) ? statFollowing(hostPath(image)) : undefined;
   return (node) =>
     node instanceof HostNode && node.type === 'file' && stat !== undefined && node.isSameFile(stat);
 }
