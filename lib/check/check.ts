@@ -3,30 +3,26 @@ import type { Pacer } from '../base/pacer.js';
 import { LenientDevice } from '../device/lenient-device.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { Geometry } from '../format/geometry.js';
-import { IFILE_INO, isRootMetadata } from '../format/inode.js';
-import { NAMES_INO } from '../format/snapshot-names.js';
+import { isRootMetadata } from '../format/inode.js';
 import { FEATURE_BLOCK_COUNT } from '../format/superblock.js';
 import type { ChecksumQueue } from '../log/checksum-queue.js';
 import { type Log, LogReader } from '../log/log-reader.js';
 import { holdsCheckpoint } from '../metadata/liveness.js';
-import { noSuchCheckpoint } from '../volume/catalog.js';
 import { type Anchor, findAnchor, isWholeCheckpoint, newestSoundHead } from './anchor.js';
 import { correctBookkeeping } from './bookkeeping.js';
 import { CheckpointCheck, describeLoss } from './checkpoint-check.js';
 import { DatCheck } from './dat-check.js';
-import { CURRENT } from './dat-table.js';
 import { Evidence } from './evidence.js';
 import { Findings } from './findings.js';
-import type { BlockMemo } from './ifile-check.js';
 import { buryBadNodes, endLeaks, refineGuesses } from './lifetimes.js';
 import { MapCheck } from './map-check.js';
-import { checkNames } from './names-check.js';
 import type { Pass } from './problems.js';
-import { blameLog, blameTruncation, findBadLogs, startScrub } from './scrub.js';
+import { findBadLogs, startScrub } from './scrub.js';
 import { SegmentCheck, type SegmentPlan } from './segment-check.js';
 import { SummaryIndex } from './summary-index.js';
 import { checkSuperblocks, type TrustedSuperblock } from './superblock-check.js';
-import { TreeCheck } from './tree-check.js';
+import type { TreeCheck } from './tree-check.js';
+import { TreePasses } from './trees.js';
 
 export interface CheckOptions {
   scrub?: boolean;
@@ -69,28 +65,6 @@ export async function checkFoundation(
   return { device, superblock, index, anchor: findAnchor(index, superblock.cursors, findings), findings };
 }
 
-function checkTotals(tree: TreeCheck, countsBlocks: boolean): void {
-  const { inodes, blocks } = tree.totals();
-  const { cno, inodes: recordedInodes, blocks: recordedBlocks } = tree.checkpoint;
-  if (tree.needsRepair || (inodes === recordedInodes && (blocks === recordedBlocks || !countsBlocks))) return;
-  tree.report(
-    'cpfile-counts',
-    IFILE_INO,
-    `checkpoint ${cno} has ${inodes} inodes and ${blocks} blocks, but says ${recordedInodes} and ${recordedBlocks}`,
-  );
-}
-
-function hasNameBlocks({ table, index }: Evidence): boolean {
-  let found = false;
-  table.forEachAllocated((pointer, flags) => {
-    found ||=
-      !(flags & CURRENT) &&
-      table.end(pointer) === Infinity &&
-      index.at(table.address(pointer))?.ino === NAMES_INO;
-  });
-  return found;
-}
-
 async function checkFrom(
   foundation: Foundation,
   pacer: Pacer,
@@ -116,43 +90,20 @@ async function checkFrom(
   await begin('cpfile');
   checkpoints.run(maps);
   refineGuesses(evidence);
-  const written = !checksums ? [] : salvage ? index.allLogs() : [...segments.writtenLogs()];
-  let badLogs: Log[] | undefined;
 
   await begin('inodes');
-  let memo: BlockMemo = new Map();
-  const checkTree = async (cno: number): Promise<TreeCheck> => {
-    const record = checkpoints.records.get(cno);
-    if (!record) throw noSuchCheckpoint(cno);
-    const tree = new TreeCheck(evidence, maps, record);
-    await tree.run(memo, pacer);
-    memo = tree.ifile.memo;
-    if (cno === evidence.cno)
-      checkpoints.honourNames(
-        checkNames(evidence, maps, tree, !tree.inodes.has(NAMES_INO) && hasNameBlocks(evidence)),
-      );
-    checkTotals(tree, (superblock.fields.readOnlyFeatures & FEATURE_BLOCK_COUNT) !== 0n);
-    if (checksums && !badLogs) {
-      await begin('scrub');
-      badLogs = await findBadLogs(evidence, checksums, written, pacer);
-    }
-    blameTruncation(evidence, tree);
-    if (anchor.suspect && !checksums) blameLog(evidence, tree, anchor.suspect, 'data-doubtful');
-    for (const log of badLogs ?? [])
-      blameLog(evidence, tree, log, log.start === anchor.suspect?.start ? 'data-doubtful' : 'log-checksum');
-    if (!salvage || cno === (salvage.cno ?? evidence.cno)) tree.publish();
-    // A tree that shares these facts would overwrite their names, which a repair still needs.
-    if (tree.needsRepair || salvage) memo = new Map();
-    return tree;
+  const written = !checksums ? [] : salvage ? index.allLogs() : [...segments.writtenLogs()];
+  const scrub = async (): Promise<Log[]> => {
+    await begin('scrub');
+    return findBadLogs(evidence, checksums!, written, pacer);
   };
-  const newest = await checkTree(evidence.cno);
-  const others: TreeCheck[] = [];
-  for (const cno of salvage
-    ? [salvage.cno ?? evidence.cno]
-    : checkpoints.snapshots().map((snapshot) => snapshot.cno)) {
-    const tree = cno === evidence.cno ? undefined : await checkTree(cno);
-    if (tree && (salvage || tree.needsRepair)) others.push(tree);
-  }
+  const countsBlocks = (superblock.fields.readOnlyFeatures & FEATURE_BLOCK_COUNT) !== 0n;
+  const trees = new TreePasses(evidence, maps, checkpoints, {
+    countsBlocks,
+    salvage,
+    scrub: checksums && scrub,
+  });
+  const { newest, others } = await trees.run(pacer);
 
   await begin('links');
   endLeaks(evidence);

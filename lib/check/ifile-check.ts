@@ -3,7 +3,7 @@ import { typeOfMode } from '../base/file-mode.js';
 import { IFILE_INO, Inode, ROOT_INO } from '../format/inode.js';
 import type { Checkpoint } from '../format/records.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
-import { testBit } from '../metadata/entry-pool.js';
+import { type PoolLayout, testBit } from '../metadata/entry-pool.js';
 import type { Evidence } from './evidence.js';
 import { type Facts, isRecognisable } from './facts.js';
 import type { InodeCheck } from './inode-check.js';
@@ -15,6 +15,9 @@ export type BlockMemo = Map<number, { key: number; facts: Facts[]; youngest: num
 
 export class IfileCheck {
   readonly file: MetadataFile;
+  readonly layout: PoolLayout;
+  /** By key. Checkpoints that share a sound block share its array. */
+  readonly byBlock = new Map<number, Facts[]>();
   readonly inodes = new Map<number, Facts>();
   /** Slots that hold an inode but for its type, and slots that hold noise. */
   readonly typeless = new Map<number, Inode>();
@@ -29,9 +32,10 @@ export class IfileCheck {
     private readonly check: InodeCheck,
     private readonly checkpoint: Checkpoint,
   ) {
+    this.layout = check.layout;
     const isComplete = (blocks: Map<number, BlockSource>): boolean => {
       this.loadBookkeeping(blocks);
-      const { layout } = check;
+      const { layout } = this;
       const hasBitmaps = [...blocks.keys()].every((key) =>
         blocks.has(layout.bitmapKey(layout.describe(key).group)),
       );
@@ -52,21 +56,21 @@ export class IfileCheck {
 
   /** Undefined if the bitmap is gone. */
   isMarked(ino: number): boolean | undefined {
-    const { layout } = this.check;
+    const { layout } = this;
     const bitmap = this.bookkeeping.get(layout.bitmapKey(layout.groupOf(ino)));
     return bitmap && testBit(bitmap, ino % layout.entriesPerGroup);
   }
 
   slotOf(ino: number): Inode | undefined {
-    const source = this.file.blocks.get(this.check.layout.entryKey(ino));
+    const source = this.file.blocks.get(this.layout.entryKey(ino));
     return source === undefined
       ? undefined
-      : Inode.decode(this.maps.content(source), this.check.layout.entryOffset(ino));
+      : Inode.decode(this.maps.content(source), this.layout.entryOffset(ino));
   }
 
   /** `findings` says how many problems there are so far, which shows whether a block added any. */
   *examineBlocks(previous: BlockMemo, findings: () => number): Generator<void> {
-    const { layout } = this.check;
+    const { layout } = this;
     const { firstIno } = this.evidence.geometry;
     for (const [key, source] of this.file.blocks) {
       const { kind, first, end } = layout.describe(key);
@@ -94,18 +98,46 @@ export class IfileCheck {
         if (!isClean) known.youngest = Infinity;
       }
       if (typeof source === 'number') this.memo.set(source, known);
-      for (const facts of known.facts) {
-        facts.names = 0;
-        facts.parent = undefined;
-        this.inodes.set(facts.ino, facts);
-      }
+      this.byBlock.set(key, known.facts);
       yield;
     }
   }
 
+  /** Fills `inodes`, none of which has a name yet. */
+  gather(): void {
+    for (const block of this.byBlock.values()) {
+      for (const facts of block) {
+        facts.names = 0;
+        facts.parent = undefined;
+        this.inodes.set(facts.ino, facts);
+      }
+    }
+  }
+
+  inodesNotSharedWith(other: IfileCheck): Facts[] {
+    const own: Facts[] = [];
+    this.byBlock.forEach((facts, key) => other.byBlock.get(key) === facts || own.push(...facts));
+    return own;
+  }
+
+  /** The bitmaps, by group, of an ifile that holds just `inodes`. */
+  bitmapsFor(inodes: Iterable<number>): Map<number, Buffer> {
+    const { layout } = this;
+    const { blockSize, firstIno } = this.evidence.geometry;
+    const bitmaps = new Map<number, Buffer>();
+    const mark = (ino: number): void => {
+      const group = layout.groupOf(ino);
+      const bitmap = bitmaps.get(group) ?? bitmaps.set(group, Buffer.alloc(blockSize)).get(group)!;
+      bitmap[(ino % layout.entriesPerGroup) >> 3]! |= 1 << (ino % 8);
+    };
+    for (let ino = 0; ino < firstIno; ino++) mark(ino);
+    for (const ino of inodes) mark(ino);
+    return bitmaps;
+  }
+
   /** The inodes that the bitmaps mark as used, and of those only the first in each `step`. */
   marked(step: number, wants?: (ino: number) => boolean): number[] {
-    const { layout } = this.check;
+    const { layout } = this;
     const found: number[] = [];
     for (const [key, bitmap] of this.bookkeeping) {
       const { kind, first, end } = layout.describe(key);
@@ -120,13 +152,12 @@ export class IfileCheck {
 
   private loadBookkeeping(blocks: Map<number, BlockSource>): void {
     for (const [key, source] of blocks) {
-      if (this.check.layout.describe(key).kind !== 'entries')
-        this.bookkeeping.set(key, this.maps.content(source));
+      if (this.layout.describe(key).kind !== 'entries') this.bookkeeping.set(key, this.maps.content(source));
     }
   }
 
   private examineSlot(ino: number, block: Buffer): Facts | undefined {
-    const at = this.check.layout.entryOffset(ino);
+    const at = this.layout.entryOffset(ino);
     // A deleted inode keeps its other fields, and pointers that mean nothing any more.
     if (Inode.fields.links.get(block, at) === 0 && !this.isMarked(ino)) return undefined;
     const inode = Inode.decode(block, at);

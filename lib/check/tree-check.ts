@@ -13,6 +13,7 @@ import { InodeCheck } from './inode-check.js';
 import type { MapCheck } from './map-check.js';
 import type { ProblemCode } from './problems.js';
 import { Reconnection } from './reconnection.js';
+import type { Totals } from './sound-tree.js';
 
 /** What the blocks of each type look like, where it must have some. */
 const CONTENT: Partial<Record<FileType, FileType>> = { dir: 'dir', symlink: 'file' };
@@ -53,11 +54,20 @@ export class TreeCheck {
     return this.inodes.get(ROOT_INO)!;
   }
 
-  async run(previous: BlockMemo, pacer: Pacer): Promise<void> {
+  get isFaultless(): boolean {
+    return this.found.length === 0;
+  }
+
+  /** Checks each inode by itself. */
+  async examine(previous: BlockMemo, pacer: Pacer): Promise<void> {
     const steps = this.ifile.examineBlocks(previous, () => this.found.length);
     while (!steps.next().done) if (pacer.due) await pacer.pause();
-    pacer.entries += this.inodes.size;
+    for (const { length } of this.ifile.byBlock.values()) pacer.entries += length;
+  }
 
+  /** Then checks how they hang together. */
+  connect(): void {
+    this.ifile.gather();
     const root = this.resolve(ROOT_INO, 'dir');
     this.adopt(root?.type === 'dir' ? root : this.inventRoot());
     new Reconnection(this.evidence, this).run();
@@ -86,7 +96,7 @@ export class TreeCheck {
   }
 
   /** The numbers that the checkpoint's record should have. Reserved inodes but the root do not count. */
-  totals(): { inodes: number; blocks: number } {
+  totals(): Totals {
     let blocks = this.ifile.file.count ?? 0;
     for (const facts of this.inodes.values()) blocks += facts.blocks;
     return { inodes: this.inodes.size - Number(this.inodes.has(NAMES_INO)), blocks };
@@ -257,17 +267,7 @@ export class TreeCheck {
 
   private checkBookkeeping(): void {
     const { ifile, inodes } = this;
-    const { layout } = this.check;
-    const { blockSize, firstIno } = this.evidence.geometry;
-    const bitmaps = new Map<number, Buffer>();
-    const mark = (ino: number): void => {
-      const group = layout.groupOf(ino);
-      const bitmap = bitmaps.get(group) ?? bitmaps.set(group, Buffer.alloc(blockSize)).get(group)!;
-      bitmap[(ino % layout.entriesPerGroup) >> 3]! |= 1 << (ino % 8);
-    };
-    for (let ino = 0; ino < firstIno; ino++) mark(ino);
-    for (const ino of inodes.keys()) mark(ino);
-    this.bookkeeping = correctBookkeeping(layout, bitmaps, ifile.bookkeeping);
+    this.bookkeeping = correctBookkeeping(ifile.layout, ifile.bitmapsFor(inodes.keys()), ifile.bookkeeping);
     const junk = [...ifile.junk, ...ifile.typeless.keys()].filter((ino) => !inodes.has(ino));
     for (const ino of junk) this.cleared.add(ino);
     const isExplained = this.found.some(([code]) =>
