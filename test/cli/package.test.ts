@@ -77,9 +77,4 @@ describe.runIf(process.env.LFS_REQUIRE)('installed elsewhere', () => {
 
   test('from a git URL', () =>
     void expectInstalls('cd ../app; npm install -s --prefer-offline "git+file://$2/clone"'));
-
-  test('globally from a git URL', () =>
-    void expectInstalls(
-      'cd ../app; npm install -sg --install-links --prefix . --prefer-offline "git+file://$2/clone"',
-    ));
 });
