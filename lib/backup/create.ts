@@ -68,9 +68,9 @@ class Generation {
     const { reader, geometry, metadata } = this.state;
     const { blockSize } = geometry;
     const start = geometry.segmentStart(segment);
-    const end =
-      Math.min(geometry.segmentEnd(segment), start + metadata.sufile.usage(segment).blocks) * blockSize;
-    const logs = [...reader.logsOf(segment)].filter((log) => logEnd(log) * blockSize <= end);
+    const written = Math.min(geometry.segmentEnd(segment) - start, metadata.sufile.usage(segment).blocks);
+    const end = (start + written) * blockSize;
+    const logs = reader.writtenLogsOf(segment, written);
     const covered = (logs.length > 0 ? logEnd(logs.at(-1)!) : start) * blockSize;
     if (covered < end) this.result.damaged.push({ segment, block: covered / blockSize });
     const rangeOf = (offset: number, length: number): Range => {

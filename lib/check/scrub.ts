@@ -4,7 +4,7 @@ import type { Pacer } from '../base/pacer.js';
 import { DAT_INO } from '../format/inode.js';
 import type { SuperRoot } from '../format/super-root.js';
 import { ChecksumQueue } from '../log/checksum-queue.js';
-import { type Log, logEnd, type LogReader } from '../log/log-reader.js';
+import { type Log, type LogReader } from '../log/log-reader.js';
 import { Metadata } from '../metadata/metadata.js';
 import { ALLOCATED } from './dat-table.js';
 import type { Evidence } from './evidence.js';
@@ -37,8 +37,8 @@ export function startScrub(reader: LogReader, superRoot: SuperRoot): ChecksumQue
       (left, right) => Number(rich.has(right)) - Number(rich.has(left)),
     );
     return segments.flatMap((segment) => {
-      const end = geometry.segmentStart(segment) + metadata.sufile.usage(segment).blocks;
-      return [...reader.logsOf(segment)].filter((log) => logEnd(log) <= end && reader.summaryIsIntact(log));
+      const { blocks } = metadata.sufile.usage(segment);
+      return reader.writtenLogsOf(segment, blocks).filter((log) => reader.summaryIsIntact(log));
     });
   });
   return new ChecksumQueue(reader, logs ?? []);

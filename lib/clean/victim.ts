@@ -3,7 +3,7 @@ import { corrupt } from '../base/errors.js';
 import { DAT_INO } from '../format/inode.js';
 import { blockInRun, type BlockRun } from '../log/block-list.js';
 import type { ChecksumQueue } from '../log/checksum-queue.js';
-import { type Log, logEnd } from '../log/log-reader.js';
+import type { Log } from '../log/log-reader.js';
 import { floorIndex } from '../metadata/block-map.js';
 import type { DatRun } from '../metadata/dat.js';
 import { holdsCheckpoint } from '../metadata/liveness.js';
@@ -87,9 +87,8 @@ export class Victim {
 
   private writtenLogs(): Log[] {
     if (this.live.length + this.datBlocks.size === 0) return [];
-    const { reader, metadata, geometry } = this.state;
-    const end = geometry.segmentStart(this.segment) + metadata.sufile.usage(this.segment).blocks;
-    return (this.logs ??= [...reader.logsOf(this.segment)].filter((log) => logEnd(log) <= end));
+    const { reader, metadata } = this.state;
+    return (this.logs ??= reader.writtenLogsOf(this.segment, metadata.sufile.usage(this.segment).blocks));
   }
 
   private countDatBlocks({ address, count }: BlockRun): number {

@@ -63,6 +63,12 @@ export class LogReader {
     }
   }
 
+  /** @internal Those that lie within the first `blocks` of it, which the sufile counts as written. */
+  writtenLogsOf(segment: number, blocks: number): Log[] {
+    const end = this.geometry.segmentStart(segment) + blocks;
+    return [...this.logsOf(segment)].filter((log) => logEnd(log) <= end);
+  }
+
   /** Whether the checksum over the whole log holds. This is all that the kernel asks of a log. */
   isIntact(log: Log, held?: { data: Buffer; offset: number }): boolean {
     const { blockSize, crcSeed } = this.geometry;
