@@ -1,3 +1,4 @@
+import { readBuffer } from '../lib/base/bytes.js';
 import { MIB } from '../lib/base/units.js';
 import { lookupFile } from '../lib/tree/tree-node.js';
 import { atFlag, generationFlag, imageArg, requiredArg } from '../src/arguments.js';
@@ -21,7 +22,7 @@ export default class Cat extends LfsCommand {
       );
     const node = lookupFile(this.openReader(args.image, flags).root(flags.at), args.path);
     const content = node.open();
-    const buffer = Buffer.allocUnsafe(Math.min(MIB, node.size));
+    const buffer = readBuffer(Math.min(MIB, node.size));
     for (let offset = 0; offset < node.size; offset += MIB) {
       const chunk = buffer.subarray(0, Math.min(MIB, node.size - offset));
       content.read(chunk, offset);

@@ -94,7 +94,11 @@ fs.writeFileSync('dist/cli.cjs', fs.readFileSync('dist/cli.cjs', 'utf8').replace
 const scratch = fs.mkdtempSync(join(tmpdir(), 'lfs-build-'));
 const image = join(scratch, 'image');
 const training = [
-  ['mkfs', image, '--from', 'bin'],
+  ['mkfs', image, '--from', 'bin', '--size', '16M', '-B', '16'],
+  ['sync', image, 'lib/clean'],
+  ['sync', image, 'man'],
+  ['clean', image, '--all', '--protect', '0'],
+  ['fsck', image, '-fn'],
   ['ls', image, '-l'],
   ['info', image],
 ];

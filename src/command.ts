@@ -129,7 +129,7 @@ export abstract class LfsCommand extends Command {
       // Not at once: the progress display kills the process if it finds itself the only listener.
       process.nextTick(() => process.off(signal, stop));
     };
-    setTimeout(limitGarbage, 500).unref();
+    setTimeout(limitGarbage, 1000).unref();
     for (const signal of STOP_SIGNALS) process.on(signal, stop);
     // The handlers stay: a signal that comes during the commit must not make a finished change look failed.
     return withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress }));

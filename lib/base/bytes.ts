@@ -4,6 +4,18 @@ import { hasErrno, hostError } from './errors.js';
 import { hostPath } from './names.js';
 
 const ZEROS = Buffer.alloc(64 * 1024);
+const OWN_PAGES_BYTES = 64 * 1024;
+const SKEW = 48;
+
+/**
+ * Uninitialised memory to read into. malloc starts a large block 16 bytes into a page, and AMD's Zen 3 copies
+ * six times slower to an address that is under 32 bytes past the source's, counting within a page.
+ */
+export function readBuffer(length: number): Buffer<ArrayBuffer> {
+  return length < OWN_PAGES_BYTES
+    ? Buffer.allocUnsafeSlow(length)
+    : Buffer.allocUnsafeSlow(length + SKEW).subarray(SKEW);
+}
 
 export function isZero(data: Buffer, start = 0, end = data.length): boolean {
   // Most blocks give themselves away in their first byte, which spares a native call.

@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import type { MessagePort } from 'node:worker_threads';
+import type { MessagePort, Worker } from 'node:worker_threads';
 import { exitGate } from './exit-gate.js';
 
 /** Each thread reserves about half a GiB of addresses, and failing to get them ends the whole process. */
@@ -23,17 +23,22 @@ export function canStartHelpers(): boolean {
  * Starts a helper that talks through shared memory. It may never come up, so its owner must be able to do
  * the work alone, and wait only for what the helper has already taken on.
  */
-export function startHelper(module: URL, data: object, transferList: MessagePort[] = []): void {
-  if (!canStartHelpers()) return;
+export function startHelper(module: URL, data: object, transferList: MessagePort[] = []): Worker | undefined {
+  if (!canStartHelpers()) return undefined;
   try {
-    const { Worker } = createRequire(import.meta.url)(
+    const threads = createRequire(import.meta.url)(
       'node:worker_threads',
     ) as typeof import('node:worker_threads');
-    new Worker(module, { workerData: { ...data, gate: exitGate() }, transferList, execArgv: [] })
-      .on('error', () => {})
-      .unref();
+    const helper = new threads.Worker(module, {
+      workerData: { ...data, gate: exitGate() },
+      transferList,
+      execArgv: [],
+    });
+    helper.on('error', () => {}).unref();
+    return helper;
   } catch {
     // Threads may be forbidden, or memory short.
+    return undefined;
   }
 }
 

@@ -1,4 +1,4 @@
-import { datRunLength, viewOf } from '../format/dat-runs.js';
+import { datRunLength, viewOf } from '../format/runs.js';
 import { DatEntry } from '../format/records.js';
 
 const [FIRST, ADDRESS, START, END, FIELDS] = [0, 1, 2, 3, 4];

@@ -1,4 +1,5 @@
 // Working out a volume's geometry from its logs alone.
+import { readBuffer } from '../base/bytes.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
 import { type BlockDevice, readBytes } from '../device/block-device.js';
@@ -119,7 +120,7 @@ export async function inferGeometry(
   pacer: Pacer,
 ): Promise<InferredGeometry | undefined> {
   const foreignSeeds = new Set<number>();
-  const chunk = Buffer.allocUnsafeSlow(MIB);
+  const chunk = readBuffer(MIB);
   for (let start = 0; start < device.size; start += MIB) {
     device.read(chunk, start);
     for (let at = 0; at < MIB; at += MIN_BLOCK_SIZE) {

@@ -5,6 +5,7 @@ import { isSnapshot } from '../metadata/cpfile.js';
 import { holdsCheckpoint } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
 import { DatAudit } from './dat-audit.js';
+import { type DatScan, scanOf } from './dat-scan.js';
 import type { Candidate } from './policies.js';
 
 export interface Retention {
@@ -34,6 +35,7 @@ export interface Census {
   segments: SegmentCensus[];
   /** The checkpoints that stay, ascending. */
   kept: number[];
+  scan: DatScan;
   /** Blocks that are no longer current, by what keeps them. */
   heldBySnapshots: number;
   heldByProtection: number;
@@ -78,9 +80,10 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
     if (!tally && matters) throw corrupt(`block ${address} is live, but its segment is not in use`);
     return tally;
   };
-  const census: Census = { segments: [], kept, heldBySnapshots: 0, heldByProtection: 0 };
+  const scan = scanOf(dat);
+  const census: Census = { segments: [], kept, scan, heldBySnapshots: 0, heldByProtection: 0 };
   const audit = new DatAudit(state);
-  dat.forEachRun((run) => {
+  scan.forEachRun((run) => {
     const { address, count, start, end } = run;
     const isLive = end === Infinity || holdsCheckpoint(kept, start, end);
     const tally = address === 0 ? undefined : tallyAt(address, end > start || isLive);
@@ -96,10 +99,10 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
     if (end !== Infinity)
       census[holdsCheckpoint(snapshots, start, end) ? 'heldBySnapshots' : 'heldByProtection'] += count;
   });
-  for (const { pointer } of dat.file.map.blocks()) {
+  scan.forEachOwnBlock(({ pointer }) => {
     tallyAt(pointer, true)!.live++;
     audit.claim(pointer, 1);
-  }
+  });
 
   const active = [geometry.segmentOf(head.log.start), geometry.segmentOf(head.log.header.next)];
   for (const [segment, { live, blocks, lifetime, datBlocks }] of tallies) {

@@ -1,6 +1,7 @@
 import { currentTimeNs } from '../base/clock.js';
 import type { Pacer } from '../base/pacer.js';
 import { NANOSECONDS } from '../base/units.js';
+import { expectChecksums } from '../log/checksum-queue.js';
 import { logEnd } from '../log/log-reader.js';
 import { VolumeFull } from '../volume/segment-supply.js';
 import type { VolumeState } from '../volume/state.js';
@@ -74,8 +75,9 @@ export class Cleaner {
    * With a `limit`, only segments below it are cleaned.
    */
   async reclaim(minGain: number, wanted: () => number = () => Infinity, limit = Infinity): Promise<void> {
-    const { blocksPerSegment } = this.volume.onDisk.geometry;
+    const { blocksPerSegment, blockSize, totalBytes } = this.volume.onDisk.geometry;
     for (let needed, margin = 0; (needed = wanted()) > 0;) {
+      expectChecksums(Math.min(needed * blockSize, totalBytes / 4));
       const census = this.census();
       const worthwhile = this.candidates(census).filter(
         ({ gain, segment }) => gain >= Math.max(1, minGain * blocksPerSegment) && segment < limit,
@@ -106,7 +108,7 @@ export class Cleaner {
   /** Cleans as many of `wanted`, in order, as there is room for. Returns false if there is none for any. */
   async pass(
     wanted: readonly SegmentCensus[],
-    { kept }: Census,
+    { kept, scan }: Census,
     extra: Pick<PassOptions, 'limit' | 'detached'> = {},
   ): Promise<boolean> {
     const { blockSize, blocksPerSegment } = this.volume.onDisk.geometry;
@@ -125,7 +127,7 @@ export class Cleaner {
     if (victims.length === 0) victims = wanted.toSorted((left, right) => left.live - right.live).slice(0, 1);
     for (;;) {
       try {
-        this.add(await this.commit(victims, { ...extra, kept }));
+        this.add(await this.commit(victims, { ...extra, kept, scan }));
         return true;
       } catch (error) {
         if (!(error instanceof VolumeFull)) throw error;
@@ -139,7 +141,7 @@ export class Cleaner {
 
   private commit(
     victims: readonly SegmentCensus[],
-    options: Pick<PassOptions, 'limit' | 'detached' | 'kept'>,
+    options: Pick<PassOptions, 'limit' | 'detached' | 'kept' | 'scan'>,
   ): Promise<PassResult> {
     const { policy, dryRun } = this.settings;
     // Neighbours in age go into the same batch.

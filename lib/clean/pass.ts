@@ -2,21 +2,24 @@
 import { attempt, LfsError, orUndefined } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
+import { flushingEarly } from '../device/block-device.js';
 import { FIRST_USER_INO } from '../format/inode.js';
 import { ChecksumQueue } from '../log/checksum-queue.js';
 import type { DatRun } from '../metadata/dat.js';
 import { CheckpointWriter, type WriterOptions } from '../volume/checkpoint-writer.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Policy } from './policies.js';
-import { type Survivor, Victim } from './victim.js';
+import { type Liveness, type Survivor, Victim } from './victim.js';
 
 /** Survivors are sorted this much at a time, so that the host still has them cached from their verification. */
 const BATCH_BYTES = 64 * MIB;
+/** Batches double from this, so that the disk has work while most victims are still to be verified. */
+const FIRST_BATCH_BYTES = 8 * MIB;
+/** Each freed entry may change a block of the DAT, which is held until the batch ends. */
+const BATCH_ENTRIES = 1 << 16;
 
-export interface PassOptions extends Pick<WriterOptions, 'timeNs' | 'dryRun' | 'detached'> {
+export interface PassOptions extends Pick<WriterOptions, 'timeNs' | 'dryRun' | 'detached'>, Liveness {
   policy: Policy;
-  /** The checkpoints that stay, ascending. */
-  kept: readonly number[];
   /** Segments from this one on take no new logs. */
   limit?: number;
   /** A checkpoint that an earlier pass made, and that nobody needs. */
@@ -35,7 +38,9 @@ export class CleaningPass {
   private readonly writer: CheckpointWriter;
   private readonly result: PassResult = { freed: [], moved: 0, deleted: 0, refused: [] };
   private survivors: Survivor[] = [];
+  private emptied: Victim[] = [];
   private batchBytes = 0;
+  private batchLimit = FIRST_BATCH_BYTES;
 
   constructor(
     private readonly state: VolumeState,
@@ -52,55 +57,73 @@ export class CleaningPass {
   }
 
   async run(pacer: Pacer): Promise<PassResult> {
-    const { writer, result, state, options } = this;
-    let checksums: ChecksumQueue | undefined;
+    const { writer, result, state, options, segments } = this;
     try {
-      const victims = Victim.classify(state, this.segments, options.kept);
-      checksums = new ChecksumQueue(
-        state.reader,
-        victims.flatMap((victim) => orUndefined(() => victim.liveLogs()) ?? []),
-      );
-      for (const victim of victims) {
-        const survivors = attempt(() => victim.vet(checksums!, options.policy));
-        if (survivors instanceof LfsError)
-          result.refused.push({ segment: victim.segment, reason: survivors.message });
-        else this.empty(victim, survivors, pacer);
-        if (pacer.due) await pacer.pause();
-      }
-      this.writeSurvivors();
-      if (victims.length > 0 && result.freed.length === 0) return result;
+      await flushingEarly(state.device, () => this.emptyAll(pacer));
+      if (segments.length > 0 && result.freed.length === 0) return result;
       if (options.superseded !== undefined) writer.metadata.cpfile.delete(options.superseded);
       await pacer.settle();
       writer.commit();
       return result;
     } catch (error) {
       throw writer.abort(error);
-    } finally {
-      checksums?.close();
     }
   }
 
-  private empty({ segment, dead, datBlocks }: Victim, survivors: Survivor[], pacer: Pacer): void {
+  private async emptyAll(pacer: Pacer): Promise<void> {
+    const { result, state, options } = this;
+    const victims = Victim.classify(state, this.segments, options);
+    const checksums = new ChecksumQueue(
+      state.reader,
+      victims.flatMap((victim) => orUndefined(() => victim.liveLogs()) ?? []),
+    );
+    try {
+      for (const victim of victims) {
+        const survivors = attempt(() => victim.vet(checksums, options.policy));
+        if (survivors instanceof LfsError)
+          result.refused.push({ segment: victim.segment, reason: survivors.message });
+        else this.empty(victim, survivors, pacer);
+        if (pacer.due) await pacer.pause();
+      }
+      this.endBatch();
+    } finally {
+      checksums.close();
+    }
+  }
+
+  private empty(victim: Victim, survivors: Survivor[], pacer: Pacer): void {
     const { writer, result, state } = this;
-    const { dat, sufile } = writer.metadata;
-    sufile.free(segment);
+    const { segment, dead, datBlocks } = victim;
+    const { blockSize, blocksPerSegment } = state.geometry;
+    writer.metadata.sufile.free(segment);
     writer.supply.excluded.add(segment);
     if (segment < writer.supply.limit) writer.supply.lastResort ??= segment;
     this.deleteCheckpointsOf(dead);
-    // Changing the first block under a node rewrites the node too.
-    for (const key of datBlocks.values()) if (dat.file.read(key)) dat.file.edit(key);
-    for (const run of dead) dat.free(run);
 
     for (const survivor of survivors) {
-      const bytes = survivor.count * state.geometry.blockSize;
+      const bytes = survivor.count * blockSize;
       this.survivors.push(survivor);
       result.moved += survivor.count;
       pacer.bytes += bytes;
-      if ((this.batchBytes += bytes) >= BATCH_BYTES) this.writeSurvivors();
+      if ((this.batchBytes += bytes) >= BATCH_BYTES) this.endBatch();
     }
     result.freed.push(segment);
     result.moved += datBlocks.size;
+    const isFull = this.emptied.push(victim) * blocksPerSegment >= BATCH_ENTRIES;
+    if (isFull || this.batchBytes >= this.batchLimit) this.endBatch();
+  }
+
+  private endBatch(): void {
+    const { writer, emptied } = this;
+    const { dat } = writer.metadata;
+    this.writeSurvivors();
+    dat.free(emptied.flatMap(({ dead }) => dead));
+    // Changing the first block under a node rewrites the node too.
+    for (const { datBlocks } of emptied)
+      for (const key of datBlocks.values()) if (dat.file.read(key)) dat.file.edit(key);
     writer.relieve();
+    this.emptied = [];
+    this.batchLimit *= 2;
   }
 
   private deleteCheckpointsOf(dead: readonly DatRun[]): void {
@@ -135,8 +158,8 @@ export class CleaningPass {
     const { writer, state } = this;
     const { blockSize } = state.geometry;
     const isLeftOut = writer.dryRun && run.ino >= FIRST_USER_INO && run.level === 0;
-    writer.builder.appendRun(run, (into, done) =>
-      isLeftOut ? into.fill(0) : state.device.read(into, (run.address + done) * blockSize),
-    );
+    const read = (into: Buffer, done: number): unknown =>
+      isLeftOut ? into.fill(0) : state.device.read(into, (run.address + done) * blockSize);
+    writer.builder.appendRun(run.ino, run, read, run.cno);
   }
 }

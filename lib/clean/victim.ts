@@ -1,14 +1,18 @@
 // What a segment that is to be cleaned holds, and whether that can be trusted.
 import { corrupt } from '../base/errors.js';
 import { DAT_INO } from '../format/inode.js';
-import { blockInRun, type BlockRun } from '../log/block-list.js';
+import { type BlockRun, partOfRun } from '../log/block-list.js';
 import type { ChecksumQueue } from '../log/checksum-queue.js';
 import type { Log } from '../log/log-reader.js';
 import { floorIndex } from '../metadata/block-map.js';
 import type { DatRun } from '../metadata/dat.js';
 import { holdsCheckpoint } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
+import type { Census } from './census.js';
 import type { Policy } from './policies.js';
+
+/** From a census of the very state that is to be cleaned. */
+export type Liveness = Pick<Census, 'kept' | 'scan'>;
 
 export interface Survivor extends BlockRun {
   /** Higher is colder. */
@@ -29,17 +33,18 @@ export class Victim {
   ) {}
 
   /** The DAT alone says what is in a victim, so an empty one need not be read. */
-  static classify(state: VolumeState, segments: readonly number[], kept: readonly number[]): Victim[] {
-    const { metadata, geometry } = state;
+  static classify(state: VolumeState, segments: readonly number[], { kept, scan }: Liveness): Victim[] {
+    const { geometry } = state;
     const victims = new Map(segments.map((segment) => [segment, new Victim(state, segment)]));
-    metadata.dat.forEachRun((run) => {
+    scan.forEachRun((run) => {
       const victim = victims.get(geometry.segmentOf(run.address));
       if (!victim) return;
       const isLive = run.end === Infinity || holdsCheckpoint(kept, run.start, run.end);
       (isLive ? victim.live : victim.dead).push(run);
     });
-    for (const { key, pointer } of metadata.dat.file.map.blocks())
-      victims.get(geometry.segmentOf(pointer))?.datBlocks.set(pointer, key);
+    scan.forEachOwnBlock(({ key, pointer }) =>
+      victims.get(geometry.segmentOf(pointer))?.datBlocks.set(pointer, key),
+    );
     for (const { live } of victims.values()) live.sort((left, right) => left.address - right.address);
     return [...victims.values()];
   }
@@ -106,7 +111,7 @@ export class Victim {
       const from = Math.max(run.address, listed.address);
       const count = Math.min(run.address + run.count, end) - from;
       if (count <= 0 || run.pointer - run.address !== listed.pointer - listed.address) continue;
-      found.push(Object.assign(blockInRun(listed, from - listed.address), { count }));
+      found.push(partOfRun(listed, from - listed.address, count));
       total += count;
     }
     return total;

@@ -1,3 +1,4 @@
+import { readBuffer } from '../base/bytes.js';
 import { LfsError } from '../base/errors.js';
 
 /** The one way to storage. Offsets are bytes. A write that fails may say so only at the next flush. */
@@ -16,6 +17,11 @@ export interface BlockDevice {
    * @internal
    */
   onHost?(offset: number, length: number): HostPlace | undefined;
+  /**
+   * Runs work that writes much and commits nothing, and starts to make that durable meanwhile.
+   * @internal
+   */
+  flushingEarly?<T>(work: () => Promise<T>): Promise<T>;
   close(): void;
 }
 
@@ -25,9 +31,13 @@ export interface HostPlace {
 }
 
 export function readBytes(device: BlockDevice, offset: number, length: number): Buffer {
-  const data = Buffer.allocUnsafeSlow(length);
+  const data = readBuffer(length);
   device.read(data, offset);
   return data;
+}
+
+export function flushingEarly<T>(device: BlockDevice, work: () => Promise<T>): Promise<T> {
+  return device.flushingEarly ? device.flushingEarly(work) : work();
 }
 
 export function checkRange(device: BlockDevice, offset: number, length: number): void {

@@ -6,6 +6,7 @@ import { native } from '../base/native.js';
 import { canStartHelpers } from '../base/thread.js';
 import { MIB } from '../base/units.js';
 import { type BlockDevice, checkRange, type HostPlace } from './block-device.js';
+import { EarlyFlush } from './early-flush.js';
 import { inUse, lockExclusively } from './exclusive.js';
 import { attachedTo, findHiddenLoop, refuseIfAttached } from './loops.js';
 import { sectorSizeOf } from './sysfs.js';
@@ -16,6 +17,8 @@ const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
 const PUNCH_HOLE_KEEP_SIZE = 3;
 /** A second thread pays only once this much has been written. */
 const THREAD_AFTER_BYTES = 16 * MIB;
+/** And a third, beside one that reads, much later. */
+const THIRD_THREAD_AFTER_BYTES = 512 * MIB;
 
 export interface FileDeviceOptions {
   /** Takes the single-writer lock, and refuses anything that is mounted. */
@@ -31,6 +34,7 @@ export class FileDevice implements BlockDevice {
   private length: number;
   private bytesWritten = 0;
   private behind?: WriteBehind;
+  private early?: EarlyFlush;
   private readerFd?: number;
   private closed = false;
 
@@ -111,13 +115,26 @@ export class FileDevice implements BlockDevice {
       writeFully(this.fd, data, offset);
       if (data.length >= MIB) startWriteback(this.fd, offset, data.length);
     });
-    if ((this.bytesWritten += data.length) > THREAD_AFTER_BYTES && canStartHelpers())
+    this.early?.wrote(data.length);
+    const threshold = this.readerFd === undefined ? THREAD_AFTER_BYTES : THIRD_THREAD_AFTER_BYTES;
+    if ((this.bytesWritten += data.length) > threshold && canStartHelpers())
       this.behind ??= new WriteBehind(this.fd);
   }
 
   flush(): void {
     this.drain();
     onHost(`flush ${this.name}`, () => fs.fdatasyncSync(this.fd));
+  }
+
+  /** @internal */
+  async flushingEarly<T>(work: () => Promise<T>): Promise<T> {
+    const early = (this.early = new EarlyFlush(this.name, () => reopen(this.fd)));
+    try {
+      return await work();
+    } finally {
+      if (this.early === early) this.early = undefined;
+      await early.finish();
+    }
   }
 
   discard(offset: number, length: number): boolean {
@@ -134,7 +151,9 @@ export class FileDevice implements BlockDevice {
   /** @internal */
   onHost(offset: number, length: number): HostPlace | undefined {
     this.drain();
-    return offset + length <= this.size ? { fd: (this.readerFd ??= reopen(this.fd)), offset } : undefined;
+    // The host reads ahead for each opening by itself, so scattered reads through one need not stall a scan.
+    this.readerFd ??= reopen(this.fd) ?? this.fd;
+    return offset + length <= this.size ? { fd: this.readerFd, offset } : undefined;
   }
 
   /** Sets the length of an image file. */
@@ -168,12 +187,11 @@ export class FileDevice implements BlockDevice {
   }
 }
 
-/** The host reads ahead for each opening by itself, so scattered reads through one need not stall a scan. */
-function reopen(fd: number): number {
+function reopen(fd: number): number | undefined {
   try {
     return fs.openSync(`/proc/self/fd/${fd}`, O_RDONLY);
   } catch {
-    return fd;
+    return undefined;
   }
 }
 

@@ -1,4 +1,4 @@
-import { type BlockDevice, checkRange, type HostPlace } from './block-device.js';
+import { type BlockDevice, checkRange, flushingEarly, type HostPlace } from './block-device.js';
 
 /** A part of another device, such as a partition. Nothing outside it can be touched. */
 export class WindowDevice implements BlockDevice {
@@ -29,6 +29,11 @@ export class WindowDevice implements BlockDevice {
   /** @internal */
   onHost(offset: number, length: number): HostPlace | undefined {
     return offset + length <= this.size ? this.inner.onHost?.(this.start + offset, length) : undefined;
+  }
+
+  /** @internal */
+  flushingEarly<T>(work: () => Promise<T>): Promise<T> {
+    return flushingEarly(this.inner, work);
   }
 
   flush(): void {

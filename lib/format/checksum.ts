@@ -1,4 +1,5 @@
 import crcjam from 'crc/calculators/crcjam';
+import { readBuffer } from '../base/bytes.js';
 import { crc32For } from '../base/crc32.js';
 
 // Below this, a native call costs more than it saves.
@@ -16,7 +17,7 @@ let chunk: Buffer | undefined;
 
 /** What the first four bytes of a log should hold. `read` takes offsets in the log. */
 export function sumOfLog(seed: number, length: number, read: (into: Buffer, at: number) => void): number {
-  chunk ??= Buffer.allocUnsafeSlow(CHUNK_BYTES);
+  chunk ??= readBuffer(CHUNK_BYTES);
   let sum = seed;
   for (let at = 0; at < length; at += CHUNK_BYTES) {
     const part = length - at < CHUNK_BYTES ? chunk.subarray(0, length - at) : chunk;

@@ -2,7 +2,8 @@
 import { corrupt } from '../base/errors.js';
 import { checksum } from './checksum.js';
 import { DAT_INO } from './inode.js';
-import { type Decoded, readU64, Struct, u16, u32, u64, writeU64 } from './struct.js';
+import { type Decoded, readU64, Struct, u16, u32, u64 } from './struct.js';
+import { countingUp, viewOf, writeRun } from './runs.js';
 
 export const SUMMARY_MAGIC = 0x1eaffa11;
 export const LOG_BEGIN = 1;
@@ -48,6 +49,11 @@ export interface Binfo {
   level: number;
 }
 
+/** A data block may stand for `count` of them, whose keys and virtual numbers count up from its own. */
+export interface BinfoRun extends Binfo {
+  count?: number;
+}
+
 export interface Finfo {
   ino: number;
   cno: number;
@@ -67,7 +73,8 @@ export function placeRecord(offset: number, size: number, blockSize: number): nu
 
 export interface SummaryVisitor {
   finfo(ino: number, cno: number): void;
-  binfo(pointer: number, key: number, level: number): void;
+  /** Takes a run, as in BinfoRun. It need not be the longest one possible. */
+  binfos(pointer: number, key: number, level: number, count: number): void;
 }
 
 /** `summary` is the first `summaryBytes` of a log. */
@@ -75,6 +82,7 @@ export function scanFinfos(summary: Buffer, blockSize: number, visitor: SummaryV
   const header = SummaryHeader.decode(
     summary.length < SummaryHeader.size ? Buffer.concat([summary], 64) : summary,
   );
+  const view = viewOf(summary);
   let end = header.headerBytes;
   const take = (size: number): number => {
     end = placeRecord(end, size, blockSize) + size;
@@ -85,12 +93,16 @@ export function scanFinfos(summary: Buffer, blockSize: number, visitor: SummaryV
     const { ino, cno, blocks, dataBlocks } = FinfoHeader.decode(summary, take(FinfoHeader.size));
     if (dataBlocks > blocks) throw corrupt(`a summary gives inode ${ino} more data blocks than blocks`);
     visitor.finfo(ino, cno);
-    for (let index = 0; index < blocks; index++) {
+    for (let index = 0, count; index < blocks; index += count) {
       const level = index < dataBlocks ? 0 : 1;
-      const at = take(binfoSize(ino, level));
+      const size = binfoSize(ino, level);
+      const at = take(size);
+      const room = Math.min(summary.length - at, blockSize - (at % blockSize));
+      count = level ? 1 : countingUp(view, at, size, Math.min(dataBlocks - index, Math.floor(room / size)));
       const first = readU64(summary, at);
-      if (ino === DAT_INO) visitor.binfo(0, first, level && Math.max(1, summary[at + 8]!));
-      else visitor.binfo(first, level ? 0 : readU64(summary, at + 8), level);
+      if (ino === DAT_INO) visitor.binfos(0, first, level && Math.max(1, summary[at + 8]!), count);
+      else visitor.binfos(first, level ? 0 : readU64(summary, at + 8), level, count);
+      end = at + count * size;
     }
   }
 }
@@ -99,24 +111,42 @@ export function decodeFinfos(summary: Buffer, blockSize: number): Finfo[] {
   const finfos: Finfo[] = [];
   scanFinfos(summary, blockSize, {
     finfo: (ino, cno) => finfos.push({ ino, cno, binfos: [] }),
-    binfo: (pointer, key, level) => finfos.at(-1)!.binfos.push({ pointer, key, level }),
+    binfos(pointer, key, level, count) {
+      const { ino, binfos } = finfos.at(-1)!;
+      for (let index = 0; index < count; index++)
+        binfos.push({ pointer: ino === DAT_INO ? 0 : pointer + index, key: key + index, level });
+    },
   });
   return finfos;
 }
 
+export interface FinfoRuns extends Finfo {
+  binfos: BinfoRun[];
+}
+
 /** Writes `finfos` after the header of a zeroed `summary`, and returns where they end. */
-export function encodeFinfos(finfos: readonly Finfo[], summary: Buffer, blockSize: number): number {
+export function encodeFinfos(finfos: readonly FinfoRuns[], summary: Buffer, blockSize: number): number {
+  const view = viewOf(summary);
   let end = SummaryHeader.size;
-  const take = (size: number): number => (end = placeRecord(end, size, blockSize) + size) - size;
   for (const { ino, cno, binfos } of finfos) {
-    const dataBlocks = binfos.findLastIndex((binfo) => binfo.level === 0) + 1;
-    FinfoHeader.encode({ ino, cno, blocks: binfos.length, dataBlocks }, summary, take(FinfoHeader.size));
-    for (const { pointer, key, level } of binfos) {
-      const at = take(binfoSize(ino, level));
-      writeU64(summary, at, ino === DAT_INO ? key : pointer);
-      if (ino === DAT_INO && level > 0) summary[at + 8] = level;
-      if (ino !== DAT_INO && level === 0) writeU64(summary, at + 8, key);
+    const header = placeRecord(end, FinfoHeader.size, blockSize);
+    end = header + FinfoHeader.size;
+    let blocks = 0;
+    let dataBlocks = 0;
+    for (const { pointer, key, level, count = 1 } of binfos) {
+      const size = binfoSize(ino, level);
+      for (let done = 0, fitting; done < count; done += fitting) {
+        const at = placeRecord(end, size, blockSize);
+        fitting = Math.min(count - done, Math.floor((blockSize - (at % blockSize)) / size));
+        writeRun(view, at, size, fitting, (ino === DAT_INO ? key : pointer) + done);
+        if (ino === DAT_INO && level > 0) summary[at + 8] = level;
+        if (ino !== DAT_INO && level === 0) writeRun(view, at + 8, size, fitting, key + done);
+        end = at + fitting * size;
+      }
+      blocks += count;
+      if (level === 0) dataBlocks = blocks;
     }
+    FinfoHeader.encode({ ino, cno, blocks, dataBlocks }, summary, header);
   }
   return end;
 }

@@ -26,6 +26,12 @@ export function blockInRun(run: BlockRun, index: number): LoggedBlock {
   };
 }
 
+/** The `count` blocks of a run of virtual blocks from its `index`th on. */
+export function partOfRun(run: BlockRun, index: number, count: number): BlockRun {
+  const { ino, cno, pointer, key, level, address } = run;
+  return { ino, cno, pointer: pointer + index, key: key + index, level, address: address + index, count };
+}
+
 /** The blocks that one summary lists, kept as runs, so that a long file costs hardly more than a short one. */
 export class BlockList {
   /** The address after the last block. */
@@ -55,13 +61,14 @@ export class BlockList {
         nextKey = NaN;
         lacksCheckpoint ||= cno === 0 && !isRootMetadata(ino);
       },
-      binfo(pointer, key, level) {
+      binfos(pointer, key, level, count) {
         if (level > 0 || key !== nextKey || pointer !== nextPointer)
           numbers.push(address, ino, cno, pointer, key, level);
-        nextKey = level === 0 && key < Number.MAX_SAFE_INTEGER ? key + 1 : NaN;
-        nextPointer = ino === DAT_INO ? 0 : pointer < Number.MAX_SAFE_INTEGER ? pointer + 1 : NaN;
-        if (ino !== DAT_INO) virtualBlocks++;
-        address++;
+        nextKey = level === 0 && key + count <= Number.MAX_SAFE_INTEGER ? key + count : NaN;
+        nextPointer =
+          ino === DAT_INO ? 0 : pointer + count <= Number.MAX_SAFE_INTEGER ? pointer + count : NaN;
+        if (ino !== DAT_INO) virtualBlocks += count;
+        address += count;
       },
     });
     this.numbers = numbers.slice();

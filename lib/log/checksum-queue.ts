@@ -1,4 +1,5 @@
 // Reading and summing logs is most of a scrub and of a cleaning pass, so a second thread shares it.
+import type { Worker } from 'node:worker_threads';
 import { orUndefined } from '../base/errors.js';
 import { shared, startHelper } from '../base/thread.js';
 import { MIB } from '../base/units.js';
@@ -9,6 +10,17 @@ import type { Log, LogReader } from './log-reader.js';
 const WORTHWHILE_BYTES = 64 * MIB;
 /** After this long the helper may have died, and its log is verified here. */
 const PATIENCE_MS = 500;
+
+let helper: Worker | undefined;
+
+/** Starts the helper, which takes a while, if that much work is likely. It ends by itself when it has none. */
+export function expectChecksums(bytes: number): void {
+  if (bytes < WORTHWHILE_BYTES) return;
+  helper ??= startHelper(new URL('./checksum-thread.js', import.meta.url), {})?.on(
+    'exit',
+    () => (helper = undefined),
+  );
+}
 
 /**
  * Verifies logs before they are asked for. The helper's word counts only for a log that is intact: any other
@@ -39,8 +51,8 @@ export class ChecksumQueue {
     }
     this.untried = this.logs.length;
     this.backlog = { seed: crcSeed, jobs, states: shared(Int32Array, this.logs.length) };
-    if (bytes >= WORTHWHILE_BYTES)
-      startHelper(new URL('./checksum-thread.js', import.meta.url), this.backlog);
+    expectChecksums(bytes);
+    helper?.postMessage(this.backlog);
   }
 
   isIntact(log: Log): boolean {

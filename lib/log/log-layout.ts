@@ -1,8 +1,8 @@
 import { isRootMetadata } from '../format/inode.js';
 import {
-  type Binfo,
+  type BinfoRun,
   binfoSize,
-  type Finfo,
+  type FinfoRuns,
   FinfoHeader,
   placeRecord,
   SummaryHeader,
@@ -15,9 +15,16 @@ export interface ChainPosition {
   block: number;
 }
 
+function extend(run: BinfoRun, { pointer, key, level, count }: BinfoRun): boolean {
+  if (!run.count || !count || level > 0 || pointer !== run.pointer + run.count || key !== run.key + run.count)
+    return false;
+  run.count += count;
+  return true;
+}
+
 /** Packs blocks into one log. It does no I/O, so a commit can try layouts until one is stable. */
 export class LogLayout {
-  readonly finfos: Finfo[] = [];
+  readonly finfos: FinfoRuns[] = [];
   /** The blocks that the finfos list. */
   listedBlocks = 0;
   hasSuperRoot = false;
@@ -41,22 +48,36 @@ export class LogLayout {
     return { link: this.position.link, block: this.position.block + this.blocks };
   }
 
-  /** Returns false, and changes nothing, if the block does not fit. */
-  add(ino: number, cno: number, binfo: Binfo): boolean {
+  /** Takes as much of a run as fits, and returns how many blocks that is. It may change a run that has a count. */
+  add(ino: number, cno: number, run: BinfoRun): number {
+    const { blockSize } = this;
     if (isRootMetadata(ino)) cno = 0;
     const last = this.finfos.at(-1);
     // Within a finfo all data comes before any node.
     const continues =
-      last?.ino === ino && last.cno === cno && (binfo.level > 0 || last.binfos.at(-1)!.level === 0);
-    const start = continues ? this.summaryBytes : this.after(this.summaryBytes, FinfoHeader.size);
-    const summaryBytes = this.after(start, binfoSize(ino, binfo.level));
-    if (Math.ceil(summaryBytes / this.blockSize) + this.listedBlocks + 1 > this.capacity) return false;
+      last?.ino === ino && last.cno === cno && (run.level > 0 || last.binfos.at(-1)!.level === 0);
+    const size = binfoSize(ino, run.level);
+    const wanted = run.count ?? 1;
+    let end = this.summaryBytes;
+    if (!continues) end = placeRecord(end, FinfoHeader.size, blockSize) + FinfoHeader.size;
+    let taken = 0;
+    while (taken < wanted) {
+      const at = placeRecord(end, size, blockSize);
+      const summaryBlocks = Math.floor(at / blockSize) + 1;
+      const room = this.capacity - summaryBlocks - this.listedBlocks - taken;
+      if (room <= 0) break;
+      const count = Math.min(wanted - taken, room, Math.floor((summaryBlocks * blockSize - at) / size));
+      taken += count;
+      end = at + count * size;
+    }
+    if (taken === 0) return 0;
 
-    if (continues) last.binfos.push(binfo);
-    else this.finfos.push({ ino, cno, binfos: [binfo] });
-    this.summaryBytes = summaryBytes;
-    this.listedBlocks++;
-    return true;
+    if (run.count) run.count = taken;
+    if (!continues) this.finfos.push({ ino, cno, binfos: [run] });
+    else if (!extend(last.binfos.at(-1)!, run)) last.binfos.push(run);
+    this.summaryBytes = end;
+    this.listedBlocks += taken;
+    return taken;
   }
 
   addSuperRoot(): boolean {
@@ -64,12 +85,24 @@ export class LogLayout {
   }
 
   /** The addresses are final only once nothing more is added, since the summary grows in front of them. */
-  forEachBlock(visit: (ino: number, binfo: Binfo, address: number) => void): void {
+  forEachRun(visit: (ino: number, run: BinfoRun, address: number) => void): void {
     let address = this.position.block + this.summaryBlocks;
-    for (const { ino, binfos } of this.finfos) for (const binfo of binfos) visit(ino, binfo, address++);
+    for (const { ino, binfos } of this.finfos) {
+      for (const run of binfos) {
+        visit(ino, run, address);
+        address += run.count ?? 1;
+      }
+    }
   }
 
-  private after(offset: number, size: number): number {
-    return placeRecord(offset, size, this.blockSize) + size;
+  /** Which of the listed blocks is the virtual block `pointer`, if any. */
+  indexOf(pointer: number): number | undefined {
+    const first = this.position.block + this.summaryBlocks;
+    let found: number | undefined;
+    this.forEachRun((_ino, run, address) => {
+      const within = pointer - run.pointer;
+      if (within >= 0 && within < (run.count ?? 1)) found ??= address - first + within;
+    });
+    return found;
   }
 }

@@ -1,3 +1,4 @@
+import { readBuffer } from '../base/bytes.js';
 import { corrupt } from '../base/errors.js';
 import { MIB } from '../base/units.js';
 import { type BlockDevice, readBytes } from '../device/block-device.js';
@@ -25,7 +26,8 @@ export interface Log {
 /** Room for six million blocks. A summary is held whole, so its size needs a bound. */
 const MAX_SUMMARY_BYTES = 256 * MIB;
 
-const scratch = Buffer.allocUnsafeSlow(MIB / 4);
+const scratch = readBuffer(MIB / 4);
+const headerScratch = Buffer.alloc(SummaryHeader.size);
 
 export function logEnd(log: Log): number {
   return log.start + log.header.blocks;
@@ -45,9 +47,8 @@ export class LogReader {
   logAt(block: number): Log | undefined {
     const { geometry } = this;
     if (!geometry.holds(block)) return undefined;
-    const header = SummaryHeader.decode(
-      readBytes(this.device, block * geometry.blockSize, SummaryHeader.size),
-    );
+    this.device.read(headerScratch, block * geometry.blockSize);
+    const header = SummaryHeader.decode(headerScratch);
     const fits = header.blocks > 0 && block + header.blocks <= geometry.segmentEnd(geometry.segmentOf(block));
     return header.magic === SUMMARY_MAGIC && fits ? { start: block, header } : undefined;
   }

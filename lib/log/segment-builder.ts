@@ -1,7 +1,9 @@
+import { readBuffer } from '../base/bytes.js';
 import { MIB } from '../base/units.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
 import {
   type Binfo,
+  type BinfoRun,
   encodeFinfos,
   LOG_BEGIN,
   LOG_END,
@@ -10,7 +12,6 @@ import {
   SUMMARY_MAGIC,
   SummaryHeader,
 } from '../format/summary.js';
-import { blockInRun, type BlockRun } from './block-list.js';
 import { fenceAfter } from './follow.js';
 import { type ChainPosition, LogLayout } from './log-layout.js';
 import type { Log, LogReader } from './log-reader.js';
@@ -66,7 +67,7 @@ export class SegmentBuilder {
     this.maxLogBlocks = Math.min(blocksPerSegment, MAX_LOG_BYTES / blockSize);
     // A block costs the summary at most 40 bytes, and a little padding.
     this.payloadOffset = (Math.ceil((48 * this.maxLogBlocks) / blockSize) + 1) * blockSize;
-    this.buffer = Buffer.allocUnsafeSlow(this.payloadOffset + this.maxLogBlocks * blockSize);
+    this.buffer = readBuffer(this.payloadOffset + this.maxLogBlocks * blockSize);
   }
 
   get blocksAppended(): number {
@@ -74,19 +75,30 @@ export class SegmentBuilder {
   }
 
   /** Adds the block at `offset` of `data`, padded with zeros if `data` ends first. */
-  append(ino: number, binfo: Binfo, data: Buffer, offset = 0, cno = this.start.cno): void {
-    while (!(this.open ??= this.layoutAt(this.position)).add(ino, cno, binfo)) this.closeLog();
+  append(ino: number, { pointer, key, level }: Binfo, data: Buffer, offset = 0, cno = this.start.cno): void {
+    const run = { pointer, key, level, count: 1 };
+    while ((this.open ??= this.layoutAt(this.position)).add(ino, cno, run) === 0) this.closeLog();
     this.fill(this.open.listedBlocks - 1, data, offset);
   }
 
-  /** Adds a run of blocks that keep their finfo and binfos. `read` fetches some, from the `done`th on, straight into the log. */
-  appendRun(run: BlockRun, read: (into: Buffer, done: number) => void): void {
+  /** Adds a run of virtual blocks. `read` fetches some, from the `done`th on, straight into the log. */
+  appendRun(
+    ino: number,
+    run: Required<BinfoRun>,
+    read: (into: Buffer, done: number) => void,
+    cno = this.start.cno,
+  ): void {
     const { blockSize } = this.geometry;
+    const { pointer, key, level } = run;
     for (let done = 0; done < run.count;) {
       const open = (this.open ??= this.layoutAt(this.position));
       const at = this.payloadOffset + open.listedBlocks * blockSize;
-      let count = 0;
-      while (done + count < run.count && open.add(run.ino, run.cno, blockInRun(run, done + count))) count++;
+      const count = open.add(ino, cno, {
+        pointer: pointer + done,
+        key: key + done,
+        level,
+        count: run.count - done,
+      });
       if (count > 0) read(this.buffer.subarray(at, at + count * blockSize), done);
       if ((done += count) < run.count) this.closeLog();
     }
@@ -94,10 +106,8 @@ export class SegmentBuilder {
 
   /** A copy of a virtual block that was appended but has no address yet. */
   pendingBlock(pointer: number): Buffer | undefined {
-    const index = this.open?.finfos
-      .flatMap((finfo) => finfo.binfos)
-      .findIndex((binfo) => binfo.pointer === pointer);
-    if (index === undefined || index < 0) return undefined;
+    const index = this.open?.indexOf(pointer);
+    if (index === undefined) return undefined;
     const at = this.payloadOffset + index * this.geometry.blockSize;
     return Buffer.from(this.buffer.subarray(at, at + this.geometry.blockSize));
   }
@@ -116,7 +126,7 @@ export class SegmentBuilder {
     const place = (add: (layout: LogLayout) => boolean): void => {
       while (!add(layouts.at(-1)!)) layouts.push(this.layoutAt(layouts.at(-1)!.end));
     };
-    for (const block of blocks) place((layout) => layout.add(block.ino, this.start.cno, block));
+    for (const block of blocks) place((layout) => layout.add(block.ino, this.start.cno, block) > 0);
     if (withSuperRoot) place((layout) => layout.addSuperRoot());
     for (const layout of layouts) this.hooks.placed(layout);
     return layouts;
@@ -126,7 +136,7 @@ export class SegmentBuilder {
   writePlan(layouts: readonly LogLayout[], superRoot?: Buffer): Log {
     const logs = layouts.map((layout) => {
       let index = 0;
-      layout.forEachBlock((_ino, block) => this.fill(index++, (block as PlannedBlock).encode(), 0));
+      layout.forEachRun((_ino, block) => this.fill(index++, (block as PlannedBlock).encode(), 0));
       if (layout.hasSuperRoot) this.fill(index, superRoot!, 0);
       return this.emit(layout);
     });

@@ -1,6 +1,7 @@
+import { readBuffer } from '../base/bytes.js';
 import { corrupt } from '../base/errors.js';
 import { KIB } from '../base/units.js';
-import { datRunLength, viewOf } from '../format/dat-runs.js';
+import { datRunLength, viewOf, writeRun } from '../format/runs.js';
 import { DAT_INO } from '../format/inode.js';
 import { DatEntry, FREED_ENTRY } from '../format/records.js';
 import { BlockFile } from './block-file.js';
@@ -29,6 +30,19 @@ interface Scan {
   /** Of the group being scanned, and its first virtual block. */
   bitmap: Buffer;
   base: number;
+}
+
+type Span = Pick<DatRun, 'pointer' | 'count'>;
+
+/** In order, and as long as they can be without leaving a group. */
+function joinNeighbours(runs: readonly Span[], entriesPerGroup: number): Span[] {
+  const spans: Span[] = [];
+  for (const { pointer, count } of runs.toSorted((left, right) => left.pointer - right.pointer)) {
+    const last = spans.at(-1);
+    if (last && last.pointer + last.count === pointer && pointer % entriesPerGroup !== 0) last.count += count;
+    else spans.push({ pointer, count });
+  }
+  return spans;
 }
 
 /** The disk address translation file: for each virtual block, its address and lifetime. */
@@ -70,7 +84,7 @@ export class Dat {
     const { layout } = this.pool;
     const { entriesPerGroup, entriesPerBlock } = layout;
     const { blockSize } = this.file;
-    const scratch = Buffer.allocUnsafeSlow(SCAN_BYTES);
+    const scratch = readBuffer(SCAN_BYTES);
     const view = viewOf(scratch);
     for (const { group, bitmap } of this.pool.groups()) {
       const base = group * entriesPerGroup;
@@ -86,26 +100,36 @@ export class Dat {
   }
 
   /**
-   * Gives a run of dead virtual blocks back. A block of entries that this empties is not written again.
+   * Gives dead virtual blocks back. A block of entries that this empties is neither read nor written again.
    * @internal
    */
-  free({ pointer, count }: DatRun): void {
+  free(runs: readonly DatRun[]): void {
     const { pool, file } = this;
     const { layout } = pool;
-    pool.mark(pointer, false, count);
-    const key = layout.entryKey(pointer);
-    const { group, first, end } = layout.describe(key);
-    const bitmap = file.read(layout.bitmapKey(group))!;
-    if (bitRun(bitmap, first % layout.entriesPerGroup, false, end - first) === end - first)
-      return file.delete(key);
-    const [block, at] = [file.edit(key), layout.entryOffset(pointer)];
-    for (let index = 0; index < count; index++)
-      DatEntry.encode(FREED_ENTRY, block, at + index * layout.entrySize);
+    const spans = joinNeighbours(runs, layout.entriesPerGroup);
+    for (const { pointer, count } of spans) pool.mark(pointer, false, count);
+    for (const span of spans) {
+      const bitmap = file.read(layout.bitmapKey(layout.groupOf(span.pointer)))!;
+      this.forEachPart(span, (key, at, count) => {
+        const { first, end } = layout.describe(key);
+        if (bitRun(bitmap, first % layout.entriesPerGroup, false, end - first) === end - first)
+          return file.delete(key);
+        const view = viewOf(file.edit(key));
+        writeRun(view, at + BLOCK.offset, layout.entrySize, count, FREED_ENTRY.block, 0);
+        writeRun(view, at + START.offset, layout.entrySize, count, FREED_ENTRY.start, 0);
+        writeRun(view, at + END.offset, layout.entrySize, count, FREED_ENTRY.end, 0);
+      });
+    }
   }
 
   /** @internal */
-  setAddress(pointer: number, address: number): void {
-    BLOCK.set(this.pool.edit(pointer), this.pool.layout.entryOffset(pointer), address);
+  setAddresses(pointer: number, address: number, count: number): void {
+    const { layout } = this.pool;
+    if (count === 1) return BLOCK.set(this.pool.edit(pointer), layout.entryOffset(pointer), address);
+    this.forEachPart({ pointer, count }, (key, at, entries) => {
+      writeRun(viewOf(this.file.edit(key)), at + BLOCK.offset, layout.entrySize, entries, address);
+      address += entries;
+    });
   }
 
   /**
@@ -132,6 +156,20 @@ export class Dat {
     START.set(block, at, start);
     END.set(block, at, end);
     return pointer;
+  }
+
+  /** Visits each block that holds entries of a span, with the offset and the number of those. */
+  private forEachPart(
+    { pointer, count }: Span,
+    visit: (key: number, at: number, count: number) => void,
+  ): void {
+    const { layout } = this.pool;
+    const { entriesPerGroup, entriesPerBlock } = layout;
+    for (let end = pointer + count, part; pointer < end; pointer += part) {
+      const bit = pointer % entriesPerGroup;
+      part = Math.min(end - pointer, entriesPerBlock - (bit % entriesPerBlock), entriesPerGroup - bit);
+      visit(layout.entryKey(pointer), layout.entryOffset(pointer), part);
+    }
   }
 
   /** The block of entries at offset `at` of the scratch space, whose first is `firstBit` of its group. */

@@ -83,10 +83,15 @@ export function testBit(bitmap: Buffer, bit: number): boolean {
 
 /** How many of the `limit` bits from `first` on are `value` before one is not. */
 export function bitRun(bitmap: Buffer, first: number, value: boolean, limit: number): number {
-  const [end, whole] = [first + limit, value ? 0xff : 0];
+  const end = first + limit;
+  const whole = value ? 0xff : 0;
   let bit = first;
-  while (bit < end && testBit(bitmap, bit) === value) bit += bitmap[bit >> 3] === whole ? 8 - (bit & 7) : 1;
-  return Math.min(bit, end) - first;
+  while (bit < end) {
+    const differing = ((bitmap[bit >> 3] ?? 0) ^ whole) >> (bit & 7);
+    if (differing !== 0) return Math.min(bit + 31 - Math.clz32(differing & -differing), end) - first;
+    bit = (bit | 7) + 1;
+  }
+  return limit;
 }
 
 export function flipBits(bitmap: Buffer, first: number, count: number): void {
@@ -185,7 +190,7 @@ export class EntryPool {
       if (this.freeInGroup(group) === 0) continue;
       const bitmap = this.file.read(this.layout.bitmapKey(group));
       let bit = this.cursor % entriesPerGroup;
-      while (bitmap && bit < entriesPerGroup && testBit(bitmap, bit)) bit++;
+      if (bitmap) bit += bitRun(bitmap, bit, true, entriesPerGroup - bit);
       if (bit === entriesPerGroup) continue;
       const entry = group * entriesPerGroup + bit;
       this.mark(entry, true);

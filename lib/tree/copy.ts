@@ -1,4 +1,5 @@
 // The one copy from a tree to a sink, behind `mkfs --from`, `sync` and `extract`.
+import { readBuffer } from '../base/bytes.js';
 import { LfsError, reasonOf } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB, roundUp } from '../base/units.js';
@@ -67,7 +68,7 @@ export function fromSource<T>(read: () => T): T {
 
 export class TreeCopy<Directory> {
   private readonly skipped: SkippedEntry[] = [];
-  private readonly chunk = Buffer.allocUnsafeSlow(CHUNK_BYTES);
+  private readonly chunk = readBuffer(CHUNK_BYTES);
 
   constructor(
     private readonly sink: TreeSink<Directory>,

@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import { dataRuns, readFully } from '../base/bytes.js';
+import { dataRuns, readBuffer, readFully } from '../base/bytes.js';
 import { hasErrno, LfsError, onHost } from '../base/errors.js';
 import { native } from '../base/native.js';
 import { type HostStat, statOpen } from './host-stat.js';
@@ -48,7 +48,7 @@ export class HostContent implements FileContent {
   /** With no way to ask where the holes are, read the file to see. */
   private *scanExtents(): Generator<Extent> {
     const { size } = this.listed;
-    const buffer = Buffer.allocUnsafe(Math.min(size, SCAN_BYTES));
+    const buffer = readBuffer(Math.min(size, SCAN_BYTES));
     for (let start = 0; start < size; start += SCAN_BYTES) {
       const data = buffer.subarray(0, Math.min(SCAN_BYTES, size - start));
       this.read(data, start);

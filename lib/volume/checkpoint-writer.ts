@@ -1,3 +1,4 @@
+import { readBuffer } from '../base/bytes.js';
 import { currentTimeNs } from '../base/clock.js';
 import { MIB, splitTime } from '../base/units.js';
 import type { Geometry } from '../format/geometry.js';
@@ -116,7 +117,7 @@ export class CheckpointWriter {
 
   /** A buffer that is good until the next call. */
   scratch(length: number): Buffer {
-    if (this.scratchSpace.length < length) this.scratchSpace = Buffer.allocUnsafeSlow(length);
+    if (this.scratchSpace.length < length) this.scratchSpace = readBuffer(length);
     return this.scratchSpace.subarray(0, length);
   }
 
@@ -205,9 +206,9 @@ export class CheckpointWriter {
 
   private account(layout: LogLayout): void {
     const { dat, sufile } = this.metadata;
-    layout.forEachBlock((ino, binfo, address) => {
+    layout.forEachRun((ino, binfo, address) => {
       if (ino === DAT_INO) (binfo as ClaimedBlock).repoint(address);
-      else dat.setAddress(binfo.pointer, address);
+      else dat.setAddresses(binfo.pointer, address, binfo.count ?? 1);
     });
     const segment = this.geometry.segmentOf(layout.position.block);
     sufile.update(segment, {

@@ -1,4 +1,5 @@
 // Reading what an inode holds.
+import { readBuffer } from '../base/bytes.js';
 import { attempt, corrupt, LfsError } from '../base/errors.js';
 import { decodeName } from '../base/names.js';
 import { roundUp } from '../base/units.js';
@@ -16,7 +17,7 @@ import type { Extent, FileContent } from '../tree/tree-node.js';
 /** PATH_MAX, less its NUL. */
 export const MAX_TARGET_BYTES = 4095;
 
-const scratch = Buffer.allocUnsafeSlow(128 * 1024);
+const scratch = readBuffer(128 * 1024);
 
 export class InodeContent implements FileContent {
   private readonly map: BlockMap;

@@ -1,7 +1,7 @@
 // The device that mkfs is about to take over: checking that it may, and erasing what was there.
 import fs from 'node:fs';
 import { dirname } from 'node:path';
-import { dataRuns, syncDirectoryOf } from '../base/bytes.js';
+import { dataRuns, readBuffer, syncDirectoryOf } from '../base/bytes.js';
 import { LfsError, onHost } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
 import type { Pacer } from '../base/pacer.js';
@@ -144,7 +144,7 @@ async function scan(
   pacer: Pacer,
   visit: (data: Buffer, offset: number) => void,
 ): Promise<void> {
-  const buffer = Buffer.allocUnsafeSlow(MIB);
+  const buffer = readBuffer(MIB);
   for (let offset = from; offset < to; offset += MIB) {
     const data = buffer.subarray(0, Math.min(MIB, to - offset));
     device.read(data, offset);

@@ -1,5 +1,6 @@
 import { type ErrorCode, LfsError } from '../base/errors.js';
 import type { FileType } from '../base/file-mode.js';
+import { flushingEarly } from '../device/block-device.js';
 import type { Attributes, TreeNode } from '../tree/tree-node.js';
 import type { CheckpointWriter } from './checkpoint-writer.js';
 import { mirror, type MirrorOptions, type MirrorResult } from './mirror.js';
@@ -152,7 +153,7 @@ export class Transaction {
     this.checkOpen();
     this.state = 'busy';
     try {
-      const result = await work();
+      const result = await flushingEarly(this.writer.origin.reader.device, work);
       if (this.state === 'busy') this.state = 'open';
       return result;
     } catch (error) {

@@ -6,6 +6,7 @@ import { DatPage } from '../../lib/check/dat-page';
 import { DatEntry } from '../../lib/format/records';
 import { encodeFinfos, SummaryHeader } from '../../lib/format/summary';
 import { BlockList } from '../../lib/log/block-list';
+import { LogLayout } from '../../lib/log/log-layout';
 import { bitRun, flipBits, testBit } from '../../lib/metadata/entry-pool';
 
 const near = fc.constantFrom(0, 1, 2, 5, 2 ** 32 - 3, 2 ** 32, 2 ** 53 - 40);
@@ -64,6 +65,36 @@ test('a list of runs gives back the blocks of its summary, in any order of askin
         const breaks = rest.findIndex((block, step) => block.ino === 3 || block.pointer !== pointer + step);
         expect(list.countAgreeing(address, pointer, 1000)).toBe(breaks < 0 ? rest.length : breaks);
       }
+    }),
+  );
+});
+
+test('a log takes runs exactly as it would their blocks, one by one', () => {
+  const run = fc.record({
+    ino: fc.constantFrom(11, 12),
+    pointer: fc.constantFrom(1, 71, 2 ** 32 - 3),
+    key: fc.constantFrom(0, 70, 2 ** 32 - 9),
+    count: fc.constantFrom(0, 1, 2, 61, 70, 130),
+  });
+  fc.assert(
+    fc.property(fc.array(run), fc.integer({ min: 2, max: 400 }), (runs, capacity) => {
+      const [whole, single] = [0, 1].map(() => new LogLayout({ link: 0, block: 0 }, capacity, 1024));
+      // A count of 0 stands for a node.
+      for (const { ino, pointer, key, count } of runs) {
+        const [level, blocks] = [Number(count === 0), count || 1];
+        let taken = 0;
+        while (taken < blocks && single.add(ino, 4, { pointer: pointer + taken, key: key + taken, level }))
+          taken++;
+        expect(whole.add(ino, 4, { pointer, key, level, count: blocks })).toBe(taken);
+        expect(whole.indexOf(pointer + blocks - 1)).toBe(single.indexOf(pointer + blocks - 1));
+      }
+      const [ours, plain] = [whole, single].map(({ finfos, summaryBlocks }) => {
+        const summary = Buffer.alloc(summaryBlocks * 1024);
+        expect(Math.ceil(encodeFinfos(finfos, summary, 1024) / 1024)).toBe(summaryBlocks);
+        return summary.toString('hex');
+      });
+      expect(ours).toBe(plain);
+      expect(whole.blocks).toBeLessThanOrEqual(capacity);
     }),
   );
 });

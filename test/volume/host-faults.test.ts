@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { constants } from 'node:os';
 import { afterEach, expect, test, vi } from 'vitest';
 import {
+  clean,
   createBackup,
   extract,
   fsck,
@@ -11,6 +12,7 @@ import {
   mkfs,
   pruneBackup,
   restoreBackup,
+  sync,
   undo,
   verifyBackup,
   Volume,
@@ -120,6 +122,31 @@ test('an undo file holds the old content of a page whose first saving failed', (
   recorder.close();
   undo(image, path);
   expect(fs.readFileSync(image)).toEqual(Buffer.alloc(8192, 7));
+});
+
+test('a flush that fails in the background stops the commit, though the next one succeeds', async () => {
+  const image = scratchPath();
+  await mkfs(image, { size: 256 << 20, from: makeTree({ old: 'old' }) });
+  const volume = Volume.open(image, { writable: true });
+  const tree = makeTree(Object.fromEntries(Array.from({ length: 40 }, (_, name) => [name, noise(1 << 20)])));
+  const refuses = async (change) => {
+    const before = stateOf(image);
+    vi.spyOn(fs, 'fdatasync').mockImplementation((_fd, done) =>
+      setTimeout(done, 200, systemError(-constants.errno.EIO)),
+    );
+    await expect(change()).rejects.toMatchObject({
+      message: expect.stringMatching(/cannot flush/),
+      hint: expect.stringMatching(/Nothing was changed/),
+    });
+    vi.restoreAllMocks();
+    expect(stateOf(image)).toEqual(before);
+    await change();
+  };
+  await refuses(() => sync(volume, tree));
+  await volume.transact((edit) => [3, 8, 15, 20, 26, 31, 37].forEach((name) => edit.remove(`/${name}`)));
+  await refuses(() => clean(volume, { all: true, protect: 0 }));
+  volume.close();
+  expect((await fsck(image, { scrub: true })).problems).toEqual([]);
 });
 
 test('a limit on addresses, which no second thread fits in, only makes it slower', async () => {
