@@ -18,6 +18,7 @@ const DECLARATIONS = {
   syncfs: 'int syncfs(int)',
   lseek: 'int64_t lseek(int, int64_t, int)',
   fallocate: 'int fallocate(int, int, int64_t, int64_t)',
+  fadvise: 'int posix_fadvise(int, int64_t, int64_t, int)',
   syncFileRange: 'int sync_file_range(int, int64_t, int64_t, uint32_t)',
   utimensat: 'int utimensat(int, const char *, const void *, int)',
   futimens: 'int futimens(int, const void *)',

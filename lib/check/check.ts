@@ -92,7 +92,7 @@ async function checkFrom(
   refineGuesses(evidence);
 
   await begin('inodes');
-  const written = !checksums ? [] : salvage ? index.allLogs() : [...segments.writtenLogs()];
+  const written = !checksums ? [] : salvage ? index.allLogs() : segments.writtenLogs();
   const scrub = async (): Promise<Log[]> => {
     await begin('scrub');
     return findBadLogs(evidence, checksums!, written, pacer);
@@ -153,9 +153,7 @@ export async function check(
   pacer: Pacer,
   options: CheckOptions = {},
 ): Promise<Diagnosis> {
-  const checksums = options.scrub
-    ? startScrub(foundation.index.reader, foundation.anchor.superRoot)
-    : undefined;
+  const checksums = options.scrub ? startScrub(foundation) : undefined;
   try {
     return await checkOrFallBack(foundation, pacer, options, checksums);
   } finally {

@@ -21,18 +21,17 @@ export class DatCheck {
     loadDat(this.evidence);
     const { table, findings } = this.evidence;
     const doubtful: number[] = [];
-    for (const { first, end } of table.pages.values()) {
+    for (const { first, end } of table.ranges()) {
       const bitmap = table.bookkeeping.get(table.layout.bitmapKey(table.layout.groupOf(first)));
       for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
         const bit = pointer % table.layout.entriesPerGroup;
         const isMarked = bitmap !== undefined && testBit(bitmap, bit);
-        const stretch = table.stretch(pointer, end - pointer);
-        count = bitmap ? bitRun(bitmap, bit, isMarked, stretch.count) : stretch.count;
+        const { address, end: death, count: alike } = table.stretch(pointer, end - pointer);
+        count = bitmap ? bitRun(bitmap, bit, isMarked, alike) : alike;
         // A current entry that is marked free would be handed out twice.
-        if (!isMarked && (stretch.address === 0 || stretch.end !== Infinity)) continue;
+        if (!isMarked && (address === 0 || death !== Infinity)) continue;
         for (let done = 0; done < count;) {
-          const accepted =
-            stretch.address === 0 ? 0 : this.accept(pointer + done, stretch.address + done, count - done);
+          const accepted = address === 0 ? 0 : this.accept(pointer + done, address + done, count - done);
           if (accepted === 0) doubtful.push(pointer + done);
           done += Math.max(1, accepted);
         }

@@ -40,7 +40,7 @@ export function loadDat(evidence: Evidence): void {
       const { kind, first, end } = table.layout.describe(key);
       const step = table.layout.entriesPerBlock;
       for (let entry = first; kind === 'bitmap' && entry < end; entry += step) {
-        if (!table.pages.has(table.layout.entryKey(entry)) && testBit(bitmap, entry - first) && entry > 0)
+        if (!table.addresses.has(table.layout.entryKey(entry)) && testBit(bitmap, entry - first) && entry > 0)
           return true;
       }
       return false;

@@ -1,4 +1,5 @@
 // The DAT as fsck believes it to be: a copy in memory that the passes correct and mark.
+import { DenseMap } from '../base/dense-map.js';
 import type { Geometry } from '../format/geometry.js';
 import { type DatEntry, FREED_ENTRY } from '../format/records.js';
 import { flipBits, PoolLayout } from '../metadata/entry-pool.js';
@@ -12,40 +13,72 @@ export const GUESSED = 4;
 /** No intact summary lists it. */
 export const UNVOUCHED = 8;
 
+const NOTHING: Stretch = { flags: 0, address: 0, start: 0, end: 0, count: 1 };
+
 export class DatTable {
   readonly layout: PoolLayout;
-  readonly pages = new Map<number, DatPage>();
+  /** By the key of each of their blocks. No page reaches into a second group. */
+  private readonly pages = new DenseMap<DatPage>();
   /** Where the DAT's own blocks are, by key. */
-  readonly addresses = new Map<number, number>();
+  readonly addresses = new DenseMap<number>();
   /** Its bitmap and descriptor blocks, by key. */
   readonly bookkeeping = new Map<number, Buffer>();
   private last?: DatPage;
+  /** The page that is being loaded. It is filed under its keys once it stops growing. */
+  private growing?: DatPage;
+  private readonly found: Stretch = { ...NOTHING };
 
   constructor(private readonly geometry: Geometry) {
     this.layout = new PoolLayout(geometry.blockSize, geometry.datEntrySize);
   }
 
-  /** `data` is not kept. */
+  /** `data` is not kept. Nothing may have been marked yet. */
   load(key: number, address: number, data: Buffer): void {
+    const isNew = !this.addresses.has(key);
     this.addresses.set(key, address);
-    if (this.layout.describe(key).kind === 'entries') this.addPage(key, data);
-    else this.bookkeeping.set(key, Buffer.from(data));
+    const { kind, first, end } = this.layout.describe(key);
+    if (kind !== 'entries') return void this.bookkeeping.set(key, Buffer.from(data));
+    const page = DatPage.ofBlock(first, end, this.geometry, data);
+    const joined =
+      isNew && first % this.layout.entriesPerGroup !== 0 ? this.growing?.joinedWith(page) : undefined;
+    if (!joined) this.stopGrowing();
+    if (!isNew) this.isolate(first);
+    this.growing = joined ?? page;
+    this.last = undefined;
+  }
+
+  /** The entries that it has blocks for. */
+  ranges(): { first: number; end: number }[] {
+    const ranges: { first: number; end: number }[] = [];
+    this.stopGrowing();
+    this.pages.forEach(({ first, end }) => ranges.at(-1)?.first === first || ranges.push({ first, end }));
+    return ranges;
+  }
+
+  /** Visits each block of entries, as a page of its own. */
+  forEachBlock(visit: (key: number, page: DatPage) => void): void {
+    this.stopGrowing();
+    this.pages.forEach((page, key) => {
+      const { first, end } = this.layout.describe(key);
+      visit(key, page.slice(first, end));
+    });
   }
 
   flags(pointer: number): number {
     const page = this.pageOf(pointer);
-    return page ? page.flags[pointer - page.first]! : 0;
+    return page ? page.flags.get(pointer - page.first) : 0;
   }
 
-  /** The `count` entries must be in one block, as those of a stretch are. */
   addFlags(pointer: number, set: number, count = 1): void {
-    const { flags, first } = this.pageFor(pointer);
-    for (let index = pointer - first; index < pointer - first + count; index++) flags[index]! |= set;
+    for (let part; count > 0; pointer += part, count -= part) {
+      const { flags, first, end } = this.pageOf(pointer) ?? this.isolate(pointer);
+      flags.change(pointer - first, (part = Math.min(count, end - pointer)), set, 0);
+    }
   }
 
   clearFlags(pointer: number, clear: number): void {
-    const { flags, first } = this.pageFor(pointer);
-    flags[pointer - first]! &= ~clear;
+    const { flags, first } = this.pageOf(pointer) ?? this.isolate(pointer);
+    flags.change(pointer - first, 1, 0, clear);
   }
 
   address(pointer: number): number {
@@ -60,15 +93,13 @@ export class DatTable {
     return this.pageOf(pointer)?.endOf(pointer) ?? 0;
   }
 
-  /** From 1 to `limit` entries. */
+  /** From 1 to `limit` entries. Good until the next call. */
   stretch(pointer: number, limit: number): Stretch {
-    return (
-      this.pageOf(pointer)?.stretch(pointer, limit) ?? { flags: 0, address: 0, start: 0, end: 0, count: 1 }
-    );
+    return this.pageOf(pointer)?.stretch(pointer, limit, this.found) ?? Object.assign(this.found, NOTHING);
   }
 
   update(pointer: number, changes: Partial<DatEntry>): void {
-    this.pageFor(pointer).update(pointer, changes);
+    this.isolate(pointer).update(pointer, changes);
   }
 
   free(pointer: number): void {
@@ -78,11 +109,11 @@ export class DatTable {
 
   /** Visits the allocated entries, a stretch at a time. */
   forEachStretch(visit: (pointer: number, stretch: Stretch) => void): void {
-    for (const page of this.pages.values()) {
-      for (let pointer = Math.max(1, page.first); pointer < page.end;) {
-        const stretch = page.stretch(pointer, page.end - pointer);
+    for (const { first, end } of this.ranges()) {
+      for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
+        const stretch = this.stretch(pointer, end - pointer);
+        ({ count } = stretch);
         if (stretch.flags & ALLOCATED) visit(pointer, stretch);
-        pointer += stretch.count;
       }
     }
   }
@@ -113,19 +144,29 @@ export class DatTable {
   private pageOf(pointer: number): DatPage | undefined {
     const { last } = this;
     if (last && pointer >= last.first && pointer < last.end) return last;
+    this.stopGrowing();
     const page = Number.isSafeInteger(pointer) ? this.pages.get(this.layout.entryKey(pointer)) : undefined;
     return page && (this.last = page);
   }
 
-  private pageFor(pointer: number): DatPage {
-    return this.pageOf(pointer) ?? this.addPage(this.layout.entryKey(pointer));
+  /** Gives the block of `pointer` a page to itself. */
+  private isolate(pointer: number): DatPage {
+    const { first, end } = this.layout.describe(this.layout.entryKey(pointer));
+    const page = this.pageOf(pointer) ?? DatPage.ofBlock(first, end, this.geometry);
+    if (page.first < first) this.file(page.slice(page.first, first));
+    if (page.end > end) this.file(page.slice(end, page.end));
+    return this.file(page.slice(first, end));
   }
 
-  private addPage(key: number, data?: Buffer): DatPage {
-    const { first, end } = this.layout.describe(key);
-    const page = new DatPage(first, end, this.geometry, data);
-    this.pages.set(key, page);
-    this.last = page;
-    return page;
+  private stopGrowing(): void {
+    if (this.growing) this.file(this.growing);
+    this.growing = undefined;
+  }
+
+  private file(page: DatPage): DatPage {
+    const { layout } = this;
+    for (let key = layout.entryKey(page.first), last = layout.entryKey(page.end - 1); key <= last; key++)
+      this.pages.set(key, page);
+    return (this.last = page);
   }
 }

@@ -3,7 +3,7 @@ import { typeOfMode } from '../base/file-mode.js';
 import { IFILE_INO, Inode, ROOT_INO } from '../format/inode.js';
 import type { Checkpoint } from '../format/records.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
-import { type PoolLayout, testBit } from '../metadata/entry-pool.js';
+import { bitRun, type PoolLayout, testBit } from '../metadata/entry-pool.js';
 import type { Evidence } from './evidence.js';
 import { type Facts, isRecognisable } from './facts.js';
 import type { InodeCheck } from './inode-check.js';
@@ -141,8 +141,12 @@ export class IfileCheck {
     const found: number[] = [];
     for (const [key, bitmap] of this.bookkeeping) {
       const { kind, first, end } = layout.describe(key);
-      for (let bit = 0; kind === 'bitmap' && bit < end - first; bit++) {
-        if (!testBit(bitmap, bit)) continue;
+      if (kind !== 'bitmap') continue;
+      for (
+        let bit = 0;
+        (bit += bitRun(bitmap, bit, false, Math.max(0, end - first - bit))) < end - first;
+        bit++
+      ) {
         if (wants?.(first + bit) ?? true) found.push(first + bit);
         bit += step - 1 - (bit % step);
       }

@@ -51,6 +51,8 @@ export class MapCheck {
   /** Nodes that have passed, with all under them. Snapshots that share one need not look again. */
   private readonly verified = new Map<number, Subtree>();
   private readonly keyLimit: number;
+  /** With only one tree to check, that would be a waste of memory. */
+  remembersNodes = true;
 
   constructor(
     private readonly evidence: Evidence,
@@ -239,8 +241,9 @@ export class MapCheck {
     const scan = node?.level === level ? this.walk(state, node, high) : undefined;
     if (!scan) return undefined;
     const { blocks, lastKey, youngest, unvouched } = scan;
-    passed.push({ pointer, ino, level, firstKey: node!.keys[0]!, blocks, lastKey, youngest, unvouched });
-    return passed.at(-1);
+    const subtree = { pointer, ino, level, firstKey: node!.keys[0]!, blocks, lastKey, youngest, unvouched };
+    if (this.remembersNodes) passed.push(subtree);
+    return subtree;
   }
 
   /** Entry `at` of a node and as many after it as one run of a summary vouches for too, or undefined if none does. */
@@ -251,10 +254,9 @@ export class MapCheck {
     const stretch = table.stretch(pointer, level === 1 ? keys.length - at : 1);
     if (level > 1 || (stretch.flags & (ALLOCATED | UNVOUCHED)) !== ALLOCATED)
       return this.vouches(pointer, ino, key, level - 1) ? table.stretch(pointer, 1) : undefined;
-    const run = index.logListing(stretch.address)!.list.runAround(stretch.address);
-    const skipped = stretch.address - run.address;
-    if (run.ino !== ino || run.level !== 0 || run.key + skipped !== key) return undefined;
-    const limit = Math.min(stretch.count, run.count - skipped);
+    const owned = index.logListing(stretch.address)!.list.countOwned(stretch.address, ino, key);
+    if (owned === 0) return undefined;
+    const limit = Math.min(stretch.count, owned);
     let count = 1;
     while (count < limit && keys[at + count] === key + count && pointers[at + count] === pointer + count)
       count++;

@@ -12,6 +12,7 @@ import { holdsCheckpoint } from '../metadata/liveness.js';
 import { CheckpointWriter } from '../volume/checkpoint-writer.js';
 import { blankOrigin } from '../volume/state.js';
 import { correctBookkeeping } from './bookkeeping.js';
+import type { DatPage } from './dat-page.js';
 import type { Diagnosis } from './check.js';
 import { CURRENT, UNVOUCHED } from './dat-table.js';
 import { MAX_ENTRY } from './evidence.js';
@@ -58,9 +59,11 @@ function retireOldFiles({ evidence: { table, index, claims } }: Diagnosis): void
 function fillDat(writer: CheckpointWriter, { evidence: { table, geometry }, segments }: Diagnosis): void {
   const { file } = writer.metadata.dat;
   const corrected = correctBookkeeping(table.layout, table.bitmaps(), table.bookkeeping);
-  const keys = new Set([...table.bookkeeping.keys(), ...table.pages.keys(), ...corrected.keys()]);
+  const pages = new Map<number, DatPage>();
+  table.forEachBlock((key, page) => pages.set(key, page));
+  const keys = new Set([...table.bookkeeping.keys(), ...pages.keys(), ...corrected.keys()]);
   for (const key of [...keys].sort((left, right) => left - right)) {
-    const [address, page] = [table.addresses.get(key), table.pages.get(key)];
+    const [address, page] = [table.addresses.get(key), pages.get(key)];
     const canStay =
       address !== undefined &&
       !corrected.has(key) &&

@@ -1,15 +1,17 @@
 // Pass 9: the checksums over whole logs, which are all that covers file data.
 import { orUndefined } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
+import { dropCached } from '../device/host-cache.js';
 import { DAT_INO } from '../format/inode.js';
 import type { SuperRoot } from '../format/super-root.js';
-import { ChecksumQueue } from '../log/checksum-queue.js';
-import { type Log, type LogReader } from '../log/log-reader.js';
+import { ChecksumQueue, expectChecksums } from '../log/checksum-queue.js';
+import type { Log } from '../log/log-reader.js';
 import { Metadata } from '../metadata/metadata.js';
+import type { Foundation } from './check.js';
 import { ALLOCATED } from './dat-table.js';
 import type { Evidence } from './evidence.js';
 import type { ProblemCode } from './problems.js';
-import { type IndexedLog, type Witness, witnessesOf } from './summary-index.js';
+import { type IndexedLog, type SummaryIndex, type Witness, witnessesOf } from './summary-index.js';
 import type { TreeCheck } from './tree-check.js';
 
 /** A segment with this many blocks of the DAT is worth reading out of turn. */
@@ -24,24 +26,25 @@ function richSegments({ dat, geometry }: Metadata): Set<number> {
   return new Set([...counts].flatMap(([segment, count]) => (count >= RICH_BLOCKS ? segment : [])));
 }
 
-/**
- * Starts on the logs that a sound volume would have, so that the other passes run meanwhile. What they need
- * first is fetched first, since a read that is not cached has to wait behind the scan.
- */
-export function startScrub(reader: LogReader, superRoot: SuperRoot): ChecksumQueue {
-  const { geometry } = reader;
-  const logs = orUndefined(() => {
-    const metadata = new Metadata(reader.device, geometry, superRoot, 0);
-    const rich = richSegments(metadata);
-    const segments = [...metadata.sufile.usedSegments()].sort(
-      (left, right) => Number(rich.has(right)) - Number(rich.has(left)),
-    );
-    return segments.flatMap((segment) => {
-      const { blocks } = metadata.sufile.usage(segment);
-      return reader.writtenLogsOf(segment, blocks).filter((log) => reader.summaryIsIntact(log));
-    });
-  });
-  return new ChecksumQueue(reader, logs ?? []);
+/** The logs that a sound volume would have, those that the other passes need first coming first. */
+function likelyLogs(index: SummaryIndex, superRoot: SuperRoot): Log[] {
+  const { reader, geometry } = index;
+  const metadata = new Metadata(reader.device, geometry, superRoot, 0);
+  const rich = richSegments(metadata);
+  return [...metadata.sufile.usedSegments()]
+    .sort((left, right) => Number(rich.has(right)) - Number(rich.has(left)))
+    .flatMap((segment) => index.writtenLogsOf(segment, metadata.sufile.usage(segment).blocks));
+}
+
+/** Starts the scan, so that the other passes run meanwhile. They get their summaries before it takes up the disk. */
+export function startScrub({ device, index, anchor }: Foundation): ChecksumQueue {
+  expectChecksums(device.size);
+  const logs = orUndefined(() => likelyLogs(index, anchor.superRoot)) ?? [];
+  // Rot is on the medium, not in the cache. And the host reads ahead far more slowly between cached pages.
+  const length = Math.min(device.size, index.geometry.totalBytes);
+  const place = device.onHost(0, length);
+  if (place) dropCached(place, length);
+  return new ChecksumQueue(index.reader, logs);
 }
 
 export async function findBadLogs(

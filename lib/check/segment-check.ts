@@ -62,12 +62,10 @@ export class SegmentCheck {
   }
 
   /** The logs that the sufile counts as written. */
-  *writtenLogs(): Generator<IndexedLog> {
-    const { index, geometry } = this.evidence;
-    for (const [segment, { blocks }] of this.recorded) {
-      for (const log of index.logsOf(segment))
-        if (logEnd(log) <= geometry.segmentStart(segment) + blocks) yield log;
-    }
+  writtenLogs(): IndexedLog[] {
+    return [...this.recorded].flatMap(([segment, { blocks }]) =>
+      this.evidence.index.writtenLogsOf(segment, blocks),
+    );
   }
 
   /** Once the trees have shown which blocks matter. `isHeld` says whether a checkpoint lies in a lifetime. */
@@ -92,7 +90,8 @@ export class SegmentCheck {
         if (flags & UNVOUCHED) unvouched.add(geometry.segmentOf(address));
       }
     });
-    for (const address of [...table.addresses.values(), ...this.evidence.datNodes]) note(address, true);
+    table.addresses.forEach((address) => note(address, true));
+    for (const address of this.evidence.datNodes) note(address, true);
     if (anchor.head) note(logEnd(anchor.head) - 1, true);
 
     const plan: SegmentPlan = { usage: new Map(), evacuated: new Set(), blocks: this.blocks };

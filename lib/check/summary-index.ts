@@ -75,6 +75,11 @@ export class SummaryIndex {
     return scan.logs;
   }
 
+  /** Those that lie within the first `blocks` of it, which the sufile counts as written. */
+  writtenLogsOf(segment: number, blocks: number): IndexedLog[] {
+    return this.logsOf(segment).filter((log) => logEnd(log) <= this.geometry.segmentStart(segment) + blocks);
+  }
+
   /** Undefined if no intact summary lists the block. */
   at(address: number): Witness | undefined {
     const log = this.logListing(address);

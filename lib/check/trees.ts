@@ -50,6 +50,7 @@ export class TreePasses {
   async run(pacer: Pacer): Promise<{ newest: TreeCheck; others: TreeCheck[] }> {
     const { evidence, maps, checkpoints } = this;
     const { salvage } = this.settings;
+    maps.remembersNodes = checkpoints.snapshots().length > 0;
     const newest = await this.examine(evidence.cno, pacer);
     newest.connect();
     const lacksNames = !newest.inodes.has(NAMES_INO) && hasNameBlocks(evidence);

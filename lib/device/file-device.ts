@@ -11,7 +11,7 @@ import { inUse, lockExclusively } from './exclusive.js';
 import { attachedTo, findHiddenLoop, refuseIfAttached } from './loops.js';
 import { sectorSizeOf } from './sysfs.js';
 import { WriteBehind } from './write-behind.js';
-import { startWriteback } from './writeback.js';
+import { startWriteback } from './host-cache.js';
 
 const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
 const PUNCH_HOLE_KEEP_SIZE = 3;

@@ -5,7 +5,7 @@ import { isSystemError } from '../base/errors.js';
 import { native } from '../base/native.js';
 import { Control, SLOT_BYTES, SLOTS, type WriteRing } from './write-ring.js';
 import { joinExitGate } from '../base/exit-gate.js';
-import { startWriteback } from './writeback.js';
+import { startWriteback } from './host-cache.js';
 
 joinExitGate(workerData);
 const { fd, control, offsets, lengths, data } = workerData as WriteRing;

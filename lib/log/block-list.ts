@@ -86,6 +86,17 @@ export class BlockList {
     return this.runAt(this.seek(address));
   }
 
+  /** How many blocks from `address` on, which the list must have, are the data of `ino` from `key` on. */
+  countOwned(address: number, ino: number, key: number): number {
+    const { numbers } = this;
+    const at = this.seek(address);
+    const isOwned =
+      numbers[at + INO] === ino &&
+      numbers[at + LEVEL] === 0 &&
+      numbers[at + KEY]! + (address - numbers[at + ADDRESS]!) === key;
+    return isOwned ? this.endOf(at) - address : 0;
+  }
+
   /** How many of `limit` blocks from `address` on have virtual numbers that count up from `pointer`. */
   countAgreeing(address: number, pointer: number, limit: number): number {
     const { numbers } = this;

@@ -2,7 +2,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ScanProofCache } from '../../lib/base/cache';
-import { DatPage } from '../../lib/check/dat-page';
+import { DatTable } from '../../lib/check/dat-table';
 import { DatEntry } from '../../lib/format/records';
 import { encodeFinfos, SummaryHeader } from '../../lib/format/summary';
 import { BlockList } from '../../lib/log/block-list';
@@ -11,33 +11,85 @@ import { bitRun, flipBits, testBit } from '../../lib/metadata/entry-pool';
 
 const near = fc.constantFrom(0, 1, 2, 5, 2 ** 32 - 3, 2 ** 32, 2 ** 53 - 40);
 
-test('a page of the DAT reads and encodes as its block, in stretches that are truly alike', () => {
+test('the table of the DAT behaves as a plain array of entries would', () => {
+  const PER_BLOCK = 32;
   const run = fc.record({
     block: near,
     start: near,
     end: fc.constantFrom(1, 7, Infinity),
-    count: fc.nat(20),
+    count: fc.constantFrom(1, 2, 20, 32, 100),
+  });
+  const step = fc.record({
+    kind: fc.constantFrom('add', 'add', 'add', 'clear', 'update'),
+    at: fc.oneof(fc.nat(), fc.constantFrom(0, 32, 64)),
+    count: fc.constantFrom(1, 5, 32, 1000),
+    flag: fc.constantFrom(1, 2),
   });
   fc.assert(
-    fc.property(fc.array(run), (runs) => {
-      const data = Buffer.alloc(1024);
-      const entries = runs.flatMap(({ count, block, ...rest }) =>
-        Array.from({ length: count }, (_, index) => ({ block: block && block + index, ...rest })),
-      );
-      entries.slice(0, 32).forEach((entry, index) => DatEntry.encode(entry, data, index * 32));
-      const page = new DatPage(64, 96, { blockSize: 1024, datEntrySize: 32 }, data);
-      expect(page.data).toEqual(data);
-      for (let index = 0; index < 32; index++) {
-        const { address, start, end, count } = page.stretch(64 + index, 32 - index);
-        for (let next = 0; next < count; next++)
-          expect(DatEntry.decode(data, (index + next) * 32)).toMatchObject({
-            block: address && address + next,
-            start,
-            end,
-          });
-      }
-    }),
+    fc.property(
+      fc.array(run, { minLength: 1 }),
+      fc.array(fc.nat()),
+      fc.array(step),
+      (runs, reloads, steps) => {
+        const table = new DatTable({ blockSize: 1024, datEntrySize: 32 });
+        const model = runs.flatMap(({ count, block, ...rest }) =>
+          Array.from({ length: count }, (_, index) => ({
+            block: block && Math.min(2 ** 53 - 1, block + index),
+            ...rest,
+          })),
+        );
+        while (model.length % PER_BLOCK !== 0) model.push({ block: 0, start: 0, end: 0 });
+        const [flags, blocks] = [model.map(() => 0), model.length / PER_BLOCK];
+        const encoded = (index) =>
+          Buffer.concat(
+            model.slice(index * PER_BLOCK, (index + 1) * PER_BLOCK).map((entry) => DatEntry.encode(entry)),
+          );
+        // The descriptor and the bitmap come first.
+        for (let index = 0; index < blocks; index++) table.load(index + 2, 1, encoded(index));
+        for (const pointer of reloads.map((number) => number % model.length)) {
+          model[pointer].start = 99;
+          table.load(2 + Math.floor(pointer / PER_BLOCK), 1, encoded(Math.floor(pointer / PER_BLOCK)));
+        }
+        for (const { kind, at, count, flag } of steps) {
+          const pointer = at % model.length;
+          const end = kind === 'add' ? Math.min(model.length, pointer + count) : pointer;
+          for (let next = pointer; next < end; next++) flags[next] |= flag;
+          if (kind === 'add') table.addFlags(pointer, flag, end - pointer);
+          else if (kind === 'update') table.update(pointer, Object.assign(model[pointer], { end: 3 }));
+          else table.clearFlags(pointer, flag);
+          if (kind === 'clear') flags[pointer] &= ~flag;
+        }
+
+        const [seen, written] = [[], []];
+        for (const range of table.ranges()) {
+          while (seen.length < range.end) {
+            const { address, start, end, count, flags } = table.stretch(seen.length, 1000);
+            for (let next = 0; next < count; next++)
+              seen.push([address && address + next, start, end, flags]);
+          }
+        }
+        expect(seen.join(' ')).toBe(
+          model.map(({ block, start, end }, at) => [block, start, end, flags[at]]).join(' '),
+        );
+        table.forEachBlock((key, { data }) => written.push(data.equals(encoded(key - 2))));
+        expect(written).toEqual(Array(blocks).fill(true));
+      },
+    ),
   );
+});
+
+test('the entries of a large file share one page of the table for each group', () => {
+  const table = new DatTable({ blockSize: 1024, datEntrySize: 32 });
+  for (let first = 0; first < 2 * 8192; first += 32) {
+    const entries = Array.from({ length: 32 }, (_, at) =>
+      DatEntry.encode({ block: 5 + first + at, start: 1, end: Infinity }),
+    );
+    table.load(table.layout.entryKey(first), 1, Buffer.concat(entries));
+  }
+  table.addFlags(4000, 1, 2 * 8192 - 4000);
+  table.addFlags(0, 1, 4000);
+  expect(table.ranges()).toHaveLength(2);
+  expect(table.stretch(0, Infinity)).toMatchObject({ flags: 1, address: 5, count: 8192 });
 });
 
 test('a list of runs gives back the blocks of its summary, in any order of asking', () => {

@@ -1,6 +1,9 @@
+// Advice to the host about its cache. It only ever changes speed, or where a read is answered from.
 import { native } from '../base/native.js';
+import type { HostPlace } from './block-device.js';
 
 const START_WRITEBACK = 2;
+const DONT_NEED = 4;
 let works = true;
 
 /** The disk works while the next logs are built, which leaves little for the flush. That reports any error. */
@@ -10,4 +13,9 @@ export function startWriteback(fd: number, offset: number, length: number): void
   } catch {
     works = false;
   }
+}
+
+/** Makes the next read of a range come from the medium. Changes that are not written yet stay. */
+export function dropCached({ fd, offset }: HostPlace, length: number): void {
+  native('fadvise')?.(fd, offset, length, DONT_NEED);
 }
