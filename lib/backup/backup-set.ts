@@ -76,6 +76,11 @@ export class BackupSet {
     );
   }
 
+  /** How many of the directories hold a generation. */
+  get present(): number {
+    return this.stores.filter((store) => store.generations().length > 0).length;
+  }
+
   /** Ascending. A generation exists if any directory has a file for it, readable or not. */
   numbers(): number[] {
     return [...new Set(this.stores.flatMap((store) => store.generations()))].sort(
@@ -138,9 +143,7 @@ export class BackupSet {
     const leftOut = (newest?.directories ?? []).filter(
       (path) => fs.existsSync(path) && !given.has(hostIdentity(path)),
     );
-    const isShort =
-      this.stores.filter((store) => store.generations().length > 0).length <
-      (newest?.directories.length ?? 0);
+    const isShort = this.present < (newest?.directories.length ?? 0);
     return [
       ...this.stores.filter(({ exists }) => isShort && !exists).map(({ path }) => `${path} does not exist`),
       ...(isShort ? leftOut : []).map(

@@ -99,7 +99,7 @@ export async function pruneBackup(
 ): Promise<PruneBackupResult> {
   checkPolicy(policy);
   const set = BackupSet.open(directories);
-  const present = set.stores.filter((store) => store.generations().length > 0).length;
+  const { present } = set;
   const expected = set.readable().at(-1)?.directories.length ?? 0;
   // An absent directory would bring the removed generations back, without their fragments.
   if (present < expected) {

@@ -36,6 +36,9 @@ export class LfsError extends Error {
   }
 }
 
+/** How the hint of a writer that has gone back to the old state begins. */
+export const UNCHANGED = 'Nothing was changed.';
+
 export function corrupt(what: string): LfsError {
   return new LfsError(
     'corrupt',

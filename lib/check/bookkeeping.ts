@@ -2,6 +2,12 @@
 import { GroupDescriptor } from '../format/records.js';
 import { countBits, type PoolLayout } from '../metadata/entry-pool.js';
 
+/** The bitmap of the group that has `entry`, which is added to `bitmaps` if they lack it. */
+export function bitmapOf(layout: PoolLayout, bitmaps: Map<number, Buffer>, entry: number): Buffer {
+  const group = layout.groupOf(entry);
+  return bitmaps.get(group) ?? bitmaps.set(group, Buffer.alloc(layout.entriesPerGroup / 8)).get(group)!;
+}
+
 /** The bitmap and descriptor blocks that are wrong or missing, with their right content, by key. */
 export function correctBookkeeping(
   layout: PoolLayout,

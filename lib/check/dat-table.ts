@@ -3,6 +3,7 @@ import { DenseMap } from '../base/dense-map.js';
 import type { Geometry } from '../format/geometry.js';
 import { type DatEntry, FREED_ENTRY } from '../format/records.js';
 import { flipBits, PoolLayout } from '../metadata/entry-pool.js';
+import { bitmapOf } from './bookkeeping.js';
 import { DatPage, type Stretch } from './dat-page.js';
 
 export const ALLOCATED = 1;
@@ -133,11 +134,9 @@ export class DatTable {
   bitmaps(): Map<number, Buffer> {
     const { layout } = this;
     const bitmaps = new Map([[0, Buffer.alloc(this.geometry.blockSize).fill(1, 0, 1)]]);
-    this.forEachStretch((pointer, { count }) => {
-      const group = layout.groupOf(pointer);
-      if (!bitmaps.has(group)) bitmaps.set(group, Buffer.alloc(this.geometry.blockSize));
-      flipBits(bitmaps.get(group)!, pointer % layout.entriesPerGroup, count);
-    });
+    this.forEachStretch((pointer, { count }) =>
+      flipBits(bitmapOf(layout, bitmaps, pointer), pointer % layout.entriesPerGroup, count),
+    );
     return bitmaps;
   }
 

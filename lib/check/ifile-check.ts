@@ -4,6 +4,7 @@ import { IFILE_INO, Inode, ROOT_INO } from '../format/inode.js';
 import type { Checkpoint } from '../format/records.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
 import { bitRun, type PoolLayout, testBit } from '../metadata/entry-pool.js';
+import { bitmapOf } from './bookkeeping.js';
 import type { Evidence } from './evidence.js';
 import { type Facts, isRecognisable } from './facts.js';
 import type { InodeCheck } from './inode-check.js';
@@ -123,12 +124,10 @@ export class IfileCheck {
   /** The bitmaps, by group, of an ifile that holds just `inodes`. */
   bitmapsFor(inodes: Iterable<number>): Map<number, Buffer> {
     const { layout } = this;
-    const { blockSize, firstIno } = this.evidence.geometry;
+    const { firstIno } = this.evidence.geometry;
     const bitmaps = new Map<number, Buffer>();
     const mark = (ino: number): void => {
-      const group = layout.groupOf(ino);
-      const bitmap = bitmaps.get(group) ?? bitmaps.set(group, Buffer.alloc(blockSize)).get(group)!;
-      bitmap[(ino % layout.entriesPerGroup) >> 3]! |= 1 << (ino % 8);
+      bitmapOf(layout, bitmaps, ino)[(ino % layout.entriesPerGroup) >> 3]! |= 1 << (ino % 8);
     };
     for (let ino = 0; ino < firstIno; ino++) mark(ino);
     for (const ino of inodes) mark(ino);

@@ -8,7 +8,7 @@ import { reviseSuperblock, secondaryOffset, Superblock } from '../format/superbl
 import { cursorAt } from '../log/commit-record.js';
 import { superblockOffsets, writeSuperblocks } from '../log/superblocks.js';
 import { isSnapshot } from '../metadata/cpfile.js';
-import { holdsCheckpoint } from '../metadata/liveness.js';
+import { isNeeded } from '../metadata/liveness.js';
 import { CheckpointWriter } from '../volume/checkpoint-writer.js';
 import { blankOrigin } from '../volume/state.js';
 import { correctBookkeeping } from './bookkeeping.js';
@@ -38,8 +38,7 @@ function planMoves({ evidence, checkpoints, segments }: Diagnosis): Move[] {
     if (!segments.evacuated.has(geometry.segmentOf(address))) return;
     const claim = claims.get(pointer);
     const owner = flags & UNVOUCHED ? claim && { ...claim, cno: start } : index.at(address);
-    const isNeeded = end === Infinity || holdsCheckpoint(numbers, start, end);
-    if (owner && isNeeded && !isRootMetadata(owner.ino))
+    if (owner && isNeeded(numbers, start, end) && !isRootMetadata(owner.ino))
       moves.push({ ino: owner.ino, cno: owner.cno, key: owner.key, level: owner.level, pointer, address });
     else table.free(pointer);
   });

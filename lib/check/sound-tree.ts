@@ -2,13 +2,18 @@
 import { MAX_LINKS, ROOT_INO } from '../format/inode.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
 import { flipBits } from '../metadata/entry-pool.js';
-import { correctBookkeeping } from './bookkeeping.js';
+import { bitmapOf, correctBookkeeping } from './bookkeeping.js';
 import type { Facts } from './facts.js';
 import type { IfileCheck } from './ifile-check.js';
 
 export interface Totals {
   inodes: number;
   blocks: number;
+}
+
+/** What a checkpoint should say of its tree, whose inodes have `blocks` between them. */
+export function totalsOf({ file }: IfileCheck, inodes: Map<number, Facts>, blocks: number): Totals {
+  return { inodes: inodes.size - Number(inodes.has(NAMES_INO)), blocks: blocks + (file.count ?? 0) };
 }
 
 /** In a sound tree. Undefined where the link count does not tell. */
@@ -57,11 +62,7 @@ export class SoundTree {
         (facts) => !facts.listing || (this.listsRightly(facts) && this.reachesRoot(facts, reached)),
       ) &&
       correctBookkeeping(next.layout, this.bitmaps, next.bookkeeping).size === 0;
-    if (!isSound) return undefined;
-    return {
-      inodes: this.inodes.size - Number(this.inodes.has(NAMES_INO)),
-      blocks: this.blocks + (next.file.count ?? 0),
-    };
+    return isSound ? totalsOf(next, this.inodes, this.blocks) : undefined;
   }
 
   private toggle(facts: Facts, isPresent: boolean): void {
@@ -72,9 +73,7 @@ export class SoundTree {
     this.blocks += isPresent ? blocks : -blocks;
     // These are marked whether or not they exist.
     if (ino === ROOT_INO || ino === NAMES_INO) return;
-    const group = layout.groupOf(ino);
-    if (!this.bitmaps.has(group)) this.bitmaps.set(group, Buffer.alloc(layout.entriesPerGroup / 8));
-    flipBits(this.bitmaps.get(group)!, ino % layout.entriesPerGroup, 1);
+    flipBits(bitmapOf(layout, this.bitmaps, ino), ino % layout.entriesPerGroup, 1);
   }
 
   /** Each inode concerned must have the names that it claims, and those in unchanged directories must still fit it. */

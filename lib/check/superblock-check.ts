@@ -159,11 +159,7 @@ function misplaced({ name }: BlockDevice): LfsError {
   );
 }
 
-/** Other commands point here, and fsck has nowhere further to point. */
-function withoutLogs(error: LfsError): LfsError {
-  const hint = 'It has no logs to rebuild a volume from. Check the path, and any --offset.';
-  return error.hint?.includes('lfs fsck') ? error.reworded(error.message, hint) : error;
-}
+const NO_LOGS = 'It has no logs to rebuild a volume from. Check the path, and any --offset.';
 
 /** Throws if the device holds no volume, or one that needs features which we lack. */
 export async function checkSuperblocks(
@@ -192,7 +188,7 @@ export async function checkSuperblocks(
     const inferred = await inferGeometry(device, pacer);
     // A spare superblock with no logs to match is the end of something else, such as a volume at an offset.
     if (!inferred && !known.includes(copies[0]))
-      throw known.length > 0 ? misplaced(device) : withoutLogs(notAVolume(device));
+      throw known.length > 0 ? misplaced(device) : notAVolume(device, NO_LOGS);
     base = known.find(({ fields }) => fields.crcSeed === inferred?.crcSeed) ?? known[0];
     raw = base?.raw ?? fromScratch(device, inferred!, copies);
     const fields = Superblock.decode(raw);

@@ -13,7 +13,7 @@ import { InodeCheck } from './inode-check.js';
 import type { MapCheck } from './map-check.js';
 import type { ProblemCode } from './problems.js';
 import { Reconnection } from './reconnection.js';
-import type { Totals } from './sound-tree.js';
+import { type Totals, totalsOf } from './sound-tree.js';
 
 /** What the blocks of each type look like, where it must have some. */
 const CONTENT: Partial<Record<FileType, FileType>> = { dir: 'dir', symlink: 'file' };
@@ -97,9 +97,9 @@ export class TreeCheck {
 
   /** The numbers that the checkpoint's record should have. Reserved inodes but the root do not count. */
   totals(): Totals {
-    let blocks = this.ifile.file.count ?? 0;
+    let blocks = 0;
     for (const facts of this.inodes.values()) blocks += facts.blocks;
-    return { inodes: this.inodes.size - Number(this.inodes.has(NAMES_INO)), blocks };
+    return totalsOf(this.ifile, this.inodes, blocks);
   }
 
   /** Hands what was found to the report, now that paths are known. */

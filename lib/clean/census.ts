@@ -2,7 +2,7 @@
 import { corrupt } from '../base/errors.js';
 import { SEGMENT_DIRTY } from '../format/records.js';
 import { isSnapshot } from '../metadata/cpfile.js';
-import { holdsCheckpoint } from '../metadata/liveness.js';
+import { holdsCheckpoint, isNeeded } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
 import { DatAudit } from './dat-audit.js';
 import { type DatScan, scanOf } from './dat-scan.js';
@@ -85,7 +85,7 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
   const audit = new DatAudit(state);
   scan.forEachRun((run) => {
     const { address, count, start, end } = run;
-    const isLive = end === Infinity || holdsCheckpoint(kept, start, end);
+    const isLive = isNeeded(kept, start, end);
     const tally = address === 0 ? undefined : tallyAt(address, end > start || isLive);
     audit.checkRun(run, isLive);
     if (!tally) return;

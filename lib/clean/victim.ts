@@ -6,7 +6,7 @@ import type { ChecksumQueue } from '../log/checksum-queue.js';
 import type { Log } from '../log/log-reader.js';
 import { floorIndex } from '../metadata/block-map.js';
 import type { DatRun } from '../metadata/dat.js';
-import { holdsCheckpoint } from '../metadata/liveness.js';
+import { isNeeded } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Census } from './census.js';
 import type { Policy } from './policies.js';
@@ -39,8 +39,7 @@ export class Victim {
     scan.forEachRun((run) => {
       const victim = victims.get(geometry.segmentOf(run.address));
       if (!victim) return;
-      const isLive = run.end === Infinity || holdsCheckpoint(kept, run.start, run.end);
-      (isLive ? victim.live : victim.dead).push(run);
+      (isNeeded(kept, run.start, run.end) ? victim.live : victim.dead).push(run);
     });
     scan.forEachOwnBlock(({ key, pointer }) =>
       victims.get(geometry.segmentOf(pointer))?.datBlocks.set(pointer, key),

@@ -4,26 +4,35 @@ import { type BlockDevice, readBytes } from './block-device.js';
 export interface Foreign {
   what: string;
   advice: string;
+  isCompressed: boolean;
 }
+
+export const TAR_ARCHIVE = 'a tar archive';
 
 const OTHER_TOOLS = "Use that format's own tools, or check that this is the file you meant.";
 const QEMU = 'Convert it first: qemu-img convert -O raw IN OUT';
 const ARCHIVE = 'To make a volume from a tar archive: lfs mkfs NEW.img --from ARCHIVE';
 
-const SIGNATURES: [offset: number, magic: string, what: string, advice?: string][] = [
+type Signature = [offset: number, magic: string, what: string, advice?: string];
+
+const COMPRESSED: Signature[] = [
+  [0, '\x1f\x8b\x08', 'gzip-compressed data', 'Decompress it first: gzip -dk FILE'],
+  [0, '\xfd7zXZ\0', 'xz-compressed data', 'Decompress it first: xz -dk FILE'],
+  [0, '\x28\xb5\x2f\xfd', 'zstd-compressed data', 'Decompress it first: zstd -d FILE'],
+  [0, 'BZh', 'bzip2-compressed data', 'Decompress it first: bzip2 -dk FILE'],
+];
+
+const SIGNATURES: Signature[] = [
   [0, 'QFI\xfb', 'a qcow2 disk image', QEMU],
   [0, 'KDMV', 'a VMDK disk image', QEMU],
   [0, 'vhdxfile', 'a VHDX disk image', QEMU],
   [0, 'conectix', 'a VHD disk image', QEMU],
   [64, '\x7f\x10\xda\xbe', 'a VDI disk image', QEMU],
-  [0, '\x1f\x8b\x08', 'gzip-compressed data', 'Decompress it first: gzip -dk FILE'],
-  [0, '\xfd7zXZ\0', 'xz-compressed data', 'Decompress it first: xz -dk FILE'],
-  [0, '\x28\xb5\x2f\xfd', 'zstd-compressed data', 'Decompress it first: zstd -d FILE'],
-  [0, 'BZh', 'bzip2-compressed data', 'Decompress it first: bzip2 -dk FILE'],
+  ...COMPRESSED,
   [0, 'PK\x03\x04', 'a zip archive', 'Unpack it first: unzip FILE'],
   [0, 'LFSUNDO\0', 'an undo file', 'It goes second: lfs undo IMAGE FILE'],
   [0, 'LFSSEND\0', 'a send stream', 'Put it into a volume: lfs receive IMAGE < FILE'],
-  [257, 'ustar', 'a tar archive', ARCHIVE],
+  [257, 'ustar', TAR_ARCHIVE, ARCHIVE],
   [
     0,
     'LUKS\xba\xbe',
@@ -69,5 +78,7 @@ export function readHead(device: BlockDevice): Buffer {
 
 export function identifyForeign(head: Buffer): Foreign | undefined {
   const match = SIGNATURES.find(([at, magic]) => head.toString('latin1', at, at + magic.length) === magic);
-  return match && { what: match[2], advice: match[3] ?? OTHER_TOOLS };
+  return (
+    match && { what: match[2], advice: match[3] ?? OTHER_TOOLS, isCompressed: COMPRESSED.includes(match) }
+  );
 }

@@ -1,4 +1,4 @@
-import { LfsError } from '../base/errors.js';
+import { LfsError, UNCHANGED } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { transactWithRoom } from '../clean/make-room.js';
 import { sameFileAs } from '../tree/host-tree.js';
@@ -19,9 +19,7 @@ export interface ApplyResult extends CommitResult {
 
 function blame(number: number, error: unknown): unknown {
   if (!(error instanceof LfsError) || error.code === 'cancelled') return error;
-  const hint = error.hint?.startsWith('Nothing')
-    ? error.hint
-    : `Nothing was changed. ${error.hint ?? ''}`.trim();
+  const hint = error.hint?.startsWith(UNCHANGED) ? error.hint : `${UNCHANGED} ${error.hint ?? ''}`.trim();
   return atLine(number, error.reworded(error.message, hint));
 }
 

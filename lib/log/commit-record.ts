@@ -1,4 +1,4 @@
-import { attempt, LfsError } from '../base/errors.js';
+import { attempt, LfsError, UNCHANGED } from '../base/errors.js';
 import { cancelled } from '../base/pacer.js';
 import { reviseSuperblock, STATE_CLEAN, Superblock } from '../format/superblock.js';
 import { eraseLog, fenceAfter } from './follow.js';
@@ -69,7 +69,7 @@ export class CommitRecord {
     const outcome =
       failed && this.mayHaveCommitted
         ? 'The volume holds either the old state or the new one, whole; `lfs info` shows which.'
-        : 'Nothing was changed.';
+        : UNCHANGED;
     return cause.reworded(cause.message, `${outcome} ${cause.hint ?? ''}`.trim());
   }
 

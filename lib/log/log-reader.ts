@@ -2,7 +2,7 @@ import { readBuffer } from '../base/bytes.js';
 import { corrupt } from '../base/errors.js';
 import { MIB } from '../base/units.js';
 import { type BlockDevice, readBytes } from '../device/block-device.js';
-import { checksum, sumOfLog } from '../format/checksum.js';
+import { sumOfLog } from '../format/checksum.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
 import {
   decodeFinfos,
@@ -73,15 +73,12 @@ export class LogReader {
   /** Whether the checksum over the whole log holds. This is all that the kernel asks of a log. */
   isIntact(log: Log, held?: { data: Buffer; offset: number }): boolean {
     const { blockSize, crcSeed } = this.geometry;
-    const end = logEnd(log) * blockSize;
+    const [start, length] = [log.start * blockSize, log.header.blocks * blockSize];
     // Bytes that the caller has read already are the ones that matter to it.
-    if (held && held.offset <= log.start * blockSize && end <= held.offset + held.data.length)
-      return (
-        checksum(crcSeed, held.data.subarray(log.start * blockSize + 4 - held.offset, end - held.offset)) ===
-        log.header.dataSum
-      );
-    const read = (into: Buffer, at: number): void => this.device.read(into, log.start * blockSize + at);
-    return sumOfLog(crcSeed, log.header.blocks * blockSize, read) === log.header.dataSum;
+    const isHeld = held && held.offset <= start && start + length <= held.offset + held.data.length;
+    const read = (into: Buffer, at: number): unknown =>
+      isHeld ? held.data.copy(into, 0, start + at - held.offset) : this.device.read(into, start + at);
+    return sumOfLog(crcSeed, length, read) === log.header.dataSum;
   }
 
   summaryIsIntact(log: Log): boolean {

@@ -27,3 +27,8 @@ export function holderOf(metadata: Metadata, block: LoggedBlock): Holder {
 export function holdsCheckpoint(checkpoints: readonly number[], start: number, end: number): boolean {
   return (checkpoints[floorIndex(checkpoints, start - 1) + 1] ?? Infinity) < end;
 }
+
+/** Whether a block with that lifetime must stay, if `kept` are the checkpoints that do. */
+export function isNeeded(kept: readonly number[], start: number, end: number): boolean {
+  return end === Infinity || holdsCheckpoint(kept, start, end);
+}

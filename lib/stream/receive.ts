@@ -1,4 +1,4 @@
-import { attempt, LfsError } from '../base/errors.js';
+import { attempt, LfsError, UNCHANGED } from '../base/errors.js';
 import { decodeName } from '../base/names.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { formatTime } from '../base/units.js';
@@ -152,7 +152,7 @@ export async function receive(
     .catch((error: unknown) => {
       if (!hasCleaned || !(error instanceof LfsError)) throw error;
       const outcome = 'No file or snapshot was changed, but the volume was cleaned to make room.';
-      throw error.reworded(error.message, error.hint?.replace('Nothing was changed.', outcome));
+      throw error.reworded(error.message, error.hint?.replace(UNCHANGED, outcome));
     });
   return {
     cno: checkpoint,

@@ -8,7 +8,7 @@ import { hostError, LfsError, onHost } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
 import { cancelled, Pacer, type TaskOptions } from '../base/pacer.js';
 import { FileDevice } from '../device/file-device.js';
-import { identifyForeign, readHead } from '../device/signatures.js';
+import { identifyForeign, readHead, TAR_ARCHIVE } from '../device/signatures.js';
 import { isTarHeader, TAR_BLOCK } from './tar-format.js';
 import { indexTar } from './tar-tree.js';
 import type { TreeSource } from './tree-node.js';
@@ -24,14 +24,13 @@ function isGzip(head: Buffer): boolean {
 
 function checkIsTar(head: Buffer, name: string): void {
   if (isTarHeader(head) || (head.length >= 2 * TAR_BLOCK && isZero(head))) return;
-  const found = head.length === 0 ? 'empty' : identifyForeign(head)?.what;
-  const hint = found?.includes('compressed')
+  const foreign = identifyForeign(head);
+  const found = head.length === 0 ? 'empty' : foreign?.what;
+  const hint = foreign?.isCompressed
     ? 'Decompress it into a pipe, as in: xz -dc FILE | lfs mkfs IMAGE --from -'
     : 'Give a directory, an uncompressed volume, or a tar archive that is plain or gzip-compressed.';
   const what =
-    found === 'a tar archive'
-      ? 'a damaged tar archive'
-      : `not a tar archive${found ? `: it is ${found}` : ''}`;
+    found === TAR_ARCHIVE ? 'a damaged tar archive' : `not a tar archive${found ? `: it is ${found}` : ''}`;
   throw new LfsError('bad-input', `${name} is ${what}`, hint);
 }
 

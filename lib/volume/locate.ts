@@ -131,8 +131,8 @@ export function withImage<T>(
   }
 }
 
-/** The error for a device with no usable superblock. */
-export function notAVolume(device: BlockDevice): LfsError {
+/** The error for a device with no usable superblock. Some hints point to fsck, which gives `ownHint` instead. */
+export function notAVolume(device: BlockDevice, ownHint?: string): LfsError {
   const fail = (what: string, hint: string): LfsError =>
     new LfsError('not-a-volume', `${device.name} ${what}`, hint);
   if (hasBsdMagic(device)) return readOnly(device.name);
@@ -155,16 +155,17 @@ export function notAVolume(device: BlockDevice): LfsError {
     return new LfsError(
       'corrupt',
       `${device.name} has no usable superblock (${damaged.role}: ${damaged.fault})`,
-      '`lfs fsck` can rebuild them from the logs.',
+      ownHint ?? '`lfs fsck` can rebuild them from the logs.',
     );
   }
   if (isZero(head))
     return fail(
       device.size === 0 ? 'is empty' : 'is empty: it starts with zeros',
-      'Make a volume with `lfs mkfs`; or, if it held one, try `lfs fsck`.',
+      ownHint ?? 'Make a volume with `lfs mkfs`; or, if it held one, try `lfs fsck`.',
     );
   return fail(
     'is not an LFS volume: it has no superblock',
-    'Check the path, or give the start of the volume with --offset. If it is damaged, try `lfs fsck`.',
+    ownHint ??
+      'Check the path, or give the start of the volume with --offset. If it is damaged, try `lfs fsck`.',
   );
 }
