@@ -153,18 +153,27 @@ export class BackupSet {
   }
 
   /** Runs `work` with every directory made and locked. */
-  async changing<T>(work: () => T | Promise<T>): Promise<T> {
+  changing<T>(work: () => T | Promise<T>): Promise<T> {
+    return this.holding((store) => store.claim(), work);
+  }
+
+  /** Runs `work` while nothing can be pruned. */
+  reading<T>(work: () => Promise<T>): Promise<T> {
+    return this.holding((store) => store.pin(), work);
+  }
+
+  sync(): void {
+    for (const store of this.stores) store.sync();
+  }
+
+  private async holding<T>(lock: (store: Store) => void, work: () => T | Promise<T>): Promise<T> {
     try {
-      for (const store of this.stores) store.claim();
+      this.stores.forEach(lock);
       this.manifests.clear();
       return await work();
     } finally {
       for (const store of this.stores) store.close();
     }
-  }
-
-  sync(): void {
-    for (const store of this.stores) store.sync();
   }
 }
 

@@ -57,6 +57,7 @@ export function listBackups(
 }
 
 function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneBackupResult {
+  if (!dryRun) for (const store of set.stores) store.excludeReaders();
   const unreadable = set.numbers().find((generation) => !set.find(generation));
   if (unreadable !== undefined) {
     throw new LfsError(

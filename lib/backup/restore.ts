@@ -54,6 +54,14 @@ export async function restoreBackup(
   options: RestoreOptions = {},
 ): Promise<RestoreResult> {
   const set = BackupSet.open(directories);
+  return set.reading(() => restoreFrom(set, image, options));
+}
+
+async function restoreFrom(
+  set: BackupSet,
+  image: string | BlockDevice,
+  options: RestoreOptions,
+): Promise<RestoreResult> {
   const manifest = set.get(options.generation);
   const { generation, checkpoint, size, pieces } = manifest;
   const target = new MkfsTarget(

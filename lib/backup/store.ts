@@ -17,6 +17,7 @@ export const manifestName = (generation: number): string => `${GENERATIONS}/${ge
 export class Store {
   readonly path: string;
   private lock?: number;
+  private fragmentLock?: number;
 
   constructor(path: string) {
     if (hasRawBytes(path))
@@ -81,14 +82,24 @@ export class Store {
         made = dirname(made)
       )
         syncDirectoryOf(made);
-      if (!tryLock(this.path, (this.lock = fs.openSync(this.path, 'r')))) {
-        throw new LfsError(
-          'busy',
-          `${this.path} is locked by another backup command`,
-          'Wait for it to finish and try again.',
-        );
-      }
+      if (!tryLock(this.path, (this.lock = fs.openSync(this.path, 'r')))) throw this.busy();
     });
+  }
+
+  /** Keeps every fragment in place until `close`. More may be added meanwhile. */
+  pin(): void {
+    let isPinned = true;
+    try {
+      isPinned = this.lockFragments('shared');
+    } catch {
+      // A directory that is lost, or cannot be locked, is no reason not to read the others.
+    }
+    if (!isPinned) throw this.busy();
+  }
+
+  /** Keeps out whoever would pin it, until `close`. */
+  excludeReaders(): void {
+    if (!onHost(`use ${this.path}`, () => this.lockFragments('exclusive'))) throw this.busy();
   }
 
   /** The file appears whole or not at all. Returns false if it was there already. */
@@ -121,8 +132,21 @@ export class Store {
   }
 
   close(): void {
-    if (this.lock !== undefined) fs.closeSync(this.lock);
-    this.lock = undefined;
+    for (const fd of [this.lock, this.fragmentLock]) if (fd !== undefined) fs.closeSync(fd);
+    this.lock = this.fragmentLock = undefined;
+  }
+
+  private lockFragments(kind: 'shared' | 'exclusive'): boolean {
+    const flags = fs.constants.O_RDONLY | fs.constants.O_DIRECTORY;
+    return tryLock(this.path, (this.fragmentLock = fs.openSync(join(this.path, FRAGMENTS), flags)), kind);
+  }
+
+  private busy(): LfsError {
+    return new LfsError(
+      'busy',
+      `${this.path} is locked by another backup command`,
+      'Wait for it to finish and try again.',
+    );
   }
 
   private list(folder: string): string[] {

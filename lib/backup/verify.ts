@@ -139,7 +139,8 @@ export async function verifyBackup(
   directories: readonly string[],
   options: TaskOptions = {},
 ): Promise<VerifyResult> {
-  return examineSet(BackupSet.open(directories), options, false);
+  const set = BackupSet.open(directories);
+  return set.reading(() => examineSet(set, options, false));
 }
 
 /** Rebuilds what is missing or damaged. A directory that is new or empty takes the place of a lost one. */

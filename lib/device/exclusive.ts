@@ -5,7 +5,8 @@ import { hasErrno, LfsError } from '../base/errors.js';
 import { splitDevice } from '../base/file-mode.js';
 import { native } from '../base/native.js';
 
-const EXCLUSIVE_WITHOUT_WAITING = 6;
+const LOCK = { shared: 1, exclusive: 2 };
+const WITHOUT_WAITING = 4;
 const F_OFD_SETLK = 37;
 const F_WRLCK = 1;
 const UDEV_PATIENCE_MS = 2000;
@@ -14,11 +15,11 @@ export function inUse(path: string): LfsError {
   return new LfsError('busy', `${path} is mounted or in use`, 'Unmount it, or wait for the other program.');
 }
 
-export function tryLock(path: string, fd: number): boolean {
+export function tryLock(path: string, fd: number, kind: keyof typeof LOCK = 'exclusive'): boolean {
   const flock = native('flock');
   if (flock) {
     try {
-      return flock(fd, EXCLUSIVE_WITHOUT_WAITING) === 0;
+      return flock(fd, LOCK[kind] | WITHOUT_WAITING) === 0;
     } catch (error) {
       if (hasErrno(error, 'EAGAIN')) return false;
       throw error;
@@ -28,7 +29,9 @@ export function tryLock(path: string, fd: number): boolean {
   const { spawnSync } = createRequire(import.meta.url)(
     'node:child_process',
   ) as typeof import('node:child_process');
-  const { status } = spawnSync('flock', ['-xn', '3'], { stdio: ['ignore', 'ignore', 'ignore', fd] });
+  const { status } = spawnSync('flock', [kind === 'shared' ? '-sn' : '-xn', '3'], {
+    stdio: ['ignore', 'ignore', 'ignore', fd],
+  });
   if (status === 0 || status === 1) return status === 0;
   throw new LfsError(
     'unsupported',

@@ -20,6 +20,7 @@ import {
   verifyBackup,
   Volume,
 } from '../../lib';
+import { BackupSet } from '../../lib/backup/backup-set';
 import { encodeManifest } from '../../lib/backup/manifest';
 import { audit } from '../support/audit';
 import { fails, hashFile, json, lfs, LFS, succeeds } from '../support/cli';
@@ -69,6 +70,23 @@ async function expectRestores(directories, states, first = 1) {
     await audit(image);
   }
 }
+
+test.each([
+  ['restored', (directories) => restoreBackup(scratchPath(), directories, { generation: 1 })],
+  ['verified', (directories) => verifyBackup(directories)],
+])('a set that is being %s cannot be pruned, but takes a new generation', async (_, read) => {
+  const { volume, directories } = await threeGenerations();
+  const reading = read(directories);
+  await expect(pruneBackup(directories, { last: 1 })).rejects.toMatchObject({ code: 'busy' });
+  await reading;
+  expect(listBackups(directories)).toHaveLength(3);
+
+  await BackupSet.open(directories).reading(async () => {
+    await read(directories);
+    await createBackup(volume, directories);
+  });
+  expect((await pruneBackup(directories, { last: 1 })).removed).toHaveLength(3);
+});
 
 test('a generation stores only what is new, and each one restores', async () => {
   const { volume, directories, states, results } = await threeGenerations();
