@@ -1,6 +1,6 @@
 const CHUNK = 256;
 
-/** A Map for whole numbers that mostly come in sequence, in a fifth of the memory. Neighbours come out in order. */
+/** A Map for whole numbers that mostly come in sequence, in a fifth of the memory. They come out in no set order. */
 export class DenseMap<Value> {
   private readonly chunks = new Map<number, (Value | undefined)[]>();
 

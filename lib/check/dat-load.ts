@@ -9,6 +9,7 @@ import { type Evidence, MAX_ENTRY } from './evidence.js';
 export function loadDat(evidence: Evidence): void {
   const { table, index, findings, anchor, geometry, datNodes } = evidence;
   let fault: string | undefined;
+  const keyLimit = table.layout.entryKey(MAX_ENTRY);
   const isOurs = (address: number, key: number, level: number): boolean => {
     const witness = index.at(address);
     if (witness)
@@ -24,7 +25,7 @@ export function loadDat(evidence: Evidence): void {
     node.pointers.forEach((address, at) => {
       const [key, level] = [node.keys[at]!, node.level - 1];
       const data =
-        key < high && key < MAX_ENTRY && isOurs(address, key, level) ? evidence.peek(address) : undefined;
+        key < high && key < keyLimit && isOurs(address, key, level) ? evidence.peek(address) : undefined;
       const child = data && level > 0 ? orUndefined(() => decodeNode(data)) : undefined;
       if (data && level === 0) return table.load(key, address, data);
       if (child?.level !== level || child.keys[0] !== key)
@@ -52,7 +53,7 @@ export function loadDat(evidence: Evidence): void {
 
   const seen = new Set<number>();
   for (const block of index.blocksOf(DAT_INO)) {
-    if (block.level > 0 || block.key >= MAX_ENTRY || evidence.isLate(block.log) || seen.has(block.key))
+    if (block.level > 0 || block.key >= keyLimit || evidence.isLate(block.log) || seen.has(block.key))
       continue;
     seen.add(block.key);
     if (anchor.isStale || !table.addresses.has(block.key))

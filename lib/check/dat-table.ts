@@ -52,7 +52,10 @@ export class DatTable {
   ranges(): { first: number; end: number }[] {
     const ranges: { first: number; end: number }[] = [];
     this.stopGrowing();
-    this.pages.forEach(({ first, end }) => ranges.at(-1)?.first === first || ranges.push({ first, end }));
+    // A page is filed under each of its keys, which need not come out together.
+    this.pages.forEach(
+      ({ first, end }, key) => key === this.layout.entryKey(first) && ranges.push({ first, end }),
+    );
     return ranges;
   }
 

@@ -1,7 +1,6 @@
 // Pass 9: the checksums over whole logs, which are all that covers file data.
 import { orUndefined } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
-import { dropCached } from '../device/host-cache.js';
 import { DAT_INO } from '../format/inode.js';
 import type { SuperRoot } from '../format/super-root.js';
 import { ChecksumQueue, expectChecksums } from '../log/checksum-queue.js';
@@ -41,9 +40,7 @@ export function startScrub({ device, index, anchor }: Foundation): ChecksumQueue
   expectChecksums(device.size);
   const logs = orUndefined(() => likelyLogs(index, anchor.superRoot)) ?? [];
   // Rot is on the medium, not in the cache. And the host reads ahead far more slowly between cached pages.
-  const length = Math.min(device.size, index.geometry.totalBytes);
-  const place = device.onHost(0, length);
-  if (place) dropCached(place, length);
+  device.dropCache(0, Math.min(device.size, index.geometry.totalBytes));
   return new ChecksumQueue(index.reader, logs);
 }
 

@@ -78,6 +78,10 @@ export class UndoRecorder implements BlockDevice {
     this.inner.write(data, offset);
   }
 
+  dropCache(offset: number, length: number): void {
+    this.inner.dropCache?.(offset, length);
+  }
+
   flush(): void {
     this.inner.flush();
   }

@@ -18,6 +18,11 @@ export interface BlockDevice {
    */
   onHost?(offset: number, length: number): HostPlace | undefined;
   /**
+   * Makes the next read of a range come from the medium, where it can.
+   * @internal
+   */
+  dropCache?(offset: number, length: number): void;
+  /**
    * Runs work that writes much and commits nothing, and starts to make that durable meanwhile.
    * @internal
    */

@@ -8,10 +8,10 @@ import { MIB } from '../base/units.js';
 import { type BlockDevice, checkRange, type HostPlace } from './block-device.js';
 import { EarlyFlush } from './early-flush.js';
 import { inUse, lockExclusively } from './exclusive.js';
+import { dropCached, startWriteback } from './host-cache.js';
 import { attachedTo, findHiddenLoop, refuseIfAttached } from './loops.js';
 import { sectorSizeOf } from './sysfs.js';
 import { WriteBehind } from './write-behind.js';
-import { startWriteback } from './host-cache.js';
 
 const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
 const PUNCH_HOLE_KEEP_SIZE = 3;
@@ -154,6 +154,12 @@ export class FileDevice implements BlockDevice {
     // The host reads ahead for each opening by itself, so scattered reads through one need not stall a scan.
     this.readerFd ??= reopen(this.fd) ?? this.fd;
     return offset + length <= this.size ? { fd: this.readerFd, offset } : undefined;
+  }
+
+  /** @internal */
+  dropCache(offset: number, length: number): void {
+    this.drain();
+    dropCached(this.fd, offset, length);
   }
 
   /** Sets the length of an image file. */

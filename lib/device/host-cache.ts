@@ -1,6 +1,5 @@
 // Advice to the host about its cache. It only ever changes speed, or where a read is answered from.
 import { native } from '../base/native.js';
-import type { HostPlace } from './block-device.js';
 
 const START_WRITEBACK = 2;
 const DONT_NEED = 4;
@@ -15,7 +14,7 @@ export function startWriteback(fd: number, offset: number, length: number): void
   }
 }
 
-/** Makes the next read of a range come from the medium. Changes that are not written yet stay. */
-export function dropCached({ fd, offset }: HostPlace, length: number): void {
+/** Changes that are not written yet stay. */
+export function dropCached(fd: number, offset: number, length: number): void {
   native('fadvise')?.(fd, offset, length, DONT_NEED);
 }

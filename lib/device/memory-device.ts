@@ -43,6 +43,11 @@ export class MemoryDevice implements BlockDevice {
     return this.base?.onHost?.(offset, length);
   }
 
+  /** @internal */
+  dropCache(offset: number, length: number): void {
+    this.base?.dropCache?.(offset, length);
+  }
+
   flush(): void {
     // Memory has nothing more durable to reach.
   }

@@ -36,6 +36,11 @@ export class WindowDevice implements BlockDevice {
     return flushingEarly(this.inner, work);
   }
 
+  /** @internal */
+  dropCache(offset: number, length: number): void {
+    this.inner.dropCache?.(this.start + offset, length);
+  }
+
   flush(): void {
     this.inner.flush();
   }

@@ -43,3 +43,23 @@ export async function volumeWithHistory({ blockSize = 1024, blocksPerSegment = 3
   for (const round of [1, 2, 3]) await commit((transaction) => transaction.writeFile('/counter', `${round}`));
   return device;
 }
+
+/** The same with a file whose DAT entries fill hundreds of blocks and two groups, and which was edited here and there. */
+export async function volumeWithLongFile() {
+  const device = await volumeWithHistory({ blocksPerSegment: 512, size: 24 << 20 });
+  const volume = Volume.open(device, { writable: true });
+  const data = noise(8400 << 10);
+  // By virtual number. The last ones put the newest copies of neighbouring DAT blocks out of order.
+  for (const [round, pointer] of [0, 3000, 8300, 8140, 8141, 8110].entries()) {
+    if (pointer)
+      data[data.indexOf(volume.onDisk.reader.readBlock(volume.metadata.dat.address(pointer)))] ^= 1;
+    await volume.transact(
+      (transaction) => {
+        transaction.writeFile('/long', data);
+        if (round === 1) transaction.createSnapshot('long');
+      },
+      { timeNs: BigInt(1_700_001_000 + round) * 1_000_000_000n },
+    );
+  }
+  return device;
+}

@@ -78,6 +78,30 @@ test('the table of the DAT behaves as a plain array of entries would', () => {
   );
 });
 
+test('the table lists each entry once, in whatever order its blocks were loaded', () => {
+  const starts = fc.uniqueArray(fc.constantFrom(2, 254, 257, 300, 510, 600), { minLength: 1 });
+  fc.assert(
+    fc.property(starts, (keys) => {
+      const table = new DatTable({ blockSize: 1024, datEntrySize: 32 });
+      const loaded = [];
+      for (const key of keys.flatMap((first) => [first, first + 1, first + 2])) {
+        const { kind, first } = table.layout.describe(key);
+        if (kind !== 'entries') continue;
+        const pointers = Array.from({ length: 32 }, (_, at) => first + at);
+        const entries = pointers.map((pointer) =>
+          DatEntry.encode({ block: 5 + pointer, start: 1, end: Infinity }),
+        );
+        table.load(key, 1, Buffer.concat(entries));
+        loaded.push(...pointers);
+      }
+      const listed = table
+        .ranges()
+        .flatMap(({ first, end }) => Array.from({ length: end - first }, (_, at) => first + at));
+      expect(listed.sort()).toEqual(loaded.sort());
+    }),
+  );
+});
+
 test('the entries of a large file share one page of the table for each group', () => {
   const table = new DatTable({ blockSize: 1024, datEntrySize: 32 });
   for (let first = 0; first < 2 * 8192; first += 32) {

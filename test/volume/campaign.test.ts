@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { clean, diff, extractTar, fsck, history, LfsError, lookup, salvage, Volume } from '../../lib';
 import { dump } from '../../lib/inspect/dump';
 import { damageKinds, inodesByPath, overlay, survey } from '../support/damage';
-import { volumeWithHistory } from '../support/history-volume';
+import { volumeWithHistory, volumeWithLongFile } from '../support/history-volume';
 import { describeNode, manifestOf } from '../support/manifest';
 import { seededRandom } from '../support/random';
 import { scratchPath } from '../support/scratch';
@@ -18,6 +18,7 @@ const VOLUMES = {
     share: 0.47,
     make: () => volumeWithHistory({ blockSize: 4096, blocksPerSegment: 48, size: 12 << 20 }),
   },
+  long: { share: 0.06, make: volumeWithLongFile },
   // Written and cleaned by Linux, so its log has wrapped.
   ...(has.corpus && { linux: { share: 0.06, make: () => loadDevice(unpack('cleaned')) } }),
 };
@@ -87,7 +88,7 @@ test.each(Object.keys(VOLUMES))(
       const random = seededRandom(`${process.env.LFS_SEED ?? ''}${id}`);
       const device = overlay(base);
       // Two volumes start from opposite ends, so that a short run covers every kind between them.
-      const damage = kinds.at({ small: index, large: -1 - index, linux: index * 191 }[name] % kinds.length)(
+      const damage = kinds.at(({ small: index, large: -1 - index }[name] ?? index * 191) % kinds.length)(
         device,
         random,
       );

@@ -1,13 +1,13 @@
 import fs from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { fsck, LfsError, lookup, mkfs, readFile, salvage, Volume } from '../../lib';
+import { fsck, LfsError, lookup, MemoryDevice, mkfs, readFile, salvage, Volume } from '../../lib';
 import { readBytes } from '../../lib/device/block-device';
 import { encodeDirectoryBlock, scanDirectoryBlock } from '../../lib/format/directory';
 import { reviseSuperblock } from '../../lib/format/superblock';
 import { fails, hashFile, json, lfs, projectRoot, shell, succeeds } from '../support/cli';
 import { crashStates, record, saveDevice, stateOf } from '../support/crash';
 import { damageKinds, overlay, reseal, survey } from '../support/damage';
-import { volumeWithHistory } from '../support/history-volume';
+import { volumeWithHistory, volumeWithLongFile } from '../support/history-volume';
 import { expectKernelAccepts } from '../support/kernel';
 import { manifestOf, manifestOfDirectory } from '../support/manifest';
 import { has } from '../support/needs';
@@ -170,6 +170,36 @@ test('.. must be the second record, as the kernel takes it', async () => {
   reseal(device, log, layout.geometry);
   expect(codes(await fsck(device, { repair: 'safe' }))).toEqual(['directory-structure']);
   expect(files(stateOf(device))).toEqual(files(healthy));
+});
+
+test('the DAT of a long file is rebuilt from the summaries, whichever of its nodes is lost', async () => {
+  const long = await volumeWithLongFile();
+  const expected = files(stateOf(long));
+  const { blocks, geometry } = survey(long);
+  const nodes = blocks.filter(({ kind, inodes }) => kind === 'node block' && inodes[0] === 3);
+  expect(nodes.length).toBeGreaterThan(4);
+  for (const { address, log } of nodes) {
+    const device = overlay(long);
+    device.write(Buffer.alloc(1024), address * 1024);
+    reseal(device, log, geometry);
+    const { problems } = await fsck(device, { repair: 'safe' });
+    expect(problems.map(({ code, fixed }) => [code, fixed])).toEqual([['dat-map', true]]);
+    expect(files(stateOf(device))).toEqual(expected);
+  }
+});
+
+test('a scrub drops the cache of just its volume, also under an overlay, a window and an undo file', async () => {
+  const dropped = [];
+  const disk = Object.assign(new MemoryDevice(base.size + 8192), {
+    dropCache: (...range) => dropped.push(range),
+  });
+  const data = readBytes(base, 0, base.size);
+  for (const offset of [1024, base.size - 4096])
+    reviseSuperblock(data.subarray(offset, offset + 1024), { state: 0 }).copy(data, offset);
+  disk.write(data, 8192);
+  const options = { offset: 8192, scrub: true, repair: 'safe', undoFile: scratchPath('undo') };
+  expect((await fsck(disk, options)).recovery).not.toBeNull();
+  expect(dropped).toEqual([[8192, layout.geometry.totalBytes]]);
 });
 
 describe('salvage', () => {
