@@ -37,6 +37,8 @@ export class CheckpointCheck {
   private readonly slots = new Map<number, Checkpoint>();
   /** Checkpoints whose slots are unreadable. */
   private readonly destroyed = new Set<number>();
+  /** Linux takes these for snapshots: its cleaner stops at one, and a checkpoint made in one inherits the flag. */
+  private readonly flaggedThoughDeleted = new Set<number>();
   private header?: CpfileHeader;
 
   constructor(private readonly evidence: Evidence) {
@@ -77,6 +79,9 @@ export class CheckpointCheck {
         );
     }
     this.recoverDestroyed(listed);
+    for (const number of this.flaggedThoughDeleted)
+      if (!this.records.has(number) && !this.destroyed.has(number))
+        findings.add('cpfile-counts', `the unused slot of checkpoint ${number} is marked as a snapshot`);
     this.checkCounters(file.blocks, maps);
   }
 
@@ -126,6 +131,7 @@ export class CheckpointCheck {
   private read(blocks: Map<number, BlockSource>, maps: MapCheck): void {
     this.slots.clear();
     this.destroyed.clear();
+    this.flaggedThoughDeleted.clear();
     this.header = undefined;
     for (const [key, source] of blocks) {
       const block = maps.content(source);
@@ -133,6 +139,7 @@ export class CheckpointCheck {
       this.forEachIn(key, (cno) => {
         const slot = Checkpoint.decode(block, this.layout.offset(cno));
         if (slot.flags === CHECKPOINT_INVALID && slot.cno === 0) return;
+        if (!isValid(slot) && isSnapshot(slot)) this.flaggedThoughDeleted.add(cno);
         if (isRecord(slot, cno)) this.slots.set(cno, slot);
         else if (slot.flags & ~KNOWN_FLAGS || isValid(slot)) this.destroyed.add(cno);
       });

@@ -6,7 +6,7 @@ import { MemoryDevice } from '../device/memory-device.js';
 import { WindowDevice } from '../device/window-device.js';
 import { completedDataSyncs } from '../log/follow.js';
 import { locateVolume, type Placement } from '../volume/locate.js';
-import { planRecovery, type RecoveryReport, rollForward } from '../volume/recovery.js';
+import { hasSyncOfDeletedFile, planRecovery, type RecoveryReport, rollForward } from '../volume/recovery.js';
 import { VolumeFull } from '../volume/segment-supply.js';
 import { checkMayWrite, VolumeState } from '../volume/state.js';
 import { check, checkFoundation, type CheckOptions, type Diagnosis, type Foundation } from './check.js';
@@ -52,6 +52,7 @@ interface Recovered {
   recovery: RecoveryReport | null;
   /** Why fdatasync blocks cannot be rolled forward. */
   obstacle?: string;
+  stopsKernel?: boolean;
 }
 
 /** An unclean volume as it would be after recovery, with the device untouched. */
@@ -61,10 +62,12 @@ export function recoverInMemory(device: BlockDevice): Recovered {
   // Recovery would write both superblocks, and so hide what is wrong with them.
   if (state instanceof LfsError || state.clean || state.lostState) return { device, recovery: null };
   const syncs = completedDataSyncs(state.head.trailing).length > 0;
-  const recovery = attempt(() => [planRecovery(state), rollForward(state)] as const);
+  const recovery = attempt(
+    () => [planRecovery(state), hasSyncOfDeletedFile(state), rollForward(state)] as const,
+  );
   if (recovery instanceof LfsError)
     return { device, recovery: null, obstacle: syncs ? recovery.message : undefined };
-  return { device: overlay, recovery: recovery[0] };
+  return { device: overlay, recovery: recovery[0], stopsKernel: recovery[1] };
 }
 
 async function wants({ repair = 'none' }: FsckOptions, problems: Problem[]): Promise<boolean> {
@@ -92,10 +95,15 @@ async function run(
   options: FsckOptions,
 ): Promise<Omit<FsckResult, 'unfinishedDeletes'>> {
   const pacer = new Pacer(options);
-  const { device: view, recovery, obstacle } = recoverInMemory(device);
+  const { device: view, recovery, obstacle, stopsKernel } = recoverInMemory(device);
   const found = await checkFoundation(view, pacer, options);
   if (view !== device) await reportSuperblocks(device, found, pacer);
   if (obstacle) found.findings.add('synced-data-lost', obstacle);
+  if (stopsKernel)
+    found.findings.add(
+      'recovery-blocked',
+      'the crash left fdatasync blocks of a deleted file, so Linux cannot mount the volume',
+    );
   const result = { complete: true, recovery, modified: false, failure: null as string | null };
   if (
     options.quick &&

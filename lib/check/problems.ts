@@ -92,6 +92,12 @@ export const PROBLEMS = {
     'Drop them.',
     'Those writes are lost.',
   ),
+  'recovery-blocked': kind(
+    'log',
+    'Linux cannot recover from the crash, because a deleted file has fdatasync blocks.',
+    'recompute',
+    'Roll forward without them.',
+  ),
   'summary-damaged': kind(
     'log',
     'A segment in use has a summary that is damaged or wrong.',

@@ -20,7 +20,12 @@ import {
   SUPERBLOCK_MAGIC,
 } from '../format/superblock.js';
 import { LogReader } from '../log/log-reader.js';
-import { rankSuperblocks, readSuperblocks, type SuperblockCopy } from '../log/superblocks.js';
+import {
+  FOREIGN_SUPERBLOCK,
+  rankSuperblocks,
+  readSuperblocks,
+  type SuperblockCopy,
+} from '../log/superblocks.js';
 import { Metadata } from '../metadata/metadata.js';
 import { notAVolume, partitionTableOf } from '../volume/locate.js';
 import { blankSuperblock, STANDARD_SIZES } from '../volume/mkfs-superblock.js';
@@ -181,7 +186,7 @@ export async function checkSuperblocks(
   if (valid.length > 0 && known.length === 0) throw unknownFeatures(device, valid[0]!.fields);
 
   let base = known.find(({ fields }) => opens(device, fields));
-  const second = copies[1].fault === 'it belongs to another volume' ? copies[1] : undefined;
+  const { foreign } = copies[1];
   let raw = base?.raw;
   let cursors = valid.map(({ fields }) => fields);
   if (!raw) {
@@ -193,7 +198,7 @@ export async function checkSuperblocks(
     raw = base?.raw ?? fromScratch(device, inferred!, copies);
     const fields = Superblock.decode(raw);
     if (inferred) raw = reviseSuperblock(raw, pick(corrected(device, fields, inferred), fields));
-    if (second && second.fields.crcSeed === inferred?.crcSeed) cursors = [...cursors, second.fields];
+    if (foreign && foreign.crcSeed === inferred?.crcSeed) cursors = [...cursors, foreign];
     if (!base)
       findings.add(
         'superblocks-lost',
@@ -220,6 +225,7 @@ export async function checkSuperblocks(
     if (fault && !hasNoRoom)
       findings.add('superblock-damaged', `the ${copy.role} superblock is unusable: ${fault}`);
   }
+  if (foreign && !copies[1].fault) findings.add('superblock-damaged', FOREIGN_SUPERBLOCK);
   if (valid[0] && valid[0].fields.state & STATE_ERRORS)
     findings.add('error-flag', 'the kernel has flagged errors on this volume');
   if (geometryFault(fields))

@@ -10,6 +10,9 @@ export const IFILE_INO = 6;
 export const FIRST_USER_INO = 11;
 /** What the field holds. The kernel reads this many, though it makes no more than 32,000 itself. */
 export const MAX_LINKS = 0xffff;
+/** Of users and groups. Linux can neither change nor remove a file with the next, and shows that as `NOBODY`. */
+export const MAX_ID = 2 ** 32 - 2;
+export const NOBODY = 65534;
 export const MAP_ROOT_SIZE = 56;
 /** An inode counts its blocks in these, whatever the block size. */
 export const SECTOR_SIZE = 512;

@@ -11,7 +11,15 @@ export interface SuperblockCopy {
   fields: Superblock;
   /** Why it cannot be used, if it cannot. */
   fault: string | undefined;
+  /**
+   * Another volume's copy at the end of the device, which Linux takes if its checkpoint is the higher.
+   * @internal
+   */
+  foreign?: Superblock;
 }
+
+export const FOREIGN_SUPERBLOCK =
+  'the device ends with the superblock of another volume, which Linux may mount instead';
 
 export function readSuperblockAt(device: BlockDevice, offset: number): SuperblockCopy {
   const role = offset === PRIMARY_OFFSET ? 'primary' : 'secondary';
@@ -30,10 +38,12 @@ export function readSuperblocks(device: BlockDevice): [primary: SuperblockCopy, 
   if (!primary.fault && !secondary.fault && primary.fields.crcSeed !== secondary.fields.crcSeed) {
     // A small image copied onto a larger disk leaves the old volume's copy at the end.
     secondary.fault = 'it belongs to another volume';
+    secondary.foreign = secondary.fields;
   }
   if (!primary.fault && secondary.fault && primary.fields.deviceSize < device.size) {
     const inner = readSuperblockAt(device, secondaryOffset(primary.fields.deviceSize));
-    if (!inner.fault && inner.fields.crcSeed === primary.fields.crcSeed) secondary = inner;
+    if (!inner.fault && inner.fields.crcSeed === primary.fields.crcSeed)
+      secondary = { ...inner, foreign: secondary.foreign };
   }
   return [primary, secondary];
 }

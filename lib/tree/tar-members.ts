@@ -4,6 +4,7 @@ import type { DeviceNumber, FileType } from '../base/file-mode.js';
 import { decodePadded } from '../base/names.js';
 import { MIB, NANOSECONDS, roundUp } from '../base/units.js';
 import { type BlockDevice, readBytes } from '../device/block-device.js';
+import { MAX_ID, NOBODY } from '../format/inode.js';
 import {
   badArchive,
   decodePax,
@@ -46,6 +47,11 @@ function count(value: string | number | undefined, what: string, limit = Number.
   if (!Number.isInteger(number) || number < 0 || number > limit)
     throw badArchive(`a member has an impossible ${what}`);
   return number;
+}
+
+function identity(value: string | number, what: string): number {
+  const id = count(value, what, MAX_ID + 1);
+  return id > MAX_ID ? NOBODY : id;
 }
 
 export class TarScanner {
@@ -106,8 +112,8 @@ export class TarScanner {
       size,
       extents,
       mode: count(header.mode, 'mode') & 0o7777,
-      uid: count(pax.get('uid') ?? header.uid, 'owner', 2 ** 32 - 1),
-      gid: count(pax.get('gid') ?? header.gid, 'group', 2 ** 32 - 1),
+      uid: identity(pax.get('uid') ?? header.uid, 'owner'),
+      gid: identity(pax.get('gid') ?? header.gid, 'group'),
       mtimeNs: mtime
         ? parsePaxTime(mtime)
         : BigInt(Math.sign(header.mtime) * count(Math.abs(header.mtime), 'time')) * NANOSECONDS,

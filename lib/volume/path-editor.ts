@@ -1,6 +1,6 @@
 import { LfsError } from '../base/errors.js';
 import { decodeName, encodeName, joinPath, splitPath } from '../base/names.js';
-import { mtimeFields, mtimeOf, ROOT_INO } from '../format/inode.js';
+import { MAX_ID, mtimeFields, mtimeOf, ROOT_INO } from '../format/inode.js';
 import type { LiveInode } from '../metadata/ifile.js';
 import { type Attributes, notADirectory, notFound, resolvePath } from '../tree/tree-node.js';
 import { FileEditor } from './file-editor.js';
@@ -15,7 +15,6 @@ export interface Place {
   inode: LiveInode | undefined;
 }
 
-const MAX_ID = 2 ** 32 - 2;
 const TIME_LIMIT_NS = 2n ** 63n * 1_000_000_000n;
 
 function alreadyExists(path: string): LfsError {

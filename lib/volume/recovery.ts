@@ -45,6 +45,13 @@ function syncedBlocks(state: VolumeState): Map<number, LoggedBlock[]> {
   return byInode;
 }
 
+/** Linux writes such blocks for a file that is open but deleted, and then refuses to recover or mount the volume. */
+export function hasSyncOfDeletedFile({ head, reader, metadata }: VolumeState): boolean {
+  return completedDataSyncs(head.trailing).some((log) =>
+    reader.finfos(log).some(({ ino }) => !metadata.ifile().find(ino)),
+  );
+}
+
 export function planRecovery(state: VolumeState): RecoveryReport {
   const { head, superblock } = state;
   const synced = syncedBlocks(state);

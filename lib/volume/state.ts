@@ -14,6 +14,7 @@ import { type CommitOrigin, cursorAt } from '../log/commit-record.js';
 import { followLog, type LogHead } from '../log/follow.js';
 import { LogReader } from '../log/log-reader.js';
 import {
+  FOREIGN_SUPERBLOCK,
   rankSuperblocks,
   readSuperblocks,
   type SuperblockCopy,
@@ -118,6 +119,8 @@ export class VolumeState {
     const warnings = copies.flatMap(({ role, fault }) =>
       fault ? [`the ${role} superblock is unusable: ${fault}`] : [],
     );
+    if (copies[1].foreign && !copies[1].fault)
+      warnings.push(`${FOREIGN_SUPERBLOCK}; \`lfs fsck -p\` replaces it`);
     if (best.fields.state & STATE_ERRORS) warnings.push('the kernel has flagged errors on this volume');
 
     const follow = (copy: SuperblockCopy, clean: boolean, lost?: LfsError): VolumeState => {

@@ -237,6 +237,13 @@ describe('sources', () => {
       }
     });
 
+    test('the one owner that Linux cannot handle becomes nobody', () => {
+      const image = scratchPath();
+      const owners = '--format=pax --pax-option=uid:=4294967295,gid:=4294967294';
+      shell(`tar -C "$1" ${owners} -c a | lfs mkfs "$2" --from -`, makeTree({ a: 'a' }), image);
+      expect(manifestOfImage(image)['/a']).toMatchObject({ uid: 65534, gid: 4294967294 });
+    });
+
     test('a later member wins, directories are implied, and members that escape are listed', () => {
       const [tree, archive, image] = [
         makeTree({ 'x/y/file': 'old', other: 'o' }),

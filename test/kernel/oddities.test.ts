@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { fsck, mkfs, readFile, Volume } from '../../lib';
 import { hashFile, lfs, shell } from '../support/cli';
 import { stateOf } from '../support/crash';
-import { inKernel, RECOVERY } from '../support/kernel';
+import { expectKernelAccepts, inKernel, RECOVERY } from '../support/kernel';
 import { withVolume } from '../support/manifest';
 import { has } from '../support/needs';
 import { writeAt } from '../support/sample-tree';
@@ -55,6 +55,27 @@ os.fsync(mapped)`)}
     expect(shell(sending, image, replica, first, second).status).toBe(0);
     expect(withVolume(image, (volume) => readFile(volume.root(), '/mapped')).includes('TAIL')).toBe(true);
     expect(stateOf(replica).latest).toEqual(stateOf(image).latest);
+  });
+
+  test('after an fdatasync of a deleted file, which it cannot recover, is reported and cured', async () => {
+    const [image, crashed] = [await emptyVolume(), await emptyVolume()];
+    await inKernel(
+      [image, crashed],
+      `attach; echo kept >$MNT/kept
+${python(`file = os.open('gone', os.O_CREAT | os.O_RDWR)
+os.write(file, b'a' * 8192)
+os.fsync(file)
+for round in range(7):
+    if round == 3: os.unlink('gone')
+    os.pwrite(file, b'b' * 4096, 0)
+    os.fdatasync(file)
+os.system('set -- $DEVICES; dd if=$1 of=$2 bs=1M iflag=direct conv=fsync')`)}
+      detach; DEV=\${DEVICES##* }; if attach -o ro; then exit 1; fi`,
+      { allow: new RegExp(`${RECOVERY.source}|error -116`) },
+    );
+    expect(codes(await fsck(crashed))).toEqual(['recovery-blocked']);
+    expect(lfs('fsck', '-p', crashed).status).toBe(1);
+    await expectKernelAccepts(crashed, stateOf(image).latest);
   });
 
   test('with a file of more than 8 PiB is not cut short unattended', async () => {

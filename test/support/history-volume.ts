@@ -49,10 +49,8 @@ export async function volumeWithLongFile() {
   const device = await volumeWithHistory({ blocksPerSegment: 512, size: 24 << 20 });
   const volume = Volume.open(device, { writable: true });
   const data = noise(8400 << 10);
-  // By virtual number. The last ones put the newest copies of neighbouring DAT blocks out of order.
-  for (const [round, pointer] of [0, 3000, 8300, 8140, 8141, 8110].entries()) {
-    if (pointer)
-      data[data.indexOf(volume.onDisk.reader.readBlock(volume.metadata.dat.address(pointer)))] ^= 1;
+  for (const [round, block] of [0, 7950, 7951, 7915, 3000, 8300].entries()) {
+    data[block << 10] ^= 1;
     await volume.transact(
       (transaction) => {
         transaction.writeFile('/long', data);

@@ -202,6 +202,48 @@ test('a scrub drops the cache of just its volume, also under an overlay, a windo
   expect(dropped).toEqual([[8192, layout.geometry.totalBytes]]);
 });
 
+test.skipIf(!has.kernel)('an image copied over a larger volume is mounted, not that one', async () => {
+  const [disk, small] = [saveDevice(base), scratchPath()];
+  await mkfs(small, { size: 4 << 20, blocksPerSegment: 16, from: makeTree({ new: 'new' }) });
+  writeAt(disk, 0, fs.readFileSync(small));
+  expect(lfs('ls', disk).stderr).toMatch(/superblock of another volume/);
+  expect(json('fsck', small, '-n').problems).toEqual([]);
+  expect(codes(await fsck(disk, { quick: true, repair: 'safe' }))).toEqual(['superblock-damaged']);
+  await expectKernelAccepts(disk, stateOf(small).latest);
+});
+
+test.each([
+  ['a deleted checkpoint', 5],
+  ['the next checkpoint', 9],
+])('the flag of a snapshot in the slot of %s is cleared', async (_, cno) => {
+  const device = overlay(base);
+  const volume = Volume.open(device, { writable: true });
+  await volume.transact((transaction) => transaction.deleteCheckpoint(5));
+  const { cpfile, dat } = volume.metadata;
+  const address = dat.address(cpfile.file.map.lookup(cpfile.layout.key(cno)));
+  const offset = address * 1024 + cpfile.layout.offset(cno);
+  expect(readBytes(device, offset, 1)[0]).toBe(2);
+  device.write(Buffer.of(3), offset);
+  reseal(device, survey(device).blocks.find((block) => block.address === address).log, layout.geometry);
+  expect((await fsck(device, { repair: 'safe' })).problems).toMatchObject([
+    { code: 'cpfile-counts', fixed: true },
+  ]);
+  expect(stateOf(device).snapshots).toEqual(healthy.snapshots);
+});
+
+test('an owner that Linux cannot handle becomes nobody', async () => {
+  const device = overlay(base);
+  const sites = layout.sites.filter(
+    ({ kind, inodes }) => kind === 'inode' && inodes[0] === inoOf('/counter'),
+  );
+  for (const { offset, fields, log } of sites) {
+    device.write(Buffer.alloc(4, 0xff), offset + fields.uid.offset);
+    reseal(device, log, layout.geometry);
+  }
+  expect(codes(await fsck(device, { repair: 'safe' }))).toEqual(['inode-field']);
+  expect(stateOf(device).latest['/counter']).toEqual({ ...healthy.latest['/counter'], uid: 65534 });
+});
+
 describe('salvage', () => {
   test('steps over unreadable sectors with no superblock, and says which file is partial', async () => {
     const device = withoutSuperblocks();
