@@ -5,10 +5,14 @@ import { join } from 'node:path';
 
 const INIT = join(import.meta.dirname, 'guest/init.sh');
 
+/** Most of a boot would go on timing RAID checksums and making terminals. */
+const QUICK_BOOT = ['initcall_blacklist=raid6_select_algo,init_zswap', 'pty.legacy_count=0'];
+
 const machines = {
   uml: (images, share) => [
     'linux.uml',
     ...['mem=768M', 'rootfstype=hostfs', 'ro', 'quiet', 'con=null', 'con0=null,fd:1', `uml_dir=${share}`],
+    ...QUICK_BOOT,
     ...[`init=${INIT}`, `SHARE=${share}`, ...images.map((image, index) => `ubd${index}=${image}`)],
   ],
   qemu: (images, share, qemuKernel) => [

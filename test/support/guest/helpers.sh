@@ -7,13 +7,22 @@ MNT=/run/volume
 attach() { mount -i -t nilfs2 "$@" "$DEV" $MNT; }
 detach() { umount -i $MNT; }
 
+describe() {
+  if [ -z "${MANIFESTS-}" ]; then
+    coproc MANIFESTS { exec python3 -IS -X utf8 "$GUEST/manifest.py"; }
+    disown
+  fi
+  echo "$1 /run/share/$2.jsonl" >&"${MANIFESTS[1]}"
+  read -r <&"${MANIFESTS[0]}"
+}
+
 # record NAME [CNO]: the manifest of the mounted volume, or of one of its snapshots.
 record() {
   if [ $# = 1 ]; then
-    python3 -IS -X utf8 "$GUEST/manifest.py" $MNT >"$1.jsonl"
+    describe $MNT "$1"
   else
     mount -i -t nilfs2 -o "ro,cp=$2" "$DEV" /run/snapshot
-    python3 -IS -X utf8 "$GUEST/manifest.py" /run/snapshot >"$1.jsonl"
+    describe /run/snapshot "$1"
     umount -i /run/snapshot
   fi
 }

@@ -54,6 +54,11 @@ def give_up(error):
     raise error
 
 
-for folder, folders, files in os.walk(sys.argv[1], onerror=give_up):
-    for name in folders + files:
-        print(json.dumps(describe(os.path.join(folder, name), sys.argv[1])))
+# Starting Python takes long here, so one process serves all requests: a directory and a file to write, a line each.
+for request in sys.stdin:
+    top, target = request.split()
+    with open(target, "w") as output:
+        for folder, folders, files in os.walk(top, onerror=give_up):
+            for name in folders + files:
+                print(json.dumps(describe(os.path.join(folder, name), top)), file=output)
+    print("done", flush=True)
