@@ -9,30 +9,37 @@ import sys
 
 KINDS = dict(zip("-dlpcbs", "file dir symlink fifo char block socket".split()))
 FS_IOC_FIEMAP = 0xC020660B
+BUFFER = memoryview(bytearray(64 * 4096))
+ZEROS = bytes(4096)
 
 
-def page_numbers(stream):
+def stretches(fd, size):
     """Reading gigabytes of holes takes minutes here, so for a huge file the kernel is asked where they are."""
-    size = os.fstat(stream.fileno()).st_size
     if size < 2**30:
-        return range(-(-size // 4096))
+        return [(0, size)]
     room = 4096
     request = bytearray(struct.pack("<QQIIII", 0, size, 1, 0, room, 0) + bytes(56 * room))
-    fcntl.ioctl(stream, FS_IOC_FIEMAP, request)
+    fcntl.ioctl(fd, FS_IOC_FIEMAP, request)
     (count,) = struct.unpack_from("<I", request, 20)
     assert count < room
     extents = (struct.unpack_from("<Q8xQ", request, 32 + 56 * index) for index in range(count))
-    return sorted({page for start, length in extents for page in range(start // 4096, -(-(start + length) // 4096))})
+    pages = {page for start, length in extents for page in range(start // 4096, -(-(start + length) // 4096))}
+    return [(page * 4096, min(size, page * 4096 + 4096)) for page in sorted(pages)]
 
 
-def content_hash(path):
+def content_hash(path, size):
+    """System calls are most of the time that a kernel test takes, so this makes as few as it can."""
     state = hashlib.sha256()
-    with open(path, "rb") as stream:
-        for index in page_numbers(stream):
-            stream.seek(index * 4096)
-            page = stream.read(4096)
-            if page.count(0) != len(page):
-                state.update(struct.pack("<Q", index * 4096) + page)
+    fd = os.open(path, os.O_RDONLY)
+    for start, end in stretches(fd, size):
+        for offset in range(start, end, len(BUFFER)):
+            chunk = BUFFER[: end - offset]
+            assert os.preadv(fd, [chunk], offset) == len(chunk)
+            for at in range(0, len(chunk), 4096):
+                page = bytes(chunk[at : at + 4096])
+                if page != ZEROS[: len(page)]:
+                    state.update(struct.pack("<Q", offset + at) + page)
+    os.close(fd)
     return state.hexdigest()
 
 
@@ -42,7 +49,7 @@ def describe(path, top):
     facts = dict(path=path[len(top):], type=kind, mode="%04o" % (status.st_mode & 0o7777))
     facts.update(uid=status.st_uid, gid=status.st_gid, mtime_ns=str(status.st_mtime_ns))
     if kind == "file":
-        facts.update(nlink=status.st_nlink, size=status.st_size, sha256=content_hash(path))
+        facts.update(nlink=status.st_nlink, size=status.st_size, sha256=content_hash(path, status.st_size))
     if kind == "symlink":
         facts.update(target=os.readlink(path))
     if kind in ("char", "block"):
