@@ -73,18 +73,28 @@ const lightBuiltins = {
   },
 };
 
-await build({
-  stdin: { contents: entry, resolveDir: join(root, 'dist') },
-  outfile: 'dist/cli.cjs',
+const bundling = {
   bundle: true,
   platform: 'node',
   target: 'node20',
   supported: { 'dynamic-import': false },
   minifyWhitespace: true,
+  logLevel: 'error',
+};
+await build({
+  ...bundling,
+  stdin: { contents: entry, resolveDir: join(root, 'dist') },
+  outfile: 'dist/cli.cjs',
   external: ['typescript'],
   plugins: [deferOclifImports, lightBuiltins, keepModuleUrls],
-  logLevel: 'error',
 });
+
+// A thread that loads ES modules takes twice as long to start.
+for (const name of fs.readdirSync('dist', { recursive: true })) {
+  if (!name.endsWith('-thread.js')) continue;
+  const [source, outfile] = [join('dist', name), join('dist', name.replace(/js$/, 'cjs'))];
+  await build({ ...bundling, entryPoints: [source], outfile, define: { 'import.meta.url': '__filename' } });
+}
 
 // Pure ASCII loads faster, and esbuild leaves other characters in regular expressions.
 const escape = (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;

@@ -9,7 +9,7 @@ export class WriteBehind {
 
   constructor(fd: number) {
     this.ring = makeRing(fd);
-    startHelper(new URL('./writer-thread.js', import.meta.url), this.ring);
+    startHelper(new URL('./writer-thread.cjs', import.meta.url), this.ring);
   }
 
   get ready(): boolean {

@@ -16,7 +16,7 @@ let helper: Worker | undefined;
 /** Starts the helper, which takes a while, if that much work is likely. It ends by itself when it has none. */
 export function expectChecksums(bytes: number): void {
   if (bytes < WORTHWHILE_BYTES) return;
-  helper ??= startHelper(new URL('./checksum-thread.js', import.meta.url), {})?.on(
+  helper ??= startHelper(new URL('./checksum-thread.cjs', import.meta.url), {})?.on(
     'exit',
     () => (helper = undefined),
   );

@@ -85,7 +85,7 @@ export class ReadAhead {
   /** The files will be asked for in this order. None is larger than a batch. */
   constructor(files: readonly { path: string; stat: HostStat }[]) {
     this.plan = makePlan(files);
-    startHelper(new URL('./reader-thread.js', import.meta.url), this.plan);
+    startHelper(new URL('./reader-thread.cjs', import.meta.url), this.plan);
   }
 
   isPlain(index: number): boolean {

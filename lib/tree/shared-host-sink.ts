@@ -119,7 +119,7 @@ export class SharedHostSink extends HostSink {
     const { overwrite, owners, spare } = this.options;
     const data = shared(Uint8Array, SLOTS * SLOT_BYTES);
     const setup: HelperSetup = { options: { overwrite, owners, spare }, port: port2, data };
-    startHelper(new URL('./creator-thread.js', import.meta.url), setup, [port2]);
+    startHelper(new URL('./creator-thread.cjs', import.meta.url), setup, [port2]);
     const ended = new Promise<void>((resolve) => port1.once('close', resolve));
     this.helper = { port: port1, data: Buffer.from(data.buffer), ended };
   }
