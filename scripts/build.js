@@ -89,7 +89,7 @@ await build({
   plugins: [deferOclifImports, lightBuiltins, keepModuleUrls],
 });
 
-// A thread that loads ES modules takes twice as long to start.
+// One CommonJS file spares a thread the start of the ES module loader.
 for (const name of fs.readdirSync('dist', { recursive: true })) {
   if (!name.endsWith('-thread.js')) continue;
   const [source, outfile] = [join('dist', name), join('dist', name.replace(/js$/, 'cjs'))];

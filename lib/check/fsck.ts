@@ -62,12 +62,13 @@ export function recoverInMemory(device: BlockDevice): Recovered {
   // Recovery would write both superblocks, and so hide what is wrong with them.
   if (state instanceof LfsError || state.clean || state.lostState) return { device, recovery: null };
   const syncs = completedDataSyncs(state.head.trailing).length > 0;
-  const recovery = attempt(
-    () => [planRecovery(state), hasSyncOfDeletedFile(state), rollForward(state)] as const,
-  );
-  if (recovery instanceof LfsError)
-    return { device, recovery: null, obstacle: syncs ? recovery.message : undefined };
-  return { device: overlay, recovery: recovery[0], stopsKernel: recovery[1] };
+  const recovered = attempt((): Recovered => {
+    const foreseen = { recovery: planRecovery(state), stopsKernel: hasSyncOfDeletedFile(state) };
+    rollForward(state);
+    return { device: overlay, ...foreseen };
+  });
+  if (!(recovered instanceof LfsError)) return recovered;
+  return { device, recovery: null, obstacle: syncs ? recovered.message : undefined };
 }
 
 async function wants({ repair = 'none' }: FsckOptions, problems: Problem[]): Promise<boolean> {

@@ -1,7 +1,7 @@
 // Undo files: what a device held before a repair, and enough to tell whether it has changed since.
 import fs from 'node:fs';
 import { isZero, PAGE, readFully, syncDirectoryOf, writeFully } from '../base/bytes.js';
-import { hostError, LfsError, onHost } from '../base/errors.js';
+import { hostError, LfsError, onHost, UNCHANGED } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
 import { type BlockDevice, readBytes } from '../device/block-device.js';
 import { FileDevice } from '../device/file-device.js';
@@ -129,11 +129,7 @@ function readUndoFile(
   path: string,
 ): { length: number; pages: Map<number, SavedPage>; isComplete: boolean } {
   const fail = (what: string, code: 'bad-input' | 'unsupported' = 'bad-input'): LfsError =>
-    new LfsError(
-      code,
-      `${path} ${what}`,
-      'Nothing was changed. Give the file that `lfs fsck --undo-file` wrote.',
-    );
+    new LfsError(code, `${path} ${what}`, `${UNCHANGED} Give the file that \`lfs fsck --undo-file\` wrote.`);
   const read = (position: number, length: number): Buffer | undefined => {
     const data = Buffer.alloc(length);
     return readFully(fd, data, position) === length ? data : undefined;

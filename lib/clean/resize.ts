@@ -1,4 +1,4 @@
-import { LfsError } from '../base/errors.js';
+import { LfsError, UNCHANGED } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { formatSize } from '../base/units.js';
 import { FileDevice } from '../device/file-device.js';
@@ -134,7 +134,7 @@ export async function resize(
       throw new VolumeFull(
         'no-space',
         `the volume needs about ${formatSize(sizeOf(fewest()))}${why}`,
-        'Nothing was changed. `lfs resize IMAGE min` shrinks it as far as it goes.',
+        `${UNCHANGED} \`lfs resize IMAGE min\` shrinks it as far as it goes.`,
       );
     }
   }

@@ -28,11 +28,13 @@ export class LenientDevice implements BlockDevice {
   /** Whether any of a range is missing, as far as reads so far have shown. */
   lacks(offset: number, length: number): boolean {
     if (offset + length > this.size) return true;
-    const [first, end] = [offset - (offset % SECTOR), offset + length];
-    if (this.unreadable.size === 0) return false;
-    if (this.unreadable.size < length / SECTOR)
-      return [...this.unreadable].some((at) => at >= first && at < end);
-    for (let at = first; at < end; at += SECTOR) if (this.unreadable.has(at)) return true;
+    for (
+      let at = offset - (offset % SECTOR);
+      this.unreadable.size > 0 && at < offset + length;
+      at += SECTOR
+    ) {
+      if (this.unreadable.has(at)) return true;
+    }
     return false;
   }
 

@@ -47,9 +47,10 @@ function syncedBlocks(state: VolumeState): Map<number, LoggedBlock[]> {
 
 /** Linux writes such blocks for a file that is open but deleted, and then refuses to recover or mount the volume. */
 export function hasSyncOfDeletedFile({ head, reader, metadata }: VolumeState): boolean {
-  return completedDataSyncs(head.trailing).some((log) =>
-    reader.finfos(log).some(({ ino }) => !metadata.ifile().find(ino)),
-  );
+  const finfos = completedDataSyncs(head.trailing).flatMap((log) => reader.finfos(log));
+  if (finfos.length === 0) return false;
+  const ifile = metadata.ifile();
+  return finfos.some(({ ino }) => !ifile.find(ino));
 }
 
 export function planRecovery(state: VolumeState): RecoveryReport {
