@@ -177,7 +177,7 @@ export function repair(device: BlockDevice, diagnosis: Diagnosis, problems: Prob
   retireOldFiles(diagnosis);
   const moves = planMoves(diagnosis);
   fillDat(writer, diagnosis);
-  for (const move of moves) writer.builder.append(move.ino, move, evidence.read(move.address), 0, move.cno);
+  for (const move of moves) writer.builder.append(move.ino, move, evidence.read(move.address), move.cno);
   // From here on those blocks are read from where they have moved to.
   writer.builder.closeLog();
 

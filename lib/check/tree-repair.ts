@@ -46,7 +46,7 @@ class TreeRepair {
 
   append(blocks: ClaimedBlock[]): void {
     for (const block of blocks)
-      this.writer.builder.append(block.ino, block, block.encode(), 0, this.finfoCno(block.pointer));
+      this.writer.builder.append(block.ino, block, block.encode(), this.finfoCno(block.pointer));
   }
 
   /** Returns how many blocks it has. */
@@ -62,7 +62,7 @@ class TreeRepair {
     for (const [key, source] of data) {
       const pointer = typeof source === 'number' ? source : this.pointers.allocate();
       if (typeof source !== 'number')
-        this.writer.builder.append(facts.ino, { pointer, key, level: 0 }, source, 0, this.finfoCno(pointer));
+        this.writer.builder.append(facts.ino, { pointer, key, level: 0 }, source, this.finfoCno(pointer));
       map.set(key, pointer);
     }
     this.append(map.claimNodes(facts.ino));

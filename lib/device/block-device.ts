@@ -27,6 +27,11 @@ export interface BlockDevice {
    * @internal
    */
   flushingEarly?<T>(work: () => Promise<T>): Promise<T>;
+  /**
+   * Memory that `write` takes without copying it. It is the caller's until any part of it has been written.
+   * @internal
+   */
+  lend?(length: number): Buffer | undefined;
   close(): void;
 }
 

@@ -8,7 +8,7 @@ import { MIB } from '../base/units.js';
 import { type BlockDevice, checkRange, type HostPlace } from './block-device.js';
 import { EarlyFlush } from './early-flush.js';
 import { inUse, lockExclusively } from './exclusive.js';
-import { dropCached, startWriteback } from './host-cache.js';
+import { dropCached, reopen, reopenForDirectWrites, startWriteback } from './host-cache.js';
 import { attachedTo, findHiddenLoop, refuseIfAttached } from './loops.js';
 import { sectorSizeOf } from './sysfs.js';
 import { WriteBehind } from './write-behind.js';
@@ -118,7 +118,12 @@ export class FileDevice implements BlockDevice {
     this.early?.wrote(data.length);
     const threshold = this.readerFd === undefined ? THREAD_AFTER_BYTES : THIRD_THREAD_AFTER_BYTES;
     if ((this.bytesWritten += data.length) > threshold && canStartHelpers())
-      this.behind ??= new WriteBehind(this.fd);
+      this.behind ??= new WriteBehind(this.fd, reopenForDirectWrites(this.fd, this.isBlockDevice));
+  }
+
+  /** @internal */
+  lend(length: number): Buffer | undefined {
+    return this.behind?.ready ? this.behind.lend(length) : undefined;
   }
 
   flush(): void {
@@ -190,14 +195,6 @@ export class FileDevice implements BlockDevice {
     // After a close the descriptor may belong to some other file.
     if (this.closed) throw new LfsError('invalid-argument', `${this.name} has been closed`, 'Open it again.');
     checkRange(this, offset, length);
-  }
-}
-
-function reopen(fd: number): number | undefined {
-  try {
-    return fs.openSync(`/proc/self/fd/${fd}`, O_RDONLY);
-  } catch {
-    return undefined;
   }
 }
 

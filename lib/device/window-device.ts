@@ -41,6 +41,11 @@ export class WindowDevice implements BlockDevice {
     this.inner.dropCache?.(this.start + offset, length);
   }
 
+  /** @internal */
+  lend(length: number): Buffer | undefined {
+    return this.inner.lend?.(length);
+  }
+
   flush(): void {
     this.inner.flush();
   }

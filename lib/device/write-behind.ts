@@ -1,14 +1,20 @@
+import { closeSync } from 'node:fs';
 import { systemError } from '../base/errors.js';
 import { copyShared, startHelper } from '../base/thread.js';
 import { Control, makeRing, SLOT_BYTES, SLOTS, type WriteRing } from './write-ring.js';
 
+const ON_LOAN = Infinity;
+
 /** Hands writes, in order, to a second thread. A failure is thrown by the next call that waits for it. */
 export class WriteBehind {
   private readonly ring: WriteRing;
+  /** For each slot, how many writes must be done before it is free. */
+  private readonly freeAfter = new Array<number>(SLOTS).fill(0);
   private queued = 0;
 
-  constructor(fd: number) {
-    this.ring = makeRing(fd);
+  /** It closes `directFd`. */
+  constructor(fd: number, directFd?: number) {
+    this.ring = makeRing(fd, directFd);
     startHelper(new URL('./writer-thread.cjs', import.meta.url), this.ring);
   }
 
@@ -16,13 +22,21 @@ export class WriteBehind {
     return Atomics.load(this.ring.control, Control.READY) === 1;
   }
 
+  /** A slot to fill. A borrower that fails never brings it back, so the last one is not lent. */
+  lend(length: number): Buffer<SharedArrayBuffer> | undefined {
+    if (length > SLOT_BYTES || this.freeAfter.filter((count) => count !== ON_LOAN).length < 2) return undefined;
+    const slot = this.awaitSlot();
+    this.freeAfter[slot] = ON_LOAN;
+    return Buffer.from(this.ring.data, slot * SLOT_BYTES, length);
+  }
+
   write(data: Buffer, offset: number): void {
+    if (data.buffer === this.ring.data) return this.submit(data.byteOffset, offset, data.length);
     for (let at = 0; at < data.length; at += SLOT_BYTES) {
-      this.waitUntilDone(this.queued - SLOTS + 1);
-      if (Atomics.load(this.ring.control, Control.ERRNO) !== 0) this.drain();
       const part = data.subarray(at, at + SLOT_BYTES);
-      copyShared(part, Buffer.from(this.ring.data.buffer, (this.queued % SLOTS) * SLOT_BYTES, part.length));
-      this.submit(offset + at, part.length);
+      const start = this.awaitSlot() * SLOT_BYTES;
+      copyShared(part, Buffer.from(this.ring.data, start, part.length));
+      this.submit(start, offset + at, part.length);
     }
   }
 
@@ -45,11 +59,26 @@ export class WriteBehind {
   /** The thread no longer touches the file once this returns. */
   close(): void {
     this.waitUntilDone(this.queued);
-    this.submit(0, 0);
+    this.enqueue(0, 0, 0);
+    if (this.ring.directFd !== undefined) closeSync(this.ring.directFd);
   }
 
-  private submit(offset: number, length: number): void {
-    const { control, offsets, lengths } = this.ring;
+  private awaitSlot(): number {
+    const soonest = Math.min(...this.freeAfter);
+    this.waitUntilDone(soonest);
+    return this.freeAfter.indexOf(soonest);
+  }
+
+  /** No more writes can be queued than there are slots, since each has its own. */
+  private submit(start: number, offset: number, length: number): void {
+    if (Atomics.load(this.ring.control, Control.ERRNO) !== 0) this.drain();
+    this.enqueue(start, offset, length);
+    this.freeAfter[Math.floor(start / SLOT_BYTES)] = this.queued;
+  }
+
+  private enqueue(start: number, offset: number, length: number): void {
+    const { control, starts, offsets, lengths } = this.ring;
+    starts[this.queued % SLOTS] = start;
     offsets[this.queued % SLOTS] = offset;
     lengths[this.queued % SLOTS] = length;
     Atomics.store(control, Control.QUEUED, ++this.queued);

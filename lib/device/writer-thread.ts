@@ -3,12 +3,12 @@ import { workerData } from 'node:worker_threads';
 import { writeFully } from '../base/bytes.js';
 import { isSystemError } from '../base/errors.js';
 import { native } from '../base/native.js';
-import { Control, SLOT_BYTES, SLOTS, type WriteRing } from './write-ring.js';
+import { Control, SLOTS, type WriteRing } from './write-ring.js';
 import { joinExitGate } from '../base/exit-gate.js';
-import { startWriteback } from './host-cache.js';
+import { startWriteback, writeDirectly } from './host-cache.js';
 
 joinExitGate(workerData);
-const { fd, control, offsets, lengths, data } = workerData as WriteRing;
+const { fd, directFd, control, starts, offsets, lengths, data } = workerData as WriteRing;
 // Loading it takes a while, during which the owner had better write by itself.
 native('syncFileRange');
 
@@ -21,16 +21,19 @@ process.once('exit', () => {
 });
 Atomics.store(control, Control.READY, 1);
 
+function write(part: Buffer, offset: number): void {
+  if (directFd !== undefined && writeDirectly(directFd, part, offset)) return;
+  writeFully(fd, part, offset);
+  startWriteback(fd, offset, part.length);
+}
+
 for (let done = 0; ;) {
   while (Atomics.load(control, Control.QUEUED) === done) Atomics.wait(control, Control.QUEUED, done);
   const slot = done % SLOTS;
   const [offset, length] = [offsets[slot]!, lengths[slot]!];
   if (length === 0) break;
   try {
-    if (Atomics.load(control, Control.ERRNO) === 0) {
-      writeFully(fd, Buffer.from(data.buffer, slot * SLOT_BYTES, length), offset);
-      startWriteback(fd, offset, length);
-    }
+    if (Atomics.load(control, Control.ERRNO) === 0) write(Buffer.from(data, starts[slot], length), offset);
   } catch (error) {
     Atomics.store(control, Control.ERRNO, isSystemError(error) ? error.errno : -constants.errno.EIO);
   }

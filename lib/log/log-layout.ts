@@ -44,6 +44,10 @@ export class LogLayout {
     return this.summaryBlocks + this.listedBlocks + Number(this.hasSuperRoot);
   }
 
+  get room(): number {
+    return this.capacity - this.blocks;
+  }
+
   get end(): ChainPosition {
     return { link: this.position.link, block: this.position.block + this.blocks };
   }

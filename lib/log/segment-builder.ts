@@ -1,4 +1,4 @@
-import { readBuffer } from '../base/bytes.js';
+import { copyPadded, readBuffer } from '../base/bytes.js';
 import { MIB } from '../base/units.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
 import {
@@ -51,7 +51,9 @@ export class SegmentBuilder {
   private readonly segments: number[];
   private readonly maxLogBlocks: number;
   /** The payload starts at a fixed offset, and the summary is put just before it once its size is known. */
-  private readonly buffer: Buffer;
+  private readonly ownBuffer: Buffer;
+  /** That of the log being filled, which the device may have lent. */
+  private current?: Buffer;
   private readonly payloadOffset: number;
   private position?: ChainPosition;
   private open?: LogLayout;
@@ -67,18 +69,21 @@ export class SegmentBuilder {
     this.maxLogBlocks = Math.min(blocksPerSegment, MAX_LOG_BYTES / blockSize);
     // A block costs the summary at most 40 bytes, and a little padding.
     this.payloadOffset = (Math.ceil((48 * this.maxLogBlocks) / blockSize) + 1) * blockSize;
-    this.buffer = readBuffer(this.payloadOffset + this.maxLogBlocks * blockSize);
+    this.ownBuffer = readBuffer(this.payloadOffset + this.maxLogBlocks * blockSize);
   }
 
   get blocksAppended(): number {
     return this.blocksWritten + (this.open?.blocks ?? 0);
   }
 
-  /** Adds the block at `offset` of `data`, padded with zeros if `data` ends first. */
-  append(ino: number, { pointer, key, level }: Binfo, data: Buffer, offset = 0, cno = this.start.cno): void {
-    const run = { pointer, key, level, count: 1 };
-    while ((this.open ??= this.layoutAt(this.position)).add(ino, cno, run) === 0) this.closeLog();
-    this.fill(this.open.listedBlocks - 1, data, offset);
+  /** About how many blocks can be added without taking another segment. */
+  get room(): number {
+    return this.open?.room ?? 0;
+  }
+
+  /** Adds one block. */
+  append(ino: number, { pointer, key, level }: Binfo, data: Buffer, cno?: number): void {
+    this.appendRun(ino, { pointer, key, level, count: 1 }, (into) => copyPadded(data, into), cno);
   }
 
   /** Adds a run of virtual blocks. `read` fetches some, from the `done`th on, straight into the log. */
@@ -136,11 +141,15 @@ export class SegmentBuilder {
   writePlan(layouts: readonly LogLayout[], superRoot?: Buffer): Log {
     const logs = layouts.map((layout) => {
       let index = 0;
-      layout.forEachRun((_ino, block) => this.fill(index++, (block as PlannedBlock).encode(), 0));
-      if (layout.hasSuperRoot) this.fill(index, superRoot!, 0);
+      layout.forEachRun((_ino, block) => this.fill(index++, (block as PlannedBlock).encode()));
+      if (layout.hasSuperRoot) this.fill(index, superRoot!);
       return this.emit(layout);
     });
     return logs.at(-1)!;
+  }
+
+  private get buffer(): Buffer {
+    return (this.current ??= this.reader.device.lend?.(this.ownBuffer.length) ?? this.ownBuffer);
   }
 
   private segmentAt(link: number): number {
@@ -162,11 +171,9 @@ export class SegmentBuilder {
     return new LogLayout(position, Math.min(roomAt(position), this.maxLogBlocks), geometry.blockSize);
   }
 
-  private fill(index: number, data: Buffer, offset: number): void {
-    const { blockSize } = this.geometry;
-    const at = this.payloadOffset + index * blockSize;
-    const copied = data.copy(this.buffer, at, offset, Math.min(data.length, offset + blockSize));
-    if (copied < blockSize) this.buffer.fill(0, at + copied, at + blockSize);
+  private fill(index: number, data: Buffer): void {
+    const at = this.payloadOffset + index * this.geometry.blockSize;
+    copyPadded(data, this.buffer.subarray(at, at + this.geometry.blockSize));
   }
 
   private emit(layout: LogLayout): Log {
@@ -199,6 +206,7 @@ export class SegmentBuilder {
     fenceAfter(this.reader, log);
     // Recovery trusts a super root without looking at the logs before it, so those must be durable first.
     if (layout.hasSuperRoot) this.reader.device.flush();
+    this.current = undefined;
     this.reader.device.write(data, block * blockSize);
     this.blocksWritten += layout.blocks;
     this.position = layout.end;

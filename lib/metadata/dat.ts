@@ -6,7 +6,7 @@ import { DAT_INO } from '../format/inode.js';
 import { DatEntry, FREED_ENTRY } from '../format/records.js';
 import { BlockFile } from './block-file.js';
 import type { BlockSpace, PointerSource } from './block-space.js';
-import { bitRun, EntryPool } from './entry-pool.js';
+import { bitRun, EntryPool, type Span } from './entry-pool.js';
 
 const { block: BLOCK, start: START, end: END } = DatEntry.fields;
 
@@ -14,6 +14,8 @@ const { block: BLOCK, start: START, end: END } = DatEntry.fields;
 const PHYSICAL_POINTERS: PointerSource = { allocate: () => 1, retire: () => {} };
 
 const SCAN_BYTES = 256 * KIB;
+/** For no more than these, making a DataView costs more than it saves. */
+const FEW_ENTRIES = 8;
 
 /** Virtual blocks that follow each other on disk and share a lifetime. They lie in one segment, and one DAT block. */
 export interface DatRun {
@@ -31,8 +33,6 @@ interface Scan {
   bitmap: Buffer;
   base: number;
 }
-
-type Span = Pick<DatRun, 'pointer' | 'count'>;
 
 /** In order, and as long as they can be without leaving a group. */
 function joinNeighbours(runs: readonly Span[], entriesPerGroup: number): Span[] {
@@ -125,9 +125,10 @@ export class Dat {
   /** @internal */
   setAddresses(pointer: number, address: number, count: number): void {
     const { layout } = this.pool;
-    if (count === 1) return BLOCK.set(this.pool.edit(pointer), layout.entryOffset(pointer), address);
     this.forEachPart({ pointer, count }, (key, at, entries) => {
-      writeRun(viewOf(this.file.edit(key)), at + BLOCK.offset, layout.entrySize, entries, address);
+      const block = this.file.edit(key);
+      if (entries > FEW_ENTRIES) writeRun(viewOf(block), at + BLOCK.offset, layout.entrySize, entries, address);
+      else for (let index = 0; index < entries; index++) BLOCK.set(block, at + index * layout.entrySize, address + index);
       address += entries;
     });
   }
@@ -146,16 +147,29 @@ export class Dat {
 
   /** @internal */
   allocateWithin(start: number, end: number): number {
-    const pointer = this.pool.allocate();
-    const block = this.pool.edit(pointer);
-    const at = this.pool.layout.entryOffset(pointer);
-    if (END.get(block, at) === Infinity && BLOCK.get(block, at) !== 0) {
-      throw corrupt(`virtual block ${pointer} is in use but marked free`);
-    }
-    BLOCK.set(block, at, 0);
-    START.set(block, at, start);
-    END.set(block, at, end);
-    return pointer;
+    return this.allocateRun(1, start, end).pointer;
+  }
+
+  /**
+   * At least one virtual block, and at most `limit`.
+   * @internal
+   */
+  allocateRun(limit: number, start: number, end: number): Span {
+    const span = this.pool.allocateRun(limit);
+    const { entrySize } = this.pool.layout;
+    let { pointer } = span;
+    this.forEachPart(span, (key, at, count) => {
+      const block = this.file.edit(key);
+      for (; count > 0; count--, pointer++, at += entrySize) {
+        const address = BLOCK.get(block, at);
+        if (address !== 0 && END.get(block, at) === Infinity)
+          throw corrupt(`virtual block ${pointer} is in use but marked free`);
+        if (address !== 0) BLOCK.set(block, at, 0);
+        START.set(block, at, start);
+        END.set(block, at, end);
+      }
+    });
+    return span;
   }
 
   /** Visits each block that holds entries of a span, with the offset and the number of those. */

@@ -110,10 +110,18 @@ export function countBits(bitmap: Buffer): number {
   return count;
 }
 
+/** Entries that follow each other. */
+export interface Span {
+  pointer: number;
+  count: number;
+}
+
 /** The bitmap allocator under the DAT and the ifile. */
 export class EntryPool {
   readonly layout: PoolLayout;
   private cursor: number;
+  private readonly markAllFree = (descriptors: Buffer): void =>
+    void descriptors.fill(GroupDescriptor.encode({ free: this.layout.entriesPerGroup }));
 
   constructor(
     readonly file: BlockFile,
@@ -185,17 +193,28 @@ export class EntryPool {
 
   /** Takes the lowest free entry past the last one taken. */
   allocate(): number {
+    return this.allocateRun(1).pointer;
+  }
+
+  /**
+   * Also takes the free entries that follow it in its group, up to `limit` in all.
+   * @internal
+   */
+  allocateRun(limit: number): Span {
     const { entriesPerGroup } = this.layout;
     for (let group = this.layout.groupOf(this.cursor); ; this.cursor = ++group * entriesPerGroup) {
-      if (this.freeInGroup(group) === 0) continue;
+      const free = this.freeInGroup(group);
+      if (free === 0) continue;
       const bitmap = this.file.read(this.layout.bitmapKey(group));
       let bit = this.cursor % entriesPerGroup;
       if (bitmap) bit += bitRun(bitmap, bit, true, entriesPerGroup - bit);
       if (bit === entriesPerGroup) continue;
-      const entry = group * entriesPerGroup + bit;
-      this.mark(entry, true);
-      this.cursor = entry + 1;
-      return entry;
+      const most = Math.min(limit, free, entriesPerGroup - bit);
+      const count = bitmap ? bitRun(bitmap, bit, false, most) : most;
+      const pointer = group * entriesPerGroup + bit;
+      this.mark(pointer, true, count);
+      this.cursor = pointer + count;
+      return { pointer, count };
     }
   }
 
@@ -215,9 +234,7 @@ export class EntryPool {
 
   setFreeInGroup(group: number, free: number): void {
     const { layout } = this;
-    const descriptors = this.file.edit(layout.descriptorKey(group), (block) =>
-      block.fill(GroupDescriptor.encode({ free: layout.entriesPerGroup })),
-    );
+    const descriptors = this.file.edit(layout.descriptorKey(group), this.markAllFree);
     descriptors.writeUInt32LE(free, layout.descriptorOffset(group));
   }
 }

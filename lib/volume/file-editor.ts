@@ -1,4 +1,4 @@
-import { isZero } from '../base/bytes.js';
+import { copyPadded, isZero } from '../base/bytes.js';
 import { MIB } from '../base/units.js';
 import type { Inode } from '../format/inode.js';
 import { mapFields } from '../metadata/block-file.js';
@@ -13,9 +13,9 @@ const BATCH = 4096;
 class Runs {
   private readonly bounds: number[] = [];
 
-  add(value: number): void {
-    if (this.bounds.at(-1) === value) this.bounds[this.bounds.length - 1] = value + 1;
-    else this.bounds.push(value, value + 1);
+  add(value: number, count = 1): void {
+    if (this.bounds.at(-1) === value) this.bounds[this.bounds.length - 1] = value + count;
+    else this.bounds.push(value, value + count);
   }
 
   forEach(visit: (value: number) => void): void {
@@ -59,34 +59,25 @@ export class FileEditor {
     const { blockSize } = this;
     const count = Math.ceil(data.length / blockSize);
     const old = this.hadBlocks ? this.readBlocks(firstKey, count) : undefined;
+    let pending = 0;
     for (let index = 0; index < count; index++) {
       const start = index * blockSize;
       const end = Math.min(data.length, start + blockSize);
-      if (isZero(data, start, end)) this.map.delete(firstKey + index);
-      else if (
-        !old ||
-        data.compare(old, start, end, start, end) !== 0 ||
-        !isZero(old, end, start + blockSize)
-      ) {
-        this.putBlock(firstKey + index, data, start);
-      }
+      const isHole = isZero(data, start, end);
+      const isSame =
+        !isHole && old && data.compare(old, start, end, start, end) === 0 && isZero(old, end, start + blockSize);
+      if (!isHole && !isSame) continue;
+      this.putRun(firstKey + pending, index - pending, data, pending * blockSize);
+      pending = index + 1;
+      if (isHole) this.map.delete(firstKey + index);
     }
+    this.putRun(firstKey + pending, count - pending, data, pending * blockSize);
     this.relieve();
   }
 
   /** Writes one block, whatever it holds. */
-  putBlock(key: number, data: Buffer, offset = 0): void {
-    const { writer, inode } = this;
-    const isUserData = inode.type === 'file' && inode.ino >= writer.geometry.firstIno;
-    if (isUserData) writer.supply.demandRoomForData();
-    const pointer = this.allocate();
-    writer.builder.append(
-      inode.ino,
-      { pointer, key, level: 0 },
-      data,
-      isUserData && writer.dryRun ? data.length : offset,
-    );
-    this.map.set(key, pointer);
+  putBlock(key: number, data: Buffer): void {
+    this.putRun(key, 1, data, 0);
   }
 
   /** Makes keys [from, to) a hole. */
@@ -157,6 +148,26 @@ export class FileEditor {
   relieve(): void {
     if (this.map.drafts * this.blockSize > this.writer.spillBytes / 4) this.writeNodes();
     this.writer.relieve();
+  }
+
+  /** Writes `blocks` blocks from `offset` of `data` on. */
+  private putRun(key: number, blocks: number, data: Buffer, offset: number): void {
+    const { writer, inode, blockSize } = this;
+    const isUserData = inode.type === 'file' && inode.ino >= writer.geometry.firstIno;
+    const read = (into: Buffer, done: number): void => {
+      const from = isUserData && writer.dryRun ? data.length : offset + done * blockSize;
+      copyPadded(from === 0 ? data : data.subarray(from), into);
+    };
+    for (const end = key + blocks; key < end; ) {
+      if (isUserData) writer.supply.demandRoomForData();
+      const limit = Math.min(end - key, Math.max(1, writer.builder.room));
+      const { pointer, count } = writer.metadata.dat.allocateRun(limit, writer.cno, Infinity);
+      this.allocated.add(pointer, count);
+      writer.builder.appendRun(inode.ino, { pointer, key, level: 0, count }, read);
+      this.map.setRun(key, pointer, count);
+      key += count;
+      offset += count * blockSize;
+    }
   }
 
   private readBlocks(firstKey: number, count: number): Buffer {
