@@ -32,7 +32,7 @@ export function copyPadded(from: Buffer, to: Buffer): void {
   // Buffer's fill is a plain memcpy, where V8 copies to or from shared memory a word at a time.
   const length = Math.min(from.length, to.length);
   if (length > 0) to.fill(from, 0, length);
-  if (length < to.length) Uint8Array.prototype.fill.call(to, 0, length);
+  if (length < to.length) to.fill(ZEROS, length);
 }
 
 /** Reads until `into` is full or the file ends, and returns the count. */

@@ -19,6 +19,12 @@ export function decodeName(bytes: Buffer, start = 0, end = bytes.length): string
   return name;
 }
 
+/** For short text a loop is several times quicker than any of Node's calls. */
+function isAscii(text: string): boolean {
+  for (let at = 0; at < text.length; at++) if (text.charCodeAt(at) > 0x7f) return false;
+  return true;
+}
+
 export function hasRawBytes(name: string): boolean {
   // The first test alone is much quicker, and rules out nearly every name.
   return /[\udc80-\udcff]/.test(name) && ESCAPED_BYTE.test(name);
@@ -32,6 +38,13 @@ export function encodeName(name: string): Buffer {
   );
 }
 
+/** Returns how many bytes it took. */
+export function writeName(name: string, into: Buffer, offset: number): number {
+  if (!isAscii(name)) return encodeName(name).copy(into, offset);
+  for (let at = 0; at < name.length; at++) into[offset + at] = name.charCodeAt(at);
+  return name.length;
+}
+
 export type HostPath = string | Buffer;
 
 /** A path as Node's fs needs it. */
@@ -40,7 +53,7 @@ export function hostPath(path: string): HostPath {
 }
 
 export function nameLength(name: string): number {
-  return hasRawBytes(name) ? encodeName(name).length : Buffer.byteLength(name);
+  return isAscii(name) ? name.length : encodeName(name).length;
 }
 
 /** The text before the first NUL of a fixed-size field. */

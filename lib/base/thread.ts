@@ -5,6 +5,8 @@ import { exitGate } from './exit-gate.js';
 
 /** Each thread reserves about half a GiB of addresses, and failing to get them ends the whole process. */
 const MIN_ADDRESS_SPACE = 8 * 2 ** 30;
+/** A helper keeps next to nothing, yet V8 would let this grow to 48. */
+const YOUNG_GENERATION_MIB = 3;
 let hasAddresses: boolean | undefined;
 
 export function canStartHelpers(): boolean {
@@ -33,6 +35,7 @@ export function startHelper(module: URL, data: object, transferList: MessagePort
       workerData: { ...data, gate: exitGate() },
       transferList,
       execArgv: [],
+      resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MIB },
     });
     helper.on('error', () => {}).unref();
     return helper;

@@ -1,6 +1,6 @@
 import { corrupt } from '../base/errors.js';
 import type { FileType } from '../base/file-mode.js';
-import { decodeName, encodeName } from '../base/names.js';
+import { decodeName, writeName } from '../base/names.js';
 import { Struct, u16, u64, u8 } from './struct.js';
 
 export const MAX_NAME_BYTES = 255;
@@ -51,16 +51,18 @@ export function scanDirectoryBlock(
 }
 
 /** Packs entries that are known to fit. The last record takes up the rest of the block. */
-export function encodeDirectoryBlock(entries: readonly DirectoryEntry[], blockSize: number): Buffer {
-  const block = Buffer.alloc(blockSize);
+export function encodeDirectoryBlock(entries: readonly DirectoryEntry[], blockSize: number, block: Buffer = Buffer.allocUnsafe(blockSize)): Buffer {
+  const { fields } = DirectoryRecord;
+  block.fill(0);
   let last = 0;
   let at = 0;
-  for (const entry of entries) {
-    const name = encodeName(entry.name);
-    const length = recordLength(name.length);
-    const fileType = ENTRY_TYPES.indexOf(entry.type);
-    DirectoryRecord.encode({ ino: entry.ino, length, nameLength: name.length, fileType }, block, at);
-    block.set(name, at + DirectoryRecord.size);
+  for (const { name, ino, type } of entries) {
+    const nameBytes = writeName(name, block, at + DirectoryRecord.size);
+    const length = recordLength(nameBytes);
+    fields.ino.set(block, at, ino);
+    fields.length.set(block, at, length);
+    fields.nameLength.set(block, at, nameBytes);
+    fields.fileType.set(block, at, ENTRY_TYPES.indexOf(type));
     last = at;
     at += length;
   }

@@ -73,8 +73,8 @@ export function decodeNode(block: Buffer): MapNode {
   return decodeEntries(block, NODE_KEYS_AT, nodeCapacity(block.length), false);
 }
 
-export function encodeNode(node: MapNode, blockSize: number): Buffer {
-  return encodeEntries(node, Buffer.alloc(blockSize), NODE_KEYS_AT, nodeCapacity(blockSize), 0);
+export function encodeNode(node: MapNode, blockSize: number, zeros: Buffer = Buffer.alloc(blockSize)): Buffer {
+  return encodeEntries(node, zeros, NODE_KEYS_AT, nodeCapacity(blockSize), 0);
 }
 
 /** Direct pointers decode as a level-1 node, so that one algorithm serves both forms. */

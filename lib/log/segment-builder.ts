@@ -41,7 +41,8 @@ export interface BuilderHooks {
 /** A block whose content may depend on where it and its neighbours land. */
 export interface PlannedBlock extends Binfo {
   ino: number;
-  encode(): Buffer;
+  /** It may use `zeros`, a block of them, rather than allocate. */
+  encode(zeros?: Buffer): Buffer;
 }
 
 /** Turns blocks into the logs of one logical segment. Everything that writes a volume goes through it. */

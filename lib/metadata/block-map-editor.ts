@@ -119,7 +119,7 @@ export class BlockMapEditor extends BlockMap {
           pointer: node.pointer,
           key: node.keys[0]!,
           level: node.level,
-          encode: () => encodeNode(node.resolved(), this.space.blockSize),
+          encode: (zeros) => encodeNode(node.resolved(), this.space.blockSize, zeros),
           repoint: (pointer) => (node.pointer = pointer),
         });
       }

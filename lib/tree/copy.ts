@@ -91,7 +91,10 @@ export class TreeCopy<Directory> {
         if (step.kind === 'error') throw new EntryFailure(step.error.message);
         if (step.kind === 'leave') this.sink.closeDirectory(parent, step);
         else if (step.kind === 'enter') open[open.length - 1] = this.sink.openDirectory(parent, step);
-        else if (this.needsContent(parent, step)) await this.copyContent(parent, step);
+        else if (this.needsContent(parent, step)) {
+          const copying = this.copyContent(parent, step);
+          if (!copying.next().done) await this.carryOn(copying);
+        }
         if (step.kind !== 'leave') this.pacer.entries++;
       } catch (error) {
         this.skip(parent, step, error);
@@ -103,7 +106,7 @@ export class TreeCopy<Directory> {
   /** Copies one thing that is not a directory. */
   async copyLeaf(parent: Directory, item: Item): Promise<void> {
     try {
-      if (this.needsContent(parent, item)) await this.copyContent(parent, item);
+      if (this.needsContent(parent, item)) await this.carryOn(this.copyContent(parent, item));
       this.pacer.entries++;
     } catch (error) {
       this.skip(parent, item, error);
@@ -124,21 +127,30 @@ export class TreeCopy<Directory> {
     return node.type === 'file';
   }
 
-  private async copyContent(parent: Directory, item: Item): Promise<void> {
+  private async carryOn(copying: Generator<void>): Promise<void> {
+    do await this.pacer.pause().catch((error: unknown) => copying.throw(error));
+    while (!copying.next().done);
+  }
+
+  /** Yields when a pause is due. Most files need none, and a promise for each would show. */
+  private *copyContent(parent: Directory, item: Item): Generator<void> {
     const { pacer, sink } = this;
     const content = fromSource(() => item.node.open());
     let file: FileSink | undefined;
     try {
       file = sink.createFile(parent, item, content);
-      const extents = alignedExtents(content, item.node.size, sink.alignment);
-      for (let next; !(next = fromSource(() => extents.next())).done;) {
+      const { held } = content;
+      if (held) file.write(held, 0);
+      pacer.bytes += held?.length ?? 0;
+      const extents = held ? undefined : alignedExtents(content, item.node.size, sink.alignment);
+      for (let next; extents && !(next = fromSource(() => extents.next())).done;) {
         const end = next.value.offset + next.value.length;
         for (let offset = next.value.offset; offset < end; offset += CHUNK_BYTES) {
           const data = this.chunk.subarray(0, Math.min(CHUNK_BYTES, end - offset));
           fromSource(() => content.read(data, offset));
           file.write(data, offset);
           pacer.bytes += data.length;
-          if (item.node.size > CHUNK_BYTES && pacer.due) await pacer.pause();
+          if (item.node.size > CHUNK_BYTES && pacer.due) yield;
         }
       }
       fromSource(() => content.verify?.());

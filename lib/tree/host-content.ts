@@ -61,10 +61,7 @@ export class HostContent implements FileContent {
   }
 
   verify(): void {
-    const now = onHost('read it', () => statOpen(this.fd));
-    const { ino, size, mtimeNs, ctimeNs } = this.listed;
-    if (now.ino !== ino || now.size !== size || now.mtimeNs !== mtimeNs || now.ctimeNs !== ctimeNs)
-      throw changed();
+    if (!onHost('read it', () => statOpen(this.fd)).isSameVersion(this.listed)) throw changed();
   }
 
   close(): void {

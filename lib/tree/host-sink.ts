@@ -14,7 +14,7 @@ import { Birthrights } from './birthrights.js';
 import { EntryFailure, type FileSink, type Item, type TreeSink } from './copy.js';
 import { makeNode, setTimes } from './host-attributes.js';
 import { atHostPath, atHostPaths, standInFor } from './host-path.js';
-import { identityOf, statLink } from './host-stat.js';
+import { statLink } from './host-stat.js';
 import type { Attributes, SkippedEntry, TreeNode } from './tree-node.js';
 
 const SET_ID_BITS = 0o6000;
@@ -217,7 +217,7 @@ export class HostSink implements TreeSink<HostDirectory> {
   private checkMayReplace(path: HostPath): void {
     if (!this.options.overwrite)
       throw new EntryFailure('it exists already, and was kept (--overwrite replaces it)');
-    if (identityOf(statLink(path)) === this.options.spare)
+    if (statLink(path).identity === this.options.spare)
       throw new EntryFailure('it would replace the image itself');
   }
 

@@ -13,16 +13,16 @@ import { atHostPath } from './host-path.js';
 import {
   hasAttributes,
   type HostStat,
-  identityOf,
   OPEN_FLAGS,
   statFollowing,
   statLink,
 } from './host-stat.js';
-import { BATCH_BYTES, ReadAhead } from './read-ahead.js';
+import { type ListedFile, ReadAhead } from './read-ahead.js';
+import { BATCH_BYTES } from './read-batch.js';
 import type { FileContent, TreeEntry, TreeNode, TreeSource } from './tree-node.js';
 
 const READ_AHEAD_FROM_FILES = 2000;
-/** Each takes over half a KiB. Directories past this many entries are simply read again. */
+/** Each takes a third of a KiB. Directories past this many entries are simply read again. */
 const MAX_RECALLED = 200_000;
 function unreadable(error: unknown): unknown {
   return hasErrno(error, 'ENOENT') ? new LfsError('not-found', 'it vanished') : hostError(error, 'read it');
@@ -44,7 +44,7 @@ function listNames(path: HostPath): string[] {
 
 /** What a tree that is walked twice learns the first time. */
 class Recall {
-  private readonly files: HostNode[] = [];
+  private files: HostEntry[] = [];
   private reader?: ReadAhead;
   private room = MAX_RECALLED;
 
@@ -54,18 +54,14 @@ class Recall {
     return true;
   }
 
-  note(node: HostNode): void {
-    const isSimple =
-      node.type === 'file' &&
-      node.links === 1 &&
-      node.size > 0 &&
-      node.size <= BATCH_BYTES &&
-      !node.mayHaveHoles;
-    if (isSimple && !this.reader) node.order = this.files.push(node) - 1;
+  /** Gives its place among the files that can be read ahead, or -1. */
+  note(entry: HostEntry, { mode, links, size, allocated }: HostStat): number {
+    const isSimple = typeOfMode(mode) === 'file' && links === 1 && size > 0 && size <= BATCH_BYTES && allocated >= size;
+    return isSimple && !this.reader ? this.files.push(entry) - 1 : -1;
   }
 
   take(order: number): FileContent | undefined {
-    if (this.files.length >= READ_AHEAD_FROM_FILES) this.reader ??= new ReadAhead(this.files);
+    if (this.files.length >= READ_AHEAD_FROM_FILES) [this.reader, this.files] = [new ReadAhead(this.files), []];
     return this.reader?.take(order);
   }
 
@@ -78,8 +74,10 @@ class Recall {
   }
 }
 
-class HostEntry implements TreeEntry {
-  private node?: HostNode;
+class HostEntry implements TreeEntry, ListedFile {
+  private recalled: HostStat | undefined = undefined;
+  private directory: HostNode | undefined = undefined;
+  private order = -1;
 
   constructor(
     private readonly parent: HostNode,
@@ -87,26 +85,34 @@ class HostEntry implements TreeEntry {
     private readonly recall?: Recall,
   ) {}
 
+  get path(): string {
+    return joinPath(this.parent.path, this.name);
+  }
+
+  get stat(): HostStat {
+    if (this.recalled) return this.recalled;
+    const stat = access(this.path, statLink);
+    if (this.recall) this.order = this.recall.note(this, (this.recalled = stat));
+    return stat;
+  }
+
   load(): HostNode {
-    if (this.node) return this.node;
-    const { recall } = this;
-    const path = joinPath(this.parent.path, this.name);
-    const node = new HostNode(path, access(path, statLink), recall);
-    recall?.note((this.node = node));
+    const node = this.directory ?? new HostNode(this.path, this.stat, this.recall, this.order);
+    if (this.recall && node.type === 'dir') this.directory = node;
     return node;
   }
 }
 
 class HostNode implements TreeNode {
   readonly type: FileType;
-  /** Its place among the files that can be read ahead. */
-  order = -1;
-  private listing?: TreeEntry[];
+  private listing: TreeEntry[] | undefined = undefined;
 
   constructor(
     readonly path: string,
     readonly stat: HostStat,
     private readonly recall?: Recall,
+    /** Its place among the files that can be read ahead. */
+    private readonly order = -1,
   ) {
     const type = typeOfMode(stat.mode);
     if (!type) throw new LfsError('unsupported', 'it is of a type that a volume cannot hold');
@@ -115,7 +121,7 @@ class HostNode implements TreeNode {
   }
 
   get id(): string {
-    return identityOf(this.stat);
+    return this.stat.identity;
   }
 
   get mode(): number {
@@ -148,10 +154,6 @@ class HostNode implements TreeNode {
 
   get mayHaveHoles(): boolean {
     return this.stat.allocated < this.stat.size;
-  }
-
-  isSameFile(other: HostStat): boolean {
-    return this.stat.ino === other.ino && this.stat.fileSystem === other.fileSystem;
   }
 
   entries(): TreeEntry[] {
@@ -208,5 +210,5 @@ export function sameFileAs(image: unknown): (node: TreeNode) => boolean {
   const stat =
     typeof image === 'string' && fs.existsSync(hostPath(image)) ? statFollowing(hostPath(image)) : undefined;
   return (node) =>
-    node instanceof HostNode && node.type === 'file' && stat !== undefined && node.isSameFile(stat);
+    node instanceof HostNode && node.type === 'file' && stat !== undefined && node.stat.isSameFile(stat);
 }

@@ -21,6 +21,11 @@ export interface FileContent {
   extents(): Iterable<Extent>;
   /** Fills `into`, which must not reach past the file's size. */
   read(into: Buffer, offset: number): void;
+  /**
+   * All of it, if that is in memory already.
+   * @internal
+   */
+  readonly held?: Buffer;
   /** Throws if the file has changed since it was listed. */
   verify?(): void;
   close(): void;

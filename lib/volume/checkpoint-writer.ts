@@ -59,6 +59,7 @@ export class CheckpointWriter {
   /** The date of the checkpoint, in seconds, if that is not now. */
   created?: number;
   private scratchSpace = Buffer.alloc(0);
+  private readonly spareBlock: Buffer;
   private readonly time: number;
   private readonly record: CommitRecord;
 
@@ -68,6 +69,7 @@ export class CheckpointWriter {
   ) {
     const { reader, metadata: base, head } = origin;
     this.geometry = reader.geometry;
+    this.spareBlock = Buffer.alloc(this.geometry.blockSize);
     this.cno = base.cno + 1;
     this.timeNs = options.timeNs ?? currentTimeNs();
     this.time = Number(splitTime(this.timeNs)[0]);
@@ -122,7 +124,7 @@ export class CheckpointWriter {
   }
 
   append(blocks: readonly ClaimedBlock[]): void {
-    for (const block of blocks) this.builder.append(block.ino, block, block.encode());
+    for (const block of blocks) this.builder.append(block.ino, block, block.encode(this.spareBlock.fill(0)));
   }
 
   /** Keeps memory bounded. Call it between edits, never while a metadata block is being changed. */

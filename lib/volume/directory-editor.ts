@@ -88,11 +88,11 @@ export class DirectoryEditor {
     if (this.roomy.at(-1) !== block) this.roomy.push(block);
   }
 
-  /** The editor is spent afterwards. */
-  writeTo(file: Pick<FileEditor, 'putBlocks' | 'endAt'>): void {
+  /** The editor is spent afterwards. With `scratch`, every block is put from that one buffer. */
+  writeTo(file: Pick<FileEditor, 'putBlocks' | 'endAt'>, scratch?: Buffer): void {
     const length = this.blocks.findLastIndex((block) => block.entries.length > 0) + 1;
     for (const { key, entries } of [...this.changedBlocks].sort((left, right) => left.key - right.key)) {
-      if (key < length) file.putBlocks(key, encodeDirectoryBlock(entries, this.blockSize));
+      if (key < length) file.putBlocks(key, encodeDirectoryBlock(entries, this.blockSize, scratch));
     }
     file.endAt(length * this.blockSize);
   }

@@ -47,8 +47,11 @@ export function attributeFields(type: FileType, { mode, uid, gid, mtimeNs }: Att
 /** Inodes, directory entries and link counts, by number. Callers check names and limits first. */
 export class Namespace implements Navigator<LiveInode> {
   private readonly open = new Map<number, DirectoryEditor>();
+  private readonly scratch: Buffer;
 
-  constructor(readonly writer: CheckpointWriter) {}
+  constructor(readonly writer: CheckpointWriter) {
+    this.scratch = Buffer.alloc(writer.geometry.blockSize);
+  }
 
   get root(): LiveInode {
     return this.inode(ROOT_INO);
@@ -97,14 +100,33 @@ export class Namespace implements Navigator<LiveInode> {
     const { writer } = this;
     let map = EMPTY_MAP;
     if (device) (map = Buffer.alloc(MAP_ROOT_SIZE)).writeUInt32LE(joinDevice(device));
-    // The generation tells a reused inode number from the file that had it before.
-    const generation = writer.cno >>> 0;
     const { ctime, ctimeNsec } = writer.ctime;
-    writer.ifile.update(ino, { links: type === 'dir' ? 2 : 1, map, generation, ctime, ctimeNsec });
-    writer.ifile.update(ino, attributeFields(type, attributes));
+    const { mtime, mtimeNsec } = mtimeFields(attributes.mtimeNs);
+    // In the order of the fields, which gives it the shape of a decoded inode and keeps its users fast.
+    const inode: LiveInode = {
+      sectors: 0,
+      size: 0,
+      ctime,
+      mtime,
+      ctimeNsec,
+      mtimeNsec,
+      uid: attributes.uid,
+      gid: attributes.gid,
+      mode: TYPE_BITS[type] | attributes.mode,
+      links: type === 'dir' ? 2 : 1,
+      flags: 0,
+      map,
+      xattr: 0n,
+      // It tells a reused inode number from the file that had it before.
+      generation: writer.cno >>> 0,
+      pad: 0,
+      ino,
+      type,
+    };
+    writer.ifile.update(ino, inode);
     writer.totals.inodes++;
     writer.relieve();
-    return writer.ifile.get(ino);
+    return inode;
   }
 
   createDirectory(parent: number, attributes: Attributes, ino?: number): LiveInode {
@@ -176,7 +198,7 @@ export class Namespace implements Navigator<LiveInode> {
     this.open.delete(ino);
     if (!directory?.changed) return;
     const file = new FileEditor(this.writer, this.inode(ino));
-    directory.writeTo(file);
+    directory.writeTo(file, this.scratch);
     file.finish();
   }
 
