@@ -25,4 +25,5 @@ const bundle = { exports: {} };
 script.runInThisContext()(bundle.exports, createRequire(filename), bundle, filename, path.dirname(filename));
 
 exports.main = bundle.exports.main;
+exports.usesCodeCache = script.cachedDataRejected === false;
 exports.saveCodeCache = () => fs.writeFileSync(cacheFile, script.createCachedData());

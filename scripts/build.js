@@ -112,7 +112,9 @@ const training = [
   ['ls', image, '-l'],
   ['info', image],
 ];
-const trainer = `const { main, saveCodeCache } = require('./bin/load.js');
+// V8 would refuse a cache that was made under other flags than those that it starts with.
+const trainer = `require('node:v8').setFlagsFromString = () => {};
+  const { main, saveCodeCache } = require('./bin/load.js');
   (async () => {
     for (const words of ${JSON.stringify(training)}) await main(void (process.argv = ['node', 'lfs', ...words]));
     saveCodeCache();

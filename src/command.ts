@@ -5,6 +5,7 @@ import type { CommitResult, Transaction } from '../lib/volume/transaction.js';
 import { Volume } from '../lib/volume/volume.js';
 import { jsonFlag, placementFlags } from './arguments.js';
 import { DONE, FAILED, USAGE } from './exit-status.js';
+import { limitOldGarbage, limitYoungGarbage } from './garbage.js';
 import { resolveImage } from './image.js';
 import { ClosedPipe, flushOutput, printJson } from './output.js';
 import { withProgress } from './progress.js';
@@ -13,11 +14,6 @@ import { describeFailure, type Failure, printFailure, warn } from './report.js';
 import { refuseMisspeltFlags } from './suggest.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
-
-/** With much memory to hand, V8 lets garbage grow to several times what is live. Only long work minds. */
-function limitGarbage(): void {
-  void import('node:v8').then((v8) => v8.setFlagsFromString('--heap-growing-percent=30'));
-}
 
 /** Owns exit statuses and `--json`, since oclif's handling of both would break the contract. */
 export abstract class LfsCommand extends Command {
@@ -29,6 +25,7 @@ export abstract class LfsCommand extends Command {
   protected abstract execute(): Promise<number | void>;
 
   async run(): Promise<void> {
+    limitYoungGarbage();
     try {
       refuseMisspeltFlags(this.argv, this.flagNames);
       process.exitCode = (await this.execute()) ?? DONE;
@@ -129,7 +126,7 @@ export abstract class LfsCommand extends Command {
       // Not at once: the progress display kills the process if it finds itself the only listener.
       process.nextTick(() => process.off(signal, stop));
     };
-    setTimeout(limitGarbage, 1000).unref();
+    setTimeout(limitOldGarbage, 1000).unref();
     for (const signal of STOP_SIGNALS) process.on(signal, stop);
     // The handlers stay: a signal that comes during the commit must not make a finished change look failed.
     return withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress }));

@@ -24,7 +24,8 @@ export class WriteBehind {
 
   /** A slot to fill. A borrower that fails never brings it back, so the last one is not lent. */
   lend(length: number): Buffer<SharedArrayBuffer> | undefined {
-    if (length > SLOT_BYTES || this.freeAfter.filter((count) => count !== ON_LOAN).length < 2) return undefined;
+    if (length > SLOT_BYTES || this.freeAfter.filter((count) => count !== ON_LOAN).length < 2)
+      return undefined;
     const slot = this.awaitSlot();
     this.freeAfter[slot] = ON_LOAN;
     return Buffer.from(this.ring.data, slot * SLOT_BYTES, length);

@@ -1,7 +1,7 @@
 import { LfsError } from '../base/errors.js';
 import { transactWithRoom } from '../clean/make-room.js';
 import { compileExcludes } from '../tree/exclude.js';
-import { openHostTree, sameFileAs } from '../tree/host-tree.js';
+import { openHostWalk, sameFileAs } from '../tree/host-tree.js';
 import type { MirrorOptions, MirrorResult } from '../volume/mirror.js';
 import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
 import type { Volume } from '../volume/volume.js';
@@ -36,7 +36,7 @@ export async function sync(
       'Give a path, or / for the root.',
     );
   const exclude = compileExcludes(options.exclude ?? []);
-  const source = openHostTree(directory);
+  const { root: source, close } = openHostWalk(directory, options.exclude ?? []);
   if (source.type !== 'dir') {
     throw new LfsError(
       'wrong-type',
@@ -57,7 +57,7 @@ export async function sync(
       onChange,
     });
   };
-  const { value: mirrored, ...commit } = await transactWithRoom(volume, work, options);
+  const { value: mirrored, ...commit } = await transactWithRoom(volume, work, options).finally(close);
   for (const change of changes) options.onChange!(...change);
   if (mirrored.entries === 0 && mirrored.removed > 0) {
     mirrored.warnings.push(

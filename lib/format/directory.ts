@@ -51,7 +51,11 @@ export function scanDirectoryBlock(
 }
 
 /** Packs entries that are known to fit. The last record takes up the rest of the block. */
-export function encodeDirectoryBlock(entries: readonly DirectoryEntry[], blockSize: number, block: Buffer = Buffer.allocUnsafe(blockSize)): Buffer {
+export function encodeDirectoryBlock(
+  entries: readonly DirectoryEntry[],
+  blockSize: number,
+  block: Buffer = Buffer.allocUnsafe(blockSize),
+): Buffer {
   const { fields } = DirectoryRecord;
   block.fill(0);
   let last = 0;

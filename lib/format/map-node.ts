@@ -73,7 +73,11 @@ export function decodeNode(block: Buffer): MapNode {
   return decodeEntries(block, NODE_KEYS_AT, nodeCapacity(block.length), false);
 }
 
-export function encodeNode(node: MapNode, blockSize: number, zeros: Buffer = Buffer.alloc(blockSize)): Buffer {
+export function encodeNode(
+  node: MapNode,
+  blockSize: number,
+  zeros: Buffer = Buffer.alloc(blockSize),
+): Buffer {
   return encodeEntries(node, zeros, NODE_KEYS_AT, nodeCapacity(blockSize), 0);
 }
 

@@ -91,14 +91,15 @@ export class BlockMapEditor extends BlockMap {
 
   /** Like `set` for `count` keys and pointers that count up. */
   setRun(key: number, pointer: number, count: number): void {
-    for (const end = key + count; key < end; ) {
+    for (const end = key + count; key < end;) {
       this.set(key++, pointer++);
       // What follows the last key goes into the same leaf, and needs no search while that has room.
       let leaf: Draft | number = this.root;
       while (typeof leaf !== 'number' && leaf.level > 1) leaf = leaf.pointers.at(-1)!;
       if (typeof leaf === 'number' || leaf.keys.at(-1) !== key - 1) continue;
       const room = leaf === this.root ? DIRECT_BLOCKS - key : this.capacity - leaf.length;
-      for (const last = Math.min(end, key + room); key < last; ) this.insertEntry(leaf, leaf.length, key++, pointer++);
+      for (const last = Math.min(end, key + room); key < last;)
+        this.insertEntry(leaf, leaf.length, key++, pointer++);
     }
   }
 

@@ -127,8 +127,11 @@ export class Dat {
     const { layout } = this.pool;
     this.forEachPart({ pointer, count }, (key, at, entries) => {
       const block = this.file.edit(key);
-      if (entries > FEW_ENTRIES) writeRun(viewOf(block), at + BLOCK.offset, layout.entrySize, entries, address);
-      else for (let index = 0; index < entries; index++) BLOCK.set(block, at + index * layout.entrySize, address + index);
+      if (entries > FEW_ENTRIES)
+        writeRun(viewOf(block), at + BLOCK.offset, layout.entrySize, entries, address);
+      else
+        for (let index = 0; index < entries; index++)
+          BLOCK.set(block, at + index * layout.entrySize, address + index);
       address += entries;
     });
   }

@@ -1,15 +1,38 @@
 import fs from 'node:fs';
 import { hasErrno } from '../base/errors.js';
 import { type DeviceNumber, splitDevice } from '../base/file-mode.js';
-import { type HostPath, hostPath } from '../base/names.js';
+import { decodeName, type HostPath, hostPath } from '../base/names.js';
 import { AT_FDCWD, AT_SYMLINK_NOFOLLOW, native, nativePath } from '../base/native.js';
 import { NANOSECONDS, splitTime } from '../base/units.js';
 
 /** Where things are in a struct statx, in 32-bit words. A time is two of seconds and one of nanoseconds. */
-const At = { LINKS: 4, UID: 5, GID: 6, MODE: 7, INO: 8, SIZE: 10, SECTORS: 12, CTIME: 24, MTIME: 28, DEVICE: 32, FILE_SYSTEM: 34 } as const;
+const At = {
+  LINKS: 4,
+  UID: 5,
+  GID: 6,
+  MODE: 7,
+  INO: 8,
+  SIZE: 10,
+  SECTORS: 12,
+  CTIME: 24,
+  MTIME: 28,
+  DEVICE: 32,
+  FILE_SYSTEM: 34,
+} as const;
 export const STAT_WORDS = 36;
 /** What any change to a file moves, and its number, should another have taken its name. */
-const VERSION = [At.INO, At.INO + 1, At.SIZE, At.SIZE + 1, At.CTIME, At.CTIME + 1, At.CTIME + 2, At.MTIME, At.MTIME + 1, At.MTIME + 2];
+const VERSION = [
+  At.INO,
+  At.INO + 1,
+  At.SIZE,
+  At.SIZE + 1,
+  At.CTIME,
+  At.CTIME + 1,
+  At.CTIME + 2,
+  At.MTIME,
+  At.MTIME + 1,
+  At.MTIME + 2,
+];
 const IDENTITY = [At.INO, At.INO + 1, At.FILE_SYSTEM, At.FILE_SYSTEM + 1];
 const WORD = 2 ** 32;
 
@@ -149,6 +172,16 @@ export function statFollowing(path: HostPath): HostStat {
 
 export function statOpen(fd: number): HostStat {
   return viaStatx(fd, '', AT_EMPTY_PATH) ?? fromNode(fs.fstatSync(fd, { bigint: true }));
+}
+
+/** Sorted, as a tree's entries are. */
+export function listNames(path: HostPath): string[] {
+  const names = fs.readdirSync(path);
+  if (!names.some((name) => name.includes('\ufffd'))) return names.sort();
+  return fs
+    .readdirSync(path, 'buffer')
+    .map((name) => decodeName(name))
+    .sort();
 }
 
 /** The `id` that a host tree gives the file at `path`, if there is one. */

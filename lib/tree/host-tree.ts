@@ -10,13 +10,8 @@ import {
 import { decodeName, type HostPath, hostPath, joinPath } from '../base/names.js';
 import { HostContent } from './host-content.js';
 import { atHostPath } from './host-path.js';
-import {
-  hasAttributes,
-  type HostStat,
-  OPEN_FLAGS,
-  statFollowing,
-  statLink,
-} from './host-stat.js';
+import { hasAttributes, type HostStat, listNames, OPEN_FLAGS, statFollowing, statLink } from './host-stat.js';
+import { ListAhead } from './list-ahead.js';
 import { type ListedFile, ReadAhead } from './read-ahead.js';
 import { BATCH_BYTES } from './read-batch.js';
 import type { FileContent, TreeEntry, TreeNode, TreeSource } from './tree-node.js';
@@ -36,12 +31,6 @@ function access<T>(path: string, use: (path: HostPath) => T): T {
   }
 }
 
-function listNames(path: HostPath): string[] {
-  const names = fs.readdirSync(path);
-  if (!names.some((name) => name.includes('\ufffd'))) return names;
-  return fs.readdirSync(path, 'buffer').map((name) => decodeName(name));
-}
-
 /** What a tree that is walked twice learns the first time. */
 class Recall {
   private files: HostEntry[] = [];
@@ -56,12 +45,14 @@ class Recall {
 
   /** Gives its place among the files that can be read ahead, or -1. */
   note(entry: HostEntry, { mode, links, size, allocated }: HostStat): number {
-    const isSimple = typeOfMode(mode) === 'file' && links === 1 && size > 0 && size <= BATCH_BYTES && allocated >= size;
+    const isSimple =
+      typeOfMode(mode) === 'file' && links === 1 && size > 0 && size <= BATCH_BYTES && allocated >= size;
     return isSimple && !this.reader ? this.files.push(entry) - 1 : -1;
   }
 
   take(order: number): FileContent | undefined {
-    if (this.files.length >= READ_AHEAD_FROM_FILES) [this.reader, this.files] = [new ReadAhead(this.files), []];
+    if (this.files.length >= READ_AHEAD_FROM_FILES)
+      [this.reader, this.files] = [new ReadAhead(this.files), []];
     return this.reader?.take(order);
   }
 
@@ -74,6 +65,12 @@ class Recall {
   }
 }
 
+/** What speeds up the walks of one tree. */
+interface Aids {
+  recall?: Recall;
+  ahead?: ListAhead;
+}
+
 class HostEntry implements TreeEntry, ListedFile {
   private recalled: HostStat | undefined = undefined;
   private directory: HostNode | undefined = undefined;
@@ -82,7 +79,8 @@ class HostEntry implements TreeEntry, ListedFile {
   constructor(
     private readonly parent: HostNode,
     readonly name: string,
-    private readonly recall?: Recall,
+    private readonly aids: Aids,
+    private readonly early?: HostStat,
   ) {}
 
   get path(): string {
@@ -91,14 +89,16 @@ class HostEntry implements TreeEntry, ListedFile {
 
   get stat(): HostStat {
     if (this.recalled) return this.recalled;
-    const stat = access(this.path, statLink);
-    if (this.recall) this.order = this.recall.note(this, (this.recalled = stat));
+    const stat = this.early ?? access(this.path, statLink);
+    if (this.aids.recall) this.order = this.aids.recall.note(this, (this.recalled = stat));
     return stat;
   }
 
   load(): HostNode {
-    const node = this.directory ?? new HostNode(this.path, this.stat, this.recall, this.order);
-    if (this.recall && node.type === 'dir') this.directory = node;
+    const { aids } = this;
+    const node =
+      this.directory ?? new HostNode(this.path, this.stat, aids, this.order, !!this.early && !aids.recall);
+    if (aids.recall && node.type === 'dir') this.directory = node;
     return node;
   }
 }
@@ -109,10 +109,12 @@ class HostNode implements TreeNode {
 
   constructor(
     readonly path: string,
-    readonly stat: HostStat,
-    private readonly recall?: Recall,
+    public stat: HostStat,
+    private readonly aids: Aids,
     /** Its place among the files that can be read ahead. */
     private readonly order = -1,
+    /** Whether `stat` may be some seconds old, and nothing has been measured by it. */
+    private readonly isEarly = false,
   ) {
     const type = typeOfMode(stat.mode);
     if (!type) throw new LfsError('unsupported', 'it is of a type that a volume cannot hold');
@@ -158,9 +160,13 @@ class HostNode implements TreeNode {
 
   entries(): TreeEntry[] {
     if (this.listing) return this.listing;
-    const names = access(this.path, listNames).sort();
-    const recall = this.recall?.admits(names.length) ? this.recall : undefined;
-    const listing = names.map((name) => new HostEntry(this, name, recall));
+    const { ahead } = this.aids;
+    const early = ahead?.take(this.path);
+    const names = early?.names ?? access(this.path, listNames);
+    if (!early) ahead?.count(names.length);
+    const recall = this.aids.recall?.admits(names.length);
+    const aids = recall === false ? { ahead } : this.aids;
+    const listing = names.map((name, index) => new HostEntry(this, name, aids, early?.statAt(index)));
     if (recall) this.listing = listing;
     return listing;
   }
@@ -170,7 +176,8 @@ class HostNode implements TreeNode {
   }
 
   open(): FileContent {
-    const ready = this.order >= 0 && this.recall!.take(this.order);
+    if (this.isEarly) this.refresh();
+    const ready = this.order >= 0 && this.aids.recall!.take(this.order);
     return (
       ready ||
       new HostContent(
@@ -181,28 +188,42 @@ class HostNode implements TreeNode {
   }
 
   hasExtendedAttributes(): boolean {
-    return !this.recall?.isPlain(this.order) && orUndefined(() => access(this.path, hasAttributes)) === true;
+    return (
+      !this.aids.recall?.isPlain(this.order) && orUndefined(() => access(this.path, hasAttributes)) === true
+    );
+  }
+
+  /** A file that has merely changed since it was listed is copied as it is now. */
+  private refresh(): void {
+    const now = new HostNode(this.path, access(this.path, statLink), {});
+    const keepsItsNames = now.stat.isSameFile(this.stat) || (now.links === 1 && this.links === 1);
+    if (now.type === this.type && keepsItsNames) this.stat = now.stat;
   }
 }
 
-function openRoot(path: string, recall?: Recall): TreeNode {
+function openRoot(path: string, aidsFor: (real: string) => Aids): TreeSource {
   return onHost(`read ${path}`, () => {
     const real = decodeName(fs.realpathSync.native(hostPath(path), 'buffer'));
-    const node = new HostNode(real, statFollowing(hostPath(real)), recall);
-    fs.accessSync(hostPath(real), fs.constants.R_OK | (node.type === 'dir' ? fs.constants.X_OK : 0));
-    return node;
+    const aids = aidsFor(real);
+    const root = new HostNode(real, statFollowing(hostPath(real)), aids);
+    fs.accessSync(hostPath(real), fs.constants.R_OK | (root.type === 'dir' ? fs.constants.X_OK : 0));
+    return { root, skipped: [], close: () => (aids.ahead?.close(), aids.recall?.close()) };
   });
 }
 
 /** The file or directory at `path` on the host. A symbolic link at `path` itself is followed. */
 export function openHostTree(path: string): TreeNode {
-  return openRoot(path);
+  return openRoot(path, () => ({})).root;
+}
+
+/** A directory that is about to be walked whole, but for what `globs` exclude. */
+export function openHostWalk(path: string, globs: readonly string[]): TreeSource {
+  return openRoot(path, (real) => ({ ahead: new ListAhead(real, globs) }));
 }
 
 /** A directory that is to be measured and then copied. The second walk sees what the first did, and reads ahead. */
 export function openHostSource(path: string): TreeSource {
-  const recall = new Recall();
-  return { root: openRoot(path, recall), skipped: [], close: () => recall.close() };
+  return openRoot(path, (real) => ({ ahead: new ListAhead(real), recall: new Recall() }));
 }
 
 /** Recognises an image among the files of a host tree, under any of its names. */

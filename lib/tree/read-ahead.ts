@@ -78,7 +78,9 @@ export class ReadAhead {
     if (index < (batchEnds[this.batch - 1] ?? 0) || this.batch >= batchEnds.length) return undefined;
     // A batch that is passed over is still awaited, since a later one gets its memory.
     for (this.awaitBatch(); index >= batchEnds[this.batch]!; this.awaitBatch()) this.moveTo(this.batch + 1);
-    return this.isPlain(index) ? new HeldContent(Buffer.from(data.buffer, offsets[index], sizes[index])) : undefined;
+    return this.isPlain(index)
+      ? new HeldContent(Buffer.from(data.buffer, offsets[index], sizes[index]))
+      : undefined;
   }
 
   close(): void {

@@ -65,7 +65,10 @@ export class FileEditor {
       const end = Math.min(data.length, start + blockSize);
       const isHole = isZero(data, start, end);
       const isSame =
-        !isHole && old && data.compare(old, start, end, start, end) === 0 && isZero(old, end, start + blockSize);
+        !isHole &&
+        old &&
+        data.compare(old, start, end, start, end) === 0 &&
+        isZero(old, end, start + blockSize);
       if (!isHole && !isSame) continue;
       this.putRun(firstKey + pending, index - pending, data, pending * blockSize);
       pending = index + 1;
@@ -158,7 +161,7 @@ export class FileEditor {
       const from = isUserData && writer.dryRun ? data.length : offset + done * blockSize;
       copyPadded(from === 0 ? data : data.subarray(from), into);
     };
-    for (const end = key + blocks; key < end; ) {
+    for (const end = key + blocks; key < end;) {
       if (isUserData) writer.supply.demandRoomForData();
       const limit = Math.min(end - key, Math.max(1, writer.builder.room));
       const { pointer, count } = writer.metadata.dat.allocateRun(limit, writer.cno, Infinity);
