@@ -111,20 +111,35 @@ export class BlockMap {
     }
   }
 
+  /**
+   * Whether the first `blocks` have no hole among them. A map of several leaves is not asked.
+   * @internal
+   */
+  isSurelyDense(blocks: number): boolean {
+    const { root } = this;
+    const leaf = root.level === 2 && root.keys.length === 1 ? this.child(root, 0) : root;
+    return leaf.level === 1 && leaf.keys[blocks - 1] === blocks - 1;
+  }
+
   /** Fills `into`, a whole number of blocks, starting at `firstKey`. Neighbours on disk share one read. */
   read(firstKey: number, into: Buffer): void {
-    const { blockSize, device } = this.space;
+    const { space } = this;
+    const { blockSize } = space;
     let runOffset = 0;
     let runAddress = 0;
     let filled = 0;
     const endRun = (nextOffset: number): void => {
-      if (filled > runOffset) device.read(into.subarray(runOffset, filled), runAddress * blockSize);
+      if (filled > runOffset)
+        space.readRun(
+          filled - runOffset === into.length ? into : into.subarray(runOffset, filled),
+          runAddress,
+        );
       if (nextOffset > filled) into.fill(0, filled, nextOffset);
       runOffset = filled = nextOffset;
     };
     this.forEach(firstKey, firstKey + into.length / blockSize, (key, pointer) => {
       const offset = (key - firstKey) * blockSize;
-      const found = this.space.locate(pointer);
+      const found = space.locate(pointer);
       if (offset !== filled || found !== runAddress + (filled - runOffset) / blockSize) endRun(offset);
       filled += blockSize;
       if (typeof found !== 'number') runOffset += found.copy(into, offset);

@@ -1,8 +1,10 @@
 // What the pointers of a block map mean: addresses in the DAT's own map, virtual numbers in all others.
+import { readBuffer } from '../base/bytes.js';
 import { ScanProofCache } from '../base/cache.js';
 import { corrupt } from '../base/errors.js';
 import { MIB } from '../base/units.js';
-import { type BlockDevice, readBytes } from '../device/block-device.js';
+import type { BlockDevice } from '../device/block-device.js';
+import type { ReadWindow } from '../device/read-window.js';
 import type { Geometry } from '../format/geometry.js';
 import { decodeNode, type MapNode } from '../format/map-node.js';
 
@@ -20,11 +22,14 @@ export interface PointerSource {
 export class BlockSpace {
   readonly blockSize: number;
   private readonly nodes: ScanProofCache<number, MapNode>;
+  private scratch?: Buffer;
 
   constructor(
     readonly device: BlockDevice,
     readonly geometry: Geometry,
     private readonly translate: Translate = (pointer) => pointer,
+    /** Only for blocks that are all written already. */
+    private readonly window?: ReadWindow,
   ) {
     this.blockSize = geometry.blockSize;
     this.nodes = new ScanProofCache(NODE_CACHE_BYTES / this.blockSize);
@@ -37,13 +42,36 @@ export class BlockSpace {
   }
 
   read(pointer: number): Buffer {
-    const found = this.locate(pointer);
-    return typeof found === 'number' ? readBytes(this.device, found * this.blockSize, this.blockSize) : found;
+    return this.readInto(readBuffer(this.blockSize), pointer);
+  }
+
+  /**
+   * Blocks of a file that follow each other on disk.
+   * @internal
+   */
+  readRun(into: Buffer, address: number): void {
+    (this.window ?? this.device).read(into, address * this.blockSize);
   }
 
   node(pointer: number): MapNode {
     let node = this.nodes.get(pointer);
-    if (!node) this.nodes.set(pointer, (node = decodeNode(this.read(pointer))));
+    if (!node)
+      this.nodes.set(
+        pointer,
+        (node = decodeNode(this.readInto((this.scratch ??= readBuffer(this.blockSize)), pointer))),
+      );
     return node;
+  }
+
+  /**
+   * Like `read`, but it may use `block` rather than allocate.
+   * @internal
+   */
+  readInto(block: Buffer, pointer: number): Buffer {
+    const found = this.locate(pointer);
+    if (typeof found !== 'number') return found;
+    if (this.window) this.window.readAside(block, found * this.blockSize);
+    else this.device.read(block, found * this.blockSize);
+    return block;
   }
 }

@@ -1,5 +1,6 @@
 import { corrupt } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
+import { ReadWindow } from '../device/read-window.js';
 import type { Geometry } from '../format/geometry.js';
 import type { SuperRoot } from '../format/super-root.js';
 import { BlockSpace, type PointerSource } from './block-space.js';
@@ -26,11 +27,17 @@ export class Metadata {
     pendingBlock?: (pointer: number) => Buffer | undefined,
   ) {
     this.dat = new Dat(superRoot.dat, new BlockSpace(device, geometry));
-    this.space = new BlockSpace(device, geometry, (pointer) => {
+    const translate = (pointer: number): number | Buffer => {
       const found = this.dat.address(pointer) || pendingBlock?.(pointer);
       if (!found) throw corrupt(`virtual block ${pointer} has no address`);
       return found;
-    });
+    };
+    this.space = new BlockSpace(
+      device,
+      geometry,
+      translate,
+      pendingBlock ? undefined : new ReadWindow(device),
+    );
     this.pointers = this.dat.pointersFor(cno + 1, true);
     const withoutHistory = this.dat.pointersFor(cno + 1, false);
     this.cpfile = new Cpfile(superRoot.cpfile, this.space, withoutHistory);

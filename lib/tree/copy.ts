@@ -134,25 +134,13 @@ export class TreeCopy<Directory> {
 
   /** Yields when a pause is due. Most files need none, and a promise for each would show. */
   private *copyContent(parent: Directory, item: Item): Generator<void> {
-    const { pacer, sink } = this;
     const content = fromSource(() => item.node.open());
     let file: FileSink | undefined;
     try {
-      file = sink.createFile(parent, item, content);
-      const { held } = content;
-      if (held) file.write(held, 0);
-      pacer.bytes += held?.length ?? 0;
-      const extents = held ? undefined : alignedExtents(content, item.node.size, sink.alignment);
-      for (let next; extents && !(next = fromSource(() => extents.next())).done;) {
-        const end = next.value.offset + next.value.length;
-        for (let offset = next.value.offset; offset < end; offset += CHUNK_BYTES) {
-          const data = this.chunk.subarray(0, Math.min(CHUNK_BYTES, end - offset));
-          fromSource(() => content.read(data, offset));
-          file.write(data, offset);
-          pacer.bytes += data.length;
-          if (item.node.size > CHUNK_BYTES && pacer.due) yield;
-        }
-      }
+      file = this.sink.createFile(parent, item, content);
+      const whole = fromSource(() => content.readWhole?.(this.chunk));
+      if (whole) this.write(file, whole, 0);
+      else yield* this.copyExtents(content, file, item.node.size);
       fromSource(() => content.verify?.());
       file.finish();
     } catch (error) {
@@ -161,5 +149,23 @@ export class TreeCopy<Directory> {
     } finally {
       content.close();
     }
+  }
+
+  private *copyExtents(content: FileContent, file: FileSink, size: number): Generator<void> {
+    const extents = alignedExtents(content, size, this.sink.alignment);
+    for (let next; !(next = fromSource(() => extents.next())).done;) {
+      const end = next.value.offset + next.value.length;
+      for (let offset = next.value.offset; offset < end; offset += CHUNK_BYTES) {
+        const data = this.chunk.subarray(0, Math.min(CHUNK_BYTES, end - offset));
+        fromSource(() => content.read(data, offset));
+        this.write(file, data, offset);
+        if (size > CHUNK_BYTES && this.pacer.due) yield;
+      }
+    }
+  }
+
+  private write(file: FileSink, data: Buffer, offset: number): void {
+    file.write(data, offset);
+    this.pacer.bytes += data.length;
   }
 }

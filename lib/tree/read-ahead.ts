@@ -43,7 +43,11 @@ function makePlan(files: readonly ListedFile[]): ReadAheadPlan {
 }
 
 class HeldContent implements FileContent {
-  constructor(readonly held: Buffer) {}
+  constructor(private readonly held: Buffer) {}
+
+  readWhole(): Buffer {
+    return this.held;
+  }
 
   extents(): Extent[] {
     return [{ offset: 0, length: this.held.length }];

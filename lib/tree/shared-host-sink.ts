@@ -10,7 +10,7 @@ import type { SkippedEntry } from './tree-node.js';
 /** With fewer files than this, a thread costs more than it saves. */
 const WORTHWHILE_FILES = 500;
 const MAX_FILE_BYTES = 256 * KIB;
-const [SLOTS, SLOT_BYTES, SLOT_FILES] = [3, MIB, 64];
+const [SLOTS, SLOT_BYTES, SLOT_FILES] = [8, MIB, 64];
 
 export interface HelperSetup {
   options: HostSinkOptions;

@@ -22,10 +22,10 @@ export interface FileContent {
   /** Fills `into`, which must not reach past the file's size. */
   read(into: Buffer, offset: number): void;
   /**
-   * All of it, if that is in memory already.
+   * A quick way to all of a small file without holes. It may use `room`, and is good until the next call.
    * @internal
    */
-  readonly held?: Buffer;
+  readWhole?(room: Buffer): Buffer | undefined;
   /** Throws if the file has changed since it was listed. */
   verify?(): void;
   close(): void;

@@ -65,6 +65,15 @@ export class InodeContent implements FileContent {
     }
   }
 
+  readWhole(room: Buffer): Buffer | undefined {
+    const { size } = this.inode;
+    const { blockSize } = this.map.space;
+    const blocks = Math.ceil(size / blockSize);
+    if (blocks * blockSize > room.length || !this.map.isSurelyDense(blocks)) return undefined;
+    this.map.read(0, room.subarray(0, blocks * blockSize));
+    return room.subarray(0, size);
+  }
+
   readAll(): Buffer {
     const data = Buffer.allocUnsafe(this.inode.size);
     this.read(data, 0);
@@ -89,9 +98,10 @@ export interface DirectoryVisitor {
   fault(error: LfsError, key: number): void;
 }
 
-/** Visits every record in use, `.` and `..` included. */
+/** Visits every record in use, `.` and `..` included. The visitor must not read a file or directory itself. */
 export function scanDirectory(inode: LiveInode, space: BlockSpace, visitor: DirectoryVisitor): void {
   const blocks = inode.size / space.blockSize;
+  const block = scratch.subarray(0, space.blockSize);
   let expected = 0;
   const reach = (key: number): void => {
     if (key !== expected) visitor.fault(corrupt(`directory ${inode.ino} lacks block ${expected}`), expected);
@@ -103,7 +113,7 @@ export function scanDirectory(inode: LiveInode, space: BlockSpace, visitor: Dire
     new BlockMap(inode.map, space).forEach(0, blocks, (key, pointer) => {
       reach(key);
       const error = attempt(() =>
-        scanDirectoryBlock(space.read(pointer), (entry, offset, length) =>
+        scanDirectoryBlock(space.readInto(block, pointer), (entry, offset, length) =>
           visitor.entry(entry, key, offset, length),
         ),
       );
