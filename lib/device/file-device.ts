@@ -112,6 +112,7 @@ export class FileDevice implements BlockDevice {
     this.checkAccess(offset, data.length);
     this.writing(() => {
       if (this.behind?.ready) return this.behind.write(data, offset);
+      this.behind?.throwIfFailed();
       writeFully(this.fd, data, offset);
       if (data.length >= MIB) startWriteback(this.fd, offset, data.length);
     });
@@ -127,7 +128,8 @@ export class FileDevice implements BlockDevice {
   }
 
   flush(): void {
-    this.drain();
+    this.checkAccess(0, 0);
+    this.writing(() => this.behind?.drainAndReset());
     onHost(`flush ${this.name}`, () => fs.fdatasyncSync(this.fd));
   }
 
@@ -139,6 +141,8 @@ export class FileDevice implements BlockDevice {
     } finally {
       if (this.early === early) this.early = undefined;
       await early.finish();
+      // It would explain any read that `work` saw fail.
+      if (!this.closed) this.writing(() => this.behind?.throwIfFailed());
     }
   }
 

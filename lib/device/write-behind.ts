@@ -5,7 +5,10 @@ import { Control, makeRing, SLOT_BYTES, SLOTS, type WriteRing } from './write-ri
 
 const ON_LOAN = Infinity;
 
-/** Hands writes, in order, to a second thread. A failure is thrown by the next call that waits for it. */
+/**
+ * Hands writes, in order, to a second thread. After a failure every call throws it, until `drainAndReset` has:
+ * the first to hear may be a reader that takes it for a bad sector, and goes on.
+ */
 export class WriteBehind {
   private readonly ring: WriteRing;
   /** For each slot, how many writes must be done before it is free. */
@@ -48,10 +51,20 @@ export class WriteBehind {
       const start = offsets[index % SLOTS]!;
       if (start < offset + length && offset < start + lengths[index % SLOTS]!) return this.drain();
     }
-    if (Atomics.load(control, Control.ERRNO) !== 0) this.drain();
+    this.throwIfFailed();
+  }
+
+  throwIfFailed(): void {
+    const errno = Atomics.load(this.ring.control, Control.ERRNO);
+    if (errno !== 0) throw systemError(errno);
   }
 
   drain(): void {
+    this.waitUntilDone(this.queued);
+    this.throwIfFailed();
+  }
+
+  drainAndReset(): void {
     this.waitUntilDone(this.queued);
     const errno = Atomics.exchange(this.ring.control, Control.ERRNO, 0);
     if (errno !== 0) throw systemError(errno);
@@ -72,7 +85,7 @@ export class WriteBehind {
 
   /** No more writes can be queued than there are slots, since each has its own. */
   private submit(start: number, offset: number, length: number): void {
-    if (Atomics.load(this.ring.control, Control.ERRNO) !== 0) this.drain();
+    this.throwIfFailed();
     this.enqueue(start, offset, length);
     this.freeAfter[Math.floor(start / SLOT_BYTES)] = this.queued;
   }

@@ -64,6 +64,8 @@ export class CommitRecord {
 
   /** Goes back to the old state, and returns the error to report for `cause`. */
   abort(cause?: unknown): unknown {
+    // A device that has lost a write takes no other until a flush has reported that.
+    if (this.opened) attempt(() => this.origin.reader.device.flush());
     const failed = attempt(() => this.undo()) instanceof LfsError;
     if (!(cause instanceof LfsError) || !this.origin.head) return cause;
     const outcome =
