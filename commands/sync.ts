@@ -22,7 +22,7 @@ export default class Sync extends LfsCommand {
   static override summary = 'Mirror a directory into a volume, as one checkpoint.';
   static override description = `Files whose size and time match are skipped, and of the others only the changed blocks are written. What DIR no longer has is removed; earlier checkpoints and snapshots still hold it. With nothing changed and no snapshot asked for, nothing is written.
 
-A file that vanishes, changes or cannot be read during the run is listed, its older copy is kept, and the exit status is 3. An image inside DIR is left out.`;
+A file that cannot be read, or that vanishes or changes while it is read, is listed, its older copy is kept, and the exit status is 3. A change made after a file was looked at is left for the next run. An image inside DIR is left out.`;
   static override examples = [
     'lfs sync backup.img ~/work --snapshot nightly-$(date +%F)',
     "lfs sync backup.img /etc --to /etc --exclude '*.bak' --dry-run",

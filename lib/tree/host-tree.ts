@@ -89,7 +89,7 @@ class HostEntry implements TreeEntry, ListedFile {
 
   get stat(): HostStat {
     if (this.recalled) return this.recalled;
-    const stat = this.early ?? access(this.path, statLink);
+    const stat = this.early && this.aids.ahead!.isFresh ? this.early : access(this.path, statLink);
     if (this.aids.recall) this.order = this.aids.recall.note(this, (this.recalled = stat));
     return stat;
   }

@@ -1,6 +1,6 @@
 // A second thread lists a large tree from its end while the walk goes from its start, until they meet.
 import { MessageChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
-import { shared, startHelper } from '../base/thread.js';
+import { canStartHelpers, shared, startHelper } from '../base/thread.js';
 import { HostStat, STAT_WORDS } from './host-stat.js';
 
 /** With fewer entries than this, a thread costs more than it saves. */
@@ -39,9 +39,14 @@ export class ListAhead {
     private readonly globs: readonly string[] = [],
   ) {}
 
+  get isFresh(): boolean {
+    return performance.now() <= this.deadline;
+  }
+
   /** Told of each directory that the walk had to list by itself. */
   count(entries: number): void {
-    if ((this.entries += entries) < WORTHWHILE_ENTRIES || this.deadline < Infinity) return;
+    if ((this.entries += entries) < WORTHWHILE_ENTRIES || this.deadline < Infinity || !canStartHelpers())
+      return;
     const { port1, port2 } = new MessageChannel();
     const memory = { stats: shared(Uint32Array, MAX_ENTRIES * STAT_WORDS), stop: shared(Int32Array, 1) };
     const setup: ListerSetup = { root: this.root, globs: this.globs, port: port2, ...memory };
@@ -52,7 +57,7 @@ export class ListAhead {
 
   /** Each listing is given once. */
   take(path: string): EarlyListing | undefined {
-    if (performance.now() > this.deadline) this.close();
+    if (!this.isFresh) this.close();
     if (!this.helper) return undefined;
     const { port, stats, stop } = this.helper;
     for (let next; (next = receiveMessageOnPort(port)?.message as ListedDirectory | undefined);)
