@@ -16,6 +16,12 @@ test.each(Object.keys(manifest.commands))('%s has help with examples', (id) => {
   );
 });
 
+test('V8 accepts the code cache of the build', () => {
+  const script = "process.exitCode = Number(!require('./bin/load.js').usesCodeCache)";
+  const args = ['--input-type=commonjs', '-e', script];
+  expect(spawnSync(process.execPath, args, { cwd: projectRoot }).status).toBe(0);
+});
+
 test('the man pages are current', () => {
   expect(
     spawnSync(process.execPath, ['scripts/man.js', '--check'], { cwd: projectRoot, encoding: 'utf8' }),

@@ -35,6 +35,15 @@ describe.skipIf(!has.kernel)('the kernel on volumes from mkfs', () => {
     expectKernelAccepts(make(source, '-b 1024'), expected, {}, { newKernel: true }),
   );
 
+  test('accepts what all the helper threads made together', () => {
+    const small = Array.from({ length: 3000 }, (_, index) => [
+      `${index % 9}/${index}`,
+      noise(1 + index * 7, index),
+    ]);
+    const tree = makeTree({ ...Object.fromEntries(small), large: noise(70 << 20) });
+    return expectKernelAccepts(make(tree, '-B 512'), manifestOfDirectory(tree));
+  });
+
   test('accepts the smallest segments', () => {
     const small = makeTree({ 'a/file': noise(300_000), b: 'b' });
     return expectKernelAccepts(make(small, '-B 16 --size 8M'), manifestOfDirectory(small));

@@ -78,6 +78,33 @@ test('random edits agree with a Map, keep the shape that the kernel needs, and l
   );
 });
 
+test('a run of keys makes the same tree as one key after another', () => {
+  fc.assert(
+    fc.property(
+      fc.constantFrom(128, 1024),
+      fc.array(run, { maxLength: 12 }),
+      fc.boolean(),
+      (blockSize, runs, appends) => {
+        const [plain, byRuns] = [false, true].map((usesRuns) => {
+          const { blocks, space, source, flush } = makeStore(blockSize);
+          const editor = new BlockMapEditor(Buffer.alloc(56), space, source);
+          let end = 0;
+          for (const { from, count, flush: flushNow } of runs) {
+            const key = appends ? end : from;
+            const pointers = Array.from({ length: count }, source.allocate);
+            if (usesRuns) editor.setRun(key, pointers[0], count);
+            else pointers.forEach((pointer, index) => editor.set(key + index, pointer));
+            if (flushNow) flush(editor);
+            end = key + count;
+          }
+          return [Buffer.concat([flush(editor), ...blocks.values()]).toString('hex'), editor.growth];
+        });
+        expect(byRuns).toEqual(plain);
+      },
+    ),
+  );
+});
+
 test('appending leaves full nodes behind', () => {
   const { space, source, flush } = makeStore(1024);
   const editor = new BlockMapEditor(Buffer.alloc(56), space, source);
