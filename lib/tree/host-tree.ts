@@ -12,13 +12,15 @@ import { HostContent } from './host-content.js';
 import { atHostPath } from './host-path.js';
 import { hasAttributes, type HostStat, listNames, OPEN_FLAGS, statFollowing, statLink } from './host-stat.js';
 import { ListAhead } from './list-ahead.js';
-import { type ListedFile, ReadAhead } from './read-ahead.js';
+import type { ReadAhead } from './read-ahead.js';
 import { BATCH_BYTES } from './read-batch.js';
+import { Scout, type ScoutedNode } from './scout.js';
 import type { FileContent, TreeEntry, TreeNode, TreeSource } from './tree-node.js';
 
-const READ_AHEAD_FROM_FILES = 2000;
-/** Each takes a third of a KiB. Directories past this many entries are simply read again. */
+/** Each takes half a KiB. Directories past this many entries are simply listed again. */
 const MAX_RECALLED = 200_000;
+const STRETCH_ENTRIES = 100_000;
+
 function unreadable(error: unknown): unknown {
   return hasErrno(error, 'ENOENT') ? new LfsError('not-found', 'it vanished') : hostError(error, 'read it');
 }
@@ -31,50 +33,17 @@ function access<T>(path: string, use: (path: HostPath) => T): T {
   }
 }
 
-/** What a tree that is walked twice learns the first time. */
-class Recall {
-  private files: HostEntry[] = [];
-  private reader?: ReadAhead;
-  private room = MAX_RECALLED;
-
-  admits(entries: number): boolean {
-    if (entries > this.room) return false;
-    this.room -= entries;
-    return true;
-  }
-
-  /** Gives its place among the files that can be read ahead, or -1. */
-  note(entry: HostEntry, { mode, links, size, allocated }: HostStat): number {
-    const isSimple =
-      typeOfMode(mode) === 'file' && links === 1 && size > 0 && size <= BATCH_BYTES && allocated >= size;
-    return isSimple && !this.reader ? this.files.push(entry) - 1 : -1;
-  }
-
-  take(order: number): FileContent | undefined {
-    if (this.files.length >= READ_AHEAD_FROM_FILES)
-      [this.reader, this.files] = [new ReadAhead(this.files), []];
-    return this.reader?.take(order);
-  }
-
-  isPlain(order: number): boolean {
-    return this.reader?.isPlain(order) ?? false;
-  }
-
-  close(): void {
-    this.reader?.close();
-  }
-}
-
 /** What speeds up the walks of one tree. */
 interface Aids {
-  recall?: Recall;
   ahead?: ListAhead;
+  scout?: Scout;
+  /** For a tree that is walked twice: how many more entries it may remember from the first time. */
+  recall?: { room: number };
 }
 
-class HostEntry implements TreeEntry, ListedFile {
-  private recalled: HostStat | undefined = undefined;
-  private directory: HostNode | undefined = undefined;
-  private order = -1;
+class HostEntry implements TreeEntry {
+  /** Loaded already, by the first walk or the scout. */
+  private node: HostNode | undefined = undefined;
 
   constructor(
     private readonly parent: HostNode,
@@ -83,36 +52,35 @@ class HostEntry implements TreeEntry, ListedFile {
     private readonly early?: HostStat,
   ) {}
 
-  get path(): string {
-    return joinPath(this.parent.path, this.name);
-  }
-
-  get stat(): HostStat {
-    if (this.recalled) return this.recalled;
-    const stat = this.early && this.aids.ahead!.isFresh ? this.early : access(this.path, statLink);
-    if (this.aids.recall) this.order = this.aids.recall.note(this, (this.recalled = stat));
-    return stat;
-  }
-
   load(): HostNode {
-    const { aids } = this;
-    const node =
-      this.directory ?? new HostNode(this.path, this.stat, aids, this.order, !!this.early && !aids.recall);
-    if (aids.recall && node.type === 'dir') this.directory = node;
+    const { recall, scout } = this.aids;
+    scout?.keepAhead();
+    const node = this.node ?? this.look();
+    this.node = recall || scout?.isOut ? node : undefined;
+    scout?.passed(node);
     return node;
+  }
+
+  private look(): HostNode {
+    const { aids } = this;
+    const path = joinPath(this.parent.path, this.name);
+    const early = this.early && aids.ahead!.isFresh ? this.early : undefined;
+    const isEarly = !aids.recall && (early !== undefined || aids.scout?.isOut);
+    return new HostNode(path, early ?? access(path, statLink), aids, isEarly);
   }
 }
 
-class HostNode implements TreeNode {
+class HostNode implements ScoutedNode {
   readonly type: FileType;
   private listing: TreeEntry[] | undefined = undefined;
+  private isRecalled = false;
+  private reader: ReadAhead | undefined = undefined;
+  private placeInReader = 0;
 
   constructor(
     readonly path: string,
     public stat: HostStat,
-    private readonly aids: Aids,
-    /** Its place among the files that can be read ahead. */
-    private readonly order = -1,
+    protected readonly aids: Aids,
     /** Whether `stat` may be some seconds old, and nothing has been measured by it. */
     private readonly isEarly = false,
   ) {
@@ -158,17 +126,30 @@ class HostNode implements TreeNode {
     return this.stat.allocated < this.stat.size;
   }
 
+  get isSmallAndSimple(): boolean {
+    const { type, links, size } = this;
+    return type === 'file' && links === 1 && size > 0 && size <= BATCH_BYTES && !this.mayHaveHoles;
+  }
+
+  readWith(reader: ReadAhead, index: number): void {
+    this.reader = reader;
+    this.placeInReader = index;
+  }
+
   entries(): TreeEntry[] {
-    if (this.listing) return this.listing;
-    const { ahead } = this.aids;
+    const listing = this.listing ?? this.list();
+    this.listing = this.isRecalled || this.aids.scout?.isOut ? listing : undefined;
+    return listing;
+  }
+
+  private list(): TreeEntry[] {
+    const { ahead, scout, recall } = this.aids;
     const early = ahead?.take(this.path);
     const names = early?.names ?? access(this.path, listNames);
     if (!early) ahead?.count(names.length);
-    const recall = this.aids.recall?.admits(names.length);
-    const aids = recall === false ? { ahead } : this.aids;
-    const listing = names.map((name, index) => new HostEntry(this, name, aids, early?.statAt(index)));
-    if (recall) this.listing = listing;
-    return listing;
+    if (recall && (this.isRecalled = names.length <= recall.room)) recall.room -= names.length;
+    const aids = recall && !this.isRecalled ? { ahead, scout } : this.aids;
+    return names.map((name, index) => new HostEntry(this, name, aids, early?.statAt(index)));
   }
 
   readLink(): string {
@@ -176,20 +157,19 @@ class HostNode implements TreeNode {
   }
 
   open(): FileContent {
+    const ready = this.reader?.take(this.placeInReader);
+    if (ready) return ready;
     if (this.isEarly) this.refresh();
-    const ready = this.order >= 0 && this.aids.recall!.take(this.order);
-    return (
-      ready ||
-      new HostContent(
-        access(this.path, (path) => fs.openSync(path, OPEN_FLAGS)),
-        this.stat,
-      )
+    return new HostContent(
+      access(this.path, (path) => fs.openSync(path, OPEN_FLAGS)),
+      this.stat,
     );
   }
 
   hasExtendedAttributes(): boolean {
     return (
-      !this.aids.recall?.isPlain(this.order) && orUndefined(() => access(this.path, hasAttributes)) === true
+      !this.reader?.isPlain(this.placeInReader) &&
+      orUndefined(() => access(this.path, hasAttributes)) === true
     );
   }
 
@@ -201,13 +181,22 @@ class HostNode implements TreeNode {
   }
 }
 
+class HostRoot extends HostNode {
+  private walks = 0;
+
+  override entries(): TreeEntry[] {
+    if (++this.walks === 2) this.aids.scout?.start(this);
+    return super.entries();
+  }
+}
+
 function openRoot(path: string, aidsFor: (real: string) => Aids): TreeSource {
   return onHost(`read ${path}`, () => {
     const real = decodeName(fs.realpathSync.native(hostPath(path), 'buffer'));
     const aids = aidsFor(real);
-    const root = new HostNode(real, statFollowing(hostPath(real)), aids);
+    const root = new HostRoot(real, statFollowing(hostPath(real)), aids);
     fs.accessSync(hostPath(real), fs.constants.R_OK | (root.type === 'dir' ? fs.constants.X_OK : 0));
-    return { root, skipped: [], close: () => (aids.ahead?.close(), aids.recall?.close()) };
+    return { root, skipped: [], close: () => (aids.ahead?.close(), aids.scout?.close()) };
   });
 }
 
@@ -222,8 +211,12 @@ export function openHostWalk(path: string, globs: readonly string[]): TreeSource
 }
 
 /** A directory that is to be measured and then copied. The second walk sees what the first did, and reads ahead. */
-export function openHostSource(path: string): TreeSource {
-  return openRoot(path, (real) => ({ ahead: new ListAhead(real), recall: new Recall() }));
+export function openHostSource(path: string, room = MAX_RECALLED, stretch = STRETCH_ENTRIES): TreeSource {
+  return openRoot(path, (real) => ({
+    ahead: new ListAhead(real),
+    scout: new Scout(stretch),
+    recall: { room },
+  }));
 }
 
 /** Recognises an image among the files of a host tree, under any of its names. */

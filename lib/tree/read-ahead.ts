@@ -63,7 +63,8 @@ class HeldContent implements FileContent {
 }
 
 export class ReadAhead {
-  private readonly plan: ReadAheadPlan;
+  /** Gone once closed, since the files that refer to this may be kept for long. */
+  private plan?: ReadAheadPlan;
   private batch = 0;
 
   /** The files will be asked for in this order. None is larger than a batch. */
@@ -73,26 +74,28 @@ export class ReadAhead {
   }
 
   isPlain(index: number): boolean {
-    return this.plan.good[index] === 1;
+    return this.plan?.good[index] === 1;
   }
 
   /** The file's content, good until the next call, or undefined if the caller has to read it. */
   take(index: number): FileContent | undefined {
-    const { batchEnds, sizes, offsets, data } = this.plan;
-    if (index < (batchEnds[this.batch - 1] ?? 0) || this.batch >= batchEnds.length) return undefined;
+    const { plan } = this;
+    if (!plan || index < (plan.batchEnds[this.batch - 1] ?? 0)) return undefined;
     // A batch that is passed over is still awaited, since a later one gets its memory.
-    for (this.awaitBatch(); index >= batchEnds[this.batch]!; this.awaitBatch()) this.moveTo(this.batch + 1);
+    for (this.awaitBatch(plan); index >= plan.batchEnds[this.batch]!; this.awaitBatch(plan))
+      this.moveTo(plan, this.batch + 1);
     return this.isPlain(index)
-      ? new HeldContent(Buffer.from(data.buffer, offsets[index], sizes[index]))
+      ? new HeldContent(Buffer.from(plan.data.buffer, plan.offsets[index], plan.sizes[index]))
       : undefined;
   }
 
   close(): void {
-    this.moveTo(this.plan.batchEnds.length);
+    if (this.plan) this.moveTo(this.plan, this.plan.batchEnds.length);
+    this.plan = undefined;
   }
 
-  private awaitBatch(): void {
-    const { plan, batch } = this;
+  private awaitBatch(plan: ReadAheadPlan): void {
+    const { batch } = this;
     const end = Math.min(plan.batches.length, batch + WINDOW);
     for (let next = batch; Atomics.load(plan.batches, batch) !== Batch.READ; next++) {
       if (next < end) readBatch(plan, next);
@@ -100,8 +103,8 @@ export class ReadAhead {
     }
   }
 
-  private moveTo(batch: number): void {
-    Atomics.store(this.plan.position, 0, (this.batch = batch));
-    Atomics.notify(this.plan.position, 0);
+  private moveTo({ position }: ReadAheadPlan, batch: number): void {
+    Atomics.store(position, 0, (this.batch = batch));
+    Atomics.notify(position, 0);
   }
 }
