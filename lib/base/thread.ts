@@ -51,8 +51,3 @@ export function shared<View>(
 ): View {
   return new View(new SharedArrayBuffer(length * View.BYTES_PER_ELEMENT));
 }
-
-/** Buffer's fill is a plain memcpy, where V8 copies to or from shared memory a word at a time. */
-export function copyShared(from: Uint8Array, to: Buffer): void {
-  if (from.length > 0) to.fill(from);
-}

@@ -2,7 +2,7 @@
 import { isZero } from '../base/bytes.js';
 import { type FileType, hasBlocks, PERMISSION_BITS, TYPE_BITS, typeOfMode } from '../base/file-mode.js';
 import { formatSize, KIB, plural, toRanges } from '../base/units.js';
-import { IFILE_INO, Inode, MAP_ROOT_SIZE, MAX_ID, NOBODY, ROOT_INO, SECTOR_SIZE } from '../format/inode.js';
+import { IFILE_INO, Inode, MAP_ROOT_SIZE, MAX_ID, ROOT_INO, SECTOR_SIZE, usableId } from '../format/inode.js';
 import { PoolLayout } from '../metadata/entry-pool.js';
 import { MAX_TARGET_BYTES } from '../volume/inode-content.js';
 import { checkDirectory, startsDirectory } from './directory-check.js';
@@ -38,8 +38,8 @@ export class InodeCheck {
     const facts = newFacts(ino, type, inode.links);
     const changes: Partial<Inode> = {};
     if (typeOfMode(inode.mode) !== type) changes.mode = TYPE_BITS[type] | (inode.mode & PERMISSION_BITS);
-    if (inode.uid > MAX_ID) changes.uid = NOBODY;
-    if (inode.gid > MAX_ID) changes.gid = NOBODY;
+    if (inode.uid > MAX_ID) changes.uid = usableId(inode.uid);
+    if (inode.gid > MAX_ID) changes.gid = usableId(inode.gid);
     if (inode.ctimeNsec >= 1e9) changes.ctimeNsec = 0;
     if (inode.mtimeNsec >= 1e9) changes.mtimeNsec = 0;
     if (hasBlocks(type)) this.examineBlocks(facts, inode, changes, slot !== undefined);

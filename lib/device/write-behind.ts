@@ -1,6 +1,7 @@
 import { closeSync } from 'node:fs';
+import { copyPadded } from '../base/bytes.js';
 import { systemError } from '../base/errors.js';
-import { copyShared, startHelper } from '../base/thread.js';
+import { startHelper } from '../base/thread.js';
 import { Control, makeRing, SLOT_BYTES, SLOTS, type WriteRing } from './write-ring.js';
 
 const ON_LOAN = Infinity;
@@ -39,7 +40,7 @@ export class WriteBehind {
     for (let at = 0; at < data.length; at += SLOT_BYTES) {
       const part = data.subarray(at, at + SLOT_BYTES);
       const start = this.awaitSlot() * SLOT_BYTES;
-      copyShared(part, Buffer.from(this.ring.data, start, part.length));
+      copyPadded(part, Buffer.from(this.ring.data, start, part.length));
       this.submit(start, offset + at, part.length);
     }
   }

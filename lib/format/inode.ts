@@ -12,7 +12,7 @@ export const FIRST_USER_INO = 11;
 export const MAX_LINKS = 0xffff;
 /** Of users and groups. Linux can neither change nor remove a file with the next, and shows that as `NOBODY`. */
 export const MAX_ID = 2 ** 32 - 2;
-export const NOBODY = 65534;
+const NOBODY = 65534;
 export const MAP_ROOT_SIZE = 56;
 /** An inode counts its blocks in these, whatever the block size. */
 export const SECTOR_SIZE = 512;
@@ -35,6 +35,10 @@ export const Inode = new Struct(128, {
   pad: u32(124, 'hex'),
 });
 export type Inode = Decoded<typeof Inode>;
+
+export function usableId(id: number): number {
+  return id > MAX_ID ? NOBODY : id;
+}
 
 export function mtimeOf(inode: Inode): bigint {
   return inode.mtime * NANOSECONDS + BigInt(inode.mtimeNsec);

@@ -105,8 +105,10 @@ async function restorePath(
     checksum: true,
     isIdentical: (inode, node) => inode.map.equals((node as VolumeNode).inode.map),
   });
-  if (skipped[0])
-    throw corrupt(`${skipped[0].path} cannot be read from that checkpoint (${skipped[0].reason})`);
+  if (!skipped[0]) return;
+  const failed =
+    old.node.type === 'dir' ? `/${[...names, ...splitPath(skipped[0].path)].join('/')}` : old.path;
+  throw corrupt(`${failed} cannot be read from that checkpoint (${skipped[0].reason})`);
 }
 
 /** What is about to be copied must not be corrupt: the copy would hide that from every later check. */

@@ -1,7 +1,8 @@
 // Making files is mostly the kernel's time, so a second thread takes small ones whenever it has room for more.
 import { MessageChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
+import { copyPadded } from '../base/bytes.js';
 import { type ErrorCode, LfsError } from '../base/errors.js';
-import { copyShared, shared, startHelper } from '../base/thread.js';
+import { shared, startHelper } from '../base/thread.js';
 import { KIB, MIB } from '../base/units.js';
 import type { FileSink, Item } from './copy.js';
 import { type HostDirectory, HostSink, type HostSinkOptions } from './host-sink.js';
@@ -61,7 +62,7 @@ export class SharedHostSink extends HostSink {
     return {
       write: (data, offset) => {
         if (offset > reached) content.fill(0, reached, offset);
-        copyShared(data, content.subarray(offset, (reached = offset + data.length)));
+        copyPadded(data, content.subarray(offset, (reached = offset + data.length)));
       },
       finish: () => {
         if (size > reached) content.fill(0, reached);

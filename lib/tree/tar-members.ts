@@ -4,7 +4,7 @@ import type { DeviceNumber, FileType } from '../base/file-mode.js';
 import { decodePadded } from '../base/names.js';
 import { MIB, NANOSECONDS, roundUp } from '../base/units.js';
 import { type BlockDevice, readBytes } from '../device/block-device.js';
-import { MAX_ID, NOBODY } from '../format/inode.js';
+import { MAX_ID, usableId } from '../format/inode.js';
 import {
   badArchive,
   decodePax,
@@ -50,8 +50,7 @@ function count(value: string | number | undefined, what: string, limit = Number.
 }
 
 function identity(value: string | number, what: string): number {
-  const id = count(value, what, MAX_ID + 1);
-  return id > MAX_ID ? NOBODY : id;
+  return usableId(count(value, what, MAX_ID + 1));
 }
 
 export class TarScanner {

@@ -2,7 +2,7 @@ import { corrupt, LfsError } from '../base/errors.js';
 import { type DeviceNumber, type FileType, hasBlocks, joinDevice, TYPE_BITS } from '../base/file-mode.js';
 import { encodeName, isPlainName, nameLength } from '../base/names.js';
 import { MAX_NAME_BYTES } from '../format/directory.js';
-import { type Inode, MAP_ROOT_SIZE, MAX_LINKS, mtimeFields, ROOT_INO } from '../format/inode.js';
+import { type Inode, MAP_ROOT_SIZE, MAX_LINKS, mtimeFields, ROOT_INO, usableId } from '../format/inode.js';
 import type { LiveInode } from '../metadata/ifile.js';
 import type { Attributes, Navigator } from '../tree/tree-node.js';
 import type { CheckpointWriter } from './checkpoint-writer.js';
@@ -41,7 +41,7 @@ export function checkRoomForLink(inode: LiveInode): void {
 
 export function attributeFields(type: FileType, { mode, uid, gid, mtimeNs }: Attributes): Partial<Inode> {
   const { mtime, mtimeNsec } = mtimeFields(mtimeNs);
-  return { mode: TYPE_BITS[type] | mode, uid, gid, mtime, mtimeNsec };
+  return { mode: TYPE_BITS[type] | mode, uid: usableId(uid), gid: usableId(gid), mtime, mtimeNsec };
 }
 
 /** Inodes, directory entries and link counts, by number. Callers check names and limits first. */
@@ -110,8 +110,8 @@ export class Namespace implements Navigator<LiveInode> {
       mtime,
       ctimeNsec,
       mtimeNsec,
-      uid: attributes.uid,
-      gid: attributes.gid,
+      uid: usableId(attributes.uid),
+      gid: usableId(attributes.gid),
       mode: TYPE_BITS[type] | attributes.mode,
       links: type === 'dir' ? 2 : 1,
       flags: 0,

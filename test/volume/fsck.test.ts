@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { fsck, LfsError, lookup, MemoryDevice, mkfs, readFile, salvage, Volume } from '../../lib';
+import { fsck, LfsError, lookup, MemoryDevice, mkfs, readFile, receive, salvage, Volume } from '../../lib';
 import { readBytes } from '../../lib/device/block-device';
 import { encodeDirectoryBlock, scanDirectoryBlock } from '../../lib/format/directory';
 import { reviseSuperblock } from '../../lib/format/superblock';
@@ -14,6 +14,7 @@ import { has } from '../support/needs';
 import { noise, seededRandom } from '../support/random';
 import { makeTree, writeAt } from '../support/sample-tree';
 import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
+import { feed, streamOf } from '../support/streams';
 
 let base, layout, healthy;
 beforeAll(async () => {
@@ -231,7 +232,7 @@ test.each([
   expect(stateOf(device).snapshots).toEqual(healthy.snapshots);
 });
 
-test('an owner that Linux cannot handle becomes nobody', async () => {
+test('an owner that Linux cannot handle becomes nobody, also when repacked; a replica stays exact', async () => {
   const device = overlay(base);
   const sites = layout.sites.filter(
     ({ kind, inodes }) => kind === 'inode' && inodes[0] === inoOf('/counter'),
@@ -240,8 +241,16 @@ test('an owner that Linux cannot handle becomes nobody', async () => {
     device.write(Buffer.alloc(4, 0xff), offset + fields.uid.offset);
     reseal(device, log, layout.geometry);
   }
+  const source = Volume.open(overlay(device), { writable: true });
+  await source.transact((transaction) => transaction.createSnapshot('sent'));
+  const [repacked, replica] = [new MemoryDevice(device.size), new MemoryDevice(device.size)];
+  await mkfs(repacked, { from: source.root() });
+  await mkfs(replica);
+  await receive(Volume.open(replica, { writable: true }), feed(await streamOf(source, 'sent')));
   expect(codes(await fsck(device, { repair: 'safe' }))).toEqual(['inode-field']);
-  expect(stateOf(device).latest['/counter']).toEqual({ ...healthy.latest['/counter'], uid: 65534 });
+  expect(stateOf(replica).latest['/counter'].uid).toBe(2 ** 32 - 1);
+  for (const each of [device, repacked])
+    expect(stateOf(each).latest['/counter']).toEqual({ ...healthy.latest['/counter'], uid: 65534 });
 });
 
 describe('salvage', () => {

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
-import { describe, expect, test } from 'vitest';
-import { clean, fsck, LfsError, MemoryDevice, mkfs, receive, sync, Volume } from '../../lib';
+import { describe, expect, test, vi } from 'vitest';
+import { clean, fsck, LfsError, MemoryDevice, mkfs, receive, rollback, sync, Volume } from '../../lib';
 import { Kind, RecordReader, RecordWriter } from '../../lib/stream/records';
 import { audit } from '../support/audit';
 import { fails, hashFile, json, LFS, shell, succeeds } from '../support/cli';
@@ -177,6 +177,19 @@ test('neither send nor rollback gives corrupt data a fresh checksum', async () =
   fails(1, /bad checksum/, 'snapshot', 'rollback', image, 'one');
   fails(1, /bad checksum/, 'snapshot', 'rollback', image, 'one', '--path', '/a/size-7');
   succeeds('send', image, 'latest', '--parent', 'two');
+});
+
+test.each(['/a', '/a/file'])('a rollback of %s names in full the file that it cannot read', async (path) => {
+  const { device, volume } = await emptyVolume();
+  await sync(volume, makeTree({ 'a/file': noise(100_000) }), { snapshot: 'old' });
+  await volume.transact((transaction) => transaction.remove('/a/file'));
+  const read = device.read.bind(device);
+  vi.spyOn(device, 'read').mockImplementation((into, offset) => {
+    read(into, offset);
+    // Logs, which are verified first, start with their summaries.
+    if (into.subarray(0, 64).equals(noise(100_000).subarray(0, 64))) throw new LfsError('io', 'bad sector');
+  });
+  await expect(rollback(volume, 'old', { path })).rejects.toThrow(': /a/file cannot be read');
 });
 
 test('a power cut leaves the whole snapshot or none of it', async () => {
