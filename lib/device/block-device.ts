@@ -1,6 +1,9 @@
 import { readBuffer } from '../base/bytes.js';
 import { LfsError } from '../base/errors.js';
 
+/** A read that fails because an earlier write did, and so says nothing of the sectors that it asked for. */
+export class EarlierWriteFailed extends LfsError {}
+
 /** The one way to storage. Offsets are bytes. A write that fails may say so only at the next flush. */
 export interface BlockDevice {
   /** What to call it in messages. */

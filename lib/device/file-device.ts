@@ -1,11 +1,11 @@
 import fs from 'node:fs';
 import { readFully, writeFully } from '../base/bytes.js';
-import { hasErrno, hostError, LfsError, onHost, reasonOf } from '../base/errors.js';
+import { attempt, hasErrno, hostError, LfsError, onHost, reasonOf } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
 import { native } from '../base/native.js';
 import { canStartHelpers } from '../base/thread.js';
 import { MIB } from '../base/units.js';
-import { type BlockDevice, checkRange, type HostPlace } from './block-device.js';
+import { type BlockDevice, checkRange, EarlierWriteFailed, type HostPlace } from './block-device.js';
 import { EarlyFlush } from './early-flush.js';
 import { inUse, lockExclusively } from './exclusive.js';
 import { dropCached, reopen, reopenForDirectWrites, startWriteback } from './host-cache.js';
@@ -96,7 +96,8 @@ export class FileDevice implements BlockDevice {
 
   read(into: Buffer, offset: number): void {
     this.checkAccess(offset, into.length);
-    if (this.behind) this.writing(() => this.behind!.settle(offset, into.length));
+    const lost = this.behind && attempt(() => this.writing(() => this.behind!.settle(offset, into.length)));
+    if (lost) throw new EarlierWriteFailed(lost.code, lost.message, lost.hint);
     let count: number;
     try {
       count = readFully(this.fd, into, offset);

@@ -1,5 +1,5 @@
 import { LfsError } from '../base/errors.js';
-import type { BlockDevice, HostPlace } from './block-device.js';
+import { type BlockDevice, EarlierWriteFailed, type HostPlace } from './block-device.js';
 
 const SECTOR = 512;
 /** A failed read of up to this much is retried a sector at a time; a longer one is halved. */
@@ -62,7 +62,8 @@ export class LenientDevice implements BlockDevice {
     try {
       if (!this.lacks(offset, into.length)) return this.inner.read(into, offset);
     } catch (error) {
-      if (!(error instanceof LfsError && error.code === 'io')) throw error;
+      if (!(error instanceof LfsError && error.code === 'io') || error instanceof EarlierWriteFailed)
+        throw error;
     }
     const sector = offset - (offset % SECTOR);
     if (offset + into.length <= sector + SECTOR) {

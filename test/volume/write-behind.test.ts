@@ -5,6 +5,7 @@ import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { FileDevice } from '../../dist/lib/device/file-device.js';
 import { reopenForDirectWrites, writeDirectly } from '../../dist/lib/device/host-cache.js';
+import { LenientDevice } from '../../dist/lib/device/lenient-device.js';
 import { makeRing } from '../../dist/lib/device/write-ring.js';
 import { rollback, Volume } from '../../dist/lib/index.js';
 import { fails, succeeds } from '../support/cli';
@@ -127,6 +128,8 @@ test('a lost write stops the commit, even if a reader heard of it first and went
   transaction.writeFile('/new', noise(20 * MIB));
   loseWrite();
   expect(() => volume.device.read(Buffer.alloc(512), 0)).toThrow(/^cannot write/);
+  // Taken for a bad sector, it would put zeros in an undo file.
+  expect(() => new LenientDevice(volume.device).read(Buffer.alloc(512), 0)).toThrow(/^cannot write/);
   expect(() => transaction.commit()).toThrow(
     expect.objectContaining({ code: 'io', hint: expect.stringMatching(/^Nothing was changed/) }),
   );
