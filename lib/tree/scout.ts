@@ -32,7 +32,7 @@ export class Scout {
 
   /** Before the other walk loads an entry. */
   keepAhead(): void {
-    if (this.isCaughtUp) this.goOn();
+    if (this.isCaughtUp && !this.isOut) this.goOn();
   }
 
   /** After it has. */
@@ -47,11 +47,11 @@ export class Scout {
   private goOn(): void {
     this.close();
     this.last = undefined;
-    this.isCaughtUp = false;
     this.isOut = true;
     // The other walk will meet the same error, and report it.
     const files = orUndefined(() => this.coverStretch()) ?? [];
     this.isOut = false;
+    this.isCaughtUp = !this.last;
     if (files.length < WORTHWHILE_FILES) return;
     const reader = (this.reader = new ReadAhead(files));
     files.forEach((file, index) => file.readWith(reader, index));
@@ -61,9 +61,11 @@ export class Scout {
     const files: ScoutedNode[] = [];
     const deadline = performance.now() + MAX_STRETCH_MS;
     for (let entries = 0, next; !(next = this.steps!.next()).done;) {
-      if (next.value.kind === 'error' || next.value.kind === 'leave') continue;
-      const node = (this.last = next.value.node as ScoutedNode);
-      if (node.isSmallAndSimple) files.push(node);
+      const step = next.value;
+      if (step.kind === 'enter' || step.kind === 'leaf') {
+        const node = (this.last = step.node as ScoutedNode);
+        if (node.isSmallAndSimple) files.push(node);
+      }
       if (++entries === this.stretchEntries || performance.now() > deadline) break;
     }
     return files;
