@@ -1,3 +1,4 @@
+import { availableParallelism } from 'node:os';
 import { defineConfig } from 'vitest/config';
 import { BaseSequencer } from 'vitest/node';
 
@@ -20,6 +21,7 @@ export default defineConfig({
     hookTimeout: 600_000,
     // Damage must not be able to exhaust memory.
     execArgv: ['--max-old-space-size=1024'],
-    maxWorkers: '100%',
+    // One more than there are cores, since guests spend some of their time asleep.
+    maxWorkers: availableParallelism() + 1,
   },
 });

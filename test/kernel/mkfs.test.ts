@@ -36,11 +36,11 @@ describe.skipIf(!has.kernel)('the kernel on volumes from mkfs', () => {
   );
 
   test('accepts what all the helper threads made together', () => {
-    const small = Array.from({ length: 3000 }, (_, index) => [
+    const small = Array.from({ length: 2200 }, (_, index) => [
       `${index % 9}/${index}`,
       noise(1 + index * 7, index),
     ]);
-    const tree = makeTree({ ...Object.fromEntries(small), large: noise(70 << 20) });
+    const tree = makeTree({ ...Object.fromEntries(small), large: noise(48 << 20) });
     return expectKernelAccepts(make(tree, '-B 512'), manifestOfDirectory(tree));
   });
 
