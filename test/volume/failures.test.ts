@@ -8,6 +8,7 @@ import { reviseSuperblock } from '../../lib/format/superblock';
 import { audit } from '../support/audit';
 import { fails, hashFile, json, LFS, succeeds } from '../support/cli';
 import { RecordingDevice, stateOf } from '../support/crash';
+import { attachLoop } from '../support/loop';
 import { has, hasProgram } from '../support/needs';
 import { noise } from '../support/random';
 import { makeTree, writeAt } from '../support/sample-tree';
@@ -151,19 +152,14 @@ test.skipIf(!has.loop)(
   'an image behind a loop that knows it by a name which is gone, or inside another loop',
   () => {
     const [image, otherName] = [smallImage(), scratchPath()];
-    const attach = (...args) => {
-      const device = execFileSync('losetup', ['--find', '--show', ...args], { encoding: 'utf8' }).trim();
-      onTestFinished(() => void execFileSync('losetup', ['--detach', device]));
-      return device;
-    };
     fs.linkSync(image, otherName);
-    attach(otherName);
+    attachLoop(otherName);
     fs.rmSync(otherName);
     fails(1, /seems to be attached/, 'tune', image, '-L', 'x');
 
     const disk = smallImage();
-    const whole = attach(disk);
-    attach('--offset', '1M', disk);
+    const whole = attachLoop(disk);
+    attachLoop(disk, '--offset', '1M');
     fails(1, /is attached/, 'tune', whole, '-L', 'x');
     fails(1, /is attached/, 'extract', image, whole, '--tar', '-f');
     fails(2, /the image itself/, 'extract', disk, whole, '--tar', '-f');

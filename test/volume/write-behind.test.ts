@@ -10,6 +10,7 @@ import { makeRing } from '../../dist/lib/device/write-ring.js';
 import { rollback, Volume } from '../../dist/lib/index.js';
 import { fails, succeeds } from '../support/cli';
 import { stateOf } from '../support/crash';
+import { attachLoop } from '../support/loop';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
 import { makeTree } from '../support/sample-tree';
@@ -17,12 +18,6 @@ import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 
 const MIB = 1 << 20;
 const SIZE = 24 * MIB;
-
-function attach(file, ...flags) {
-  const device = execFileSync('losetup', ['--find', '--show', ...flags, file], { encoding: 'utf8' }).trim();
-  onTestFinished(() => void execFileSync('losetup', ['--detach', device]));
-  return device;
-}
 
 async function expectFaithful(path) {
   const model = Buffer.alloc(SIZE);
@@ -69,14 +64,14 @@ test('writes that are lent or copied, direct or cached, land in order and are re
 
 test.skipIf(!has.loop)('also on a device with 4 KiB sectors', async () => {
   const file = scratchFile(Buffer.alloc(SIZE));
-  const model = await expectFaithful(attach(file, '--sector-size', '4096'));
+  const model = await expectFaithful(attachLoop(file, '--sector-size', '4096'));
   expect(fs.readFileSync(file).equals(model)).toBe(true);
 });
 
 test.skipIf(!has.loop)(
   "a device takes the ring's memory directly, and other memory is refused harmlessly",
   () => {
-    const fd = fs.openSync(attach(scratchFile(Buffer.alloc(SIZE)), '--sector-size', '4096'), 'r+');
+    const fd = fs.openSync(attachLoop(scratchFile(Buffer.alloc(SIZE)), '--sector-size', '4096'), 'r+');
     const direct = reopenForDirectWrites(fd, true);
     try {
       expect(writeDirectly(direct, Buffer.from(makeRing(fd).data, 0, MIB), 0)).toBe(true);
