@@ -8,12 +8,13 @@ import {
   recordLength,
   scanDirectoryBlock,
 } from '../format/directory.js';
+import { EntryList } from './entry-list.js';
 import { MAX_ENTRY } from './evidence.js';
 import type { ProblemCode } from './problems.js';
 
 export interface Listing {
   /** Without `.` and `..`. */
-  entries: DirectoryEntry[];
+  entries: EntryList;
   /** What `..` says, if it could be read. */
   parent: number | undefined;
   /** Whether names may be missing. */
@@ -64,7 +65,7 @@ export function checkDirectory<Block>(
   blocks: Map<number, Block>,
   read: (block: Block) => Buffer,
 ): Listing {
-  const listing: Listing = { entries: [], parent: undefined, isDamaged: false, faults: [] };
+  const listing: Listing = { entries: new EntryList(), parent: undefined, isDamaged: false, faults: [] };
   const damaged = (message: string): void => {
     listing.isDamaged = true;
     listing.faults.push(['directory-damaged', message]);
@@ -93,6 +94,7 @@ export function checkDirectory<Block>(
       if (isWhole && !(startsWell && areFirst))
         listing.faults.push(['directory-structure', `directory ${ino} does not start with . and ..`]);
     }
+    const kept: DirectoryEntry[] = [];
     for (let index = 0; index < entries.length; index++) {
       const entry = entries[index]!;
       // What stands in the place of the dot entries, and names a directory, is one of them misspelt.
@@ -103,13 +105,14 @@ export function checkDirectory<Block>(
       )
         continue;
       const isNew = names.size < names.add(entry.name).size;
-      if (isNew && isPlainName(entry.name)) listing.entries.push(entry);
+      if (isNew && isPlainName(entry.name)) kept.push(entry);
       else
         listing.faults.push([
           'entry-invalid',
           `directory ${ino} has an impossible or repeated name for inode ${entry.ino}`,
         ]);
     }
+    listing.entries.add(kept);
   }
   if (expected === 0) damaged(`directory ${ino} has no blocks`);
   return listing;

@@ -21,10 +21,9 @@ export interface Facts {
   fixed: Inode | undefined;
   data: Map<number, BlockSource> | undefined;
   listing: Listing | undefined;
-  /** Set afresh for each tree: how many names it has, and the first of them. */
+  /** Set afresh for each tree: how many names it has, and where the first of them is. */
   names: number;
   parent: Facts | undefined;
-  name: string;
 }
 
 export type Report = (code: ProblemCode, ino: number, message: string) => void;
@@ -59,7 +58,6 @@ export function newFacts(ino: number, type: FileType, links: number): Facts {
     listing: undefined,
     names: 0,
     parent: undefined,
-    name: '',
   };
 }
 

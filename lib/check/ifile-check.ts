@@ -3,23 +3,24 @@ import { typeOfMode } from '../base/file-mode.js';
 import { IFILE_INO, Inode, ROOT_INO } from '../format/inode.js';
 import type { Checkpoint } from '../format/records.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
-import { bitRun, type PoolLayout, testBit } from '../metadata/entry-pool.js';
-import { bitmapOf } from './bookkeeping.js';
+import { bitsIn, type PoolLayout, testBit } from '../metadata/entry-pool.js';
 import type { Evidence } from './evidence.js';
 import { type Facts, isRecognisable } from './facts.js';
 import type { InodeCheck } from './inode-check.js';
+import { type InodeBlock, InodeTable } from './inode-table.js';
 import type { BlockSource, MapCheck } from './map-check.js';
 import { type MetadataFile, readMetadataFile } from './metadata-files.js';
 
 /** The inodes of an ifile block that had nothing wrong, by the block's virtual number. */
-export type BlockMemo = Map<number, { key: number; facts: Facts[]; youngest: number }>;
+export type BlockMemo = Map<number, InodeBlock>;
 
 export class IfileCheck {
   readonly file: MetadataFile;
   readonly layout: PoolLayout;
-  /** By key. Checkpoints that share a sound block share its array. */
-  readonly byBlock = new Map<number, Facts[]>();
-  readonly inodes = new Map<number, Facts>();
+  /** By key. */
+  readonly byBlock = new Map<number, InodeBlock>();
+  /** Empty until `gather`. */
+  readonly inodes: InodeTable;
   /** Slots that hold an inode but for its type, and slots that hold noise. */
   readonly typeless = new Map<number, Inode>();
   readonly junk = new Set<number>();
@@ -34,6 +35,7 @@ export class IfileCheck {
     private readonly checkpoint: Checkpoint,
   ) {
     this.layout = check.layout;
+    this.inodes = new InodeTable(this.layout, evidence.geometry.firstIno, (ino) => this.find(ino)!);
     const isComplete = (blocks: Map<number, BlockSource>): boolean => {
       this.loadBookkeeping(blocks);
       const { layout } = this;
@@ -43,7 +45,7 @@ export class IfileCheck {
       return (
         blocks.has(0) &&
         hasBitmaps &&
-        this.marked(layout.entriesPerBlock).every((ino) => blocks.has(layout.entryKey(ino)))
+        this.marked((bitmap) => bitsIn(bitmap, layout.entriesPerBlock)).every((ino) => blocks.has(layout.entryKey(ino)))
       );
     };
     this.file = readMetadataFile(
@@ -71,92 +73,81 @@ export class IfileCheck {
 
   /** `findings` says how many problems there are so far, which shows whether a block added any. */
   *examineBlocks(previous: BlockMemo, findings: () => number): Generator<void> {
-    const { layout } = this;
-    const { firstIno } = this.evidence.geometry;
+    const faults = (): number => findings() + this.junk.size + this.typeless.size;
     for (const [key, source] of this.file.blocks) {
-      const { kind, first, end } = layout.describe(key);
-      if (kind !== 'entries') continue;
-      let known = typeof source === 'number' ? previous.get(source) : undefined;
-      if (known?.key !== key || known.youngest > this.checkpoint.cno) {
-        const block = this.maps.content(source);
-        const before = findings() + this.junk.size + this.typeless.size;
-        const facts: Facts[] = [];
-        for (let ino = first; ino < end; ino++) {
-          const found =
-            ino >= firstIno || ino === ROOT_INO || ino === NAMES_INO
-              ? this.examineSlot(ino, block)
-              : undefined;
-          if (found) facts.push(found);
-        }
-        known = {
-          key,
-          facts,
-          youngest: facts.reduce((latest, { youngest }) => Math.max(latest, youngest), 0),
-        };
-        const isClean =
-          before === findings() + this.junk.size + this.typeless.size &&
-          facts.every(({ links }) => links > 0);
-        if (!isClean) known.youngest = Infinity;
+      let block = typeof source === 'number' ? previous.get(source) : undefined;
+      if (block?.key !== key || block.youngest > this.checkpoint.cno) {
+        if (this.layout.describe(key).kind !== 'entries') continue;
+        const before = faults();
+        block = this.examineBlock(key, this.maps.content(source));
+        if (faults() !== before || block.facts.some(({ links }) => links === 0)) block.youngest = Infinity;
+        yield;
       }
-      if (typeof source === 'number') this.memo.set(source, known);
-      this.byBlock.set(key, known.facts);
-      yield;
+      if (typeof source === 'number') this.memo.set(source, block);
+      this.byBlock.set(key, block);
     }
   }
 
-  /** Fills `inodes`, none of which has a name yet. */
   gather(): void {
-    for (const block of this.byBlock.values()) {
-      for (const facts of block) {
-        facts.names = 0;
-        facts.parent = undefined;
-        this.inodes.set(facts.ino, facts);
-      }
-    }
+    this.inodes.fill(this.byBlock.values());
+  }
+
+  /** An inode as it was examined, whatever has been made of it since. */
+  find(ino: number): Facts | undefined {
+    const block = this.byBlock.get(this.layout.entryKey(ino));
+    return block?.plain.includes(ino)
+      ? this.check.plainFile(ino, block.data)
+      : block?.facts.find((facts) => facts.ino === ino);
   }
 
   inodesNotSharedWith(other: IfileCheck): Facts[] {
     const own: Facts[] = [];
-    this.byBlock.forEach((facts, key) => other.byBlock.get(key) === facts || own.push(...facts));
+    this.byBlock.forEach((block, key) => {
+      if (other.byBlock.get(key) !== block)
+        own.push(...block.facts, ...block.plain.map((ino) => this.check.plainFile(ino, block.data)));
+    });
     return own;
   }
 
-  /** The bitmaps, by group, of an ifile that holds just `inodes`. */
-  bitmapsFor(inodes: Iterable<number>): Map<number, Buffer> {
-    const { layout } = this;
-    const { firstIno } = this.evidence.geometry;
-    const bitmaps = new Map<number, Buffer>();
-    const mark = (ino: number): void => {
-      bitmapOf(layout, bitmaps, ino)[(ino % layout.entriesPerGroup) >> 3]! |= 1 << (ino % 8);
-    };
-    for (let ino = 0; ino < firstIno; ino++) mark(ino);
-    for (const ino of inodes) mark(ino);
-    return bitmaps;
+  /** The inodes that the bitmaps mark as used, and that `inodes` lacks. */
+  missing(): number[] {
+    const { inodes } = this;
+    return this.marked((bitmap, group) => (inodes.bitmaps.get(group)?.equals(bitmap) ? [] : bitsIn(bitmap))).filter(
+      (ino) => !inodes.has(ino),
+    );
   }
 
-  /** The inodes that the bitmaps mark as used, and of those only the first in each `step`. */
-  marked(step: number, wants?: (ino: number) => boolean): number[] {
-    const { layout } = this;
-    const found: number[] = [];
-    for (const [key, bitmap] of this.bookkeeping) {
-      const { kind, first, end } = layout.describe(key);
-      if (kind !== 'bitmap') continue;
-      for (
-        let bit = 0;
-        (bit += bitRun(bitmap, bit, false, Math.max(0, end - first - bit))) < end - first;
-        bit++
-      ) {
-        if (wants?.(first + bit) ?? true) found.push(first + bit);
-        bit += step - 1 - (bit % step);
-      }
-    }
-    return found;
+  /** The inodes whose bits `choose` takes from each bitmap. */
+  private marked(choose: (bitmap: Buffer, group: number) => number[]): number[] {
+    return [...this.bookkeeping].flatMap(([key, bitmap]) => {
+      const { kind, group, first } = this.layout.describe(key);
+      return kind === 'bitmap' ? choose(bitmap, group).map((bit) => first + bit) : [];
+    });
   }
 
   private loadBookkeeping(blocks: Map<number, BlockSource>): void {
     for (const [key, source] of blocks) {
       if (this.layout.describe(key).kind !== 'entries') this.bookkeeping.set(key, this.maps.content(source));
     }
+  }
+
+  private examineBlock(key: number, data: Buffer): InodeBlock {
+    const { firstIno } = this.evidence.geometry;
+    const { first, end } = this.layout.describe(key);
+    const block: InodeBlock = { key, data, facts: [], plain: [], plainBlocks: 0, youngest: 0 };
+    for (let ino = first; ino < end; ino++) {
+      const isUsers = ino >= firstIno;
+      const facts = isUsers || ino === ROOT_INO || ino === NAMES_INO ? this.examineSlot(ino, data) : undefined;
+      if (!facts) continue;
+      block.youngest = Math.max(block.youngest, facts.youngest);
+      if (isUsers && facts.type === 'file' && facts.links === 1 && facts.slot) {
+        block.plain.push(ino);
+        block.plainBlocks += facts.blocks;
+      } else {
+        block.facts.push(facts);
+      }
+    }
+    return block;
   }
 
   private examineSlot(ino: number, block: Buffer): Facts | undefined {

@@ -53,6 +53,12 @@ export class InodeCheck {
     return facts;
   }
 
+  /** The facts of a file with one link, in which `examine` has found nothing to change. */
+  plainFile(ino: number, slot: Buffer): Facts {
+    const sectors = Inode.fields.sectors.get(slot, this.layout.entryOffset(ino));
+    return Object.assign(newFacts(ino, 'file', 1), { slot, blocks: sectors / (this.blockSize / SECTOR_SIZE) });
+  }
+
   /** The type that an inode's own blocks suggest, or undefined if it has none. */
   typeByContent(ino: number): FileType | undefined {
     const live = this.maps.liveBlocks(ino, this.checkpoint.cno);

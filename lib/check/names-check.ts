@@ -61,6 +61,6 @@ export function checkNames(
   replacement.data = new Map<number, BlockSource>();
   for (let key = 0; key * blockSize < content.length; key++)
     replacement.data.set(key, content.subarray(key * blockSize, (key + 1) * blockSize));
-  tree.inodes.set(NAMES_INO, replacement);
+  tree.inodes.add(replacement);
   return [...(names?.keys() ?? [])];
 }

@@ -33,7 +33,7 @@ export class Reconnection {
     const isLost = ifile.file.count === undefined || ifile.file.blocks.size === 0 || ifile.junk.size > 0;
     const candidates = [
       ...ifile.typeless.keys(),
-      ...ifile.marked(1, (ino) => !inodes.has(ino)),
+      ...ifile.missing(),
       ...(isLost ? this.evidence.index.inodeNumbers() : []),
     ];
     for (const ino of candidates) {
@@ -42,7 +42,7 @@ export class Reconnection {
       if (type) this.tree.resolve(ino, type);
     }
 
-    const nameless = [...inodes.values()].filter(({ names, ino }) => names === 0 && ino !== NAMES_INO);
+    const nameless = inodes.notable().filter(({ names, ino }) => names === 0 && ino !== NAMES_INO);
     // Directories first, so that the files in them keep their names.
     for (const facts of nameless.sort(
       (left, right) => Number(right.type === 'dir') - Number(left.type === 'dir'),

@@ -129,8 +129,8 @@ export async function salvage(
 
     const problems = foundation.findings.list();
     const notes = [
-      ...[...unreadable].map((ino): SalvageNote => ({
-        path: tree.pathOf(ino)!,
+      ...[...tree.pathsOf(unreadable).values()].flat().map((path): SalvageNote => ({
+        path,
         state: 'partial',
         reason: 'some of its sectors cannot be read',
       })),

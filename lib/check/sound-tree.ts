@@ -12,8 +12,8 @@ export interface Totals {
 }
 
 /** What a checkpoint should say of its tree, whose inodes have `blocks` between them. */
-export function totalsOf({ file }: IfileCheck, inodes: Map<number, Facts>, blocks: number): Totals {
-  return { inodes: inodes.size - Number(inodes.has(NAMES_INO)), blocks: blocks + (file.count ?? 0) };
+export function totalsOf(ifile: IfileCheck, inodes: number, hasNames: boolean, blocks: number): Totals {
+  return { inodes: inodes - Number(hasNames), blocks: blocks + (ifile.file.count ?? 0) };
 }
 
 /** In a sound tree. Undefined where the link count does not tell. */
@@ -27,20 +27,21 @@ function namesOf(facts: Facts | undefined): number | undefined {
 function countNames(inodes: Iterable<Facts>): Map<number, number> {
   const counts = new Map<number, number>();
   for (const { listing } of inodes)
-    for (const { ino } of listing?.entries ?? []) counts.set(ino, (counts.get(ino) ?? 0) + 1);
+    for (const ino of listing?.entries.inos ?? []) counts.set(ino, (counts.get(ino) ?? 0) + 1);
   return counts;
 }
 
 export class SoundTree {
-  private readonly inodes: Map<number, Facts>;
   private readonly bitmaps: Map<number, Buffer>;
-  private blocks = 0;
+  private inodes: number;
+  private blocks: number;
 
   /** `ifile` is that of a tree which has passed the full check. */
   constructor(private ifile: IfileCheck) {
-    this.inodes = new Map(ifile.inodes);
-    this.bitmaps = ifile.bitmapsFor(this.inodes.keys());
-    for (const { blocks } of this.inodes.values()) this.blocks += blocks;
+    const { bitmaps, size, blocks } = ifile.inodes;
+    this.bitmaps = new Map([...bitmaps].map(([group, bitmap]) => [group, Buffer.from(bitmap)]));
+    this.inodes = size;
+    this.blocks = blocks;
   }
 
   /**
@@ -56,20 +57,19 @@ export class SoundTree {
     const reached = new Set([ROOT_INO]);
     const isSound =
       next.junk.size + next.typeless.size === 0 &&
-      this.inodes.get(ROOT_INO)?.listing?.parent === ROOT_INO &&
+      this.ifile.find(ROOT_INO)?.listing?.parent === ROOT_INO &&
       this.namesAddUp(before, after) &&
       after.every(
         (facts) => !facts.listing || (this.listsRightly(facts) && this.reachesRoot(facts, reached)),
       ) &&
       correctBookkeeping(next.layout, this.bitmaps, next.bookkeeping).size === 0;
-    return isSound ? totalsOf(next, this.inodes, this.blocks) : undefined;
+    return isSound ? totalsOf(next, this.inodes, next.find(NAMES_INO) !== undefined, this.blocks) : undefined;
   }
 
   private toggle(facts: Facts, isPresent: boolean): void {
     const { ino, blocks } = facts;
     const { layout } = this.ifile;
-    if (isPresent) this.inodes.set(ino, facts);
-    else this.inodes.delete(ino);
+    this.inodes += isPresent ? 1 : -1;
     this.blocks += isPresent ? blocks : -blocks;
     // These are marked whether or not they exist.
     if (ino === ROOT_INO || ino === NAMES_INO) return;
@@ -81,7 +81,7 @@ export class SoundTree {
     const [gone, come] = [countNames(before.values()), countNames(after)];
     const renewed = new Set(after.map(({ ino }) => ino));
     for (const ino of new Set([...before.keys(), ...renewed, ...gone.keys(), ...come.keys()])) {
-      const now = this.inodes.get(ino);
+      const now = this.ifile.find(ino);
       const old = before.get(ino) ?? (renewed.has(ino) ? undefined : now);
       const unchanged = (namesOf(old) ?? NaN) - (gone.get(ino) ?? 0);
       if (unchanged + (come.get(ino) ?? 0) !== namesOf(now)) return false;
@@ -93,9 +93,10 @@ export class SoundTree {
 
   private listsRightly({ ino, links, listing }: Facts): boolean {
     let subdirectories = 0;
-    for (const entry of listing!.entries) {
-      const child = this.inodes.get(entry.ino);
-      if (!child || child.type !== entry.type || (child.listing && child.listing.parent !== ino))
+    const { inos, types } = listing!.entries;
+    for (let at = 0; at < inos.length; at++) {
+      const child = this.ifile.find(inos[at]!);
+      if (!child || child.type !== types[at] || (child.listing && child.listing.parent !== ino))
         return false;
       if (child.listing) subdirectories++;
     }
@@ -108,7 +109,7 @@ export class SoundTree {
     for (
       let ino: number | undefined = directory.ino;
       !reached.has(ino!);
-      ino = this.inodes.get(ino)?.listing?.parent
+      ino = this.ifile.find(ino)?.listing?.parent
     ) {
       if (ino === undefined || climbed.has(ino)) return false;
       climbed.add(ino);

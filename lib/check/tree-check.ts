@@ -6,10 +6,12 @@ import { MAX_LINKS, ROOT_INO } from '../format/inode.js';
 import type { Checkpoint } from '../format/records.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
 import { correctBookkeeping } from './bookkeeping.js';
+import { EntryList } from './entry-list.js';
 import { type Evidence, MAX_ENTRY } from './evidence.js';
 import { blankInode, type Facts, newFacts, type Report } from './facts.js';
 import { type BlockMemo, IfileCheck } from './ifile-check.js';
 import { InodeCheck } from './inode-check.js';
+import type { InodeTable } from './inode-table.js';
 import type { MapCheck } from './map-check.js';
 import type { ProblemCode } from './problems.js';
 import { Reconnection } from './reconnection.js';
@@ -21,7 +23,7 @@ const CONTENT: Partial<Record<FileType, FileType>> = { dir: 'dir', symlink: 'fil
 export class TreeCheck {
   readonly check: InodeCheck;
   readonly ifile: IfileCheck;
-  readonly inodes: Map<number, Facts>;
+  readonly inodes: InodeTable;
   /** Directories that are to be written again, with their entries. */
   readonly rewritten = new Map<Facts, DirectoryEntry[]>();
   /** Slots that are to be zeroed. */
@@ -30,6 +32,7 @@ export class TreeCheck {
   bookkeeping = new Map<number, Buffer>();
   private found: [ProblemCode, number | undefined, string][] = [];
   readonly report: Report = (code, ino, message) => void this.found.push([code, ino, message]);
+  /** How many each directory has. A directory comes after its parent. */
   private readonly subdirectories = new Map<Facts, number>();
   readonly isNewest: boolean;
 
@@ -62,7 +65,7 @@ export class TreeCheck {
   async examine(previous: BlockMemo, pacer: Pacer): Promise<void> {
     const steps = this.ifile.examineBlocks(previous, () => this.found.length);
     while (!steps.next().done) if (pacer.due) await pacer.pause();
-    for (const { length } of this.ifile.byBlock.values()) pacer.entries += length;
+    for (const { facts, plain } of this.ifile.byBlock.values()) pacer.entries += facts.length + plain.length;
   }
 
   /** Then checks how they hang together. */
@@ -76,7 +79,7 @@ export class TreeCheck {
   }
 
   entriesOf(directory: Facts): DirectoryEntry[] {
-    return this.rewritten.get(directory) ?? directory.listing!.entries;
+    return this.rewritten.get(directory) ?? directory.listing!.entries.toArray();
   }
 
   /** The link count that an inode should have. */
@@ -88,31 +91,31 @@ export class TreeCheck {
     );
   }
 
-  pathOf(ino: number): string | undefined {
-    const names: string[] = [];
-    let facts = this.inodes.get(ino);
-    for (; facts?.parent; facts = facts.parent) names.push(facts.name);
-    return facts === this.root ? `/${names.reverse().join('/')}` : undefined;
+  /** Every path to each of `inos` that has one. */
+  pathsOf(inos: ReadonlySet<number | undefined>): Map<number | undefined, string[]> {
+    const paths = new Map<number | undefined, string[]>(inos.has(ROOT_INO) ? [[ROOT_INO, ['/']]] : []);
+    const directories = new Map([[ROOT_INO, '']]);
+    for (const directory of inos.size > 0 ? this.subdirectories.keys() : []) {
+      const above = directories.get(directory.ino)!;
+      for (const { ino, name, type } of this.entriesOf(directory)) {
+        const path = `${above}/${name}`;
+        if (type === 'dir') directories.set(ino, path);
+        if (inos.has(ino) && !paths.get(ino)?.push(path)) paths.set(ino, [path]);
+      }
+    }
+    return paths;
   }
 
   /** The numbers that the checkpoint's record should have. Reserved inodes but the root do not count. */
   totals(): Totals {
-    let blocks = 0;
-    for (const facts of this.inodes.values()) blocks += facts.blocks;
-    return totalsOf(this.ifile, this.inodes, blocks);
+    const { ifile, inodes } = this;
+    return totalsOf(ifile, inodes.size, inodes.has(NAMES_INO), inodes.blocks);
   }
 
   /** Hands what was found to the report, now that paths are known. */
   publish(): void {
     const snapshot = this.isNewest ? undefined : this.checkpoint.cno;
-    const concerned = new Set(this.found.map(([, ino]) => ino));
-    const paths = new Map<number | undefined, string[]>([[ROOT_INO, ['/']]]);
-    for (const directory of this.found.length > 0 ? this.subdirectories.keys() : []) {
-      for (const { ino, name } of this.entriesOf(directory)) {
-        const path = concerned.has(ino) && `${this.pathOf(directory.ino)!.replace(/^\/$/, '')}/${name}`;
-        if (path && !paths.get(ino)?.push(path)) paths.set(ino, [path]);
-      }
-    }
+    const paths = this.pathsOf(new Set(this.found.map(([, ino]) => ino)));
     const grouped = new Map<string, [ProblemCode, string, string[]]>();
     for (const [code, ino, message] of this.found) {
       const group = grouped.get(`${code} ${message}`) ?? [code, message, []];
@@ -145,7 +148,7 @@ export class TreeCheck {
     } else if (actual && (byContent || ifile.isMarked(ino) !== false)) {
       facts = check.replace(ino, actual);
     }
-    if (facts) inodes.set(ino, facts);
+    if (facts) inodes.add(facts);
     return facts;
   }
 
@@ -167,15 +170,15 @@ export class TreeCheck {
   /** The directory that `..` names, if that lists this one in return. */
   trueParent({ ino, listing }: Facts): Facts | undefined {
     const parent = this.inodes.get(listing!.parent ?? 0);
-    return parent?.ino !== ino && parent?.listing?.entries.some((entry) => entry.ino === ino)
+    return parent?.ino !== ino && parent?.listing?.entries.inos.includes(ino)
       ? parent
       : undefined;
   }
 
   link(facts: Facts, directory: Facts, name: string): void {
-    if (!this.rewritten.has(directory)) this.rewrite(directory, [...directory.listing!.entries]);
+    if (!this.rewritten.has(directory)) this.rewrite(directory, directory.listing!.entries.toArray());
     this.rewritten.get(directory)!.push({ name, ino: facts.ino, type: facts.type });
-    this.name(facts, directory, name);
+    this.name(facts, directory);
     if (facts.type === 'dir') this.adopt(facts);
   }
 
@@ -183,8 +186,8 @@ export class TreeCheck {
     const facts = newFacts(ino, 'dir', 2);
     facts.fixed = blankInode('dir', this.checkpoint.created);
     facts.data = new Map();
-    facts.listing = { entries: [], parent: undefined, isDamaged: true, faults: [['directory-damaged', '']] };
-    this.inodes.set(ino, facts);
+    facts.listing = { entries: new EntryList(), parent: undefined, isDamaged: true, faults: [['directory-damaged', '']] };
+    this.inodes.add(facts);
     return facts;
   }
 
@@ -194,48 +197,41 @@ export class TreeCheck {
     for (const queue = [top]; queue.length > 0;) {
       const directory = queue.pop()!;
       const { entries, parent, faults } = directory.listing!;
-      const kept: DirectoryEntry[] = [];
-      let isWrong = faults.length > 0;
+      const { inos, types } = entries;
+      /** Made at the first that is wrong, with a gap for each that is dropped. */
+      let corrected: (DirectoryEntry | undefined)[] | undefined;
       this.subdirectories.set(directory, 0);
-      for (const entry of entries) {
-        const facts =
-          entry.ino === ROOT_INO || entry.ino === NAMES_INO ? undefined : this.resolve(entry.ino, entry.type);
+      for (let at = 0; at < inos.length; at++) {
+        const ino = inos[at]!;
+        const type = types[at];
+        if (type === 'file' && this.inodes.namePlain(ino)) continue;
+        const facts = ino === ROOT_INO || ino === NAMES_INO ? undefined : this.resolve(ino, type);
         const fault = !facts ? 'is not in use' : this.whyNot(facts, directory);
-        if (fault)
-          this.report(
-            'entry-invalid',
-            directory.ino,
-            `entry "${entry.name}" of directory ${directory.ino} names inode ${entry.ino}, which ${fault}`,
-          );
-        else if (facts!.type !== entry.type)
-          this.report(
-            'directory-structure',
-            directory.ino,
-            `entry "${entry.name}" of directory ${directory.ino} has the wrong type`,
-          );
-        isWrong ||= Boolean(fault) || facts!.type !== entry.type;
+        if (fault || facts!.type !== type) {
+          const { name } = (corrected ??= entries.toArray())[at]!;
+          const entry = `entry "${name}" of directory ${directory.ino}`;
+          if (fault) this.report('entry-invalid', directory.ino, `${entry} names inode ${ino}, which ${fault}`);
+          else this.report('directory-structure', directory.ino, `${entry} has the wrong type`);
+          corrected[at] = fault ? undefined : { name, ino, type: facts!.type };
+        }
         if (fault) continue;
-        kept.push(facts!.type === entry.type ? entry : { ...entry, type: facts!.type });
-        this.name(facts!, directory, entry.name);
+        this.name(facts!, directory);
         if (facts!.type === 'dir') queue.push(facts!);
       }
-      if (parent !== (directory.parent ?? directory).ino && faults.length === 0) {
+      const isAstray = parent !== (directory.parent ?? directory).ino && faults.length === 0;
+      if (isAstray)
         this.report(
           'directory-structure',
           directory.ino,
           `.. of directory ${directory.ino} does not lead to its parent`,
         );
-        isWrong = true;
-      }
-      if (isWrong) this.rewrite(directory, kept);
+      if (corrected || isAstray || faults.length > 0)
+        this.rewrite(directory, corrected?.filter((entry) => entry !== undefined) ?? entries.toArray());
     }
   }
 
-  private name(facts: Facts, directory: Facts, name: string): void {
-    if (facts.names++ === 0) {
-      facts.parent = directory;
-      facts.name = name;
-    }
+  private name(facts: Facts, directory: Facts): void {
+    if (facts.names++ === 0) facts.parent = directory;
     if (facts.type === 'dir') this.subdirectories.set(directory, this.subdirectories.get(directory)! + 1);
   }
 
@@ -252,7 +248,7 @@ export class TreeCheck {
   }
 
   private checkLinks(): void {
-    for (const facts of this.inodes.values()) {
+    for (const facts of this.inodes.notable()) {
       const links = this.linksOf(facts);
       // What the repair itself has changed is no finding.
       const isNews = facts.slot && !this.rewritten.has(facts);
@@ -267,7 +263,7 @@ export class TreeCheck {
 
   private checkBookkeeping(): void {
     const { ifile, inodes } = this;
-    this.bookkeeping = correctBookkeeping(ifile.layout, ifile.bitmapsFor(inodes.keys()), ifile.bookkeeping);
+    this.bookkeeping = correctBookkeeping(ifile.layout, inodes.bitmaps, ifile.bookkeeping);
     const junk = [...ifile.junk, ...ifile.typeless.keys()].filter((ino) => !inodes.has(ino));
     for (const ino of junk) this.cleared.add(ino);
     const isExplained = this.found.some(([code]) =>

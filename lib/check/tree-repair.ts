@@ -4,7 +4,6 @@ import { mapFields } from '../metadata/block-file.js';
 import { BlockMapEditor, type ClaimedBlock } from '../metadata/block-map-editor.js';
 import type { PointerSource } from '../metadata/block-space.js';
 import { Ifile } from '../metadata/ifile.js';
-import { NAMES_INO } from '../format/snapshot-names.js';
 import type { CheckpointWriter } from '../volume/checkpoint-writer.js';
 import { DirectoryEditor } from '../volume/directory-editor.js';
 import { PATCH_CNO } from './evidence.js';
@@ -39,9 +38,9 @@ class TreeRepair {
       pool
         .edit(ino)
         .fill(0, pool.layout.entryOffset(ino), pool.layout.entryOffset(ino) + pool.layout.entrySize);
-    let blocks = tree.ifile.file.count ?? 0;
-    for (const facts of tree.inodes.values()) blocks += this.repairInode(facts);
-    return { inodes: tree.inodes.size - Number(tree.inodes.has(NAMES_INO)), blocks };
+    const totals = tree.totals();
+    for (const facts of tree.inodes.notable()) totals.blocks += this.repairInode(facts) - facts.blocks;
+    return totals;
   }
 
   append(blocks: ClaimedBlock[]): void {

@@ -94,6 +94,15 @@ export function bitRun(bitmap: Buffer, first: number, value: boolean, limit: num
   return limit;
 }
 
+/** The bits that are set, and of those only the first in each `step`. */
+export function bitsIn(bitmap: Buffer, step = 1): number[] {
+  const end = bitmap.length * 8;
+  const found: number[] = [];
+  for (let bit = 0; bit < end && (bit += bitRun(bitmap, bit, false, end - bit)) < end; bit += step - (bit % step))
+    found.push(bit);
+  return found;
+}
+
 export function flipBits(bitmap: Buffer, first: number, count: number): void {
   for (let bit = first, end = first + count, step; bit < end; bit += step) {
     step = Math.min(8 - (bit & 7), end - bit);
