@@ -5,13 +5,13 @@ import type { CommitResult, Transaction } from '../lib/volume/transaction.js';
 import { Volume } from '../lib/volume/volume.js';
 import { jsonFlag, placementFlags } from './arguments.js';
 import { DONE, FAILED, USAGE } from './exit-status.js';
-import { limitOldGarbage, limitYoungGarbage } from './garbage.js';
 import { resolveImage } from './image.js';
 import { ClosedPipe, flushOutput, printJson } from './output.js';
 import { withProgress } from './progress.js';
 import { type Held, openReader, type Reader } from './reader.js';
 import { describeFailure, type Failure, printFailure, warn } from './report.js';
 import { refuseMisspeltFlags } from './suggest.js';
+import { limitInlining, limitOldGarbage, limitYoungGarbage } from './v8-settings.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
@@ -26,6 +26,7 @@ export abstract class LfsCommand extends Command {
 
   async run(): Promise<void> {
     limitYoungGarbage();
+    limitInlining();
     try {
       refuseMisspeltFlags(this.argv, this.flagNames);
       process.exitCode = (await this.execute()) ?? DONE;

@@ -1,53 +1,29 @@
-/** Stands before the first entry and after the last, and equals no flags. */
-const BORDER = 0xff;
-/** Bounds the search for equal flags, so that a caller who takes few at a time does not pay for many. */
-const MAX_SEARCH = 256;
+const FLAG_BITS = 8;
+const FLAG_MASK = 0xff;
 
-/** Up to seven flags for each of a row of entries. While all have the same, as in a large file, they take no room. */
+/** Up to eight flags for each of a row of entries. Neighbours that have the same, as in a large file, share them. */
 export class FlagRow {
-  private common = 0;
-  /** Entry N is at N + 1. */
-  private each?: Uint8Array;
-  /** How many entries differ from the one before. */
-  private edges = 0;
+  /** In order, the first entry of each span with its flags in the low bits. No two neighbours have the same. */
+  private readonly spans = [0];
 
   constructor(private readonly length: number) {}
 
   get(index: number): number {
-    return this.each ? this.each[index + 1]! : this.common;
+    return this.flagsOf(this.seek(index));
   }
 
   /** From 1 to `limit` entries that have the flags of the first. */
   alike(index: number, limit: number): number {
-    const { each } = this;
-    if (!each) return limit;
-    const most = Math.min(limit, MAX_SEARCH);
-    let count = 1;
-    while (count < most && each[index + 1 + count] === each[index + 1]) count++;
-    return count;
+    return Math.min(limit, this.startOf(this.seek(index) + 1) - index);
   }
 
   change(index: number, count: number, set: number, clear: number): void {
-    if (!this.each && count === this.length) {
-      this.common = (this.common | set) & ~clear;
-      return;
+    for (let from = index, to; from < index + count; from = to) {
+      const span = this.seek(from);
+      const flags = (this.flagsOf(span) | set) & ~clear;
+      to = Math.min(index + count, this.startOf(span + 1));
+      if (flags !== this.flagsOf(span)) this.assign(span, from, to, flags);
     }
-    const each = (this.each ??= new Uint8Array(this.length + 2).fill(BORDER).fill(this.common, 1, -1));
-    let oldBefore = each[index]!;
-    let newBefore = oldBefore;
-    let { edges } = this;
-    const end = index + 1 + count;
-    for (let at = index + 1; at < end; at++) {
-      const old = each[at]!;
-      const now = (each[at] = (old | set) & ~clear);
-      edges += (now === newBefore ? 0 : 1) - (old === oldBefore ? 0 : 1);
-      oldBefore = old;
-      newBefore = now;
-    }
-    this.edges = edges + (each[end] === newBefore ? 0 : 1) - (each[end] === oldBefore ? 0 : 1);
-    if (this.edges > 0) return;
-    this.common = newBefore;
-    this.each = undefined;
   }
 
   slice(from: number, to: number): FlagRow {
@@ -55,5 +31,40 @@ export class FlagRow {
     for (let index = from, count; index < to; index += count)
       row.change(index - from, (count = this.alike(index, to - index)), this.get(index), 0);
     return row;
+  }
+
+  /** Gives other flags to [from, to), which lies in `span`. */
+  private assign(span: number, from: number, to: number, flags: number): void {
+    const { spans } = this;
+    const rest = (to << FLAG_BITS) | this.flagsOf(span);
+    const isHead = from === this.startOf(span);
+    const isTail = to === this.startOf(span + 1);
+    const joinsLeft = isHead && span > 0 && this.flagsOf(span - 1) === flags;
+    // This is how marking in sequence goes.
+    if (joinsLeft && !isTail) return void (spans[span] = rest);
+    const joinsRight = isTail && to < this.length && this.flagsOf(span + 1) === flags;
+    const pieces = isHead ? [] : [spans[span]!];
+    if (!joinsLeft) pieces.push((from << FLAG_BITS) | flags);
+    if (!isTail) pieces.push(rest);
+    spans.splice(span, joinsRight ? 2 : 1, ...pieces);
+  }
+
+  private flagsOf(span: number): number {
+    return this.spans[span]! & FLAG_MASK;
+  }
+
+  private startOf(span: number): number {
+    return span < this.spans.length ? this.spans[span]! >> FLAG_BITS : this.length;
+  }
+
+  private seek(index: number): number {
+    const { spans } = this;
+    let low = 0;
+    for (let high = spans.length; high - low > 1;) {
+      const middle = (low + high) >> 1;
+      if (spans[middle]! >> FLAG_BITS <= index) low = middle;
+      else high = middle;
+    }
+    return low;
   }
 }

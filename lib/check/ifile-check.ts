@@ -11,14 +11,13 @@ import { type InodeBlock, InodeTable } from './inode-table.js';
 import type { BlockSource, MapCheck } from './map-check.js';
 import { type MetadataFile, readMetadataFile } from './metadata-files.js';
 
-/** The inodes of an ifile block that had nothing wrong, by the block's virtual number. */
-export type BlockMemo = Map<number, InodeBlock>;
+/** By key. */
+export type InodeBlocks = Map<number, InodeBlock>;
 
 export class IfileCheck {
   readonly file: MetadataFile;
   readonly layout: PoolLayout;
-  /** By key. */
-  readonly byBlock = new Map<number, InodeBlock>();
+  readonly byBlock: InodeBlocks = new Map();
   /** Empty until `gather`. */
   readonly inodes: InodeTable;
   /** Slots that hold an inode but for its type, and slots that hold noise. */
@@ -26,7 +25,6 @@ export class IfileCheck {
   readonly junk = new Set<number>();
   /** The bitmap and descriptor blocks, by key. */
   readonly bookkeeping = new Map<number, Buffer>();
-  readonly memo: BlockMemo = new Map();
 
   constructor(
     private readonly evidence: Evidence,
@@ -37,15 +35,14 @@ export class IfileCheck {
     this.layout = check.layout;
     this.inodes = new InodeTable(this.layout, evidence.geometry.firstIno, (ino) => this.find(ino)!);
     const isComplete = (blocks: Map<number, BlockSource>): boolean => {
-      this.loadBookkeeping(blocks);
       const { layout } = this;
-      const hasBitmaps = [...blocks.keys()].every((key) =>
-        blocks.has(layout.bitmapKey(layout.describe(key).group)),
-      );
+      const groups = this.loadBookkeeping(blocks);
       return (
         blocks.has(0) &&
-        hasBitmaps &&
-        this.marked((bitmap) => bitsIn(bitmap, layout.entriesPerBlock)).every((ino) => blocks.has(layout.entryKey(ino)))
+        groups.every((group) => blocks.has(layout.bitmapKey(group))) &&
+        this.marked((bitmap) => bitsIn(bitmap, layout.entriesPerBlock)).every((ino) =>
+          blocks.has(layout.entryKey(ino)),
+        )
       );
     };
     this.file = readMetadataFile(
@@ -71,19 +68,21 @@ export class IfileCheck {
       : Inode.decode(this.maps.content(source), this.layout.entryOffset(ino));
   }
 
-  /** `findings` says how many problems there are so far, which shows whether a block added any. */
-  *examineBlocks(previous: BlockMemo, findings: () => number): Generator<void> {
+  /**
+   * Takes over the blocks of `previous` that had nothing wrong. `findings` says how many problems there are so
+   * far, which shows whether a block added any.
+   */
+  *examineBlocks(previous: InodeBlocks, findings: () => number): Generator<void> {
     const faults = (): number => findings() + this.junk.size + this.typeless.size;
     for (const [key, source] of this.file.blocks) {
-      let block = typeof source === 'number' ? previous.get(source) : undefined;
-      if (block?.key !== key || block.youngest > this.checkpoint.cno) {
+      let block = previous.get(key);
+      if (block?.source !== source || block.youngest > this.checkpoint.cno) {
         if (this.layout.describe(key).kind !== 'entries') continue;
         const before = faults();
-        block = this.examineBlock(key, this.maps.content(source));
+        block = this.examineBlock(key, source);
         if (faults() !== before || block.facts.some(({ links }) => links === 0)) block.youngest = Infinity;
         yield;
       }
-      if (typeof source === 'number') this.memo.set(source, block);
       this.byBlock.set(key, block);
     }
   }
@@ -112,9 +111,9 @@ export class IfileCheck {
   /** The inodes that the bitmaps mark as used, and that `inodes` lacks. */
   missing(): number[] {
     const { inodes } = this;
-    return this.marked((bitmap, group) => (inodes.bitmaps.get(group)?.equals(bitmap) ? [] : bitsIn(bitmap))).filter(
-      (ino) => !inodes.has(ino),
-    );
+    return this.marked((bitmap, group) =>
+      inodes.bitmaps.get(group)?.equals(bitmap) ? [] : bitsIn(bitmap),
+    ).filter((ino) => !inodes.has(ino));
   }
 
   /** The inodes whose bits `choose` takes from each bitmap. */
@@ -125,19 +124,33 @@ export class IfileCheck {
     });
   }
 
-  private loadBookkeeping(blocks: Map<number, BlockSource>): void {
-    for (const [key, source] of blocks) {
-      if (this.layout.describe(key).kind !== 'entries') this.bookkeeping.set(key, this.maps.content(source));
-    }
+  /** Returns the groups that `blocks` belong to. */
+  private loadBookkeeping(blocks: Map<number, BlockSource>): number[] {
+    const { layout } = this;
+    const groups: number[] = [];
+    let [firstKey, lastKey] = [0, -1];
+    blocks.forEach((source, key) => {
+      if (key >= firstKey && key <= lastKey) return;
+      const { kind, group } = layout.describe(key);
+      if (kind !== 'entries') this.bookkeeping.set(key, this.maps.content(source));
+      groups.push(group);
+      [firstKey, lastKey] = [
+        layout.bitmapKey(group) + 1,
+        layout.entryKey((group + 1) * layout.entriesPerGroup - 1),
+      ];
+    });
+    return groups;
   }
 
-  private examineBlock(key: number, data: Buffer): InodeBlock {
+  private examineBlock(key: number, source: BlockSource): InodeBlock {
+    const data = this.maps.content(source);
     const { firstIno } = this.evidence.geometry;
     const { first, end } = this.layout.describe(key);
-    const block: InodeBlock = { key, data, facts: [], plain: [], plainBlocks: 0, youngest: 0 };
+    const block: InodeBlock = { source, data, facts: [], plain: [], plainBlocks: 0, youngest: 0 };
     for (let ino = first; ino < end; ino++) {
       const isUsers = ino >= firstIno;
-      const facts = isUsers || ino === ROOT_INO || ino === NAMES_INO ? this.examineSlot(ino, data) : undefined;
+      const facts =
+        isUsers || ino === ROOT_INO || ino === NAMES_INO ? this.examineSlot(ino, data) : undefined;
       if (!facts) continue;
       block.youngest = Math.max(block.youngest, facts.youngest);
       if (isUsers && facts.type === 'file' && facts.links === 1 && facts.slot) {

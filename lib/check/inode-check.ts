@@ -2,7 +2,7 @@
 import { isZero } from '../base/bytes.js';
 import { type FileType, hasBlocks, PERMISSION_BITS, TYPE_BITS, typeOfMode } from '../base/file-mode.js';
 import { formatSize, KIB, plural, toRanges } from '../base/units.js';
-import { IFILE_INO, Inode, MAP_ROOT_SIZE, MAX_ID, ROOT_INO, SECTOR_SIZE, usableId } from '../format/inode.js';
+import { IFILE_INO, Inode, MAP_ROOT_SIZE, ROOT_INO, SECTOR_SIZE, usableId } from '../format/inode.js';
 import { PoolLayout } from '../metadata/entry-pool.js';
 import { MAX_TARGET_BYTES } from '../volume/inode-content.js';
 import { checkDirectory, startsDirectory } from './directory-check.js';
@@ -38,8 +38,8 @@ export class InodeCheck {
     const facts = newFacts(ino, type, inode.links);
     const changes: Partial<Inode> = {};
     if (typeOfMode(inode.mode) !== type) changes.mode = TYPE_BITS[type] | (inode.mode & PERMISSION_BITS);
-    if (inode.uid > MAX_ID) changes.uid = usableId(inode.uid);
-    if (inode.gid > MAX_ID) changes.gid = usableId(inode.gid);
+    if (usableId(inode.uid) !== inode.uid) changes.uid = usableId(inode.uid);
+    if (usableId(inode.gid) !== inode.gid) changes.gid = usableId(inode.gid);
     if (inode.ctimeNsec >= 1e9) changes.ctimeNsec = 0;
     if (inode.mtimeNsec >= 1e9) changes.mtimeNsec = 0;
     if (hasBlocks(type)) this.examineBlocks(facts, inode, changes, slot !== undefined);
@@ -56,7 +56,10 @@ export class InodeCheck {
   /** The facts of a file with one link, in which `examine` has found nothing to change. */
   plainFile(ino: number, slot: Buffer): Facts {
     const sectors = Inode.fields.sectors.get(slot, this.layout.entryOffset(ino));
-    return Object.assign(newFacts(ino, 'file', 1), { slot, blocks: sectors / (this.blockSize / SECTOR_SIZE) });
+    return Object.assign(newFacts(ino, 'file', 1), {
+      slot,
+      blocks: sectors / (this.blockSize / SECTOR_SIZE),
+    });
   }
 
   /** The type that an inode's own blocks suggest, or undefined if it has none. */

@@ -2,10 +2,11 @@
 import { bitsIn, flipBits, type PoolLayout, testBit } from '../metadata/entry-pool.js';
 import { bitmapOf } from './bookkeeping.js';
 import type { Facts } from './facts.js';
+import type { BlockSource } from './map-check.js';
 
 /** What one block of the ifile holds. Checkpoints that share a sound block share this. */
 export interface InodeBlock {
-  key: number;
+  source: BlockSource;
   data: Buffer;
   /** Those that are not plain files. */
   facts: Facts[];

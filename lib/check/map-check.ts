@@ -47,6 +47,13 @@ interface Walk {
   passed: Subtree[];
 }
 
+/** A file's nodes and its data take turns, so either of the last two runs may go on. */
+function addRun(used: number[], pointer: number, count: number): void {
+  for (let at = used.length - 2; at >= 0 && at >= used.length - 4; at -= 2)
+    if (used[at]! + used[at + 1]! === pointer) return void (used[at + 1]! += count);
+  used.push(pointer, count);
+}
+
 export class MapCheck {
   /** Nodes that have passed, with all under them. Snapshots that share one need not look again. */
   private readonly verified = new Map<number, Subtree>();
@@ -202,16 +209,13 @@ export class MapCheck {
   /** Undefined unless all under `node` is sound, and has keys below `high`. */
   private walk(state: Walk, node: MapNode, high: number): MapScan | undefined {
     const total = { blocks: node.keys.length, lastKey: -1, youngest: 0, unvouched: 0 };
-    const { used } = state;
     for (let at = 0; at < node.keys.length;) {
       const key = node.keys[at]!;
       const pointer = node.pointers[at]!;
       const stretch = this.vouchedStretch(state.ino, node, at);
       if (!stretch || key + stretch.count > high) return undefined;
       const { count } = stretch;
-      if (used.length > 0 && used[used.length - 2]! + used[used.length - 1]! === pointer)
-        used[used.length - 1]! += count;
-      else used.push(pointer, count);
+      addRun(state.used, pointer, count);
       total.youngest = Math.max(total.youngest, stretch.start);
       at += count;
       if (node.level === 1) {

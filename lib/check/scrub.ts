@@ -10,11 +10,15 @@ import type { Foundation } from './check.js';
 import { ALLOCATED } from './dat-table.js';
 import type { Evidence } from './evidence.js';
 import type { ProblemCode } from './problems.js';
-import { type IndexedLog, type SummaryIndex, type Witness, witnessesOf } from './summary-index.js';
+import { type SummaryIndex, type Witness, witnessesOf } from './summary-index.js';
 import type { TreeCheck } from './tree-check.js';
 
 /** A segment with this many blocks of the DAT is worth reading out of turn. */
 const RICH_BLOCKS = 128;
+/** How many segments' summaries are on their way while one is decoded. */
+const FETCHED_AHEAD = 64;
+/** The most that a summary says of one block, as a rule: a binfo, and a share of a finfo. */
+const SUMMARY_BYTES_PER_BLOCK = 24;
 
 function richSegments({ dat, geometry }: Metadata): Set<number> {
   const counts = new Map<number, number>();
@@ -30,9 +34,20 @@ function likelyLogs(index: SummaryIndex, superRoot: SuperRoot): Log[] {
   const { reader, geometry } = index;
   const metadata = new Metadata(reader.device, geometry, superRoot, 0);
   const rich = richSegments(metadata);
-  return [...metadata.sufile.usedSegments()]
-    .sort((left, right) => Number(rich.has(right)) - Number(rich.has(left)))
-    .flatMap((segment) => index.writtenLogsOf(segment, metadata.sufile.usage(segment).blocks));
+  const segments = [...metadata.sufile.usedSegments()].sort(
+    (left, right) => Number(rich.has(right)) - Number(rich.has(left)),
+  );
+  const fetchSummary = (segment: number): void =>
+    reader.device.advise?.(
+      'fetch',
+      geometry.segmentStart(segment) * geometry.blockSize,
+      geometry.blocksPerSegment * SUMMARY_BYTES_PER_BLOCK,
+    );
+  segments.slice(0, FETCHED_AHEAD).forEach(fetchSummary);
+  return segments.flatMap((segment, at) => {
+    if (at + FETCHED_AHEAD < segments.length) fetchSummary(segments[at + FETCHED_AHEAD]!);
+    return index.writtenLogsOf(segment, metadata.sufile.usage(segment).blocks);
+  });
 }
 
 /** Starts the scan, so that the other passes run meanwhile. They get their summaries before it takes up the disk. */
@@ -40,20 +55,20 @@ export function startScrub({ device, index, anchor }: Foundation): ChecksumQueue
   expectChecksums(device.size);
   const logs = orUndefined(() => likelyLogs(index, anchor.superRoot)) ?? [];
   // Rot is on the medium, not in the cache. And the host reads ahead far more slowly between cached pages.
-  device.dropCache(0, Math.min(device.size, index.geometry.totalBytes));
+  device.advise('drop', 0, Math.min(device.size, index.geometry.totalBytes));
   return new ChecksumQueue(index.reader, logs);
 }
 
 export async function findBadLogs(
   evidence: Evidence,
   checksums: ChecksumQueue,
-  logs: IndexedLog[],
+  logs: Log[],
   pacer: Pacer,
-): Promise<IndexedLog[]> {
+): Promise<Log[]> {
   const { blockSize } = evidence.geometry;
   pacer.bytes = 0;
   pacer.totalBytes = logs.reduce((sum, log) => sum + log.header.blocks * blockSize, 0);
-  const bad: IndexedLog[] = [];
+  const bad: Log[] = [];
   for (const log of logs) {
     if (!checksums.isIntact(log)) bad.push(log);
     pacer.bytes += log.header.blocks * blockSize;

@@ -1,7 +1,7 @@
 // Pass 4: the sufile, against the logs and the DAT.
 import { SUFILE_INO } from '../format/inode.js';
 import { SEGMENT_DIRTY, SEGMENT_ERROR, SegmentUsage, SufileHeader } from '../format/records.js';
-import { logEnd } from '../log/log-reader.js';
+import { type Log, logEnd } from '../log/log-reader.js';
 import { SlotLayout } from '../metadata/slot-layout.js';
 import type { DatCheck } from './dat-check.js';
 import { CURRENT, UNVOUCHED } from './dat-table.js';
@@ -62,7 +62,7 @@ export class SegmentCheck {
   }
 
   /** The logs that the sufile counts as written. */
-  writtenLogs(): IndexedLog[] {
+  writtenLogs(): Log[] {
     return [...this.recorded].flatMap(([segment, { blocks }]) =>
       this.evidence.index.writtenLogsOf(segment, blocks),
     );

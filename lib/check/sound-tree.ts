@@ -96,8 +96,7 @@ export class SoundTree {
     const { inos, types } = listing!.entries;
     for (let at = 0; at < inos.length; at++) {
       const child = this.ifile.find(inos[at]!);
-      if (!child || child.type !== types[at] || (child.listing && child.listing.parent !== ino))
-        return false;
+      if (!child || child.type !== types[at] || (child.listing && child.listing.parent !== ino)) return false;
       if (child.listing) subdirectories++;
     }
     return links === 2 + subdirectories;

@@ -75,9 +75,8 @@ export class SummaryIndex {
     return scan.logs;
   }
 
-  /** Those that lie within the first `blocks` of it, which the sufile counts as written. */
-  writtenLogsOf(segment: number, blocks: number): IndexedLog[] {
-    return this.logsOf(segment).filter((log) => logEnd(log) <= this.geometry.segmentStart(segment) + blocks);
+  writtenLogsOf(segment: number, blocks: number): Log[] {
+    return this.reader.writtenLogsOf(segment, blocks, this.logsOf(segment));
   }
 
   /** Undefined if no intact summary lists the block. */

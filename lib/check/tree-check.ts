@@ -9,7 +9,7 @@ import { correctBookkeeping } from './bookkeeping.js';
 import { EntryList } from './entry-list.js';
 import { type Evidence, MAX_ENTRY } from './evidence.js';
 import { blankInode, type Facts, newFacts, type Report } from './facts.js';
-import { type BlockMemo, IfileCheck } from './ifile-check.js';
+import { type InodeBlocks, IfileCheck } from './ifile-check.js';
 import { InodeCheck } from './inode-check.js';
 import type { InodeTable } from './inode-table.js';
 import type { MapCheck } from './map-check.js';
@@ -62,9 +62,10 @@ export class TreeCheck {
   }
 
   /** Checks each inode by itself. */
-  async examine(previous: BlockMemo, pacer: Pacer): Promise<void> {
+  async examine(previous: InodeBlocks, pacer: Pacer): Promise<void> {
     const steps = this.ifile.examineBlocks(previous, () => this.found.length);
-    while (!steps.next().done) if (pacer.due) await pacer.pause();
+    do if (pacer.due) await pacer.pause();
+    while (!steps.next().done);
     for (const { facts, plain } of this.ifile.byBlock.values()) pacer.entries += facts.length + plain.length;
   }
 
@@ -170,9 +171,7 @@ export class TreeCheck {
   /** The directory that `..` names, if that lists this one in return. */
   trueParent({ ino, listing }: Facts): Facts | undefined {
     const parent = this.inodes.get(listing!.parent ?? 0);
-    return parent?.ino !== ino && parent?.listing?.entries.inos.includes(ino)
-      ? parent
-      : undefined;
+    return parent?.ino !== ino && parent?.listing?.entries.inos.includes(ino) ? parent : undefined;
   }
 
   link(facts: Facts, directory: Facts, name: string): void {
@@ -186,7 +185,12 @@ export class TreeCheck {
     const facts = newFacts(ino, 'dir', 2);
     facts.fixed = blankInode('dir', this.checkpoint.created);
     facts.data = new Map();
-    facts.listing = { entries: new EntryList(), parent: undefined, isDamaged: true, faults: [['directory-damaged', '']] };
+    facts.listing = {
+      entries: new EntryList(),
+      parent: undefined,
+      isDamaged: true,
+      faults: [['directory-damaged', '']],
+    };
     this.inodes.add(facts);
     return facts;
   }
@@ -210,7 +214,8 @@ export class TreeCheck {
         if (fault || facts!.type !== type) {
           const { name } = (corrected ??= entries.toArray())[at]!;
           const entry = `entry "${name}" of directory ${directory.ino}`;
-          if (fault) this.report('entry-invalid', directory.ino, `${entry} names inode ${ino}, which ${fault}`);
+          if (fault)
+            this.report('entry-invalid', directory.ino, `${entry} names inode ${ino}, which ${fault}`);
           else this.report('directory-structure', directory.ino, `${entry} has the wrong type`);
           corrected[at] = fault ? undefined : { name, ino, type: facts!.type };
         }

@@ -8,7 +8,7 @@ import { noSuchCheckpoint } from '../volume/catalog.js';
 import type { CheckpointCheck } from './checkpoint-check.js';
 import { CURRENT } from './dat-table.js';
 import type { Evidence } from './evidence.js';
-import type { BlockMemo } from './ifile-check.js';
+import type { InodeBlocks } from './ifile-check.js';
 import type { MapCheck } from './map-check.js';
 import { checkNames } from './names-check.js';
 import { blameLog, blameTruncation } from './scrub.js';
@@ -35,7 +35,7 @@ function hasNameBlocks({ table, index }: Evidence): boolean {
 }
 
 export class TreePasses {
-  private memo: BlockMemo = new Map();
+  private memo: InodeBlocks = new Map();
   private sound?: SoundTree;
   private badLogs?: Log[];
 
@@ -78,7 +78,7 @@ export class TreePasses {
     if (!record) throw noSuchCheckpoint(cno);
     const tree = new TreeCheck(this.evidence, this.maps, record);
     await tree.examine(this.memo, pacer);
-    this.memo = tree.ifile.memo;
+    this.memo = tree.ifile.byBlock;
     return tree;
   }
 

@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { isZero, PAGE, readFully, syncDirectoryOf, writeFully } from '../base/bytes.js';
 import { hostError, LfsError, onHost, UNCHANGED } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
-import { type BlockDevice, readBytes } from '../device/block-device.js';
+import { type BlockDevice, type CacheAdvice, readBytes } from '../device/block-device.js';
 import { FileDevice } from '../device/file-device.js';
 import { LenientDevice } from '../device/lenient-device.js';
 import { checksum } from '../format/checksum.js';
@@ -78,8 +78,8 @@ export class UndoRecorder implements BlockDevice {
     this.inner.write(data, offset);
   }
 
-  dropCache(offset: number, length: number): void {
-    this.inner.dropCache?.(offset, length);
+  advise(advice: CacheAdvice, offset: number, length: number): void {
+    this.inner.advise?.(advice, offset, length);
   }
 
   flush(): void {

@@ -21,10 +21,10 @@ export interface BlockDevice {
    */
   onHost?(offset: number, length: number): HostPlace | undefined;
   /**
-   * Makes the next read of a range come from the medium, where it can.
+   * Steers the host's cache, where it can.
    * @internal
    */
-  dropCache?(offset: number, length: number): void;
+  advise?(advice: CacheAdvice, offset: number, length: number): void;
   /**
    * Runs work that writes much and commits nothing, and starts to make that durable meanwhile.
    * @internal
@@ -37,6 +37,9 @@ export interface BlockDevice {
   lend?(length: number): Buffer | undefined;
   close(): void;
 }
+
+/** `drop` makes the next read of a range come from the medium, and `fetch` starts that read now. */
+export type CacheAdvice = 'drop' | 'fetch';
 
 export interface HostPlace {
   fd: number;

@@ -5,10 +5,16 @@ import { hostPath } from '../base/names.js';
 import { native } from '../base/native.js';
 import { canStartHelpers } from '../base/thread.js';
 import { MIB } from '../base/units.js';
-import { type BlockDevice, checkRange, EarlierWriteFailed, type HostPlace } from './block-device.js';
+import {
+  type BlockDevice,
+  type CacheAdvice,
+  checkRange,
+  EarlierWriteFailed,
+  type HostPlace,
+} from './block-device.js';
 import { EarlyFlush } from './early-flush.js';
 import { inUse, lockExclusively } from './exclusive.js';
-import { dropCached, reopen, reopenForDirectWrites, startWriteback } from './host-cache.js';
+import { adviseCache, reopen, reopenForDirectWrites, startWriteback } from './host-cache.js';
 import { attachedTo, findHiddenLoop, refuseIfAttached } from './loops.js';
 import { sectorSizeOf } from './sysfs.js';
 import { WriteBehind } from './write-behind.js';
@@ -167,9 +173,9 @@ export class FileDevice implements BlockDevice {
   }
 
   /** @internal */
-  dropCache(offset: number, length: number): void {
+  advise(advice: CacheAdvice, offset: number, length: number): void {
     this.drain();
-    dropCached(this.fd, offset, length);
+    adviseCache(this.fd, advice, offset, length);
   }
 
   /** Sets the length of an image file. */

@@ -4,9 +4,10 @@ import { PAGE, writeFully } from '../base/bytes.js';
 import { hasErrno } from '../base/errors.js';
 import { native } from '../base/native.js';
 import { MIB } from '../base/units.js';
+import type { CacheAdvice } from './block-device.js';
 
 const START_WRITEBACK = 2;
-const DONT_NEED = 4;
+const ADVICE: Record<CacheAdvice, number> = { fetch: 3, drop: 4 };
 /** ext4 and XFS. Elsewhere direct writes may be slow, or pass by compression and checksums. */
 const TAKE_DIRECT_WRITES = [0xef53, 0x58465342];
 /** A direct write waits for the disk, which only a long one makes up for. */
@@ -23,8 +24,8 @@ export function startWriteback(fd: number, offset: number, length: number): void
 }
 
 /** Changes that are not written yet stay. */
-export function dropCached(fd: number, offset: number, length: number): void {
-  native('fadvise')?.(fd, offset, length, DONT_NEED);
+export function adviseCache(fd: number, advice: CacheAdvice, offset: number, length: number): void {
+  native('fadvise')?.(fd, offset, length, ADVICE[advice]);
 }
 
 /** Another opening of the same file, if /proc is there and allows it. */

@@ -1,5 +1,5 @@
 import { LfsError } from '../base/errors.js';
-import { type BlockDevice, EarlierWriteFailed, type HostPlace } from './block-device.js';
+import { type BlockDevice, type CacheAdvice, EarlierWriteFailed, type HostPlace } from './block-device.js';
 
 const SECTOR = 512;
 /** A failed read of up to this much is retried a sector at a time; a longer one is halved. */
@@ -46,8 +46,8 @@ export class LenientDevice implements BlockDevice {
     return this.lacks(offset, length) ? undefined : this.inner.onHost?.(offset, length);
   }
 
-  dropCache(offset: number, length: number): void {
-    this.inner.dropCache?.(offset, length);
+  advise(advice: CacheAdvice, offset: number, length: number): void {
+    this.inner.advise?.(advice, offset, length);
   }
 
   flush(): void {

@@ -1,5 +1,5 @@
 import { isZero } from '../base/bytes.js';
-import { type BlockDevice, checkRange, type HostPlace } from './block-device.js';
+import { type BlockDevice, type CacheAdvice, checkRange, type HostPlace } from './block-device.js';
 
 const PAGE = 16 * 1024;
 const ZERO_PAGE = Buffer.alloc(PAGE);
@@ -44,8 +44,8 @@ export class MemoryDevice implements BlockDevice {
   }
 
   /** @internal */
-  dropCache(offset: number, length: number): void {
-    this.base?.dropCache?.(offset, length);
+  advise(advice: CacheAdvice, offset: number, length: number): void {
+    this.base?.advise?.(advice, offset, length);
   }
 
   flush(): void {

@@ -1,4 +1,10 @@
-import { type BlockDevice, checkRange, flushingEarly, type HostPlace } from './block-device.js';
+import {
+  type BlockDevice,
+  type CacheAdvice,
+  checkRange,
+  flushingEarly,
+  type HostPlace,
+} from './block-device.js';
 
 /** A part of another device, such as a partition. Nothing outside it can be touched. */
 export class WindowDevice implements BlockDevice {
@@ -37,8 +43,8 @@ export class WindowDevice implements BlockDevice {
   }
 
   /** @internal */
-  dropCache(offset: number, length: number): void {
-    this.inner.dropCache?.(this.start + offset, length);
+  advise(advice: CacheAdvice, offset: number, length: number): void {
+    this.inner.advise?.(advice, this.start + offset, length);
   }
 
   /** @internal */

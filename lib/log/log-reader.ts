@@ -64,10 +64,10 @@ export class LogReader {
     }
   }
 
-  /** @internal Those that lie within the first `blocks` of it, which the sufile counts as written. */
-  writtenLogsOf(segment: number, blocks: number): Log[] {
+  /** @internal Those of `logs` that lie within the first `blocks` of it, which the sufile counts as written. */
+  writtenLogsOf(segment: number, blocks: number, logs: Iterable<Log> = this.logsOf(segment)): Log[] {
     const end = this.geometry.segmentStart(segment) + blocks;
-    return [...this.logsOf(segment)].filter((log) => logEnd(log) <= end);
+    return [...logs].filter((log) => logEnd(log) <= end);
   }
 
   /** Whether the checksum over the whole log holds. This is all that the kernel asks of a log. */

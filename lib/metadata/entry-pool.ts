@@ -98,7 +98,11 @@ export function bitRun(bitmap: Buffer, first: number, value: boolean, limit: num
 export function bitsIn(bitmap: Buffer, step = 1): number[] {
   const end = bitmap.length * 8;
   const found: number[] = [];
-  for (let bit = 0; bit < end && (bit += bitRun(bitmap, bit, false, end - bit)) < end; bit += step - (bit % step))
+  for (
+    let bit = 0;
+    bit < end && (bit += bitRun(bitmap, bit, false, end - bit)) < end;
+    bit += step - (bit % step)
+  )
     found.push(bit);
   return found;
 }

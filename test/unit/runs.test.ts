@@ -3,11 +3,12 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ScanProofCache } from '../../lib/base/cache';
 import { DatTable } from '../../lib/check/dat-table';
+import { FlagRow } from '../../lib/check/flag-row';
 import { DatEntry } from '../../lib/format/records';
 import { encodeFinfos, SummaryHeader } from '../../lib/format/summary';
 import { BlockList } from '../../lib/log/block-list';
 import { LogLayout } from '../../lib/log/log-layout';
-import { bitRun, flipBits, testBit } from '../../lib/metadata/entry-pool';
+import { bitRun, bitsIn, flipBits, testBit } from '../../lib/metadata/entry-pool';
 
 const near = fc.constantFrom(0, 1, 2, 5, 2 ** 32 - 3, 2 ** 32, 2 ** 53 - 40);
 
@@ -198,4 +199,29 @@ test('a scan does not stay in the cache, and what is fetched twice does', () => 
   expect(held()).toBeLessThanOrEqual(32);
   for (const key of keys) cache.set(key, key);
   expect(held()).toBe(500);
+});
+
+test('a row of flags behaves as an array would, and finds the longest spans', () => {
+  const LENGTH = 24;
+  const step = fc.tuple(fc.nat(LENGTH - 1), fc.integer({ min: 1, max: 9 }), fc.nat(3), fc.nat(3));
+  fc.assert(
+    fc.property(fc.array(step, { maxLength: 40 }), (steps) => {
+      const [row, model] = [new FlagRow(LENGTH), Array(LENGTH).fill(0)];
+      for (const [first, length, set, clear] of steps) {
+        const end = Math.min(LENGTH, first + length);
+        row.change(first, end - first, set, clear);
+        for (let index = first; index < end; index++) model[index] = (model[index] | set) & ~clear;
+      }
+      const alike = (flags, index) => [...model.slice(index), NaN].findIndex((other) => other !== flags);
+      expect(model.map((_, index) => [row.get(index), row.alike(index, LENGTH)])).toEqual(
+        model.map((flags, index) => [flags, alike(flags, index)]),
+      );
+    }),
+  );
+});
+
+test('the set bits of a bitmap are listed, or the first in each step', () => {
+  const bitmap = Buffer.of(0b0110_0001, 0, 0b1000_0000);
+  expect(bitsIn(bitmap)).toEqual([0, 5, 6, 23]);
+  expect(bitsIn(bitmap, 4)).toEqual([0, 5, 23]);
 });

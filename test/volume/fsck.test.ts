@@ -192,7 +192,7 @@ test('the DAT of a long file is rebuilt from the summaries, whichever of its nod
 test('a scrub drops the cache of just its volume, also under an overlay, a window and an undo file', async () => {
   const dropped = [];
   const disk = Object.assign(new MemoryDevice(base.size + 8192), {
-    dropCache: (...range) => dropped.push(range),
+    advise: (advice, ...range) => advice === 'drop' && dropped.push(range),
   });
   const data = readBytes(base, 0, base.size);
   for (const offset of [1024, base.size - 4096])

@@ -13,3 +13,8 @@ export function limitYoungGarbage(): void {
 export function limitOldGarbage(): void {
   setFlagsFromString('--heap-growing-percent=30');
 }
+
+/** In a command that lasts a second, compiling is a third of all the work, and most of that is inlined code. */
+export function limitInlining(): void {
+  setFlagsFromString('--max-inlined-bytecode-size-cumulative=100');
+}
