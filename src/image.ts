@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import { openBackup } from '../lib/backup/backup-device.js';
+import { pinBackup } from '../lib/backup/backup-device.js';
 import { LfsError } from '../lib/base/errors.js';
 import type { BlockDevice } from '../lib/device/block-device.js';
 import { usageError } from './report.js';
@@ -19,7 +19,7 @@ export function resolveImage(
         `${image} is a backup set, which is read-only`,
         'Make a volume of it with `lfs backup restore`.',
       );
-    return openBackup([image], { generation });
+    return pinBackup(image, generation);
   }
   if (generation !== undefined)
     throw usageError(`${image} is not a backup set, so it has no generations`, 'Use --at for a checkpoint.');

@@ -87,3 +87,13 @@ export function openBackup(
   const set = BackupSet.open(directories);
   return new BackupDevice(set, set.get(generation));
 }
+
+/**
+ * Like `openBackup`, and keeps `prune` out until the process ends.
+ * @internal
+ */
+export function pinBackup(directory: string, generation?: number): BlockDevice {
+  const set = BackupSet.open([directory]);
+  set.pin();
+  return new BackupDevice(set, set.get(generation));
+}

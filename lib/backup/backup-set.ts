@@ -162,17 +162,35 @@ export class BackupSet {
     return this.holding((store) => store.pin(), work);
   }
 
+  /** Nothing can be pruned from now on. */
+  pin(): void {
+    this.hold((store) => store.pin());
+  }
+
   sync(): void {
     for (const store of this.stores) store.sync();
   }
 
-  private async holding<T>(lock: (store: Store) => void, work: () => T | Promise<T>): Promise<T> {
+  private hold(lock: (store: Store) => void): void {
     try {
       this.stores.forEach(lock);
-      this.manifests.clear();
+    } catch (error) {
+      this.release();
+      throw error;
+    }
+    this.manifests.clear();
+  }
+
+  private release(): void {
+    for (const store of this.stores) store.close();
+  }
+
+  private async holding<T>(lock: (store: Store) => void, work: () => T | Promise<T>): Promise<T> {
+    this.hold(lock);
+    try {
       return await work();
     } finally {
-      for (const store of this.stores) store.close();
+      this.release();
     }
   }
 }

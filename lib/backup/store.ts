@@ -144,7 +144,7 @@ export class Store {
   private busy(): LfsError {
     return new LfsError(
       'busy',
-      `${this.path} is locked by another backup command`,
+      `${this.path} is locked by another lfs command`,
       'Wait for it to finish and try again.',
     );
   }

@@ -88,6 +88,19 @@ test.each([
   expect((await pruneBackup(directories, { last: 1 })).removed).toHaveLength(3);
 });
 
+test('nor can one that a command is reading as its IMAGE', async () => {
+  const [image, directory] = [scratchPath(), scratchPath()];
+  succeeds('mkfs', image, '--from', makeTree({ large: noise(4 << 20) }));
+  succeeds('backup', 'create', image, directory);
+  const cat = spawn(process.execPath, [LFS, 'cat', directory, '/large']);
+  await once(cat.stdout, 'readable');
+  succeeds('backup', 'create', image, directory);
+  fails(1, /is locked by another/, 'backup', 'prune', directory, '--keep-last', 1);
+  cat.stdout.resume();
+  expect(await once(cat, 'exit')).toEqual([0, null]);
+  expect(json('backup', 'prune', directory, '--keep-last', 1).removed).toHaveLength(1);
+});
+
 test('a generation stores only what is new, and each one restores', async () => {
   const { volume, directories, states, results } = await threeGenerations();
   expect(results[1].bytesRead).toBeLessThan(70_000 + 2 * 32_768);
