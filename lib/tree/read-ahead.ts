@@ -5,6 +5,8 @@ import { Batch, BATCH_BYTES, type ReadAheadPlan, readBatch, WINDOW } from './rea
 import type { Extent, FileContent } from './tree-node.js';
 
 const BATCH_FILES = 128;
+/** After this long with one batch the helper may have died. */
+const PATIENCE_MS = 10_000;
 
 export interface ListedFile {
   path: string;
@@ -82,8 +84,11 @@ export class ReadAhead {
     const { plan } = this;
     if (!plan || index < (plan.batchEnds[this.batch - 1] ?? 0)) return undefined;
     // A batch that is passed over is still awaited, since a later one gets its memory.
-    for (this.awaitBatch(plan); index >= plan.batchEnds[this.batch]!; this.awaitBatch(plan))
-      this.moveTo(plan, this.batch + 1);
+    for (; ; this.moveTo(plan, this.batch + 1)) {
+      // Should the helper only be slow, it will still write to the memory, so that is given up as a whole.
+      if (!this.awaitBatch(plan)) return void this.close();
+      if (index < plan.batchEnds[this.batch]!) break;
+    }
     return this.isPlain(index)
       ? new HeldContent(Buffer.from(plan.data.buffer, plan.offsets[index], plan.sizes[index]))
       : undefined;
@@ -94,13 +99,14 @@ export class ReadAhead {
     this.plan = undefined;
   }
 
-  private awaitBatch(plan: ReadAheadPlan): void {
+  private awaitBatch(plan: ReadAheadPlan): boolean {
     const { batch } = this;
     const end = Math.min(plan.batches.length, batch + WINDOW);
     for (let next = batch; Atomics.load(plan.batches, batch) !== Batch.READ; next++) {
       if (next < end) readBatch(plan, next);
-      else Atomics.wait(plan.batches, batch, Batch.READING);
+      else if (Atomics.wait(plan.batches, batch, Batch.READING, PATIENCE_MS) === 'timed-out') return false;
     }
+    return true;
   }
 
   private moveTo({ position }: ReadAheadPlan, batch: number): void {

@@ -32,7 +32,7 @@ export class Scout {
 
   /** Before the other walk loads an entry. */
   keepAhead(): void {
-    if (this.isCaughtUp && !this.isOut) this.goOn();
+    if (this.isCaughtUp) this.goOn();
   }
 
   /** After it has. */
@@ -47,6 +47,7 @@ export class Scout {
   private goOn(): void {
     this.close();
     this.last = undefined;
+    this.isCaughtUp = false;
     this.isOut = true;
     // The other walk will meet the same error, and report it.
     const files = orUndefined(() => this.coverStretch()) ?? [];

@@ -87,3 +87,12 @@ export function mapManifest(manifest, change) {
       .filter(([, entry]) => entry),
   );
 }
+
+export function textOf(node) {
+  const content = node.open();
+  const data = Buffer.alloc(node.size);
+  content.read(data, 0);
+  content.verify?.();
+  content.close();
+  return String(data);
+}

@@ -79,3 +79,7 @@ export function sampleTree() {
   execFileSync('touch', ['-d', '2100-01-02 03:04:05.999999999 UTC', at('times/2100'), at('times')]);
   return root;
 }
+
+/** For `makeTree`: files that each hold their index. */
+export const manyFiles = (count, name) =>
+  Object.fromEntries(Array.from({ length: count }, (_, index) => [name(index), `${index}`]));

@@ -4,17 +4,14 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { openHostWalk } from '../../dist/lib/tree/host-tree.js';
 import { ListAhead } from '../../dist/lib/tree/list-ahead.js';
 import { json, succeeds } from '../support/cli';
-import { manifestOf, manifestOfDirectory, manifestOfImage, mapManifest } from '../support/manifest';
-import { makeTree, sampleTree } from '../support/sample-tree';
+import { manifestOf, manifestOfDirectory, manifestOfImage, mapManifest, textOf } from '../support/manifest';
+import { makeTree, manyFiles, sampleTree } from '../support/sample-tree';
 import { scratchPath } from '../support/scratch';
-
-const many = (count, name) =>
-  Object.fromEntries(Array.from({ length: count }, (_, index) => [name(index), `${index}`]));
 
 /** The tree as a walk sees it once the helper has listed all of it. */
 async function listedAhead(tree, globs = []) {
   makeTree(
-    many(2000, (index) => `!first/${index}`),
+    manyFiles(2000, (index) => `!first/${index}`),
     tree,
   );
   const take = vi.spyOn(ListAhead.prototype, 'take');
@@ -60,12 +57,7 @@ test('a file that has grown or been replaced since then is read as it is now', a
     .map((entry) => {
       const node = entry.load();
       expect(node.size).toBe(3);
-      const content = node.open();
-      const data = Buffer.alloc(node.size);
-      content.read(data, 0);
-      content.verify();
-      content.close();
-      return String(data);
+      return textOf(node);
     });
   expect(texts).toEqual(['old and new', 'newer']);
 });
@@ -83,7 +75,7 @@ test('old listings are given up, also those that the walk is in the middle of', 
 });
 
 test.each([{}, { LFS_NO_NATIVE: '1' }])('sync finds each change in a large tree, with %j', (env) => {
-  const tree = makeTree(many(12_000, (index) => `${index % 20}/${index % 7}/${index}`));
+  const tree = makeTree(manyFiles(12_000, (index) => `${index % 20}/${index % 7}/${index}`));
   const image = scratchPath();
   succeeds('mkfs', image, '--from', tree, '--size', '256M', { env });
   makeTree({ '0/0/0': 'changed', '9/2/9': 'changed', '9/6/new': 'new', '9/6/x.tmp': '' }, tree);

@@ -4,15 +4,15 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { mkfs } from '../../dist/lib/index.js';
 import { openHostSource } from '../../dist/lib/tree/host-tree.js';
 import { ReadAhead } from '../../dist/lib/tree/read-ahead.js';
+import { Batch } from '../../dist/lib/tree/read-batch.js';
 import { walk } from '../../dist/lib/tree/walk.js';
-import { manifestOfDirectory, manifestOfImage } from '../support/manifest';
-import { makeTree } from '../support/sample-tree';
+import { manifestOfDirectory, manifestOfImage, textOf } from '../support/manifest';
+import { makeTree, manyFiles } from '../support/sample-tree';
 import { scratchPath } from '../support/scratch';
 
 const [FILES, STRETCH] = [7500, 2600];
 const number = (index) => String(index).padStart(4, '0');
-const treeOf = (name) =>
-  makeTree(Object.fromEntries(Array.from({ length: FILES }, (_, index) => [name(index), `${index}`])));
+const treeOf = (name) => makeTree(manyFiles(FILES, name));
 
 function open(tree, room) {
   // Stretches are then of a known length, however busy the machine is.
@@ -21,15 +21,6 @@ function open(tree, room) {
   const { root, close } = openHostSource(tree, room, STRETCH);
   onTestFinished(() => (close(), take.mockRestore(), now.mockRestore()));
   return { root, take };
-}
-
-function textOf(node) {
-  const content = node.open();
-  const data = Buffer.alloc(node.size);
-  content.read(data, 0);
-  content.verify?.();
-  content.close();
-  return String(data);
 }
 
 test.each([
@@ -66,4 +57,24 @@ test('a file that changes after the scout has passed is read as it is then, and 
     'it vanished',
     '7499',
   ]);
+});
+
+test('a batch that the reader never finishes is read the usual way, as is all after it', async () => {
+  const [tree, image] = [treeOf(number), scratchPath()];
+  const { root, take } = open(tree, 1000);
+  const STUCK = 15;
+  const wait = vi.spyOn(Atomics, 'wait');
+  onTestFinished(() => wait.mockRestore());
+  take.mockImplementationOnce(function () {
+    // No thread looks this far before the walk has moved on.
+    const { batches } = this.plan;
+    batches[STUCK] = Batch.READING;
+    wait.mockImplementation((array, index, _, patience) => {
+      expect(patience).toBeLessThan(Infinity);
+      return array === batches && index === STUCK ? 'timed-out' : 'ok';
+    });
+  });
+  expect(await mkfs(image, { from: root })).toMatchObject({ skipped: [] });
+  expect(take.mock.results.filter(({ value }) => !value)).toHaveLength(1 + STRETCH - STUCK * 128);
+  expect(manifestOfImage(image)).toEqual(manifestOfDirectory(tree));
 });
