@@ -1,13 +1,14 @@
 // The writer thread exists only as a bundle, so these tests use the build.
 import { execFileSync, spawnSync } from 'node:child_process';
 import fs from 'node:fs';
+import { Readable } from 'node:stream';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { FileDevice } from '../../dist/lib/device/file-device.js';
 import { reopenForDirectWrites, writeDirectly } from '../../dist/lib/device/host-cache.js';
 import { LenientDevice } from '../../dist/lib/device/lenient-device.js';
 import { makeRing } from '../../dist/lib/device/write-ring.js';
-import { rollback, Volume } from '../../dist/lib/index.js';
+import { applyScript, clean, defrag, receive, rollback, send, Volume } from '../../dist/lib/index.js';
 import { fails, succeeds } from '../support/cli';
 import { stateOf } from '../support/crash';
 import { attachLoop } from '../support/loop';
@@ -157,4 +158,43 @@ test('a rollback that loses a write blames the disk, not the checkpoint that it 
     message: expect.stringMatching(/^cannot write/),
   });
   expect(stateOf(image)).toEqual(before);
+});
+
+async function streamOfOneFile() {
+  const image = scratchPath();
+  succeeds('mkfs', image, '--from', makeTree({ sent: noise(20 * MIB, 1) }));
+  succeeds('snapshot', 'create', image, 'sent');
+  const [volume, chunks] = [Volume.open(image), []];
+  await send(volume, 'sent', (data) => chunks.push(Buffer.from(data)));
+  volume.close();
+  return chunks;
+}
+
+test.each([
+  ['clean', (volume) => clean(volume, { all: true, protect: 0 })],
+  ['defrag', (volume) => defrag(volume)],
+  ['apply', (volume) => applyScript(volume, Buffer.from(`put ${scratchFile(noise(20 * MIB))} /put`))],
+  ['receive', async (volume) => receive(volume, Readable.from(await streamOfOneFile()), { force: true })],
+])('%s that loses a write blames the disk, and changes nothing', async (_, change) => {
+  const image = scratchPath();
+  succeeds('mkfs', image, '--size', '256M');
+  const { volume, loseWrite } = await withThread(image);
+  const scattered = noise(30 * MIB);
+  for (let at = 0; at < scattered.length; at += 16_384) scattered[at] ^= 1;
+  await volume.transact((transaction) => transaction.writeFile('/filler', scattered));
+  const before = stateOf(image);
+  const { device } = volume;
+  const write = device.write.bind(device);
+  const writing = vi.spyOn(device, 'write').mockImplementation((data, offset) => {
+    if (data.length < MIB) return write(data, offset);
+    writing.mockRestore();
+    loseWrite();
+  });
+  await expect(change(volume)).rejects.toMatchObject({
+    code: 'io',
+    message: expect.stringMatching(/cannot write/),
+  });
+  volume.close();
+  expect(stateOf(image)).toEqual(before);
+  succeeds('fsck', '-n', '--scrub', image);
 });
