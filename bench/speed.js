@@ -4,6 +4,17 @@ import { LFS, race, sh } from './measure.js';
 const WARM = 'tar -c tree | wc -c';
 const needVolume = () => sh(`[ -e volume.img ] || ${LFS} mkfs -q volume.img --from tree --size 4G`);
 
+function raceScrub(image, rounds) {
+  const { segments, cleanSegments } = JSON.parse(sh(`${LFS} info ${image} --json`));
+  return race({
+    // From the disk, as a scrub is: this drops the file from the page cache.
+    before: `dd if=${image} iflag=nocache count=0 status=none`,
+    ours: `${LFS} fsck -n --scrub ${image}`,
+    theirs: `dd if=${image} bs=8M count=${segments - cleanSegments} status=none`,
+    rounds,
+  });
+}
+
 export const jobs = {
   mkfs: {
     peer: 'mke2fs -d',
@@ -60,19 +71,16 @@ export const jobs = {
       return result;
     },
   },
-  scrub: {
+  scrub: { peer: 'dd', limit: 1.5, run: () => (needVolume(), raceScrub('volume.img', 9)) },
+  // With few files the check costs next to nothing, which leaves the speed of the scan.
+  'scrub-large': {
     peer: 'dd',
     limit: 1.5,
     run() {
-      needVolume();
-      const { segments, cleanSegments } = JSON.parse(sh(`${LFS} info volume.img --json`));
-      // From the disk, as a scrub is: this drops the file from the page cache.
-      const before = 'dd if=volume.img iflag=nocache count=0 status=none';
-      return race({
-        before,
-        ours: `${LFS} fsck -n --scrub volume.img`,
-        theirs: `dd if=volume.img bs=8M count=${segments - cleanSegments} status=none`,
-      });
+      sh(`mkdir large; head -c 8G <(yes) >large/file; ${LFS} mkfs -q large.img --from large; rm -r large`);
+      const result = raceScrub('large.img', 5);
+      sh('rm large.img');
+      return result;
     },
   },
   extract: {
