@@ -5,6 +5,7 @@ import type { CommitResult, Transaction } from '../lib/volume/transaction.js';
 import { Volume } from '../lib/volume/volume.js';
 import { jsonFlag, placementFlags } from './arguments.js';
 import { DONE, FAILED, USAGE } from './exit-status.js';
+import { watchingHeap } from './heap-watch.js';
 import { resolveImage } from './image.js';
 import { ClosedPipe, flushOutput, printJson } from './output.js';
 import { withProgress } from './progress.js';
@@ -130,7 +131,9 @@ export abstract class LfsCommand extends Command {
     setTimeout(limitOldGarbage, 1000).unref();
     for (const signal of STOP_SIGNALS) process.on(signal, stop);
     // The handlers stay: a signal that comes during the commit must not make a finished change look failed.
-    return withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress }));
+    return watchingHeap(controller, () =>
+      withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress })),
+    );
   }
 
   private closeVolumes(): void {

@@ -12,6 +12,7 @@ export type ErrorCode =
   | 'bad-input'
   | 'busy'
   | 'no-space'
+  | 'no-memory'
   | 'io'
   | 'cancelled';
 

@@ -84,7 +84,7 @@ async function checkFrom(
   };
 
   await begin('dat');
-  dat.run();
+  await dat.run(pacer);
   await begin('sufile');
   segments.load(maps);
   await begin('cpfile');
@@ -153,7 +153,7 @@ export async function check(
   pacer: Pacer,
   options: CheckOptions = {},
 ): Promise<Diagnosis> {
-  const checksums = options.scrub ? startScrub(foundation) : undefined;
+  const checksums = options.scrub ? await startScrub(foundation, pacer) : undefined;
   try {
     return await checkOrFallBack(foundation, pacer, options, checksums);
   } finally {

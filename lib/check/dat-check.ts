@@ -1,5 +1,6 @@
 // Pass 3: the DAT, against the summaries.
 import { isZero } from '../base/bytes.js';
+import type { Pacer } from '../base/pacer.js';
 import { DAT_INO } from '../format/inode.js';
 import { bitRun, testBit } from '../metadata/entry-pool.js';
 import { loadDat } from './dat-load.js';
@@ -17,25 +18,13 @@ export class DatCheck {
 
   constructor(private readonly evidence: Evidence) {}
 
-  run(): void {
-    loadDat(this.evidence);
+  async run(pacer: Pacer): Promise<void> {
+    await loadDat(this.evidence, pacer);
     const { table, findings } = this.evidence;
     const doubtful: number[] = [];
     for (const { first, end } of table.ranges()) {
-      const bitmap = table.bookkeeping.get(table.layout.bitmapKey(table.layout.groupOf(first)));
-      for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
-        const bit = pointer % table.layout.entriesPerGroup;
-        const isMarked = bitmap !== undefined && testBit(bitmap, bit);
-        const { address, end: death, count: alike } = table.stretch(pointer, end - pointer);
-        count = bitmap ? bitRun(bitmap, bit, isMarked, alike) : alike;
-        // A current entry that is marked free would be handed out twice.
-        if (!isMarked && (address === 0 || death !== Infinity)) continue;
-        for (let done = 0; done < count;) {
-          const accepted = address === 0 ? 0 : this.accept(pointer + done, address + done, count - done);
-          if (accepted === 0) doubtful.push(pointer + done);
-          done += Math.max(1, accepted);
-        }
-      }
+      this.acceptRange(first, end, doubtful);
+      if (pacer.due) await pacer.pause();
     }
     for (const pointer of doubtful) {
       if (!this.relocate(pointer, false) && !this.keep(pointer) && !this.relocate(pointer, true))
@@ -80,6 +69,25 @@ export class DatCheck {
     const { table, cno } = this.evidence;
     const { start, end } = table.stretch(pointer, 1);
     return start >= 1 && start <= cno && start <= end && (end === Infinity || end <= cno);
+  }
+
+  /** Entries that are in use, and that no summary agrees with, go into `doubtful`. */
+  private acceptRange(first: number, end: number, doubtful: number[]): void {
+    const { table } = this.evidence;
+    const bitmap = table.bookkeeping.get(table.layout.bitmapKey(table.layout.groupOf(first)));
+    for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
+      const bit = pointer % table.layout.entriesPerGroup;
+      const isMarked = bitmap !== undefined && testBit(bitmap, bit);
+      const { address, end: death, count: alike } = table.stretch(pointer, end - pointer);
+      count = bitmap ? bitRun(bitmap, bit, isMarked, alike) : alike;
+      // A current entry that is marked free would be handed out twice.
+      if (!isMarked && (address === 0 || death !== Infinity)) continue;
+      for (let done = 0; done < count;) {
+        const accepted = address === 0 ? 0 : this.accept(pointer + done, address + done, count - done);
+        if (accepted === 0) doubtful.push(pointer + done);
+        done += Math.max(1, accepted);
+      }
+    }
   }
 
   /** Takes as many of `limit` entries of a stretch as one summary agrees with, and returns how many that is. */

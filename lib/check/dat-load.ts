@@ -1,12 +1,13 @@
 // Reads the DAT by its B-tree, or where that is damaged, by the summaries.
 import { isZero } from '../base/bytes.js';
 import { orUndefined } from '../base/errors.js';
+import type { Pacer } from '../base/pacer.js';
 import { DAT_INO, Inode } from '../format/inode.js';
 import { decodeNode, decodeRoot, type MapNode } from '../format/map-node.js';
 import { testBit } from '../metadata/entry-pool.js';
 import { type Evidence, MAX_ENTRY } from './evidence.js';
 
-export function loadDat(evidence: Evidence): void {
+export async function loadDat(evidence: Evidence, pacer: Pacer): Promise<void> {
   const { table, index, findings, anchor, geometry, datNodes } = evidence;
   let fault: string | undefined;
   const keyLimit = table.layout.entryKey(MAX_ENTRY);
@@ -21,21 +22,27 @@ export function loadDat(evidence: Evidence): void {
       );
     return geometry.holds(address) && !index.logAround(address) && !isZero(evidence.read(address));
   };
-  const walk = (node: MapNode, high: number): void => {
-    node.pointers.forEach((address, at) => {
-      const [key, level] = [node.keys[at]!, node.level - 1];
-      const data =
-        key < high && key < keyLimit && isOurs(address, key, level) ? evidence.peek(address) : undefined;
-      const child = data && level > 0 ? orUndefined(() => decodeNode(data)) : undefined;
-      if (data && level === 0) return table.load(key, address, data);
-      if (child?.level !== level || child.keys[0] !== key)
-        return void (fault ??= `it has a bad pointer for key ${key}`);
-      datNodes.push(address);
-      walk(child, Math.min(high, node.keys[at + 1] ?? high));
-    });
+  /** Loads a block of data. Gives a node, for the walk to go on. */
+  const follow = (node: MapNode, at: number, high: number): MapNode | undefined => {
+    const [address, key, level] = [node.pointers[at]!, node.keys[at]!, node.level - 1];
+    const data =
+      key < high && key < keyLimit && isOurs(address, key, level) ? evidence.peek(address) : undefined;
+    if (data && level === 0) return void table.load(key, address, data);
+    const child = data && orUndefined(() => decodeNode(data));
+    if (child?.level !== level || child.keys[0] !== key)
+      return void (fault ??= `it has a bad pointer for key ${key}`);
+    datNodes.push(address);
+    return child;
+  };
+  const walk = async (node: MapNode, high: number): Promise<void> => {
+    if (pacer.due) await pacer.pause();
+    for (let at = 0; at < node.keys.length; at++) {
+      const child = follow(node, at, high);
+      if (child) await walk(child, Math.min(high, node.keys[at + 1] ?? high));
+    }
   };
   const root = orUndefined(() => decodeRoot(Inode.fields.map.get(anchor.superRoot.dat, 0)));
-  if (root) walk(root, Infinity);
+  if (root) await walk(root, Infinity);
   const lacksEntries = (): boolean =>
     [...table.bookkeeping].some(([key, bitmap]) => {
       const { kind, first, end } = table.layout.describe(key);

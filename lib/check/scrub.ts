@@ -29,31 +29,36 @@ function richSegments({ dat, geometry }: Metadata): Set<number> {
   return new Set([...counts].flatMap(([segment, count]) => (count >= RICH_BLOCKS ? segment : [])));
 }
 
-/** The logs that a sound volume would have, those that the other passes need first coming first. */
-function likelyLogs(index: SummaryIndex, superRoot: SuperRoot): Log[] {
-  const { reader, geometry } = index;
+/** Each segment in use with its count of written blocks, those that the other passes need first coming first. */
+function usedSegments({ reader, geometry }: SummaryIndex, superRoot: SuperRoot): [number, number][] {
   const metadata = new Metadata(reader.device, geometry, superRoot, 0);
   const rich = richSegments(metadata);
-  const segments = [...metadata.sufile.usedSegments()].sort(
-    (left, right) => Number(rich.has(right)) - Number(rich.has(left)),
-  );
-  const fetchSummary = (segment: number): void =>
-    reader.device.advise?.(
-      'fetch',
-      geometry.segmentStart(segment) * geometry.blockSize,
-      geometry.blocksPerSegment * SUMMARY_BYTES_PER_BLOCK,
-    );
-  segments.slice(0, FETCHED_AHEAD).forEach(fetchSummary);
-  return segments.flatMap((segment, at) => {
-    if (at + FETCHED_AHEAD < segments.length) fetchSummary(segments[at + FETCHED_AHEAD]!);
-    return index.writtenLogsOf(segment, metadata.sufile.usage(segment).blocks);
-  });
+  return [...metadata.sufile.usedSegments()]
+    .sort((left, right) => Number(rich.has(right)) - Number(rich.has(left)))
+    .map((segment) => [segment, metadata.sufile.usage(segment).blocks]);
+}
+
+/** The logs that a sound volume would have. */
+async function likelyLogs({ device, index, anchor }: Foundation, pacer: Pacer): Promise<Log[]> {
+  const { geometry } = index;
+  const segments = orUndefined(() => usedSegments(index, anchor.superRoot)) ?? [];
+  const logs: Log[] = [];
+  for (let at = 0, fetched = 0; at < segments.length; at++) {
+    for (; fetched < Math.min(segments.length, at + FETCHED_AHEAD); fetched++) {
+      const start = geometry.segmentStart(segments[fetched]![0]) * geometry.blockSize;
+      device.advise('fetch', start, geometry.blocksPerSegment * SUMMARY_BYTES_PER_BLOCK);
+    }
+    for (const log of index.writtenLogsOf(...segments[at]!)) logs.push(log);
+    if (pacer.due) await pacer.pause();
+  }
+  return logs;
 }
 
 /** Starts the scan, so that the other passes run meanwhile. They get their summaries before it takes up the disk. */
-export function startScrub({ device, index, anchor }: Foundation): ChecksumQueue {
+export async function startScrub(foundation: Foundation, pacer: Pacer): Promise<ChecksumQueue> {
+  const { device, index } = foundation;
   expectChecksums(device.size);
-  const logs = orUndefined(() => likelyLogs(index, anchor.superRoot)) ?? [];
+  const logs = await likelyLogs(foundation, pacer);
   // Rot is on the medium, not in the cache. And the host reads ahead far more slowly between cached pages.
   device.advise('drop', 0, Math.min(device.size, index.geometry.totalBytes));
   return new ChecksumQueue(index.reader, logs);

@@ -2,6 +2,7 @@
 import { execFileSync, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import fs from 'node:fs';
+import { json as readJson } from 'node:stream/consumers';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { LfsError, MemoryDevice, mkfs, openHostTree, readFile, sync, Volume } from '../../lib';
 import { reviseSuperblock } from '../../lib/format/superblock';
@@ -12,7 +13,7 @@ import { attachLoop } from '../support/loop';
 import { has, hasProgram } from '../support/needs';
 import { noise } from '../support/random';
 import { makeTree, writeAt } from '../support/sample-tree';
-import { scratchDirectory, scratchPath } from '../support/scratch';
+import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 import { Sufile } from '../../lib/metadata/sufile';
 
 function smallImage(size = '16M', image = scratchPath()) {
@@ -291,5 +292,41 @@ describe.skipIf(!has.tools)('partitions', () => {
     writeAt(image, 20 << 20, 'end');
     execFileSync('sfdisk', ['-q', image], { input: ',4M\n,\n' });
     expect(json('mkfs', image, '--offset', '1M').size).toBe(4 << 20);
+  });
+});
+
+describe('a heap that is nearly full', () => {
+  /** Starts `receive`, which waits for its input, with 95% of 128 MiB taken. */
+  function receiveWithBallast(image, afterwards) {
+    const ballast = scratchFile(`globalThis.ballast = [];
+      gc();
+      while (require('v8').getHeapStatistics().used_heap_size < 121 << 20) ballast.push(Array(32_768).fill(0));
+      ${afterwards}`);
+    const options = ['--max-old-space-size=128', '--expose-gc', '--require', ballast];
+    const child = spawn(process.execPath, [...options, LFS, 'receive', '-f', image, '--json']);
+    return { child, ended: Promise.all([readJson(child.stdout), once(child, 'exit')]) };
+  }
+
+  test('ends a change in good order, and says how to get more', async () => {
+    const image = smallImage();
+    const before = stateOf(image);
+    const [{ error }, [status]] = await receiveWithBallast(image, '').ended;
+    expect(status).toBe(1);
+    expect(error).toMatchObject({
+      code: 'no-memory',
+      hint: expect.stringContaining('--max-old-space-size=256'),
+    });
+    expect(stateOf(image)).toEqual(before);
+  });
+
+  test('of garbage is no obstacle', async () => {
+    const stream = succeeds('send', smallImage(), 'latest').bytes;
+    const { child, ended } = receiveWithBallast(
+      smallImage(),
+      'ballast = undefined; setTimeout(() => console.error(), 500);',
+    );
+    await once(child.stderr, 'data');
+    child.stdin.end(stream);
+    expect(await ended).toMatchObject([{ bytes: stream.length }, [0, null]]);
   });
 });
