@@ -4,7 +4,7 @@ import { IFILE_INO, Inode, ROOT_INO } from '../format/inode.js';
 import type { Checkpoint } from '../format/records.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
 import { bitsIn, type PoolLayout, testBit } from '../metadata/entry-pool.js';
-import type { Evidence } from './evidence.js';
+import { type Evidence, MAX_ENTRY } from './evidence.js';
 import { type Facts, isRecognisable } from './facts.js';
 import type { InodeCheck } from './inode-check.js';
 import { type InodeBlock, InodeTable } from './inode-table.js';
@@ -25,6 +25,8 @@ export class IfileCheck {
   readonly junk = new Set<number>();
   /** The bitmap and descriptor blocks, by key. */
   readonly bookkeeping = new Map<number, Buffer>();
+  /** Those that have any block. */
+  private readonly groups = new Set<number>();
 
   constructor(
     private readonly evidence: Evidence,
@@ -36,10 +38,10 @@ export class IfileCheck {
     this.inodes = new InodeTable(this.layout, evidence.geometry.firstIno, (ino) => this.find(ino)!);
     const isComplete = (blocks: Map<number, BlockSource>): boolean => {
       const { layout } = this;
-      const groups = this.loadBookkeeping(blocks);
+      this.loadBookkeeping(blocks);
       return (
         blocks.has(0) &&
-        groups.every((group) => blocks.has(layout.bitmapKey(group))) &&
+        [...this.groups].every((group) => blocks.has(layout.bitmapKey(group))) &&
         this.marked((bitmap) => bitsIn(bitmap, layout.entriesPerBlock)).every((ino) =>
           blocks.has(layout.entryKey(ino)),
         )
@@ -59,6 +61,21 @@ export class IfileCheck {
     const { layout } = this;
     const bitmap = this.bookkeeping.get(layout.bitmapKey(layout.groupOf(ino)));
     return bitmap && testBit(bitmap, ino % layout.entriesPerGroup);
+  }
+
+  /** Whether an ifile can have a block for it at all. */
+  canHold(ino: number): boolean {
+    return ino < MAX_ENTRY && this.layout.entryKey(ino) < this.maps.keyLimit;
+  }
+
+  /** A bitmap may be missing because it was destroyed, or because the number is nonsense and it never existed. */
+  mayBeInUse(ino: number): boolean {
+    const { layout, file } = this;
+    const { totalBytes, inodeSize } = this.evidence.geometry;
+    // The lowest free number is always taken, so none is higher than the count of inodes that would fit.
+    const mayBeLost = (): boolean =>
+      file.count === undefined ? ino < totalBytes / inodeSize : this.groups.has(layout.groupOf(ino));
+    return this.isMarked(ino) ?? mayBeLost();
   }
 
   slotOf(ino: number): Inode | undefined {
@@ -124,22 +141,19 @@ export class IfileCheck {
     });
   }
 
-  /** Returns the groups that `blocks` belong to. */
-  private loadBookkeeping(blocks: Map<number, BlockSource>): number[] {
+  private loadBookkeeping(blocks: Map<number, BlockSource>): void {
     const { layout } = this;
-    const groups: number[] = [];
     let [firstKey, lastKey] = [0, -1];
     blocks.forEach((source, key) => {
       if (key >= firstKey && key <= lastKey) return;
       const { kind, group } = layout.describe(key);
       if (kind !== 'entries') this.bookkeeping.set(key, this.maps.content(source));
-      groups.push(group);
+      this.groups.add(group);
       [firstKey, lastKey] = [
         layout.bitmapKey(group) + 1,
         layout.entryKey((group + 1) * layout.entriesPerGroup - 1),
       ];
     });
-    return groups;
   }
 
   private examineBlock(key: number, source: BlockSource): InodeBlock {

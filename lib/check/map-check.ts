@@ -57,7 +57,7 @@ function addRun(used: number[], pointer: number, count: number): void {
 export class MapCheck {
   /** Nodes that have passed, with all under them. Snapshots that share one need not look again. */
   private readonly verified = new Map<number, Subtree>();
-  private readonly keyLimit: number;
+  readonly keyLimit: number;
   /** With only one tree to check, that would be a waste of memory. */
   remembersNodes = true;
 

@@ -7,7 +7,7 @@ import type { Checkpoint } from '../format/records.js';
 import { NAMES_INO } from '../format/snapshot-names.js';
 import { correctBookkeeping } from './bookkeeping.js';
 import { EntryList } from './entry-list.js';
-import { type Evidence, MAX_ENTRY } from './evidence.js';
+import type { Evidence } from './evidence.js';
 import { blankInode, type Facts, newFacts, type Report } from './facts.js';
 import { type InodeBlocks, IfileCheck } from './ifile-check.js';
 import { InodeCheck } from './inode-check.js';
@@ -132,7 +132,7 @@ export class TreeCheck {
     const { check, ifile, inodes } = this;
     const known = inodes.get(ino);
     if (known && (known.type === type || known.names > 0 || !type)) return known;
-    if (ino >= MAX_ENTRY || (ino < this.evidence.geometry.firstIno && ino !== ROOT_INO)) return undefined;
+    if (!ifile.canHold(ino) || (ino < this.evidence.geometry.firstIno && ino !== ROOT_INO)) return undefined;
 
     const byContent = check.typeByContent(ino);
     // The entry and the mode disagree, and the blocks have the casting vote.
@@ -146,7 +146,7 @@ export class TreeCheck {
     if (slot && actual) {
       this.report('inode-field', ino, `inode ${ino} has the wrong mode`);
       facts = check.examine(ino, slot, actual);
-    } else if (actual && (byContent || ifile.isMarked(ino) !== false)) {
+    } else if (actual && (byContent || ifile.mayBeInUse(ino))) {
       facts = check.replace(ino, actual);
     }
     if (facts) inodes.add(facts);

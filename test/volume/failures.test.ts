@@ -296,13 +296,13 @@ describe.skipIf(!has.tools)('partitions', () => {
 });
 
 describe('a heap that is nearly full', () => {
-  /** Starts `receive`, which waits for its input, with 95% of 128 MiB taken. */
-  function receiveWithBallast(image, afterwards) {
-    const ballast = scratchFile(`globalThis.ballast = [];
-      gc();
-      while (require('v8').getHeapStatistics().used_heap_size < 121 << 20) ballast.push(Array(32_768).fill(0));
-      ${afterwards}`);
-    const options = ['--max-old-space-size=128', '--expose-gc', '--require', ballast];
+  const FILL = `globalThis.ballast = [];
+    gc();
+    while (require('v8').getHeapStatistics().used_heap_size < 121 << 20) ballast.push(Array(32_768).fill(0));`;
+
+  /** Starts `receive`, which waits for its input, in a heap of 128 MiB. */
+  function receiveAfter(image, script) {
+    const options = ['--max-old-space-size=128', '--expose-gc', '--require', scratchFile(script)];
     const child = spawn(process.execPath, [...options, LFS, 'receive', '-f', image, '--json']);
     return { child, ended: Promise.all([readJson(child.stdout), once(child, 'exit')]) };
   }
@@ -310,7 +310,7 @@ describe('a heap that is nearly full', () => {
   test('ends a change in good order, and says how to get more', async () => {
     const image = smallImage();
     const before = stateOf(image);
-    const [{ error }, [status]] = await receiveWithBallast(image, '').ended;
+    const [{ error }, [status]] = await receiveAfter(image, FILL).ended;
     expect(status).toBe(1);
     expect(error).toMatchObject({
       code: 'no-memory',
@@ -321,9 +321,14 @@ describe('a heap that is nearly full', () => {
 
   test('of garbage is no obstacle', async () => {
     const stream = succeeds('send', smallImage(), 'latest').bytes;
-    const { child, ended } = receiveWithBallast(
+    const { child, ended } = receiveAfter(
       smallImage(),
-      'ballast = undefined; setTimeout(() => console.error(), 500);',
+      `process.stdin.once('newListener', () => {
+        ${FILL}
+        gc();
+        ballast = undefined;
+        setTimeout(() => console.error(), 200);
+      });`,
     );
     await once(child.stderr, 'data');
     child.stdin.end(stream);

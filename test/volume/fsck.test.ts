@@ -1,6 +1,17 @@
 import fs from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
-import { fsck, LfsError, lookup, MemoryDevice, mkfs, readFile, receive, salvage, Volume } from '../../lib';
+import {
+  fsck,
+  LfsError,
+  lookup,
+  MemoryDevice,
+  mkfs,
+  openHostTree,
+  readFile,
+  receive,
+  salvage,
+  Volume,
+} from '../../lib';
 import { readBytes } from '../../lib/device/block-device';
 import { encodeDirectoryBlock, scanDirectoryBlock } from '../../lib/format/directory';
 import { reviseSuperblock } from '../../lib/format/superblock';
@@ -172,6 +183,30 @@ test('.. must be the second record, as the kernel takes it', async () => {
   expect(codes(await fsck(device, { repair: 'safe' }))).toEqual(['directory-structure']);
   expect(files(stateOf(device))).toEqual(files(healthy));
 });
+
+test.each([2 ** 13, 2 ** 32, 2 ** 45, 2 ** 47, 2 ** 60])(
+  'an entry whose inode number is %d too high is removed, and no inode is made up for it',
+  async (excess) => {
+    const device = overlay(new MemoryDevice(4 << 20));
+    await mkfs(device, {
+      blockSize: 1024,
+      blocksPerSegment: 32,
+      from: openHostTree(makeTree({ file: 'data' })),
+    });
+    const { blocks, geometry } = survey(device);
+    const { address, log } = blocks.findLast(({ kind }) => kind === 'directory block');
+    const block = readBytes(device, address * 1024, 1024);
+    const at = block.indexOf('file') - 12;
+    block.writeBigUInt64LE(block.readBigUInt64LE(at) + BigInt(excess), at);
+    device.write(block, address * 1024);
+    reseal(device, log, geometry);
+    expect(codes(await fsck(device, { repair: 'all' }))).toEqual(['entry-invalid', 'unreachable']);
+    expect((await fsck(device)).problems).toEqual([]);
+    const root = Volume.open(device).root();
+    expect(root.entries().map(({ name }) => name)).toEqual(['lost+found']);
+    expect(String(readFile(root, '/lost+found/#11'))).toBe('data');
+  },
+);
 
 test('the DAT of a long file is rebuilt from the summaries, whichever of its nodes is lost', async () => {
   const long = await volumeWithLongFile();
