@@ -9,6 +9,7 @@ import {
   onHost,
   reasonOf,
 } from '../base/errors.js';
+import { makeDirectories } from '../base/directories.js';
 import { type HostPath, hostPath, joinPath } from '../base/names.js';
 import { Birthrights } from './birthrights.js';
 import { EntryFailure, type FileSink, type Item, type TreeSink } from './copy.js';
@@ -65,7 +66,7 @@ export class HostSink implements TreeSink<HostDirectory> {
     return onHost(`make the directory ${path}`, () => {
       if (fs.statSync(hostPath(path), { throwIfNoEntry: false })?.isDirectory() === false)
         throw new LfsError('exists', `${path} is not a directory`, 'Name a directory to fill.');
-      fs.mkdirSync(hostPath(path), { recursive: true });
+      makeDirectories(path);
       fs.accessSync(hostPath(path), fs.constants.W_OK);
       const empty = fs.readdirSync(hostPath(path)).length === 0;
       const user = process.geteuid?.();

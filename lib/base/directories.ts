@@ -1,0 +1,29 @@
+import { existsSync, mkdirSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { hasErrno } from './errors.js';
+import { hostPath } from './names.js';
+
+/** False if it is there already. */
+function makeDirectory(path: string): boolean {
+  try {
+    mkdirSync(hostPath(path));
+    return true;
+  } catch (error) {
+    if (path !== '' && existsSync(hostPath(`${path}/.`))) return false;
+    throw error;
+  }
+}
+
+/**
+ * Like `mkdir -p`. Returns the topmost directory that it made. Node's own never ends where a parent exists but takes
+ * no entries, as in /proc or a directory that has been deleted.
+ */
+export function makeDirectories(path: string): string | undefined {
+  try {
+    return makeDirectory(path) ? path : undefined;
+  } catch (error) {
+    if (!hasErrno(error, 'ENOENT') || dirname(path) === path) throw error;
+  }
+  const above = makeDirectories(dirname(path));
+  return makeDirectory(path) ? (above ?? path) : above;
+}
