@@ -4,7 +4,7 @@ import { formatRanges, formatSize, plural } from '../lib/base/units.js';
 import type { BackupFault, BackupLoss, VerifyResult } from '../lib/backup/verify.js';
 import { DONE, PARTIAL } from './exit-status.js';
 import { warn } from './report.js';
-import { color, escapeName } from './text.js';
+import { color, escapeName, formatDate } from './text.js';
 
 /** More faults than this in one directory are counted, not listed. */
 const LISTED_PER_DIRECTORY = 10;
@@ -29,7 +29,8 @@ export function describeLoss({ generation, ranges, paths }: BackupLoss): string[
   ];
 }
 
-export function describeVerdict({ generations, bytesVerified, faults, lost }: VerifyResult): string[] {
+export function describeVerdict(result: VerifyResult): string[] {
+  const { generations, bytesVerified, faults, lost, forks, renumbered } = result;
   const byDirectory = new Map<string, BackupFault[]>();
   for (const fault of faults)
     if (!byDirectory.get(fault.directory)?.push(fault)) byDirectory.set(fault.directory, [fault]);
@@ -51,7 +52,9 @@ export function describeVerdict({ generations, bytesVerified, faults, lost }: Ve
   const left = faults.filter(({ repaired }) => !repaired);
   const state =
     left.length === 0 && lost.length === 0
-      ? 'all intact'
+      ? forks.length === 0
+        ? 'all intact'
+        : `intact, but ${plural(forks.length, 'number')} used twice`
       : `${plural(left.length, 'file')} missing or damaged`;
   const rebuilt = faults.length > left.length ? `, ${faults.length - left.length} rebuilt` : '';
   const advice = left.some(({ repairable }) => repairable)
@@ -61,6 +64,9 @@ export function describeVerdict({ generations, bytesVerified, faults, lost }: Ve
       ]
     : [];
   return [
+    ...renumbered.map(
+      ({ from, to, created }) => `Generation ${from} of ${formatDate(created)} is now generation ${to}.`,
+    ),
     ...lines,
     ...lost.flatMap(describeLoss),
     `${plural(generations, 'generation')}, ${formatSize(bytesVerified)} read${rebuilt}: ${state}.`,
@@ -68,6 +74,6 @@ export function describeVerdict({ generations, bytesVerified, faults, lost }: Ve
   ];
 }
 
-export function statusOfVerdict({ faults, lost }: VerifyResult): number {
-  return lost.length > 0 || faults.some(({ repaired }) => !repaired) ? PARTIAL : DONE;
+export function statusOfVerdict({ faults, lost, forks }: VerifyResult): number {
+  return lost.length + forks.length > 0 || faults.some(({ repaired }) => !repaired) ? PARTIAL : DONE;
 }

@@ -1,6 +1,7 @@
 import { listBackups } from '../../lib/backup/generations.js';
 import { formatSize } from '../../lib/base/units.js';
 import { directoriesArg } from '../../src/arguments.js';
+import { warnOfDirectories } from '../../src/backup-report.js';
 import { ImagelessCommand } from '../../src/command.js';
 import { reportSkipped } from '../../src/report.js';
 import { printTable } from '../../src/table.js';
@@ -16,6 +17,7 @@ export default class BackupList extends ImagelessCommand {
 
   protected async execute(): Promise<number> {
     const { argv } = await this.parse(BackupList);
+    warnOfDirectories(argv as string[]);
     const unreadable: number[] = [];
     const generations = listBackups(argv as string[], (generation) => unreadable.push(generation));
     this.present(generations, () =>

@@ -1,6 +1,7 @@
 import { pruneBackup } from '../../lib/backup/generations.js';
 import { formatSize, plural } from '../../lib/base/units.js';
 import { directoriesArg, dryRunFlag, keepFlags, policyFrom, quietFlag } from '../../src/arguments.js';
+import { warnOfDirectories } from '../../src/backup-report.js';
 import { ImagelessCommand } from '../../src/command.js';
 import { print } from '../../src/output.js';
 import { printTable } from '../../src/table.js';
@@ -9,7 +10,7 @@ import { color, formatDate } from '../../src/text.js';
 export default class BackupPrune extends ImagelessCommand {
   static override summary = 'Remove the generations that a policy does not keep.';
   static override description =
-    'The keep flags are those of lfs snapshot prune. It also removes what interrupted runs have left. Every directory of the set must be there.';
+    'The keep flags are those of lfs snapshot prune. It also removes what interrupted runs have left. Give every directory of the set: it refuses to work on fewer than the newest generation has.';
   static override examples = ['lfs backup prune /mnt/a/set /mnt/b/set --keep-daily 7 --keep-monthly 12'];
   static override strict = false;
   static override args = { dir: directoriesArg };
@@ -17,7 +18,9 @@ export default class BackupPrune extends ImagelessCommand {
 
   protected async execute(): Promise<void> {
     const { argv, flags } = await this.parse(BackupPrune);
-    const result = await pruneBackup(argv as string[], policyFrom(flags), { dryRun: flags['dry-run'] });
+    const policy = policyFrom(flags);
+    warnOfDirectories(argv as string[]);
+    const result = await pruneBackup(argv as string[], policy, { dryRun: flags['dry-run'] });
     this.present(result, () => {
       if (flags.quiet) return;
       const { kept, removed, bytesFreed } = result;

@@ -30,6 +30,10 @@ export class BackupDevice implements BlockDevice {
     );
   }
 
+  get setId(): string {
+    return this.manifest.set;
+  }
+
   read(into: Buffer, offset: number): void {
     checkRange(this, offset, into.length);
     const place = (data: Buffer, start: number): void => {

@@ -3,6 +3,7 @@ import { dirname, join, relative, resolve } from 'node:path';
 import { LfsError, orUndefined } from '../base/errors.js';
 import { hostIdentity } from '../tree/host-stat.js';
 import {
+  byAge,
   decodeManifest,
   type Manifest,
   MAX_DIRECTORIES,
@@ -16,10 +17,13 @@ import { complete, expand, fragmentSize } from './stripes.js';
 /** How many neighbours of a directory are looked at for the rest of its set. */
 const MAX_NEIGHBOURS = 1000;
 
+export const describeFork = (generation: number): string =>
+  `the directories were written to apart, and hold different generations with the number ${generation}`;
+
 /** Some directories, seen as one set. Fragments are known by their hashes, so it does not matter which holds what. */
 export class BackupSet {
   readonly stores: Store[];
-  private readonly manifests = new Map<number, Manifest | undefined>();
+  private readonly manifests = new Map<number, Manifest[]>();
 
   constructor(directories: readonly string[]) {
     this.stores = directories
@@ -88,14 +92,37 @@ export class BackupSet {
     );
   }
 
+  /** The different intact manifests that have this number, the last made coming last. */
+  versions(generation: number): Manifest[] {
+    let versions = this.manifests.get(generation);
+    if (versions) return versions;
+    const copies: Buffer[] = [];
+    versions = [];
+    for (const store of this.stores) {
+      const data = store.read(manifestName(generation));
+      if (!data || copies.some((copy) => copy.equals(data))) continue;
+      copies.push(data);
+      const manifest = manifestIn(store, generation, data);
+      if (manifest) versions.push(manifest);
+    }
+    versions.sort(byAge);
+    this.manifests.set(generation, versions);
+    return versions;
+  }
+
   /** Undefined if no directory has an intact copy. */
   find(generation: number): Manifest | undefined {
-    if (!this.manifests.has(generation)) {
-      let manifest: Manifest | undefined;
-      for (const store of this.stores) manifest ??= manifestIn(store, generation);
-      this.manifests.set(generation, manifest);
-    }
-    return this.manifests.get(generation);
+    return this.versions(generation).at(-1);
+  }
+
+  /** The numbers that stand for more than one generation. */
+  forks(): number[] {
+    return this.numbers().filter((generation) => this.versions(generation).length > 1);
+  }
+
+  /** After its manifests have changed. */
+  forget(): void {
+    this.manifests.clear();
   }
 
   /** By default the newest. An older one never stands in for it silently. */
@@ -136,18 +163,28 @@ export class BackupSet {
     return whole && expand(stripe, whole.slice(0, width), length);
   }
 
+  /** Directories that still hold part of the set, and are not among these. A whole copy of a set has none. */
+  leftOut(): Store[] {
+    const manifests = this.readable();
+    const { present } = this;
+    if (manifests.every(({ directories }) => directories.length <= present)) return [];
+    const given = new Set(this.stores.map(({ path }) => hostIdentity(path)));
+    return [...new Set(manifests.flatMap(({ directories }) => directories))]
+      .filter((path) => !given.has(hostIdentity(path)))
+      .flatMap((path) => orUndefined(() => new Store(path)) ?? [])
+      .filter((store) => orUndefined(() => newestIn(store))?.set === manifests[0]!.set);
+  }
+
   /** How these directories differ from those of the newest generation, since a typo looks like a lost disk. */
   remarks(): string[] {
     const newest = orUndefined(() => this.readable().at(-1));
-    const given = new Set(this.stores.map(({ path }) => hostIdentity(path)));
-    const leftOut = (newest?.directories ?? []).filter(
-      (path) => fs.existsSync(path) && !given.has(hostIdentity(path)),
-    );
+    const leftOut = orUndefined(() => this.leftOut()) ?? [];
     const isShort = this.present < (newest?.directories.length ?? 0);
     return [
       ...this.stores.filter(({ exists }) => isShort && !exists).map(({ path }) => `${path} does not exist`),
-      ...(isShort ? leftOut : []).map(
-        (path) => `${path} was one of the set's directories, but is not among those given`,
+      ...leftOut.map(({ path }) => `${path} was one of the set's directories, but is not among those given`),
+      ...(orUndefined(() => this.forks()) ?? []).map(
+        (generation) => `${describeFork(generation)}; \`lfs backup repair\` gives each a number of its own`,
       ),
     ];
   }
@@ -178,7 +215,7 @@ export class BackupSet {
       this.release();
       throw error;
     }
-    this.manifests.clear();
+    this.forget();
   }
 
   private release(): void {
@@ -195,8 +232,11 @@ export class BackupSet {
   }
 }
 
-export function manifestIn(store: Store, generation: number): Manifest | undefined {
-  const data = store.read(manifestName(generation));
+export function manifestIn(
+  store: Store,
+  generation: number,
+  data = store.read(manifestName(generation)),
+): Manifest | undefined {
   const manifest = data && decodeManifest(data, join(store.path, manifestName(generation)));
   return manifest?.generation === generation ? manifest : undefined;
 }

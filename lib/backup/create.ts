@@ -7,6 +7,7 @@ import { PRIMARY_OFFSET } from '../format/superblock.js';
 import { type Log, logEnd } from '../log/log-reader.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Volume } from '../volume/volume.js';
+import { BackupDevice } from './backup-device.js';
 import { BackupSet } from './backup-set.js';
 import {
   encodeManifest,
@@ -160,6 +161,12 @@ function headOf({ device, geometry, copy }: VolumeState): string {
   return head.toString('base64');
 }
 
+/** A directory that is left out this time may have gone further. */
+function nextNumber(set: BackupSet): number {
+  const taken = [...set.stores, ...set.leftOut()].flatMap((store) => store.generations());
+  return taken.reduce((highest, generation) => Math.max(highest, generation), 0) + 1;
+}
+
 /** Adds a generation to the set in `directories`, which are made if need be. A run that was cut short is resumed. */
 export async function createBackup(
   volume: Volume,
@@ -172,6 +179,12 @@ export async function createBackup(
       'invalid-argument',
       'parity needs at least two directories',
       'Give more, each on a disk of its own.',
+    );
+  if (volume.device instanceof BackupDevice && volume.device.setId === set.readable().at(-1)?.set)
+    throw new LfsError(
+      'invalid-argument',
+      'the volume to back up is itself a generation of this set',
+      'IMAGE comes first, and then the directories.',
     );
   const state = volume.recovered();
   const { superblock, geometry, metadata } = state;
@@ -204,7 +217,7 @@ export async function createBackup(
     const { label, snapshots } = volume.info();
     const manifest: Manifest = {
       set: previous?.set ?? globalThis.crypto.randomUUID(),
-      generation: (set.numbers().at(-1) ?? 0) + 1,
+      generation: nextNumber(set),
       created: Number(currentTimeNs() / NANOSECONDS),
       directories: set.stores.map(({ path }) => path),
       parity,

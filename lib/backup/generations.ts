@@ -1,7 +1,7 @@
 // Listing and pruning the generations of a set.
 import { LfsError } from '../base/errors.js';
 import { applyRetention, checkPolicy, type RetentionPolicy } from '../snapshot/retention.js';
-import { BackupSet } from './backup-set.js';
+import { BackupSet, describeFork } from './backup-set.js';
 import type { Manifest } from './manifest.js';
 import { fragmentName, manifestName } from './store.js';
 import { fragmentSize } from './stripes.js';
@@ -66,6 +66,9 @@ function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneB
       `Give more of the set's directories, or delete ${manifestName(unreadable)} from each.`,
     );
   }
+  const [fork] = set.forks();
+  if (fork !== undefined)
+    throw new LfsError('corrupt', describeFork(fork), 'Run `lfs backup repair` first, which keeps them all.');
   const manifests = set.readable();
   const verdicts = applyRetention(describe(manifests), policy);
   const chosen = (keep: boolean): PruneBackupResult['kept'] =>

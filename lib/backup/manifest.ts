@@ -47,6 +47,9 @@ export interface Manifest {
   pieces: Piece[];
 }
 
+export const byAge = (left: Manifest, right: Manifest): number =>
+  left.created - right.created || left.checkpoint - right.checkpoint;
+
 let crypto: typeof import('node:crypto') | undefined;
 
 export function sha256(data: Buffer | string): string {

@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { syncDirectoryOf, writeFully } from '../base/bytes.js';
+import { makeDirectories } from '../base/directories.js';
 import { hasErrno, hostError, LfsError, onHost } from '../base/errors.js';
 import { hasRawBytes } from '../base/names.js';
 import { tryLock } from '../device/exclusive.js';
@@ -26,7 +27,7 @@ export class Store {
         `the path ${path} is not UTF-8`,
         'Reach it through a symbolic link.',
       );
-    this.path = resolve(path);
+    this.path = onHost(`find ${path} from the current directory`, () => resolve(path));
   }
 
   get exists(): boolean {
@@ -73,9 +74,14 @@ export class Store {
   /** Makes the directory if need be, and keeps other writers out until `close`. */
   claim(): void {
     onHost(`use ${this.path}`, () => {
-      const topMade = fs.mkdirSync(this.path, { recursive: true }) ?? this.path;
-      for (const folder of [FRAGMENTS, GENERATIONS])
-        fs.mkdirSync(join(this.path, folder), { recursive: true });
+      if (fs.statSync(this.path, { throwIfNoEntry: false })?.isDirectory() === false)
+        throw new LfsError(
+          'exists',
+          `${this.path} is not a directory`,
+          'A backup set is kept in directories. Check the order of the arguments.',
+        );
+      const topMade = makeDirectories(this.path) ?? this.path;
+      for (const folder of [FRAGMENTS, GENERATIONS]) makeDirectories(join(this.path, folder));
       for (
         let made = join(this.path, FRAGMENTS);
         made.length >= topMade.length && made !== '/';

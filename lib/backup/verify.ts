@@ -3,6 +3,7 @@ import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { fsck } from '../check/fsck.js';
 import { BackupDevice } from './backup-device.js';
 import { BackupSet, manifestIn } from './backup-set.js';
+import { renumberForks, type Renumbering } from './forks.js';
 import { encodeManifest, type Manifest, type Piece } from './manifest.js';
 import { fragmentName, manifestName, type Store } from './store.js';
 import { complete, expand } from './stripes.js';
@@ -30,6 +31,10 @@ export interface VerifyResult {
   bytesVerified: number;
   faults: BackupFault[];
   lost: BackupLoss[];
+  /** Numbers that different directories have given to different generations. */
+  forks: number[];
+  /** How a repair has settled those. */
+  renumbered: Renumbering[];
 }
 
 /** Finding the files costs a full check of a generation, so it is done for only this many of the newest. */
@@ -109,11 +114,24 @@ function examineManifest(
 
 async function examineSet(set: BackupSet, options: TaskOptions, repairs: boolean): Promise<VerifyResult> {
   const pacer = new Pacer(options);
+  const renumbered = repairs ? renumberForks(set) : [];
   const numbers = set.numbers();
-  const result: VerifyResult = { generations: numbers.length, bytesVerified: 0, faults: [], lost: [] };
+  const all = numbers.flatMap((generation) =>
+    (set.find(generation) ? set.versions(generation) : [undefined]).map((manifest) => ({
+      generation,
+      manifest,
+    })),
+  );
+  const result: VerifyResult = {
+    generations: all.length,
+    bytesVerified: 0,
+    faults: [],
+    lost: [],
+    forks: set.forks(),
+    renumbered,
+  };
   const verdicts = new Map<string, boolean>();
-  for (const generation of numbers.toReversed()) {
-    const manifest = set.find(generation);
+  for (const { generation, manifest } of all.toReversed()) {
     const gone: Piece[] = [];
     for (const piece of manifest?.pieces ?? []) {
       const key = `${piece.stripe.id} ${piece.stripe.size} ${piece.length}`;

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import {
   clean,
   createBackup,
@@ -22,6 +22,7 @@ import {
 } from '../../lib';
 import { BackupSet } from '../../lib/backup/backup-set';
 import { encodeManifest } from '../../lib/backup/manifest';
+import { Store } from '../../lib/backup/store';
 import { audit } from '../support/audit';
 import { fails, hashFile, json, lfs, LFS, succeeds } from '../support/cli';
 import { saveDevice, stateOf } from '../support/crash';
@@ -29,7 +30,7 @@ import { volumeWithHistory } from '../support/history-volume';
 import { manifestOf, manifestOfDirectory, withVolume } from '../support/manifest';
 import { noise, seededRandom } from '../support/random';
 import { makeTree } from '../support/sample-tree';
-import { scratchDirectory, scratchPath } from '../support/scratch';
+import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 
 const INTACT = { faults: [], lost: [] };
 
@@ -99,6 +100,82 @@ test('nor can one that a command is reading as its IMAGE', async () => {
   cat.stdout.resume();
   expect(await once(cat, 'exit')).toEqual([0, null]);
   expect(json('backup', 'prune', directory, '--keep-last', 1).removed).toHaveLength(1);
+});
+
+describe('directories that are written to apart', () => {
+  /** Generation 1 in all three, then one in the last two alone, and one in the first alone. */
+  async function apart(hides) {
+    const device = await volumeWithHistory();
+    const volume = Volume.open(device, { writable: true });
+    const home = scratchDirectory();
+    const directories = ['c', 'a', 'b'].map((name) => join(home, name));
+    const [states, numbers] = [[], []];
+    for (const given of [directories, directories.slice(1), directories.slice(0, 1)]) {
+      const hidden = directories.filter((path) => hides && !given.includes(path));
+      await volume.transact((transaction) => transaction.writeFile('/new', noise(70_000, states.length)));
+      for (const path of hidden) fs.renameSync(path, `${path}.away`);
+      numbers.push((await createBackup(volume, given, { parity: given.length > 1 })).generation);
+      for (const path of hidden) fs.renameSync(`${path}.away`, path);
+      states.push(stateOf(device));
+    }
+    return { directories, states, numbers };
+  }
+
+  test('use no number twice while the others are in reach, and prune names those', async () => {
+    const { directories, states, numbers } = await apart(false);
+    expect(numbers).toEqual([1, 2, 3]);
+    await expectRestores(directories, states);
+    expect(succeeds('backup', 'prune', directories[0], '--keep-last', 9).stderr).toMatch(/\/a was one of/);
+  });
+
+  test('are reported and not pruned until a repair has given each generation its own number', async () => {
+    const { directories, states, numbers } = await apart(true);
+    expect(numbers).toEqual([1, 2, 2]);
+    expect(stateOf(openBackup(directories))).toEqual(states[2]);
+    fails(3, /different generations with the number 2/, 'backup', 'verify', ...directories);
+    await expect(pruneBackup(directories, { last: 9 })).rejects.toThrow(/different generations/);
+
+    expect(json('backup', 'repair', ...directories).renumbered).toMatchObject([
+      { from: 2, to: 3 },
+      { from: 2, to: 4 },
+    ]);
+    expect((await pruneBackup(directories, { last: 2 })).removed).toMatchObject([{ generation: 1 }]);
+    await expectRestores(directories, states.slice(1), 3);
+    expect(await verifyBackup(directories)).toMatchObject({ generations: 2, forks: [], ...INTACT });
+  });
+
+  test('lose no generation wherever that repair is cut short', async () => {
+    const { directories: original, states } = await apart(true);
+    for (let steps = 0, isCut = true; isCut; steps++) {
+      const directories = original.map(() => scratchPath());
+      original.forEach((path, index) => fs.cpSync(path, directories[index], { recursive: true }));
+      let taken = 0;
+      const spies = ['put', 'remove'].map((name) => {
+        const real = Store.prototype[name];
+        return vi.spyOn(Store.prototype, name).mockImplementation(function (...args) {
+          if (taken++ === steps) throw new LfsError('io', 'cut');
+          return real.apply(this, args);
+        });
+      });
+      isCut = await repairBackup(directories).then(() => false, Boolean);
+      for (const spy of spies) spy.mockRestore();
+      expect(stateOf(openBackup(directories))).toEqual(states[2]);
+      expect(await repairBackup(directories)).toMatchObject({ forks: [], lost: [] });
+      const kept = listBackups(directories).map(({ generation }) =>
+        stateOf(openBackup(directories, { generation })),
+      );
+      expect(kept).toEqual(expect.arrayContaining(states));
+      expect(kept.at(-1)).toEqual(states[2]);
+    }
+  });
+});
+
+test('with IMAGE forgotten, a set is not backed up into itself', async () => {
+  const { directories } = await threeGenerations();
+  fails(2, /itself a generation of this set[^]*IMAGE comes first/, 'backup', 'create', ...directories);
+  expect(listBackups(directories)).toHaveLength(3);
+  succeeds('backup', 'create', directories[0], scratchPath());
+  fails(1, /is not a directory[^]*order/, 'backup', 'create', directories[0], scratchFile('image'));
 });
 
 test('a generation stores only what is new, and each one restores', async () => {
