@@ -7,7 +7,7 @@ import { FileDevice } from '../lib/device/file-device.js';
 import { isTakenOver, holdsVolume } from '../lib/volume/locate.js';
 import { generationFlag, imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
-import { print } from '../src/output.js';
+import { print, write } from '../src/output.js';
 import { usageError } from '../src/report.js';
 import { printTable } from '../src/table.js';
 import { color } from '../src/text.js';
@@ -68,7 +68,10 @@ export default class Df extends LfsCommand {
   static override flags = {
     generation: generationFlag,
     map: Flags.boolean({ summary: 'Also draw the segments, and a histogram of how full they are.' }),
-    html: Flags.string({ helpValue: 'FILE', summary: 'Write all of that as one self-contained page.' }),
+    html: Flags.string({
+      helpValue: 'FILE',
+      summary: 'Write all of that as one self-contained page; - is stdout.',
+    }),
   };
 
   protected async execute(): Promise<void> {
@@ -76,11 +79,13 @@ export default class Df extends LfsCommand {
     const volume = this.openVolume(args.image, flags);
     const usage = spaceUsage(volume);
     const { html } = flags;
+    const page = (): string => usagePage(usage, volume.info().label || args.image);
+    if (html === '-' && flags.json)
+      throw usageError('the page and the JSON cannot both go to stdout', 'Leave out --json.');
+    if (html === '-') return write(page());
     if (html !== undefined) {
       checkIsNoImage(html);
-      onHost(`write ${html}`, () =>
-        fs.writeFileSync(html, usagePage(usage, volume.info().label || args.image)),
-      );
+      onHost(`write ${html}`, () => fs.writeFileSync(html, page()));
     }
     this.present(usage, () => {
       const numbers = (bytes: number): string[] => [formatSize(bytes), percent(bytes, usage.size)];

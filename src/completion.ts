@@ -48,7 +48,14 @@ function bash(entries: Entry[]): string {
   ];
   return `_lfs() {
   local current=\${COMP_WORDS[COMP_CWORD]} before= offers= index
-  for ((index = 1; index < COMP_CWORD; index++)); do before+=" \${COMP_WORDS[index]}"; done
+  for ((index = 1; index < COMP_CWORD; index++)); do
+    [[ \${COMP_WORDS[index]} = '=' ]] || before+=" \${COMP_WORDS[index]}"
+  done
+  # Of --flag=value, bash makes three words and zsh one.
+  case $current in
+    '=') current= ;;
+    --*=*) before+=" \${current%%=*}" current=\${current#*=} ;;
+  esac
   case "$before :$current" in
 ${branches.join('\n')}
   esac
@@ -80,10 +87,14 @@ function fish(entries: Entry[]): string {
   ].join('\n');
 }
 
+/** Makes zsh match only what follows the equals sign, as bash does. */
+const ZSH_AFTER_EQUALS = `_lfs_zsh() { compset -P 1 '--*='; _bash_complete -o default -F _lfs; }
+compdef _lfs_zsh lfs`;
+
 const WRITERS = {
   bash,
   zsh: (entries: Entry[]): string =>
-    `whence compdef >/dev/null || { autoload -U compinit && compinit; }\nautoload -U +X bashcompinit && bashcompinit\n${bash(entries)}`,
+    `whence compdef >/dev/null || { autoload -U compinit && compinit; }\nautoload -U +X bashcompinit && bashcompinit\n${bash(entries)}\n${ZSH_AFTER_EQUALS}`,
   fish,
 };
 

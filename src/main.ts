@@ -1,5 +1,6 @@
 import { type Command, run } from '@oclif/core';
 import { readFileSync } from 'node:fs';
+import { hasErrno, hostError } from '../lib/base/errors.js';
 import { decodeName } from '../lib/base/names.js';
 import { loadConfig } from './config.js';
 import { FAILED, USAGE } from './exit-status.js';
@@ -24,7 +25,11 @@ type CommandLoaders = Record<string, () => Promise<{ default: typeof Command }>>
 /** Help, the version, and whatever is not a command. */
 async function runWithoutCommand(words: string[]): Promise<void> {
   const config = await loadConfig();
-  process.stdout.on('error', () => {});
+  process.stdout.on('error', (error) => {
+    if (hasErrno(error, 'EPIPE', 'ECONNRESET') || process.exitCode) return;
+    printFailure(describeFailure(hostError(error, 'write the output'), 'lfs'));
+    process.exitCode = FAILED;
+  });
   try {
     await run(words, config);
   } catch (error) {

@@ -52,6 +52,7 @@ export async function askToRepair(problems: Problem[], verbose: boolean): Promis
   );
   if (harmless > 0)
     questions.unshift(`Make the ${plural(harmless, 'fix that loses', 'fixes that lose')} nothing?`);
+  if (questions.length > 1) print('The repair is made only if every answer is yes.');
   if (await confirmAll(questions)) return true;
   print('The fixes build on each other, so none was made.');
   return false;

@@ -114,10 +114,11 @@ function givenSize(target: MkfsTarget, options: MkfsOptions): number | undefined
     );
   }
   // The kernel sees a device in whole sectors.
-  return size && size - (size % 512);
+  return size && size - (size < 512 ? 0 : size % 512);
 }
 
-function checkFits(size: number, demand: Demand, sizing: SizingOptions): void {
+/** `origin` says where the size came from, if the user did not give it. */
+function checkFits(size: number, demand: Demand, sizing: SizingOptions, origin: string): void {
   const least = sizeThatFits(size, demand, sizing);
   if (least === size) return;
   const unit = least < 16 * MIB ? 64 * KIB : MIB;
@@ -128,7 +129,7 @@ function checkFits(size: number, demand: Demand, sizing: SizingOptions): void {
   throw new LfsError(
     'no-space',
     `${what} does not fit in ${formatSize(size)}: it needs ${formatSize(enough - size)} more`,
-    `Nothing was written. Use at least --size ${unit === MIB ? `${enough / MIB}M` : `${enough / KIB}K`}.`,
+    `Nothing was written. ${origin}Use at least --size ${unit === MIB ? `${enough / MIB}M` : `${enough / KIB}K`}.`,
   );
 }
 
@@ -184,7 +185,8 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
       ? await survey(source.root, sizing.blockSize, pacer, sameFileAs(image))
       : EMPTY_DEMAND;
     const size = wanted ?? chooseSize(demand, sizing);
-    checkFits(size, demand, sizing);
+    const isOwnSize = options.size === undefined && target.isResizable;
+    checkFits(size, demand, sizing, isOwnSize ? `${target.name} exists, so its own size was taken. ` : '');
     if (options.checkDevice) await target.checkReadable(size, pacer);
 
     const readOnlyFeatures = options.blockCount ? FEATURE_BLOCK_COUNT : 0n;

@@ -31,3 +31,12 @@ test.each(has.tools ? Object.keys(ASK) : ['bash'])('%s completes commands, flags
     expect(offered.sort(), `${line}: ${stderr}`).toEqual(expected);
   }
 });
+
+test.each([
+  ['lfs simulate --workload = z', 'zipf'],
+  ['lfs simulate --workload =', 'uniform'],
+  ['lfs simulate --workload=z', 'zipf'],
+])('a choice is completed after an equals sign, however the shell splits %s', (line, expected) => {
+  const script = scratchFile(succeeds('completion', 'bash').stdout);
+  expect(shell(ASK.bash(script, line)).stdout.split('\n')).toContain(expected);
+});

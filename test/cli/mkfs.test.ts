@@ -110,6 +110,7 @@ describe('what is already there', () => {
     fails(1, /already holds an LFS volume[^]*-f/, 'mkfs', image);
     fails(1, /no such file/, 'mkfs', image, '-f', '--from', '/no/such/source');
     fails(1, /does not fit in 2 MiB: it needs [\d.]+ MiB more/, 'mkfs', image, '-f', '--from', source);
+    fails(1, /fit in 9 B[^]*exists, so its own size/, 'mkfs', scratchFile('nine long'), '--from', source);
     fails(2, /both the source and the image/, 'mkfs', image, '-f', '--from', image);
     expect(hashFile(image)).toBe(before);
   });

@@ -1,12 +1,12 @@
 // The slips of someone who has not read the manual. Each must name its cause and the next step.
 import fs from 'node:fs';
 import { gzipSync } from 'node:zlib';
-import { beforeAll, describe, expect, test } from 'vitest';
+import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { fails, hashFile, json, lfs, LFS, shell, succeeds } from '../support/cli';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
 import { makeTree } from '../support/sample-tree';
-import { scratchFile, scratchPath } from '../support/scratch';
+import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 
 const [image, tree] = [scratchPath(), makeTree({ file: noise(30_000) })];
 beforeAll(() => void succeeds('mkfs', image, '--from', tree, '--size', '8M'));
@@ -73,5 +73,30 @@ describe.skipIf(!has.tools)('on a terminal', () => {
       stdout: expect.stringMatching(/Simulating[^]*interrupted/),
     });
     expect(stdout.lastIndexOf('\x1b[?25h')).toBeGreaterThan(stdout.lastIndexOf('\x1b[?25l'));
+  });
+});
+
+test.each([['extract'], ['salvage'], ['backup', 'create']])(
+  '%s ends at once where a parent directory exists but takes no entries',
+  (...command) => {
+    const gone = scratchDirectory();
+    const held = fs.openSync(gone, 'r');
+    onTestFinished(() => fs.closeSync(held));
+    fs.rmdirSync(gone);
+    const destination = `/proc/${process.pid}/fd/${held}/a/b`;
+    fails(1, /cannot .*a\/b: no such file/, ...command, image, destination, {
+      timeout: 60_000,
+      killSignal: 'SIGKILL',
+    });
+  },
+);
+
+test('df --html - writes the page to stdout, and help that cannot be written is a failure', () => {
+  expect(succeeds('df', image, '--html', '-', { cwd: scratchDirectory() }).stdout).toMatch(
+    /^<!doctype html>/i,
+  );
+  expect(shell('ulimit -f 0; trap "" XFSZ; lfs --help >"$1"', scratchPath())).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining('cannot write the output'),
   });
 });
