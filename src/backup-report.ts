@@ -54,7 +54,7 @@ export function describeVerdict(result: VerifyResult): string[] {
     left.length === 0 && lost.length === 0
       ? forks.length === 0
         ? 'all intact'
-        : `intact, but ${plural(forks.length, 'number')} used twice`
+        : `intact, but ${plural(forks.length, 'number')} used twice or out of order`
       : `${plural(left.length, 'file')} missing or damaged`;
   const rebuilt = faults.length > left.length ? `, ${faults.length - left.length} rebuilt` : '';
   const advice = left.some(({ repairable }) => repairable)
@@ -71,6 +71,9 @@ export function describeVerdict(result: VerifyResult): string[] {
     ...lost.flatMap(describeLoss),
     `${plural(generations, 'generation')}, ${formatSize(bytesVerified)} read${rebuilt}: ${state}.`,
     ...advice,
+    ...(forks.length > 0 && lost.some(({ generation, ranges }) => !ranges && generation >= forks[0]!)
+      ? ['A repair numbers them afresh only once the damaged manifests have been deleted.']
+      : []),
   ];
 }
 

@@ -4,13 +4,20 @@ import { runInNewContext } from 'node:vm';
 import { LfsError, UNCHANGED } from '../lib/base/errors.js';
 import { formatSize, MIB } from '../lib/base/units.js';
 
-/** The part of V8's limit that is set aside for new objects. */
+/** The part of V8's limit that is usually set aside for new objects. */
 const YOUNG_BYTES = 48 * MIB;
 /** Garbage counts until it is collected. The gap between the two keeps those collections rare. */
 const [SUSPECT_SHARE, FULL_SHARE] = [0.92, 0.87];
 const INTERVAL_MS = 40;
 
-const limit = (): number => getHeapStatistics().heap_size_limit - YOUNG_BYTES;
+/** V8 tells only the sum of its limits. */
+function limit(): number {
+  const options = [process.env.NODE_OPTIONS, ...process.execArgv].join(' ');
+  const given = Number([...options.matchAll(/--max.old.space.size=(\d+)/g)].at(-1)?.[1]) * MIB;
+  const sum = getHeapStatistics().heap_size_limit;
+  return given || Math.max(sum - YOUNG_BYTES, 0.85 * sum);
+}
+
 const usedShare = (): number => getHeapStatistics().used_heap_size / limit();
 
 function isFull(): boolean {

@@ -5,7 +5,7 @@ import { VerdictCommand } from '../../src/verdict-command.js';
 export default class BackupRepair extends VerdictCommand {
   static override summary = 'Rebuild the missing or damaged files of a backup set from its parity.';
   static override description =
-    'Give an empty or new directory in place of one that is lost. Different generations that have one number get new ones. The exit status is 3 if anything is left that cannot be rebuilt.';
+    'Give an empty or new directory in place of one that is lost. Generations whose numbers clash get new ones. The exit status is 3 if anything is left that cannot be rebuilt.';
   static override examples = ['lfs backup repair /mnt/a/set /mnt/b/set /mnt/new/set'];
   static override strict = false;
   static override args = { dir: directoriesArg };

@@ -5,6 +5,7 @@ import { hostIdentity } from '../tree/host-stat.js';
 import {
   byAge,
   decodeManifest,
+  inOrderMade,
   type Manifest,
   MAX_DIRECTORIES,
   type Piece,
@@ -18,7 +19,7 @@ import { complete, expand, fragmentSize } from './stripes.js';
 const MAX_NEIGHBOURS = 1000;
 
 export const describeFork = (generation: number): string =>
-  `the directories were written to apart, and hold different generations with the number ${generation}`;
+  `the directories were written to apart, so the number ${generation} is used twice or is out of order`;
 
 /** Some directories, seen as one set. Fragments are known by their hashes, so it does not matter which holds what. */
 export class BackupSet {
@@ -115,9 +116,17 @@ export class BackupSet {
     return this.versions(generation).at(-1);
   }
 
-  /** The numbers that stand for more than one generation. */
+  /** The numbers that stand for more than one generation, or for one that is later than a higher number's. */
   forks(): number[] {
-    return this.numbers().filter((generation) => this.versions(generation).length > 1);
+    const forks = new Set<number>();
+    let lowestLater = Infinity;
+    for (const { generation } of inOrderMade(
+      this.numbers().flatMap((number) => this.versions(number)),
+    ).toReversed()) {
+      if (generation >= lowestLater) forks.add(lowestLater);
+      lowestLater = Math.min(lowestLater, generation);
+    }
+    return [...forks].sort((left, right) => left - right);
   }
 
   /** After its manifests have changed. */
@@ -126,9 +135,15 @@ export class BackupSet {
   }
 
   /** By default the newest. An older one never stands in for it silently. */
-  get(generation = this.numbers().at(-1)!): Manifest {
+  get(wanted?: number): Manifest {
+    const generation = wanted ?? this.numbers().at(-1)!;
     const manifest = this.find(generation);
-    if (manifest) return manifest;
+    if (manifest && wanted !== undefined) return manifest;
+    // A directory that was written to apart may have a later one under a lower number.
+    const tips = new Set(
+      this.stores.map((store) => store.generations().reduce((left, right) => Math.max(left, right), 0)),
+    );
+    if (manifest) return inOrderMade([...tips].flatMap((tip) => this.versions(tip))).at(-1)!;
     const hint = '`lfs backup list` shows the others, and --generation chooses one.';
     if (!this.numbers().includes(generation))
       throw new LfsError('not-found', `the set has no generation ${generation}`, hint);
@@ -184,7 +199,7 @@ export class BackupSet {
       ...this.stores.filter(({ exists }) => isShort && !exists).map(({ path }) => `${path} does not exist`),
       ...leftOut.map(({ path }) => `${path} was one of the set's directories, but is not among those given`),
       ...(orUndefined(() => this.forks()) ?? []).map(
-        (generation) => `${describeFork(generation)}; \`lfs backup repair\` gives each a number of its own`,
+        (generation) => `${describeFork(generation)}; \`lfs backup repair\` numbers the generations afresh`,
       ),
     ];
   }

@@ -1,6 +1,6 @@
-// Directories that were written to apart can hold different generations under one number.
+// Directories that were written to apart can hold different generations under one number, or a later one under a lower.
 import type { BackupSet } from './backup-set.js';
-import { byAge, encodeManifest, type Manifest, sha256 } from './manifest.js';
+import { encodeManifest, inOrderMade, type Manifest, sha256 } from './manifest.js';
 import { manifestName } from './store.js';
 
 export interface Renumbering {
@@ -17,24 +17,28 @@ export function renumberForks(set: BackupSet): Renumbering[] {
   const [first] = set.forks();
   if (first === undefined) return [];
   const numbers = set.numbers().filter((generation) => generation >= first);
-  // One with no intact manifest keeps its number, and so goes on being reported.
-  const old = numbers.filter((generation) => set.find(generation));
+  // An older generation would pass one with no intact manifest, and stand in for it.
+  if (!numbers.every((generation) => set.find(generation))) return [];
+  for (const store of set.stores) store.excludeReaders();
+  // Any one of them is to lead a reader to all the others.
+  const directories = set.stores.map(({ path }) => path);
   const distinct = new Map<string, Manifest>();
-  for (const manifest of old.flatMap((generation) => set.versions(generation))) {
-    const content = sha256(encodeManifest({ ...manifest, generation: 0 }));
+  for (const manifest of numbers.flatMap((generation) => set.versions(generation))) {
+    const content = sha256(encodeManifest({ ...manifest, generation: 0, directories }));
     if (!distinct.has(content)) distinct.set(content, manifest);
   }
-  const moves = [...distinct.values()]
-    .sort(byAge)
-    .map((manifest, index) => ({ manifest, to: numbers.at(-1)! + 1 + index }));
+  const moves = inOrderMade([...distinct.values()]).map((manifest, index) => ({
+    manifest,
+    to: numbers.at(-1)! + 1 + index,
+  }));
   // The newest first, or an interruption would leave an older one with the highest number.
   for (const { manifest, to } of moves.toReversed()) {
-    const data = encodeManifest({ ...manifest, generation: to });
+    const data = encodeManifest({ ...manifest, generation: to, directories });
     for (const store of set.stores) store.put(manifestName(to), data);
   }
   set.sync();
   // While the first fork is there, another run finishes the job.
-  for (const generation of old.toReversed()) {
+  for (const generation of numbers.toReversed()) {
     for (const store of set.stores) store.remove(manifestName(generation));
     set.sync();
   }

@@ -2,7 +2,7 @@
 import { LfsError } from '../base/errors.js';
 import { applyRetention, checkPolicy, type RetentionPolicy } from '../snapshot/retention.js';
 import { BackupSet, describeFork } from './backup-set.js';
-import type { Manifest } from './manifest.js';
+import { encodeManifest, type Manifest } from './manifest.js';
 import { fragmentName, manifestName } from './store.js';
 import { fragmentSize } from './stripes.js';
 
@@ -78,6 +78,14 @@ function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneB
   for (const { pieces } of manifests.filter((_, index) => verdicts[index]!.keep)) {
     for (const { stripe } of pieces)
       stripe.members.forEach((_, index) => needed.add(fragmentName(stripe, index)));
+  }
+  const newest = manifests.findLast((_, index) => verdicts[index]!.keep);
+  const kept = new Set(result.kept.map(({ generation }) => generation));
+  // A directory that was left with no manifest would no longer know its set.
+  for (const store of set.stores) {
+    const own = store.generations();
+    if (!dryRun && newest && own.length > 0 && !own.some((generation) => kept.has(generation)))
+      store.put(manifestName(newest.generation), encodeManifest(newest));
   }
   // Manifests first, so that an interruption leaves spare fragments and never a generation without its own.
   for (const isManifests of [true, false]) {

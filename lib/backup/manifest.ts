@@ -50,6 +50,23 @@ export interface Manifest {
 export const byAge = (left: Manifest, right: Manifest): number =>
   left.created - right.created || left.checkpoint - right.checkpoint;
 
+/**
+ * In the order in which they were made. That is by number, unless both the date and the checkpoint say otherwise: a
+ * clock can be wrong, and a volume can be restored to an earlier state.
+ */
+export function inOrderMade(manifests: Manifest[]): Manifest[] {
+  const ordered: Manifest[] = [];
+  for (const next of manifests.toSorted(
+    (left, right) => left.generation - right.generation || byAge(left, right),
+  )) {
+    const at = ordered.findLastIndex(
+      ({ created, checkpoint }) => created <= next.created || checkpoint <= next.checkpoint,
+    );
+    ordered.splice(at + 1, 0, next);
+  }
+  return ordered;
+}
+
 let crypto: typeof import('node:crypto') | undefined;
 
 export function sha256(data: Buffer | string): string {

@@ -31,7 +31,7 @@ export interface VerifyResult {
   bytesVerified: number;
   faults: BackupFault[];
   lost: BackupLoss[];
-  /** Numbers that different directories have given to different generations. */
+  /** Numbers that different directories have given to different generations, or out of order. */
   forks: number[];
   /** How a repair has settled those. */
   renumbered: Renumbering[];

@@ -1,4 +1,4 @@
-import { existsSync, mkdirSync } from 'node:fs';
+import { existsSync, mkdirSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { hasErrno } from './errors.js';
 import { hostPath } from './names.js';
@@ -10,6 +10,8 @@ function makeDirectory(path: string): boolean {
     return true;
   } catch (error) {
     if (path !== '' && existsSync(hostPath(`${path}/.`))) return false;
+    // A link to nowhere, such as to a disk that is not mounted, is not there rather than in the way.
+    if (hasErrno(error, 'EEXIST')) statSync(hostPath(path));
     throw error;
   }
 }

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { describe, expect, test, vi } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import {
   clean,
   createBackup,
@@ -103,23 +103,55 @@ test('nor can one that a command is reading as its IMAGE', async () => {
 });
 
 describe('directories that are written to apart', () => {
-  /** Generation 1 in all three, then one in the last two alone, and one in the first alone. */
-  async function apart(hides) {
+  /**
+   * Each step names the directories that get a generation, a day after the last unless it ends in `-`. With a `!` they are
+   * then pruned to that one.
+   */
+  async function apart(hides, steps = ['cab', 'ab', 'c']) {
     const device = await volumeWithHistory();
     const volume = Volume.open(device, { writable: true });
     const home = scratchDirectory();
-    const directories = ['c', 'a', 'b'].map((name) => join(home, name));
+    const directories = [...steps[0]].map((name) => join(home, name));
     const [states, numbers] = [[], []];
-    for (const given of [directories, directories.slice(1), directories.slice(0, 1)]) {
+    onTestFinished(() => vi.unstubAllEnvs());
+    for (const step of steps) {
+      const given = directories.filter((path) => step.includes(path.at(-1)));
       const hidden = directories.filter((path) => hides && !given.includes(path));
+      vi.stubEnv('SOURCE_DATE_EPOCH', `${2e9 + (step.endsWith('-') ? -1 : states.length) * 86_400}`);
       await volume.transact((transaction) => transaction.writeFile('/new', noise(70_000, states.length)));
       for (const path of hidden) fs.renameSync(path, `${path}.away`);
       numbers.push((await createBackup(volume, given, { parity: given.length > 1 })).generation);
+      if (step.endsWith('!')) await pruneBackup(given, { last: 1 });
       for (const path of hidden) fs.renameSync(`${path}.away`, path);
       states.push(stateOf(device));
     }
-    return { directories, states, numbers };
+    return { volume, directories, states, numbers };
   }
+
+  test.each(['ab a b', 'ab a a b', 'ab a b b', 'ab a a! b!', 'ab a b ab-'])(
+    'give the latest by default, before a repair and after it: %s',
+    async (steps) => {
+      const { directories, states } = await apart(true, steps.split(' '));
+      expect(stateOf(openBackup(directories))).toEqual(states.at(-1));
+      expect((await verifyBackup(directories)).forks).toEqual([2]);
+      expect(await repairBackup(directories)).toMatchObject({ forks: [], lost: [] });
+      for (const directory of directories) expect(stateOf(openBackup([directory]))).toEqual(states.at(-1));
+    },
+  );
+
+  test('are not renumbered past a newest generation that cannot be read', async () => {
+    const { directories } = await apart(true, ['ab', 'a', 'b', 'ab']);
+    for (const directory of directories) rot(`${directory}/generations/3.manifest`, 100);
+    expect(await repairBackup(directories)).toMatchObject({ forks: [2], renumbered: [] });
+    expect(() => openBackup(directories)).toThrow(/generation 3 is damaged/);
+  });
+
+  test('stay one set when all that one of them holds is pruned', async () => {
+    const { volume, directories } = await apart(false, ['ab', 'a']);
+    await pruneBackup(directories, { last: 1 });
+    await createBackup(volume, directories.slice(1));
+    expect(listBackups(directories).map(({ generation }) => generation)).toEqual([2, 3]);
+  });
 
   test('use no number twice while the others are in reach, and prune names those', async () => {
     const { directories, states, numbers } = await apart(false);
@@ -132,8 +164,8 @@ describe('directories that are written to apart', () => {
     const { directories, states, numbers } = await apart(true);
     expect(numbers).toEqual([1, 2, 2]);
     expect(stateOf(openBackup(directories))).toEqual(states[2]);
-    fails(3, /different generations with the number 2/, 'backup', 'verify', ...directories);
-    await expect(pruneBackup(directories, { last: 9 })).rejects.toThrow(/different generations/);
+    fails(3, /the number 2 is used twice/, 'backup', 'verify', ...directories);
+    await expect(pruneBackup(directories, { last: 9 })).rejects.toThrow(/written to apart/);
 
     expect(json('backup', 'repair', ...directories).renumbered).toMatchObject([
       { from: 2, to: 3 },
