@@ -34,10 +34,12 @@ Shrinking moves what is in the way, and keeps every snapshot. Checkpoints of the
     );
     this.present(result, () => {
       if (flags.quiet) return;
-      const cost =
-        result.blocksMoved > 0
-          ? `, moving ${plural(result.blocksMoved, 'block')} and deleting ${plural(result.checkpointsDeleted, 'checkpoint')}`
-          : '';
+      const steps = [
+        result.blocksMoved > 0 && `moving ${plural(result.blocksMoved, 'block')}`,
+        result.blocksMoved + result.checkpointsDeleted > 0 &&
+          `deleting ${plural(result.checkpointsDeleted, 'checkpoint')}`,
+      ].filter(Boolean);
+      const cost = steps.length > 0 ? `, ${steps.join(' and ')}` : '';
       print(
         `${dryRun ? 'Would resize' : 'Resized'} from ${formatSize(result.sizeBefore)} to ${formatSize(result.size)} (${result.size} bytes)${cost}.`,
       );

@@ -15,7 +15,7 @@ export default class Undo extends LfsCommand {
   static override flags = {
     force: Flags.boolean({
       char: 'f',
-      summary: 'Go ahead although the repair was cut short, or the image has changed.',
+      summary: 'Go ahead although the repair was cut short, or the image has changed but still shows it.',
     }),
     'dry-run': dryRunFlag,
   };

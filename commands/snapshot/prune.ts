@@ -36,6 +36,7 @@ export default class SnapshotPrune extends LfsCommand {
       .filter(({ name }) => flags.prefix === undefined || name?.startsWith(flags.prefix));
     if (candidates.length === 0 && volume.snapshots().length > 0)
       warn(`no snapshot's name starts with "${flags.prefix}"`);
+    if (flags.prefix === '') warn('--prefix is empty, so every snapshot that has a name is concerned');
     const verdicts = applyRetention(candidates, policy).map(({ item, keep, reasons }) => ({
       ...item,
       keep,

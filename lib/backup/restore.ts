@@ -120,6 +120,8 @@ async function restoreFrom(
     ]);
     target.finish();
     return { generation, checkpoint, size, bytes: pacer.bytes, lost };
+  } catch (error) {
+    throw target.explain(error);
   } finally {
     target.close();
   }

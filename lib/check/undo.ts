@@ -186,6 +186,17 @@ export function undo(
         ([offset, page]) =>
           offset >= disk.size || page.sums.has(checksum(SEED, readBytes(current, offset, page.length))),
       );
+    const bearsTrace = ([offset, page]: [number, SavedPage]): boolean => {
+      const content = readBytes(current, offset, page.length);
+      return !isZero(content) && page.sums.has(checksum(SEED, content));
+    };
+    if (!isUntouched && isComplete && ![...pages].some(bearsTrace)) {
+      throw new LfsError(
+        'bad-input',
+        `${image} has no trace of that repair: it is another image, or has been used since`,
+        `${UNCHANGED} Give the image that was repaired.`,
+      );
+    }
     if (!force && !isUntouched) {
       throw new LfsError(
         'bad-input',

@@ -20,6 +20,12 @@ const REHEARSAL_BYTES = 2 ** 46;
 /** Cleaning a little more than is needed keeps the next change from having to clean too. */
 const HEADROOM = 0.05;
 
+export function warnOfRecentLoss(volume: Volume, isDryRun: boolean): void {
+  volume.warnings.push(
+    `to make room, checkpoints of the last hour ${isDryRun ? 'would be' : 'were'} deleted too`,
+  );
+}
+
 /**
  * Frees `bytes`, or returns by how much it would fall short and changes nothing. Recent checkpoints are
  * given up only if nothing else will do.
@@ -35,6 +41,7 @@ export async function makeRoom(volume: Volume, bytes: number, options: RoomOptio
       .map(({ gain }) => (gain >= MIN_GAIN.eager * geometry.blocksPerSegment ? gain : 0));
     missing = shortOf(volume.onDisk, bytes) - gains.reduce((sum, gain) => sum + gain, 0);
     if (missing > 0) continue;
+    if (options.dryRun && protect === 0) warnOfRecentLoss(volume, true);
     if (options.dryRun) return 0;
     await cleaner.reclaim(MIN_GAIN.eager, () => shortOf(volume.onDisk, bytes));
     await cleaner.reclaim(MIN_GAIN.usual, () =>
@@ -43,8 +50,7 @@ export async function makeRoom(volume: Volume, bytes: number, options: RoomOptio
     for (const [segment, reason] of cleaner.refused)
       volume.warnings.push(`segment ${segment} cannot be cleaned: ${reason}`);
     const { checkpointsDeleted } = cleaner.totals;
-    if (protect === 0 && checkpointsDeleted > 0)
-      volume.warnings.push('to make room, checkpoints of the last hour were deleted too');
+    if (protect === 0 && checkpointsDeleted > 0) warnOfRecentLoss(volume, false);
     if ((missing = shortOf(volume.onDisk, bytes)) <= 0) return 0;
   }
   return missing * geometry.blockSize;

@@ -9,6 +9,7 @@ import type { Volume } from '../volume/volume.js';
 import { type Census, withSummaries } from './census.js';
 import { MIN_GAIN } from './clean.js';
 import { cleanBelow, Cleaner, DEFAULT_PROTECTION } from './cleaner.js';
+import { warnOfRecentLoss } from './make-room.js';
 import { POLICIES } from './policies.js';
 import { reshape, segmentsIn } from './reshape.js';
 
@@ -120,6 +121,7 @@ export async function resize(
   const sizeOf = (segments: number): number =>
     Math.ceil((segments * geometry.segmentSize) / 4096) * 4096 + 4096;
 
+  let givesUpRecent = false;
   let size = wanted === 'min' ? superblock.deviceSize : wanted - (wanted % 512);
   let segments = segmentsIn(size, geometry);
   if (wanted === 'min') {
@@ -127,7 +129,8 @@ export async function resize(
     segments = Math.min(segments, fitting());
   } else if (segments < geometry.segments) {
     const fewest = (): number => shrinker.fewestSegments(shrinker.cleaner.census()) + 1;
-    if (options.protect === undefined && fewest() > segments) shrinker = shrinkerWith(0);
+    givesUpRecent = options.protect === undefined && fewest() > segments;
+    if (givesUpRecent) shrinker = shrinkerWith(0);
     if (fewest() > segments) {
       const held = shrinker.cleaner.census().heldBySnapshots * geometry.blockSize;
       const why = held > 0 ? `, of which snapshots alone hold ${formatSize(held)}` : '';
@@ -165,6 +168,7 @@ export async function resize(
     file.flush();
   }
   const { blocksMoved, checkpointsDeleted } = shrinker.cleaner.totals;
+  if (givesUpRecent && checkpointsDeleted > 0) warnOfRecentLoss(real, dryRun ?? false);
   return {
     sizeBefore: superblock.deviceSize,
     size,

@@ -1,4 +1,6 @@
-import { LfsError } from '../base/errors.js';
+import { readdirSync } from 'node:fs';
+import { LfsError, onHost, orUndefined } from '../base/errors.js';
+import { hostPath } from '../base/names.js';
 import { transactWithRoom } from '../clean/make-room.js';
 import { compileExcludes } from '../tree/exclude.js';
 import { openHostWalk, sameFileAs } from '../tree/host-tree.js';
@@ -20,6 +22,11 @@ export interface SyncOptions
 
 export interface SyncResult extends MirrorResult, CommitResult {
   snapshot: string | null;
+}
+
+function hasOnlyLostAndFound(directory: string): boolean {
+  const names = orUndefined(() => onHost('list it', () => readdirSync(hostPath(directory))));
+  return names?.length === 1 && names[0] === 'lost+found';
 }
 
 /** Mirrors a host directory into a volume, as one checkpoint. */
@@ -59,10 +66,11 @@ export async function sync(
   };
   const { value: mirrored, ...commit } = await transactWithRoom(volume, work, options).finally(close);
   for (const change of changes) options.onChange!(...change);
-  if (mirrored.entries === 0 && mirrored.removed > 0) {
-    mirrored.warnings.push(
-      `${directory} is empty, and so is its mirror now; checkpoint ${commit.checkpoint - 1} has the files`,
-    );
+  // A disk that is not mounted looks like this, every night until it is.
+  const isBare = mirrored.entries === 0 || (mirrored.entries === 1 && hasOnlyLostAndFound(directory));
+  if (isBare && (mirrored.removed > 0 || options.snapshot !== undefined)) {
+    const where = mirrored.removed > 0 ? `; checkpoint ${commit.checkpoint - 1} has the files` : '';
+    mirrored.warnings.push(`${directory} is empty, and so is its mirror now${where}`);
   }
   return { ...commit, snapshot: options.snapshot ?? null, ...mirrored };
 }

@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import { dirname } from 'node:path';
 import { dataRuns, readBuffer, syncDirectoryOf } from '../base/bytes.js';
-import { LfsError, onHost } from '../base/errors.js';
+import { LfsError, onHost, UNCHANGED } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
@@ -27,6 +27,7 @@ export class MkfsTarget {
   private disk?: BlockDevice;
   private readonly window?: BlockDevice;
   private created = false;
+  private isErased = false;
 
   constructor(
     private readonly image: string | BlockDevice,
@@ -108,6 +109,7 @@ export class MkfsTarget {
     const wasEmpty = file?.size === 0;
     // Growing comes first, since it is what the host may refuse.
     if (file && size > file.size) file.resize(size);
+    this.isErased = !wasEmpty;
     if (file && discard) file.resize(0);
     file?.resize(size);
 
@@ -128,6 +130,17 @@ export class MkfsTarget {
   finish(): void {
     if (this.created) syncDirectoryOf(this.image as string);
     this.created = false;
+  }
+
+  /** A failure past the point of no return must not pass for one that has left all as it was. */
+  explain(error: unknown): unknown {
+    if (!this.isErased || !(error instanceof LfsError)) return error;
+    const advice = (error.hint ?? '').replace(UNCHANGED, '').trim();
+    return new LfsError(
+      error.code,
+      error.message,
+      `What ${this.name} held before has been erased. ${advice}`.trim(),
+    );
   }
 
   /** Removes a file that was made for a volume which was never finished. */

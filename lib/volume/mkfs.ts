@@ -236,6 +236,8 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
     transaction.commit();
     target.finish();
     return result;
+  } catch (error) {
+    throw target.explain(error);
   } finally {
     source?.close();
     target.close();

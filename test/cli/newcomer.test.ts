@@ -1,7 +1,8 @@
 // The slips of someone who has not read the manual. Each must name its cause and the next step.
 import fs from 'node:fs';
 import { gzipSync } from 'node:zlib';
-import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { beforeAll, describe, expect, onTestFinished, test, vi } from 'vitest';
+import { FileDevice, LfsError, mkfs, restoreBackup } from '../../lib';
 import { fails, hashFile, json, lfs, LFS, shell, succeeds } from '../support/cli';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
@@ -98,5 +99,54 @@ test('df --html - writes the page to stdout, and help that cannot be written is 
   expect(shell('ulimit -f 0; trap "" XFSZ; lfs --help >"$1"', scratchPath())).toMatchObject({
     status: 1,
     stderr: expect.stringContaining('cannot write the output'),
+  });
+});
+
+describe('what could be lost is said', () => {
+  /** Checkpoint 2 alone has the first 5 MiB. */
+  function overwritten() {
+    const volume = scratchPath();
+    succeeds('mkfs', volume, '--size', '16M', '-B', 16);
+    for (const seed of [1, 2]) succeeds('sync', volume, makeTree({ [seed]: noise(5 << 20, seed) }));
+    return volume;
+  }
+
+  test('by resize, and by a dry run that would clean', () => {
+    const volume = overwritten();
+    const third = makeTree({ 3: noise(7 << 20, 3) });
+    expect(succeeds('sync', '-n', volume, third).stderr).toMatch(/last hour would be deleted/);
+    expect(succeeds('resize', '-n', volume, '15M').stderr).toBe('');
+    expect(succeeds('resize', '-n', volume, '11M').stderr).toMatch(/last hour would be deleted/);
+    expect(succeeds('resize', volume, '11M')).toMatchObject({
+      stdout: expect.stringMatching(/deleting 2 checkpoints/),
+      stderr: expect.stringMatching(/last hour were deleted/),
+    });
+  });
+
+  test('each time that sync is given a disk with nothing on it, and by prune with an empty prefix', () => {
+    const [volume, bare] = [scratchFile(fs.readFileSync(image)), makeTree({ 'lost+found/': '' })];
+    expect(succeeds('sync', '-q', volume, bare).stderr).toMatch(/is empty.*checkpoint 1 has the files/);
+    expect(succeeds('sync', '-q', volume, bare, '--snapshot', 'again').stderr).toMatch(/is empty/);
+    expect(succeeds('sync', '-q', volume, tree).stderr).toBe('');
+    expect(succeeds('snapshot', 'prune', volume, '--prefix', '', '--keep-last', 1).stderr).toMatch(
+      /--prefix is empty/,
+    );
+  });
+
+  test.each(['mkfs', 'restore'])('by %s, if it fails once it has erased the image', async (command) => {
+    const [volume, set] = [scratchFile(fs.readFileSync(image)), scratchPath()];
+    succeeds('backup', 'create', image, set);
+    const write = vi.spyOn(FileDevice.prototype, 'write').mockImplementation(() => {
+      throw new LfsError('io', 'cannot write', 'Check the disk.');
+    });
+    onTestFinished(() => write.mockRestore());
+    const run = (target) =>
+      command === 'mkfs'
+        ? mkfs(target, { force: true, from: tree })
+        : restoreBackup(target, [set], { force: true });
+    await expect(run(volume)).rejects.toMatchObject({
+      hint: expect.stringMatching(/^What .* held before has been erased. (?!Nothing)/),
+    });
+    await expect(run(scratchPath())).rejects.toMatchObject({ hint: expect.not.stringContaining('erased') });
   });
 });

@@ -400,6 +400,10 @@ describe('the command', () => {
     const [saved, changed] = [fs.readFileSync(undoFile), scratchFile(fs.readFileSync(image))];
     succeeds('snapshot', 'create', changed);
     fails(1, /used since/, 'undo', changed, undoFile);
+    succeeds('undo', '-f', '--dry-run', changed, undoFile);
+    const other = scratchPath();
+    succeeds('mkfs', other, '--size', '8M');
+    fails(1, /no trace of that repair/, 'undo', '-f', other, undoFile);
     fails(1, /is damaged/, 'undo', image, scratchFile(Buffer.from(saved).fill(1, 100, 104)));
     fails(1, /has no end/, 'undo', image, scratchFile(saved.subarray(0, -24)));
     fails(1, /not an undo file/, 'undo', image, image);
