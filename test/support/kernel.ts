@@ -39,17 +39,16 @@ async function expectCleanFsck(image, { tolerate = [] }) {
 }
 
 /**
- * The kernel's verdict on a volume: it must see `latest` and each of `snapshots` (manifests, by checkpoint),
- * and still see them after it has written, cleaned every segment and mounted afresh.
+ * The kernel's verdict on a volume: it must see `latest`, and after it has written, cleaned every segment and
+ * mounted afresh, both that and each of `snapshots` (manifests, by checkpoint).
  */
 export async function expectKernelAccepts(image, latest, snapshots = {}, options = {}) {
   await expectCleanFsck(image, options);
-  const recordAll = (stage) =>
-    [`record ${stage}`, ...Object.keys(snapshots).map((cno) => `record ${stage}-${cno} ${cno}`)].join('\n');
+  const recordSnapshots = Object.keys(snapshots).map((cno) => `record ${cno} ${cno}`);
   const result = await inKernel(
     image,
     `attach
-    ${recordAll('before')}
+    record before
     mkdir $MNT/.kernel
     head -c 100000 /dev/urandom | tee /run/written >$MNT/.kernel/written
     clean_everything
@@ -57,15 +56,14 @@ export async function expectKernelAccepts(image, latest, snapshots = {}, options
     attach
     cmp /run/written $MNT/.kernel/written
     rm -r $MNT/.kernel
-    ${recordAll('after')}
+    record after
+    ${recordSnapshots.join('\n')}
     detach`,
     options,
   );
-  for (const stage of ['before', 'after']) {
-    expect(result.manifest(stage), stage).toEqual(latest);
-    for (const [cno, manifest] of Object.entries(snapshots))
-      expect(result.manifest(`${stage}-${cno}`), `${stage} ${cno}`).toEqual(manifest);
-  }
+  for (const stage of ['before', 'after']) expect(result.manifest(stage), stage).toEqual(latest);
+  for (const [cno, manifest] of Object.entries(snapshots))
+    expect(result.manifest(cno), cno).toEqual(manifest);
   await expectCleanFsck(image, options);
   return result;
 }

@@ -1,6 +1,7 @@
 // Boots a Linux kernel with no network. Plain JavaScript, since the benchmark uses it too.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 
 const INIT = join(import.meta.dirname, 'guest/init.sh');
@@ -8,9 +9,12 @@ const INIT = join(import.meta.dirname, 'guest/init.sh');
 /** Most of a boot would go on timing RAID checksums and making terminals. */
 const QUICK_BOOT = ['initcall_blacklist=raid6_select_algo,init_zswap', 'pty.legacy_count=0'];
 
+/** Each system call of a guest wakes another process of it, which costs far more on another core. */
+const currentCore = () => readFileSync('/proc/self/stat', 'utf8').split(') ').at(-1).split(' ')[36];
+
 const machines = {
   uml: (images, share) => [
-    'linux.uml',
+    ...['taskset', '-c', currentCore(), 'linux.uml'],
     ...['mem=768M', 'rootfstype=hostfs', 'ro', 'quiet', 'con=null', 'con0=null,fd:1', `uml_dir=${share}`],
     ...QUICK_BOOT,
     ...[`init=${INIT}`, `SHARE=${share}`, ...images.map((image, index) => `ubd${index}=${image}`)],
