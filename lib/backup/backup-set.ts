@@ -138,12 +138,7 @@ export class BackupSet {
   get(wanted?: number): Manifest {
     const generation = wanted ?? this.numbers().at(-1)!;
     const manifest = this.find(generation);
-    if (manifest && wanted !== undefined) return manifest;
-    // A directory that was written to apart may have a later one under a lower number.
-    const tips = new Set(
-      this.stores.map((store) => store.generations().reduce((left, right) => Math.max(left, right), 0)),
-    );
-    if (manifest) return inOrderMade([...tips].flatMap((tip) => this.versions(tip))).at(-1)!;
+    if (manifest) return wanted === undefined ? this.latest() : manifest;
     const hint = '`lfs backup list` shows the others, and --generation chooses one.';
     if (!this.numbers().includes(generation))
       throw new LfsError('not-found', `the set has no generation ${generation}`, hint);
@@ -221,6 +216,12 @@ export class BackupSet {
 
   sync(): void {
     for (const store of this.stores) store.sync();
+  }
+
+  /** A directory that was written to apart may have a later one under a lower number. */
+  private latest(): Manifest {
+    const tips = new Set(this.stores.map((store) => store.highestGeneration()));
+    return inOrderMade([...tips].flatMap((tip) => this.versions(tip))).at(-1)!;
   }
 
   private hold(lock: (store: Store) => void): void {

@@ -163,8 +163,7 @@ function headOf({ device, geometry, copy }: VolumeState): string {
 
 /** A directory that is left out this time may have gone further. */
 function nextNumber(set: BackupSet): number {
-  const taken = [...set.stores, ...set.leftOut()].flatMap((store) => store.generations());
-  return taken.reduce((highest, generation) => Math.max(highest, generation), 0) + 1;
+  return Math.max(...[...set.stores, ...set.leftOut()].map((store) => store.highestGeneration())) + 1;
 }
 
 /** Adds a generation to the set in `directories`, which are made if need be. A run that was cut short is resumed. */

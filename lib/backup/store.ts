@@ -40,6 +40,11 @@ export class Store {
     );
   }
 
+  /** 0 if it has none. */
+  highestGeneration(): number {
+    return this.generations().reduce((highest, generation) => Math.max(highest, generation), 0);
+  }
+
   /** Our own files among the fragments, and whatever an interrupted run left half written. */
   fragments(): string[] {
     const named = (folder: string, pattern: RegExp): string[] =>

@@ -1,3 +1,5 @@
+import { floorIndex } from '../metadata/block-map.js';
+
 const FLAG_BITS = 8;
 const FLAG_MASK = 0xff;
 
@@ -58,13 +60,6 @@ export class FlagRow {
   }
 
   private seek(index: number): number {
-    const { spans } = this;
-    let low = 0;
-    for (let high = spans.length; high - low > 1;) {
-      const middle = (low + high) >> 1;
-      if (spans[middle]! >> FLAG_BITS <= index) low = middle;
-      else high = middle;
-    }
-    return low;
+    return floorIndex(this.spans, (index << FLAG_BITS) | FLAG_MASK);
   }
 }
