@@ -1,7 +1,8 @@
 // When its heap is full, V8 ends the process with a trace. This gives a task the chance to stop first.
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
-import { LfsError, UNCHANGED } from '../lib/base/errors.js';
+import { LfsError } from '../lib/base/errors.js';
+import { cancelled } from '../lib/base/pacer.js';
 import { formatSize, MIB } from '../lib/base/units.js';
 
 /** The part of V8's limit that is usually set aside for new objects. */
@@ -28,11 +29,13 @@ function isFull(): boolean {
 }
 
 function outOfMemory(cancellation: LfsError): LfsError {
+  // Whatever the hint says of the volume's state still holds.
+  const outcome = (cancellation.hint ?? '').replace(cancelled().hint!, '').trim();
   const advice = `Run it again with NODE_OPTIONS=--max-old-space-size=${Math.round((2 * limit()) / MIB)}, or more.`;
   return new LfsError(
     'no-memory',
     `this needs more than the ${formatSize(limit())} of memory that Node allows it`,
-    cancellation.hint?.startsWith(UNCHANGED) ? `${UNCHANGED} ${advice}` : advice,
+    `${outcome} ${advice}`.trim(),
   );
 }
 

@@ -296,14 +296,22 @@ describe.skipIf(!has.tools)('partitions', () => {
 });
 
 describe('a heap that is nearly full', () => {
+  const OPTIONS = ['--max-old-space-size=128', '--expose-gc', '--require'];
   const FILL = `globalThis.ballast = [];
     gc();
     while (require('v8').getHeapStatistics().used_heap_size < 121 << 20) ballast.push(Array(32_768).fill(0));`;
 
   /** Starts `receive`, which waits for its input, in a heap of 128 MiB. */
   function receiveAfter(image, script) {
-    const options = ['--max-old-space-size=128', '--expose-gc', '--require', scratchFile(script)];
-    const child = spawn(process.execPath, [...options, LFS, 'receive', '-f', image, '--json']);
+    const child = spawn(process.execPath, [
+      ...OPTIONS,
+      scratchFile(script),
+      LFS,
+      'receive',
+      '-f',
+      image,
+      '--json',
+    ]);
     return { child, ended: Promise.all([readJson(child.stdout), once(child, 'exit')]) };
   }
 
@@ -317,6 +325,18 @@ describe('a heap that is nearly full', () => {
       hint: expect.stringContaining('--max-old-space-size=256'),
     });
     expect(stateOf(image)).toEqual(before);
+  });
+
+  test('still lets mkfs say that it has erased the image', () => {
+    const script = scratchFile(`const fs = require('fs');
+      const truncate = fs.ftruncateSync;
+      fs.ftruncateSync = (...args) => {
+        fs.ftruncateSync = truncate;
+        ${FILL}
+        truncate(...args);
+      };`);
+    const { stderr } = spawnSync(process.execPath, [...OPTIONS, script, LFS, 'mkfs', '-f', smallImage()]);
+    expect(String(stderr)).toMatch(/has been erased. Run it again with NODE_OPTIONS/);
   });
 
   test('of garbage is no obstacle', async () => {
