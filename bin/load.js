@@ -1,29 +1,72 @@
-// Loads the bundled program with V8's code cache, since compiling it takes longer than most commands do.
-const fs = require('node:fs');
-const { createRequire, wrap } = require('node:module');
-const path = require('node:path');
-const { Script } = require('node:vm');
+// Starts the bundled program, and reports whatever keeps it from running. The syntax suits Node 10 and later.
+const fs = require('fs');
+const { createRequire, wrap } = require('module');
+const path = require('path');
+const { Script } = require('vm');
 
-const filename = path.join(__dirname, '../dist/cli.cjs');
-const cacheFile = `${filename}.cache`;
-if (!fs.existsSync(filename)) {
-  console.error('lfs is not built yet. Run `npm ci && npm run build` in its directory.');
-  process.exit(1);
+const BUNDLE = path.join(__dirname, '../dist/cli.cjs');
+const CACHE = `${BUNDLE}.cache`;
+/** fsck(8) would read 1 as "errors corrected". */
+const [FAILED, NOT_CHECKED] = [1, 8];
+
+/**
+ * V8 accepts a code cache from any build with its own version number, and crashes on one from another release of
+ * Node or one that was cut short. So the cache starts with a line that names the very binary, and its own length.
+ */
+function cacheHeader(length) {
+  const { size, mtimeMs } = fs.statSync(process.execPath);
+  const runtime = [process.version, process.versions.v8, process.arch, size, Math.floor(mtimeMs / 1000)];
+  return Buffer.from(`${runtime.join(' ')} ${length}\n`);
 }
 
-if (process.versions.node.startsWith('22.7.')) {
-  console.error(
-    'Node 22.7 encodes some names wrongly, which would damage volumes. Use any other version from 20 on.',
-  );
-  process.exit(1);
+function readCodeCache() {
+  try {
+    const file = fs.readFileSync(CACHE);
+    const start = file.indexOf('\n') + 1;
+    return cacheHeader(file.length - start).equals(file.subarray(0, start))
+      ? file.subarray(start)
+      : undefined;
+  } catch {
+    return undefined;
+  }
 }
 
-// V8 ignores a cache that another version of it made.
-const cachedData = fs.existsSync(cacheFile) ? fs.readFileSync(cacheFile) : undefined;
-const script = new Script(wrap(fs.readFileSync(filename, 'latin1')), { filename, cachedData });
-const bundle = { exports: {} };
-script.runInThisContext()(bundle.exports, createRequire(filename), bundle, filename, path.dirname(filename));
+function load() {
+  if (parseInt(process.versions.node) < 20)
+    throw new Error(`it needs Node 20 or later, and this is ${process.version}`);
+  if (process.versions.node.startsWith('22.7.'))
+    throw new Error(
+      'Node 22.7 encodes some names wrongly, which would damage volumes. Use any other from 20 on',
+    );
+  if (!fs.existsSync(BUNDLE))
+    throw new Error('it is not built yet. Run `npm ci && npm run build` in its directory');
+  const script = new Script(wrap(fs.readFileSync(BUNDLE, 'latin1')), {
+    filename: BUNDLE,
+    cachedData: readCodeCache(),
+  });
+  const bundle = { exports: {} };
+  script.runInThisContext()(bundle.exports, createRequire(BUNDLE), bundle, BUNDLE, path.dirname(BUNDLE));
+  return { script, program: bundle.exports };
+}
 
-exports.main = bundle.exports.main;
-exports.usesCodeCache = script.cachedDataRejected === false;
-exports.saveCodeCache = () => fs.writeFileSync(cacheFile, script.createCachedData());
+/** `alias` is for executables such as mkfs.lfs, which stand for one command. */
+exports.main = (alias) => {
+  const isChecker = (alias || process.argv[2]) === 'fsck';
+  const fail = (what) => (error) => {
+    const cause = process.env.LFS_DEBUG && error.stack ? error.stack : error.message || error;
+    console.error(`error: lfs ${what}: ${cause}.${isChecker ? '\nThe volume was not checked.' : ''}`);
+    process.exit(isChecker ? NOT_CHECKED : FAILED);
+  };
+  process.on('uncaughtException', fail('met an internal error'));
+  new Promise((resolve) => resolve(load().program.main(alias))).catch(fail('could not start'));
+};
+
+exports.usesCodeCache = () => load().script.cachedDataRejected === false;
+
+/** V8 caches only what it has compiled, so every command's modules are loaded first. None is run. */
+exports.saveCodeCache = async () => {
+  const { script, program } = load();
+  await program.loadCommands();
+  const data = script.createCachedData();
+  fs.writeFileSync(CACHE, Buffer.concat([cacheHeader(data.length), data]));
+};

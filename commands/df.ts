@@ -1,12 +1,12 @@
 import { Flags } from '@oclif/core';
 import fs from 'node:fs';
-import { onHost } from '../lib/base/errors.js';
 import { formatSize, plural } from '../lib/base/units.js';
 import { type SpaceUsage, spaceUsage } from '../lib/clean/usage.js';
 import { FileDevice } from '../lib/device/file-device.js';
-import { isTakenOver, holdsVolume } from '../lib/volume/locate.js';
+import { holdsKnownFormat } from '../lib/volume/occupants.js';
 import { generationFlag, imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
+import { withOutputFile } from '../src/output-file.js';
 import { print, write } from '../src/output.js';
 import { usageError } from '../src/report.js';
 import { printTable } from '../src/table.js';
@@ -53,7 +53,7 @@ function checkIsNoImage(path: string): void {
   const stats = fs.statSync(path, { throwIfNoEntry: false });
   if (!stats?.isFile() && !stats?.isBlockDevice()) return;
   const device = FileDevice.open(path);
-  const isImage = device.isBlockDevice || holdsVolume(device) || isTakenOver(device);
+  const isImage = device.isBlockDevice || holdsKnownFormat(device);
   device.close();
   if (isImage)
     throw usageError(`${path} is a disk image or an archive, not a page`, 'Name another file for --html.');
@@ -85,7 +85,9 @@ export default class Df extends LfsCommand {
     if (html === '-') return write(page());
     if (html !== undefined) {
       checkIsNoImage(html);
-      onHost(`write ${html}`, () => fs.writeFileSync(html, page()));
+      await withOutputFile(html, { overwrite: true, source: volume.device }, async (output) =>
+        output(Buffer.from(page())),
+      );
     }
     this.present(usage, () => {
       const numbers = (bytes: number): string[] => [formatSize(bytes), percent(bytes, usage.size)];

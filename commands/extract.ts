@@ -6,7 +6,7 @@ import { hostIdentity } from '../lib/tree/host-stat.js';
 import { select } from '../lib/tree/tree-node.js';
 import { atFlag, extractFlags, generationFlag, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
-import { withOutputFile } from '../src/output-file.js';
+import { keepStdoutPrivate, withOutputFile } from '../src/output-file.js';
 import { print, syncIfFile, writeAll } from '../src/output.js';
 import { reportSkipped, usageError, warn } from '../src/report.js';
 import { escapeName } from '../src/text.js';
@@ -45,7 +45,8 @@ What cannot be done, such as setting owners or making devices without root, is l
       throw usageError('the archive and the JSON cannot both go to stdout', 'Leave out --json.');
     if (toStdout && isatty(1))
       throw usageError('a tar archive is not written to a terminal', 'Redirect it, or name a file.');
-    const root = this.openReader(args.image, flags).root(flags.at);
+    const reader = this.openReader(args.image, flags);
+    const root = reader.root(flags.at);
     if (
       hostIdentity(args.dest) === hostIdentity(args.image) ||
       (flags.tar && flags.overwrite && isLoopOf(args.dest, args.image))
@@ -57,10 +58,13 @@ What cannot be done, such as setting owners or making devices without root, is l
       warn(`${args.dest} will be a directory; --tar makes an archive`);
 
     const { path, overwrite } = flags;
+    if (toStdout) keepStdoutPrivate(reader.device);
     const result = await this.task(flags.quiet ? undefined : 'Extracting:', (task) => {
       if (toStdout) return extractTar(root, (data) => writeAll(1, data), { ...task, path });
       if (flags.tar)
-        return withOutputFile(args.dest, overwrite, (output) => extractTar(root, output, { ...task, path }));
+        return withOutputFile(args.dest, { overwrite, source: reader.device }, (output) =>
+          extractTar(root, output, { ...task, path }),
+        );
       return extract(root, args.dest, {
         ...task,
         path,

@@ -6,13 +6,13 @@ import { PASSES, PROBLEMS } from '../lib/check/problems.js';
 import { generationFlag, imageArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { canAsk } from '../src/confirm.js';
+import { CheckerStatus as Status } from '../src/exit-status.js';
+import { type MountedCheck, planMountedCheck } from '../src/mounted-check.js';
 import { print, printToStderr } from '../src/output.js';
 import { askToRepair, printProblems } from '../src/problems.js';
 import { type Failure, usageError } from '../src/report.js';
 import { escapeName, escapeText } from '../src/text.js';
 import { isBackupSet } from '../src/image.js';
-
-const Status = { CLEAN: 0, CORRECTED: 1, UNCORRECTED: 4, OPERATIONAL: 8, USAGE: 16, CANCELLED: 32 } as const;
 
 function verdict(
   {
@@ -27,6 +27,7 @@ function verdict(
     unfinishedDeletes,
   }: FsckResult,
   preen: boolean,
+  { whileMounted, obstacle }: MountedCheck,
 ): string[] {
   const fixed = problems.filter((problem) => problem.fixed).length;
   const left = problems.filter((problem) => !problem.fixed);
@@ -46,13 +47,20 @@ function verdict(
     failure &&
       `The repair could not be made: ${escapeText(failure)}. \`lfs salvage\` can copy the files out.`,
     advice &&
-      `${preen ? 'Some fixes would lose something, so none was made. ' : ''}To repair: lfs fsck -y --undo-file FILE IMAGE`,
+      (obstacle
+        ? `${escapeText(obstacle)} Unmount it, or start a rescue system, and check it again.`
+        : `${preen ? 'Some fixes would lose something, so none was made. ' : ''}To repair: lfs fsck -y --undo-file FILE IMAGE`),
+    whileMounted &&
+      modified &&
+      'The root file system was changed. Reboot now, without mounting it for writing.',
   ].filter((line) => typeof line === 'string');
 }
 
 export default class Fsck extends LfsCommand {
   static override summary = 'Check a volume, and repair it.';
   static override description = `Checks the newest checkpoint and every snapshot. With no mode it asks on a terminal, and otherwise acts as -n. A BSD-LFS volume is checked, but never repaired.
+
+A device that is mounted read-only is checked. It is repaired only if it is the root, and then the system must be rebooted. One that is mounted for writing is checked only with -n.
 
 A repair is an atomic commit that only appends, so either all its fixes are made or none. Each problem is shown with its fix and with what that would lose. The problems are:
 ${Object.entries(PROBLEMS)
@@ -66,6 +74,7 @@ ${Object.entries(PROBLEMS)
   static exitStatuses = [
     [Status.CLEAN, 'No problems.'],
     [Status.CORRECTED, 'All problems were fixed.'],
+    [Status.REBOOT, 'Added to the others: the mounted root was changed, so reboot now.'],
     [Status.UNCORRECTED, 'Problems are left.'],
     [Status.OPERATIONAL, 'The check could not be run.'],
     [Status.USAGE, 'The command line is wrong.'],
@@ -109,6 +118,8 @@ ${Object.entries(PROBLEMS)
   }
 
   protected async execute(): Promise<number> {
+    // Should the process end before there is a verdict, that must not pass for a clean volume.
+    process.exitCode = Status.OPERATIONAL;
     const { args, flags } = await this.parse(Fsck);
     if ([flags.no, flags.preen, flags.yes].filter(Boolean).length > 1)
       throw usageError('-n, -p and -y exclude each other', 'Give one.');
@@ -118,7 +129,9 @@ ${Object.entries(PROBLEMS)
       for (const problem of problems) shown.add(problem);
       return askToRepair(problems, flags.verbose);
     };
-    const repair: FsckOptions['repair'] = flags.yes ? 'all' : flags.preen ? 'safe' : asks ? ask : 'none';
+    const wanted: FsckOptions['repair'] = flags.yes ? 'all' : flags.preen ? 'safe' : asks ? ask : 'none';
+    const mounted = planMountedCheck(args.image, wanted !== 'none');
+    const repair = mounted.obstacle ? 'none' : wanted;
     const onPass: FsckOptions['onPass'] = flags.verbose
       ? (pass) => printToStderr(`Checking ${PASSES[pass]}`)
       : undefined;
@@ -130,6 +143,7 @@ ${Object.entries(PROBLEMS)
         scrub,
         undoFile,
         onPass,
+        whileMounted: mounted.whileMounted,
         quick: flags.preen && !flags.force,
       }),
     );
@@ -145,8 +159,8 @@ ${Object.entries(PROBLEMS)
         problems.filter((problem) => !shown.has(problem)),
         flags.verbose,
       );
-      print(`${escapeName(args.image)}: ${verdict(result, flags.preen).join('\n')}`);
+      print(`${escapeName(args.image)}: ${verdict(result, flags.preen, mounted).join('\n')}`);
     });
-    return status;
+    return mounted.whileMounted && result.modified ? status | Status.REBOOT : status;
   }
 }

@@ -1,3 +1,4 @@
+import { Flags } from '@oclif/core';
 import { parseSize } from '../lib/base/parse.js';
 import { formatSize, plural } from '../lib/base/units.js';
 import { resize } from '../lib/clean/resize.js';
@@ -7,7 +8,7 @@ import { print } from '../src/output.js';
 
 export default class Resize extends LfsCommand {
   static override summary = 'Grow or shrink a volume.';
-  static override description = `The length of an image file follows. On a device or partition, grow that before the volume, and shrink it after.
+  static override description = `The length of an image file follows, but growing never shortens one, and one that holds other data after the volume keeps that. On a device or partition, grow that before the volume, and shrink it after.
 
 Shrinking moves what is in the way, and keeps every snapshot. Checkpoints of the last hour are kept too if they fit; "min" gives them up.`;
   static override examples = ['lfs resize disk.img 10G', 'lfs resize disk.img min --dry-run'];
@@ -19,18 +20,22 @@ Shrinking moves what is in the way, and keeps every snapshot. Checkpoints of the
   };
   static override flags = {
     protect: protectFlag({ summary: 'Keep the checkpoints made within this long, or fail.' }),
+    force: Flags.boolean({
+      char: 'f',
+      summary: 'Grow over other data that the image file holds after the volume.',
+    }),
     'dry-run': dryRunFlag,
     quiet: quietFlag,
   };
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Resize);
-    const { protect, 'dry-run': dryRun } = flags;
+    const { protect, force, 'dry-run': dryRun } = flags;
     const given = args.size === 'min' ? 'min' : parseSize(args.size.replace(/^\+/, ''));
     const volume = this.openToChange(args.image, flags);
     const size = given !== 'min' && args.size.startsWith('+') ? volume.info().size + given : given;
     const result = await this.task(flags.quiet ? undefined : 'Resizing:', (task) =>
-      resize(volume, size, { ...task, protect, dryRun }),
+      resize(volume, size, { ...task, protect, force, dryRun }),
     );
     this.present(result, () => {
       if (flags.quiet) return;

@@ -3,6 +3,7 @@ import { send } from '../lib/stream/send.js';
 import { generationFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../src/arguments.js';
 import { LfsCommand } from '../src/command.js';
 import { FAILED } from '../src/exit-status.js';
+import { keepStdoutPrivate } from '../src/output-file.js';
 import { ClosedPipe, printToStderr, syncIfFile, toJson, writeAll } from '../src/output.js';
 import { usageError } from '../src/report.js';
 import { isatty } from '../src/tty.js';
@@ -39,6 +40,7 @@ Stdout carries the stream, so --json reports on stderr. If the reader goes away 
         'Pipe it to `lfs receive`, or redirect it to a file.',
       );
     const volume = this.openVolume(args.image, flags);
+    keepStdoutPrivate(volume.device);
     try {
       const result = await this.task(flags.quiet ? undefined : 'Sending:', (task) =>
         send(volume, args.ref, (data) => writeAll(1, data), { ...task, parent: flags.parent }),

@@ -20,7 +20,7 @@ function summarise(result: SyncResult, dryRun: boolean): string {
 
 export default class Sync extends LfsCommand {
   static override summary = 'Mirror a directory into a volume, as one checkpoint.';
-  static override description = `Files whose size and time match are skipped, and of the others only the changed blocks are written. What DIR no longer has is removed; earlier checkpoints and snapshots still hold it. With nothing changed and no snapshot asked for, nothing is written.
+  static override description = `Files whose size, modification time and change time match are skipped unread, and of the others only the changed blocks are written. What DIR no longer has is removed, and every entry under a removed directory is counted; earlier checkpoints and snapshots still hold it. With nothing changed and no snapshot asked for, nothing is written.
 
 A file that cannot be read, or that vanishes or changes while it is read, is listed, its older copy is kept, and the exit status is 3. A change made after a file was looked at is left for the next run. An image inside DIR is left out.`;
   static override examples = [
@@ -39,12 +39,15 @@ A file that cannot be read, or that vanishes or changes while it is read, is lis
       multiple: true,
       multipleNonGreedy: true,
       summary:
-        'Leave alone what matches, at any depth. A leading / anchors it at DIR, and a trailing / matches only directories.',
+        'Leave alone what matches, by the rules of rsync. A leading / anchors it at DIR, and a trailing / matches only directories.',
     }),
     'delete-excluded': Flags.boolean({ summary: 'Also remove from the volume what --exclude matches.' }),
     checksum: Flags.boolean({
       char: 'c',
-      summary: 'Compare the content of every file, even if size and time match.',
+      summary: 'Compare the content of every file, even if size and times match.',
+    }),
+    'ignore-ctime': Flags.boolean({
+      summary: 'Go by size and modification time alone, for a source whose change times move for no reason.',
     }),
     'dry-run': dryRunFlag,
     verbose: Flags.boolean({ char: 'v', summary: 'List each change.' }),
@@ -62,7 +65,17 @@ A file that cannot be read, or that vanishes or changes while it is read, is lis
     const onChange =
       changes && ((change: string, path: string): void => void changes.push({ change, path: prefix + path }));
     const result = await this.task(flags.quiet ? undefined : 'Syncing:', (task) =>
-      sync(volume, args.dir, { ...task, to, snapshot, exclude, checksum, deleteExcluded, dryRun, onChange }),
+      sync(volume, args.dir, {
+        ...task,
+        to,
+        snapshot,
+        exclude,
+        checksum,
+        ignoreCtime: flags['ignore-ctime'],
+        deleteExcluded,
+        dryRun,
+        onChange,
+      }),
     );
     result.warnings.forEach(warn);
     this.present({ ...result, changes }, () => {

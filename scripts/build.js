@@ -1,9 +1,8 @@
 // Compiles the library to dist/, and bundles the program into one file there so that it starts quickly.
 import { Plugin, settings } from '@oclif/core';
 import { build } from 'esbuild';
-import { execFileSync, spawnSync } from 'node:child_process';
+import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
-import { tmpdir } from 'node:os';
 import { join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
@@ -22,7 +21,10 @@ fs.writeFileSync('oclif.manifest.json', JSON.stringify(plugin.manifest));
 const loaders = Object.keys(plugin.manifest.commands).map(
   (id) => `'${id}': () => import('./commands/${id.replace(':', '/')}.js')`,
 );
-const entry = `import { start } from './src/main.js'; export const main = (alias) => start({ ${loaders} }, alias);`;
+const entry = `import { start } from './src/main.js';
+  const commands = { ${loaders} };
+  export const main = (alias) => start(commands, alias);
+  export const loadCommands = () => Promise.all(Object.values(commands).map((load) => load()));`;
 
 /** Each module still finds its neighbours, such as worker threads, relative to where tsc put it. */
 const keepModuleUrls = {
@@ -100,29 +102,7 @@ for (const name of fs.readdirSync('dist', { recursive: true })) {
 const escape = (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;
 fs.writeFileSync('dist/cli.cjs', fs.readFileSync('dist/cli.cjs', 'utf8').replace(/[\x80-\uffff]/g, escape));
 
-// V8 caches only the functions that have run, so run the usual ones first.
-const scratch = fs.mkdtempSync(join(tmpdir(), 'lfs-build-'));
-const image = join(scratch, 'image');
-const training = [
-  ['mkfs', image, '--from', 'bin', '--size', '16M', '-B', '16'],
-  ['sync', image, 'lib/clean'],
-  ['sync', image, 'man'],
-  ['clean', image, '--all', '--protect', '0'],
-  ['fsck', image, '-fn'],
-  ['ls', image, '-l'],
-  ['info', image],
-];
-// V8 would refuse a cache that was made under other flags than those that it starts with.
-const trainer = `require('node:v8').setFlagsFromString = () => {};
-  const { main, saveCodeCache } = require('./bin/load.js');
-  (async () => {
-    for (const words of ${JSON.stringify(training)}) await main(void (process.argv = ['node', 'lfs', ...words]));
-    saveCodeCache();
-  })();`;
-try {
-  execFileSync(process.execPath, ['--input-type=commonjs', '-e', trainer], {
-    stdio: ['ignore', 'ignore', 'inherit'],
-  });
-} finally {
-  fs.rmSync(scratch, { recursive: true });
-}
+// In a process of its own, since V8 refuses a cache that was made under other flags. Without one, lfs only starts slower.
+const saving = ['--input-type=commonjs', '-e', "require('./bin/load.js').saveCodeCache()"];
+if (spawnSync(process.execPath, saving, { stdio: 'inherit' }).status !== 0)
+  console.warn('No code cache was made.');

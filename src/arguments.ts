@@ -72,7 +72,7 @@ const keepDuration = Flags.custom<number>({
 });
 
 export const keepFlags = {
-  'keep-last': keepCount({ summary: 'Keep the N newest.' }),
+  'keep-last': keepCount({ summary: 'Keep the N newest, and the N made last.' }),
   'keep-hourly': keepCount({ summary: 'Keep the newest of each of the last N hours that have one.' }),
   'keep-daily': keepCount({ summary: 'Likewise for days.' }),
   'keep-weekly': keepCount({ summary: 'Likewise for weeks, which start on Monday.' }),

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { BackupSet } from '../lib/backup/backup-set.js';
 import { formatRanges, formatSize, plural } from '../lib/base/units.js';
-import type { BackupFault, BackupLoss, VerifyResult } from '../lib/backup/verify.js';
+import type { BackupFault, BackupLoss, StrayManifest, VerifyResult } from '../lib/backup/verify.js';
 import { DONE, PARTIAL } from './exit-status.js';
 import { warn } from './report.js';
 import { color, escapeName, formatDate } from './text.js';
@@ -29,8 +29,17 @@ export function describeLoss({ generation, ranges, paths }: BackupLoss): string[
   ];
 }
 
+function describeStray({ generation, directory, isOtherGeneration, keptAs }: StrayManifest): string {
+  const what = isOtherGeneration
+    ? `${escapeName(directory)} had a generation ${generation} of its own, which is lost: its only manifest is damaged.`
+    : `The manifest of generation ${generation} in ${escapeName(directory)} is too damaged to tell whether that directory had a generation of its own there.`;
+  return keptAs ? `${what} The file is kept as ${keptAs}.` : what;
+}
+
+const isOther = ({ isOtherGeneration }: StrayManifest): boolean => isOtherGeneration;
+
 export function describeVerdict(result: VerifyResult): string[] {
-  const { generations, bytesVerified, faults, lost, forks, renumbered } = result;
+  const { generations, bytesVerified, faults, lost, forks, renumbered, strays } = result;
   const byDirectory = new Map<string, BackupFault[]>();
   for (const fault of faults)
     if (!byDirectory.get(fault.directory)?.push(fault)) byDirectory.set(fault.directory, [fault]);
@@ -53,7 +62,9 @@ export function describeVerdict(result: VerifyResult): string[] {
   const state =
     left.length === 0 && lost.length === 0
       ? forks.length === 0
-        ? 'all intact'
+        ? strays.some(isOther)
+          ? 'the rest is intact'
+          : 'all intact'
         : `intact, but ${plural(forks.length, 'number')} used twice or out of order`
       : `${plural(left.length, 'file')} missing or damaged`;
   const rebuilt = faults.length > left.length ? `, ${faults.length - left.length} rebuilt` : '';
@@ -69,6 +80,7 @@ export function describeVerdict(result: VerifyResult): string[] {
     ),
     ...lines,
     ...lost.flatMap(describeLoss),
+    ...strays.map(describeStray),
     `${plural(generations, 'generation')}, ${formatSize(bytesVerified)} read${rebuilt}: ${state}.`,
     ...advice,
     ...(forks.length > 0 && lost.some(({ generation, ranges }) => !ranges && generation >= forks[0]!)
@@ -77,6 +89,8 @@ export function describeVerdict(result: VerifyResult): string[] {
   ];
 }
 
-export function statusOfVerdict({ faults, lost, forks }: VerifyResult): number {
-  return lost.length + forks.length > 0 || faults.some(({ repaired }) => !repaired) ? PARTIAL : DONE;
+export function statusOfVerdict({ faults, lost, forks, strays }: VerifyResult): number {
+  return lost.length + forks.length > 0 || strays.some(isOther) || faults.some(({ repaired }) => !repaired)
+    ? PARTIAL
+    : DONE;
 }

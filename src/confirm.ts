@@ -6,7 +6,8 @@ import { hostPath } from '../lib/base/names.js';
 import { cancelled } from '../lib/base/pacer.js';
 import { FileDevice } from '../lib/device/file-device.js';
 import { readHead } from '../lib/device/signatures.js';
-import { holdsVolume, isTakenOver, type Placement } from '../lib/volume/locate.js';
+import type { Placement } from '../lib/volume/locate.js';
+import { holdsKnownFormat } from '../lib/volume/occupants.js';
 import { flushOutput } from './output.js';
 import { escapeName } from './text.js';
 import { isatty } from './tty.js';
@@ -38,7 +39,7 @@ export async function confirmOverwrite(image: string, flags: Placement & { json?
   if (!isWhole || !canAsk(flags) || !fs.statSync(hostPath(image), { throwIfNoEntry: false })?.isFile())
     return;
   const file = FileDevice.open(image);
-  const isUnknown = !isZero(readHead(file)) && !holdsVolume(file) && !isTakenOver(file);
+  const isUnknown = !isZero(readHead(file)) && !holdsKnownFormat(file);
   file.close();
   if (isUnknown && !(await confirmAll([`${escapeName(image)} is not empty. Destroy what it holds?`])))
     throw new LfsError(

@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { hasErrno, hostError } from '../lib/base/errors.js';
 import { decodeName } from '../lib/base/names.js';
 import { loadConfig } from './config.js';
-import { FAILED, USAGE } from './exit-status.js';
+import { CheckerStatus, FAILED, USAGE } from './exit-status.js';
 import { describeFailure, printFailure } from './report.js';
 import { suggestCommand } from './suggest.js';
 
@@ -23,12 +23,12 @@ function exactArguments(): string[] {
 type CommandLoaders = Record<string, () => Promise<{ default: typeof Command }>>;
 
 /** Help, the version, and whatever is not a command. */
-async function runWithoutCommand(words: string[]): Promise<void> {
+async function runWithoutCommand(words: string[], failed: number): Promise<void> {
   const config = await loadConfig();
   process.stdout.on('error', (error) => {
     if (hasErrno(error, 'EPIPE', 'ECONNRESET') || process.exitCode) return;
     printFailure(describeFailure(hostError(error, 'write the output'), 'lfs'));
-    process.exitCode = FAILED;
+    process.exitCode = failed;
   });
   try {
     await run(words, config);
@@ -45,13 +45,14 @@ async function runWithoutCommand(words: string[]): Promise<void> {
           }
         : failure,
     );
-    process.exitCode = isUsage ? USAGE : FAILED;
+    process.exitCode = isUsage ? USAGE : failed;
   }
 }
 
 /** The build supplies `commands`. `alias` is for executables such as mkfs.lfs, which stand for one command. */
 export async function start(commands: CommandLoaders, alias?: string): Promise<void> {
   let words = exactArguments();
+  const failed = (alias ?? words[0]) === 'fsck' ? CheckerStatus.OPERATIONAL : FAILED;
   if (words[0] === 'help' && !alias) words = [...words.slice(1), '--help'];
   if (alias) words = ['-V', '--version'].includes(words[0] ?? '') ? ['--version'] : [alias, ...words];
 
@@ -60,8 +61,8 @@ export async function start(commands: CommandLoaders, alias?: string): Promise<v
   );
   const options = words.slice(0, words.includes('--') ? words.indexOf('--') : undefined);
   const wantsHelp = options.includes('--help') || options.includes('-h');
-  if (id === undefined) return runWithoutCommand(words);
-  if (wantsHelp) return runWithoutCommand([...id.split(':'), '--help']);
+  if (id === undefined) return runWithoutCommand(words, failed);
+  if (wantsHelp) return runWithoutCommand([...id.split(':'), '--help'], failed);
   const command = (await commands[id]!()).default as unknown as new (argv: string[]) => Command;
   await Object.assign(new command(words.slice(words[0] === id ? 1 : 2)), { id }).run();
 }

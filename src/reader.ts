@@ -4,8 +4,10 @@ import type { FsckOptions, FsckResult } from '../lib/check/fsck.js';
 import type { BlockDevice } from '../lib/device/block-device.js';
 import type { DumpSection } from '../lib/inspect/dump.js';
 import type { TreeNode } from '../lib/tree/tree-node.js';
-import { holdsBsdVolume, type Placement, withImage } from '../lib/volume/locate.js';
+import { type Placement, withImage } from '../lib/volume/locate.js';
+import { holdsBsdVolume } from '../lib/volume/occupants.js';
 import { Volume, type VolumeInfo } from '../lib/volume/volume.js';
+import { warn } from './report.js';
 
 /** What a command holds until it ends. */
 export interface Held {
@@ -16,6 +18,7 @@ export interface Held {
 }
 
 export interface Reader extends Held {
+  readonly device: BlockDevice;
   info(): VolumeInfo | BsdInfo;
   root(at?: string): TreeNode;
   dump(selectors: readonly string[], at?: string): Promise<DumpSection[]>;
@@ -29,6 +32,7 @@ function lazyReader(device: BlockDevice, open: () => Mounted, tools: Pick<Reader
   let volume: Mounted | undefined;
   return {
     ...tools,
+    device,
     get warnings() {
       return volume?.warnings ?? [];
     },
@@ -40,7 +44,7 @@ function lazyReader(device: BlockDevice, open: () => Mounted, tools: Pick<Reader
 }
 
 export function openReader(image: string | BlockDevice, { partition, offset }: Placement): Reader {
-  return withImage(image, { partition, offset }, (device) =>
+  return withImage(image, { partition, offset, onWarning: warn }, (device) =>
     holdsBsdVolume(device)
       ? lazyReader(device, () => new BsdVolume(device), {
           dump: async (selectors, at) =>

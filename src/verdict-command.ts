@@ -16,7 +16,11 @@ export abstract class VerdictCommand extends ImagelessCommand {
     warnOfDirectories(directories);
     const result = await this.task(quiet ? undefined : title, (task) => work(directories, task));
     const status = statusOfVerdict(result);
-    this.present(result, () => (quiet && status === DONE) || describeVerdict(result).forEach(print));
+    this.present(
+      result,
+      () =>
+        (quiet && status === DONE && result.strays.length === 0) || describeVerdict(result).forEach(print),
+    );
     return status;
   }
 }

@@ -11,16 +11,23 @@ export default class BackupCreate extends LfsCommand {
   static override summary = 'Add an exact copy of a volume to a backup set.';
   static override description = `Stores the segments that are new or have grown since the last generation, compressed, hashed and striped over the directories. Their order does not matter, and one can be added at any time. An interrupted run harms nothing, and the next one resumes it.
 
-A log with a bad checksum is stored as it is and listed, and the exit status is then 3.`;
+It says so whenever it starts a new set. No one can read the set who cannot read IMAGE.
+
+A log with a bad checksum is stored as it is and listed, and so are live blocks in segments that the volume counts as free. The exit status is then 3.`;
   static override examples = [
     'lfs backup create disk.img /mnt/usb/set',
     'lfs backup create disk.img /mnt/a/set /mnt/b/set /mnt/c/set --parity',
+    'lfs backup create -q disk.img /mnt/usb/set --existing',
   ];
   static override strict = false;
   static override args = { image: imageArg, dir: directoriesArg };
   static override flags = {
     parity: Flags.boolean({
       summary: 'Survive the loss of any one directory. N+1 directories cost 1/N extra. Once on, it stays on.',
+    }),
+    existing: Flags.boolean({
+      summary:
+        'Fail unless every directory already holds the set. Use it in scripts, in case a disk is not mounted.',
     }),
     quiet: quietFlag,
   };
@@ -29,9 +36,17 @@ A log with a bad checksum is stored as it is and listed, and the exit status is 
     const { args, argv, flags } = await this.parse(BackupCreate);
     const volume = this.openVolume(args.image, flags);
     const result = await this.task(flags.quiet ? undefined : 'Backing up:', (task) =>
-      createBackup(volume, argv.slice(1) as string[], { ...task, parity: flags.parity }),
+      createBackup(volume, argv.slice(1) as string[], {
+        ...task,
+        parity: flags.parity,
+        existing: flags.existing,
+      }),
     );
     const { generation, checkpoint, segmentsStored, segmentsReused, bytesStored, damaged } = result;
+    // Even with -q, since a disk that is not mounted looks just like this.
+    const fresh = result.newDirectories.join(', ');
+    if (fresh)
+      warn(result.newSet ? `started a new backup set in ${fresh}` : `added ${fresh} to the set as new`);
     this.present(
       result,
       () =>
@@ -45,6 +60,6 @@ A log with a bad checksum is stored as it is and listed, and the exit status is 
       warn(
         `the log at block ${block} is damaged or has a bad checksum; \`lfs fsck --scrub\` names its files`,
       );
-    return damaged.length > 0 ? PARTIAL : DONE;
+    return damaged.length > 0 || result.volumeDamaged ? PARTIAL : DONE;
   }
 }

@@ -10,7 +10,7 @@ import { color, formatDate } from '../../src/text.js';
 export default class BackupPrune extends ImagelessCommand {
   static override summary = 'Remove the generations that a policy does not keep.';
   static override description =
-    'The keep flags are those of lfs snapshot prune. It also removes what interrupted runs have left. Give every directory of the set: it refuses to work on fewer than the newest generation has.';
+    'The keep flags are those of lfs snapshot prune. It also removes what interrupted runs have left. Give every directory of the set: it refuses to work on fewer than the newest generation has. Given one, it finds the others only if they are sure to be of the same copy of the set.';
   static override examples = ['lfs backup prune /mnt/a/set /mnt/b/set --keep-daily 7 --keep-monthly 12'];
   static override strict = false;
   static override args = { dir: directoriesArg };

@@ -7,6 +7,7 @@ import { LfsCommand } from '../../src/command.js';
 import { confirmOverwrite } from '../../src/confirm.js';
 import { DONE, PARTIAL } from '../../src/exit-status.js';
 import { print, printToStderr } from '../../src/output.js';
+import { warn } from '../../src/report.js';
 import { escapeName } from '../../src/text.js';
 
 export default class BackupRestore extends LfsCommand {
@@ -54,6 +55,7 @@ To get a few files back there is no need to restore: ls, cat and extract take a 
           `${dryRun ? 'Would restore' : 'Restored'} generation ${result.generation} (checkpoint ${result.checkpoint}, ${formatSize(result.bytes)}) to ${escapeName(args.image)}.`,
         ),
     );
+    result.warnings.forEach(warn);
     if (result.lost) describeLoss(result.lost).forEach(printToStderr);
     return result.lost ? PARTIAL : DONE;
   }

@@ -11,7 +11,7 @@ import { color, escapeName, formatDate } from '../../src/text.js';
 export default class SnapshotPrune extends LfsCommand {
   static override summary = 'Release the snapshots that a policy does not keep.';
   static override description =
-    'The rules are those of restic forget. A snapshot stays if any keep flag wants it. Only periods that hold a snapshot count, in local time. A policy that keeps nothing is refused. Snapshots that Linux made are pruned too, unless --prefix leaves them out.';
+    'A snapshot stays if any keep flag wants it. Only periods that hold a snapshot count, and a flag with periods to spare also keeps the oldest snapshot. These are the rules of restic forget 0.18, with three differences: the snapshots made last stay even if a wrong clock dated them earlier; periods are in the local time zone; and in --keep-within a day is 24 hours, a month 31 days and a year 366. A policy that keeps nothing is refused. Snapshots that Linux made are pruned too, unless --prefix leaves them out.';
   static override examples = [
     'lfs snapshot prune backup.img --keep-daily 7 --keep-monthly 12',
     'lfs snapshot prune backup.img --prefix nightly- --keep-within 30d --dry-run',

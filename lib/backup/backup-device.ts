@@ -34,6 +34,10 @@ export class BackupDevice implements BlockDevice {
     return this.manifest.set;
   }
 
+  get hostFile(): string | undefined {
+    return this.set.stores.find(({ sample }) => sample)?.sample;
+  }
+
   read(into: Buffer, offset: number): void {
     checkRange(this, offset, into.length);
     const place = (data: Buffer, start: number): void => {

@@ -1,10 +1,12 @@
-import fs from 'node:fs';
-import { dirname, join, relative, resolve } from 'node:path';
-import { LfsError, orUndefined } from '../base/errors.js';
+import { Audience } from '../base/audience.js';
+import { LfsError, orUndefined, UNCHANGED } from '../base/errors.js';
+import type { BlockDevice } from '../device/block-device.js';
 import { hostIdentity } from '../tree/host-stat.js';
 import {
+  announcesHash,
   byAge,
-  decodeManifest,
+  encodeManifest,
+  isDamagedCopy,
   inOrderMade,
   type Manifest,
   MAX_DIRECTORIES,
@@ -12,11 +14,9 @@ import {
   sha256,
   type Stripe,
 } from './manifest.js';
+import { findSiblings } from './siblings.js';
 import { fragmentName, manifestName, Store } from './store.js';
 import { complete, expand, fragmentSize } from './stripes.js';
-
-/** How many neighbours of a directory are looked at for the rest of its set. */
-const MAX_NEIGHBOURS = 1000;
 
 export const describeFork = (generation: number): string =>
   `the directories were written to apart, so the number ${generation} is used twice or is out of order`;
@@ -26,7 +26,11 @@ export class BackupSet {
   readonly stores: Store[];
   private readonly manifests = new Map<number, Manifest[]>();
 
-  constructor(directories: readonly string[]) {
+  /** `guessed` are those of `directories` that the user did not name, and that may belong to another copy. */
+  constructor(
+    directories: readonly string[],
+    private readonly guessed: readonly string[] = [],
+  ) {
     this.stores = directories
       .map((path) => new Store(path))
       .sort((left, right) => Number(left.path > right.path) - Number(left.path < right.path));
@@ -40,7 +44,7 @@ export class BackupSet {
     if (new Set(this.stores.map(({ path }) => hostIdentity(path) ?? path)).size < directories.length) {
       throw new LfsError('invalid-argument', 'a directory is given twice', 'Name each one once.');
     }
-    const sets = new Set(this.stores.flatMap((store) => newestIn(store)?.set ?? []));
+    const sets = new Set(this.stores.flatMap((store) => store.newest()?.set ?? []));
     if (sets.size > 1)
       throw new LfsError(
         'bad-input',
@@ -52,22 +56,10 @@ export class BackupSet {
   /** The set that `directory` belongs to, with as many of its other directories as can be found. */
   static around(directory: string): BackupSet {
     const own = new Store(directory);
-    const manifest = newestIn(own);
+    const manifest = own.newest();
     if (!manifest) return new BackupSet([directory]);
-    const found = new Map([[hostIdentity(own.path), own.path]]);
-    const consider = (paths: string[]): void => {
-      for (const path of paths) {
-        const isWanted = found.size < manifest.directories.length && !found.has(hostIdentity(path));
-        if (isWanted && orUndefined(() => newestIn(new Store(path)))?.set === manifest.set)
-          found.set(hostIdentity(path), path);
-      }
-    };
-    const { directories } = manifest;
-    // Where they would be if the set has been moved as a whole, then where they were, then next door.
-    consider(directories.flatMap((from) => directories.map((to) => resolve(own.path, relative(from, to)))));
-    consider(directories);
-    if (found.size < directories.length) consider(neighboursOf(own.path));
-    return new BackupSet([...found.values()].slice(0, MAX_DIRECTORIES));
+    const { proven, guessed } = findSiblings(own.path, manifest);
+    return new BackupSet([...proven, ...guessed], guessed);
   }
 
   /** A set that must exist. One directory stands for all of its set. */
@@ -78,6 +70,25 @@ export class BackupSet {
       'not-found',
       `there is no backup set in ${directories.join(', ')}`,
       'Check the path, or make one with `lfs backup create`.',
+    );
+  }
+
+  /** Like `open`, for a command that will write to it or delete from it. */
+  static openToChange(directories: readonly string[]): BackupSet {
+    const set = BackupSet.open(directories);
+    if (set.guessed.length === 0) return set;
+    throw new LfsError(
+      'not-found',
+      `${directories[0]} has been copied or moved, so ${set.guessed.join(' and ')} may belong to another copy of its set`,
+      `${UNCHANGED} Name every directory of the copy that you mean.`,
+    );
+  }
+
+  /** Who can read the set now, and so may read what is made from it at `destination`. */
+  audienceAt(destination: string): Audience {
+    return Audience.of(
+      this.stores.flatMap(({ sample }) => sample ?? []),
+      destination,
     );
   }
 
@@ -103,7 +114,7 @@ export class BackupSet {
       const data = store.read(manifestName(generation));
       if (!data || copies.some((copy) => copy.equals(data))) continue;
       copies.push(data);
-      const manifest = manifestIn(store, generation, data);
+      const manifest = store.manifest(generation, data);
       if (manifest) versions.push(manifest);
     }
     versions.sort(byAge);
@@ -114,6 +125,20 @@ export class BackupSet {
   /** Undefined if no directory has an intact copy. */
   find(generation: number): Manifest | undefined {
     return this.versions(generation).at(-1);
+  }
+
+  /**
+   * The damaged manifests of this number that cannot be shown to be copies of an intact one. A directory that was
+   * written to apart may have had a generation of its own there.
+   */
+  strayManifests(generation: number): { store: Store; isOther: boolean }[] {
+    const intact = this.versions(generation).map(encodeManifest);
+    return this.stores.flatMap((store) => {
+      if (store.sizeOf(manifestName(generation)) === undefined) return [];
+      const data = store.read(manifestName(generation)) ?? Buffer.alloc(0);
+      if (intact.some((copy) => isDamagedCopy(data, copy))) return [];
+      return { store, isOther: announcesHash(data) };
+    });
   }
 
   /** The numbers that stand for more than one generation, or for one that is later than a higher number's. */
@@ -182,7 +207,7 @@ export class BackupSet {
     return [...new Set(manifests.flatMap(({ directories }) => directories))]
       .filter((path) => !given.has(hostIdentity(path)))
       .flatMap((path) => orUndefined(() => new Store(path)) ?? [])
-      .filter((store) => orUndefined(() => newestIn(store))?.set === manifests[0]!.set);
+      .filter((store) => orUndefined(() => store.newest())?.set === manifests[0]!.set);
   }
 
   /** How these directories differ from those of the newest generation, since a typo looks like a lost disk. */
@@ -192,6 +217,9 @@ export class BackupSet {
     const isShort = this.present < (newest?.directories.length ?? 0);
     return [
       ...this.stores.filter(({ exists }) => isShort && !exists).map(({ path }) => `${path} does not exist`),
+      ...this.guessed.map(
+        (path) => `${path} is read too, though it was not named and may belong to another copy of the set`,
+      ),
       ...leftOut.map(({ path }) => `${path} was one of the set's directories, but is not among those given`),
       ...(orUndefined(() => this.forks()) ?? []).map(
         (generation) => `${describeFork(generation)}; \`lfs backup repair\` numbers the generations afresh`,
@@ -199,9 +227,11 @@ export class BackupSet {
     ];
   }
 
-  /** Runs `work` with every directory made and locked. */
-  changing<T>(work: () => T | Promise<T>): Promise<T> {
-    return this.holding((store) => store.claim(), work);
+  /** Runs `work` with every directory made and locked. What it adds is as private as `source`, or else as the set. */
+  changing<T>(work: () => T | Promise<T>, source?: BlockDevice): Promise<T> {
+    const audienceAt = (path: string): Audience =>
+      source ? Audience.of([source.hostFile], path) : this.audienceAt(path);
+    return this.holding((store) => store.claim(audienceAt(store.path)), work);
   }
 
   /** Runs `work` while nothing can be pruned. */
@@ -245,33 +275,5 @@ export class BackupSet {
     } finally {
       this.release();
     }
-  }
-}
-
-export function manifestIn(
-  store: Store,
-  generation: number,
-  data = store.read(manifestName(generation)),
-): Manifest | undefined {
-  const manifest = data && decodeManifest(data, join(store.path, manifestName(generation)));
-  return manifest?.generation === generation ? manifest : undefined;
-}
-
-function newestIn(store: Store): Manifest | undefined {
-  for (const generation of store.generations().sort((left, right) => right - left)) {
-    const manifest = manifestIn(store, generation);
-    if (manifest) return manifest;
-  }
-  return undefined;
-}
-
-function neighboursOf(path: string): string[] {
-  try {
-    return fs
-      .readdirSync(dirname(path))
-      .slice(0, MAX_NEIGHBOURS)
-      .map((name) => join(dirname(path), name));
-  } catch {
-    return [];
   }
 }

@@ -1,7 +1,8 @@
+import { tooOpen } from '../base/audience.js';
 import { currentTimeNs } from '../base/clock.js';
 import { LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
-import { NANOSECONDS } from '../base/units.js';
+import { formatRanges, NANOSECONDS } from '../base/units.js';
 import { readBytes } from '../device/block-device.js';
 import { PRIMARY_OFFSET } from '../format/superblock.js';
 import { type Log, logEnd } from '../log/log-reader.js';
@@ -19,10 +20,13 @@ import {
 } from './manifest.js';
 import { fragmentName, manifestName } from './store.js';
 import { compress, cut } from './stripes.js';
+import { findWrittenBlocks, type WrittenBlocks } from './written-blocks.js';
 
 export interface BackupOptions extends TaskOptions {
   /** Lets the set lose any one directory. A set that has parity keeps it. */
   parity?: boolean;
+  /** Refuses unless every directory already holds the set. A disk that is not mounted would get a new one. */
+  existing?: boolean;
 }
 
 export interface BackupResult {
@@ -37,6 +41,11 @@ export interface BackupResult {
   bytesStored: number;
   /** Logs that were stored as they are, though their checksums are bad. */
   damaged: { segment: number; block: number }[];
+  /** The volume needs `fsck`: its sufile leaves out live blocks, or its DAT cannot be read. All was copied anyway. */
+  volumeDamaged: boolean;
+  /** Whether this run started the set, and which directories held nothing of it before. */
+  newSet: boolean;
+  newDirectories: string[];
   warnings: string[];
 }
 
@@ -65,11 +74,10 @@ class Generation {
   ) {}
 
   /** Looks only at the headers of the logs: a log's checksum stands for its content. */
-  plan(segment: number, earlier: Map<number, Piece>): void {
-    const { reader, geometry, metadata } = this.state;
+  plan(segment: number, written: number, earlier: Map<number, Piece>): void {
+    const { reader, geometry } = this.state;
     const { blockSize } = geometry;
     const start = geometry.segmentStart(segment);
-    const written = Math.min(geometry.segmentEnd(segment) - start, metadata.sufile.usage(segment).blocks);
     const end = (start + written) * blockSize;
     const logs = reader.writtenLogsOf(segment, written);
     const covered = (logs.length > 0 ? logEnd(logs.at(-1)!) : start) * blockSize;
@@ -166,6 +174,25 @@ function nextNumber(set: BackupSet): number {
   return Math.max(...[...set.stores, ...set.leftOut()].map((store) => store.highestGeneration())) + 1;
 }
 
+function checkAllExist(set: BackupSet, absent: string[]): void {
+  if (absent.length === 0) return;
+  const isNew = absent.length === set.stores.length;
+  throw new LfsError(
+    'not-found',
+    `there is no backup set in ${absent.join(', ')}`,
+    `Nothing was written. Is the disk mounted? To ${isNew ? 'start a set' : 'add a directory'}, leave out --existing.`,
+  );
+}
+
+function describeDamage({ misfiled, doubt }: WrittenBlocks): string[] {
+  const advice = 'Repair it with `lfs fsck` before Linux writes to it';
+  if (doubt) return [`${doubt.message}; every segment that holds a log was copied. ${advice}`];
+  if (misfiled.length === 0) return [];
+  return [
+    `the volume is damaged: segments ${formatRanges(misfiled)} hold live blocks that it counts as free. They were copied too. ${advice}`,
+  ];
+}
+
 /** Adds a generation to the set in `directories`, which are made if need be. A run that was cut short is resumed. */
 export async function createBackup(
   volume: Volume,
@@ -185,6 +212,10 @@ export async function createBackup(
       'the volume to back up is itself a generation of this set',
       'IMAGE comes first, and then the directories.',
     );
+  const newDirectories = set.stores
+    .filter((store) => store.generations().length === 0)
+    .map(({ path }) => path);
+  if (options.existing) checkAllExist(set, newDirectories);
   const state = volume.recovered();
   const { superblock, geometry, metadata } = state;
   const identity = `${superblock.crcSeed}-${superblock.created}`;
@@ -200,12 +231,14 @@ export async function createBackup(
         'Use other directories for this one.',
       );
     }
+    const exposed = set.stores.filter((store) => !store.narrow()).map(({ path }) => tooOpen(path));
     const parity = Boolean(options.parity || previous?.parity) && directories.length > 1;
     const generation = new Generation(state, set, parity);
     const reusable = new Map(previous?.pieces.map((piece) => [piece.offset, piece]));
     const pacer = new Pacer(options);
-    for (const segment of metadata.sufile.usedSegments()) {
-      generation.plan(segment, reusable);
+    const written = findWrittenBlocks(state);
+    for (const [segment, blocks] of written.segments) {
+      generation.plan(segment, blocks, reusable);
       if (pacer.due) await pacer.pause();
     }
     await generation.store(pacer);
@@ -252,7 +285,10 @@ export async function createBackup(
       checkpoint: metadata.cno,
       parity,
       ...result,
-      warnings: [...remarks, ...warnings],
+      volumeDamaged: written.doubt !== undefined || written.misfiled.length > 0,
+      newSet: newDirectories.length === set.stores.length,
+      newDirectories,
+      warnings: [...remarks, ...exposed, ...describeDamage(written), ...warnings],
     };
-  });
+  }, volume.device);
 }

@@ -69,6 +69,15 @@ function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneB
   const [fork] = set.forks();
   if (fork !== undefined)
     throw new LfsError('corrupt', describeFork(fork), 'Run `lfs backup repair` first, which keeps them all.');
+  for (const generation of set.numbers()) {
+    const stray = set.strayManifests(generation).find(({ isOther }) => isOther);
+    if (stray)
+      throw new LfsError(
+        'corrupt',
+        `${stray.store.path} has a generation ${generation} of its own, whose manifest is damaged, so what it needs is unknown`,
+        'Run `lfs backup repair` first.',
+      );
+  }
   const manifests = set.readable();
   const verdicts = applyRetention(describe(manifests), policy);
   const chosen = (keep: boolean): PruneBackupResult['kept'] =>
@@ -110,7 +119,13 @@ export async function pruneBackup(
   { dryRun = false } = {},
 ): Promise<PruneBackupResult> {
   checkPolicy(policy);
-  const set = BackupSet.open(directories);
+  const named = BackupSet.openToChange(directories);
+  // A mistyped name must not become a directory.
+  const set = new BackupSet(
+    named.stores
+      .filter((store) => store.generations().length + store.fragments().length > 0)
+      .map(({ path }) => path),
+  );
   const { present } = set;
   const expected = set.readable().at(-1)?.directories.length ?? 0;
   // An absent directory would bring the removed generations back, without their fragments.

@@ -122,11 +122,25 @@ function isManifest(manifest: Manifest): boolean {
   return hasTexts && hasCounts && reached >= 2048 && reached + 4096 <= size && pieces.every(isPiece);
 }
 
+const HEADER = /^lfs-backup (\d+) ([0-9a-f]{64})\n/;
+const headerOf = (data: Buffer): string[] => HEADER.exec(data.toString('latin1', 0, 100)) ?? [];
+
+/** Whether its first line, at least, looks whole. */
+export const announcesHash = (data: Buffer): boolean => headerOf(data).length > 0;
+
+/** Whether `data` has either the first line of the manifest file `intact`, or all the rest of it. */
+export function isDamagedCopy(data: Buffer, intact: Buffer): boolean {
+  const start = intact.indexOf('\n') + 1;
+  return (
+    data.subarray(0, start).equals(intact.subarray(0, start)) ||
+    data.subarray(start).equals(intact.subarray(start))
+  );
+}
+
 /** Undefined if it is damaged. */
 export function decodeManifest(data: Buffer, path: string): Manifest | undefined {
   const start = data.indexOf('\n') + 1;
-  const [, version, sum] =
-    /^lfs-backup (\d+) ([0-9a-f]{64})\n$/.exec(data.toString('latin1', 0, Math.min(start, 100))) ?? [];
+  const [, version, sum] = headerOf(data);
   if (sum !== sha256(data.subarray(start))) return undefined;
   if (Number(version) !== VERSION)
     throw new LfsError(

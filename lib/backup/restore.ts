@@ -27,6 +27,7 @@ export interface RestoreResult {
   size: number;
   bytes: number;
   lost: BackupLoss | null;
+  warnings: string[];
 }
 
 /** Thrown before anything is written. */
@@ -105,9 +106,14 @@ async function restoreFrom(
     };
     // What is there may be the only other copy, so it goes only once this one is known to be whole.
     const foreseen = available > 0 || options.dryRun ? await each(false, () => {}) : null;
-    if (options.dryRun) return { generation, checkpoint, size, bytes: pacer.bytes, lost: foreseen };
+    if (options.dryRun)
+      return { generation, checkpoint, size, bytes: pacer.bytes, lost: foreseen, warnings: [] };
     // Later logs of this same volume would have good checksums, so none may be left.
-    const device = await target.erase(size, { discard: true, thorough: true }, pacer);
+    const device = await target.erase(
+      size,
+      { discard: true, thorough: true, audience: set.audienceAt(target.name) },
+      pacer,
+    );
     // With the old contents gone, a piece that fails now is no reason to leave out the rest.
     const lost = await each(available > 0, ({ offset }, data) => device.write(data, offset));
 
@@ -119,7 +125,7 @@ async function restoreFrom(
       ...new Set([PRIMARY_OFFSET, secondaryOffset(size), secondaryOffset(device.size)]),
     ]);
     target.finish();
-    return { generation, checkpoint, size, bytes: pacer.bytes, lost };
+    return { generation, checkpoint, size, bytes: pacer.bytes, lost, warnings: target.warnings };
   } catch (error) {
     throw target.explain(error);
   } finally {

@@ -1,11 +1,12 @@
 import fs from 'node:fs';
-import { dirname, join, resolve } from 'node:path';
+import { basename, dirname, join, resolve } from 'node:path';
+import { Audience } from '../base/audience.js';
 import { syncDirectoryOf, writeFully } from '../base/bytes.js';
 import { makeDirectories } from '../base/directories.js';
 import { hasErrno, hostError, LfsError, onHost } from '../base/errors.js';
 import { hasRawBytes } from '../base/names.js';
 import { tryLock } from '../device/exclusive.js';
-import type { Stripe } from './manifest.js';
+import { decodeManifest, type Manifest, sha256, type Stripe } from './manifest.js';
 
 const FRAGMENTS = 'fragments';
 const GENERATIONS = 'generations';
@@ -18,6 +19,7 @@ export const manifestName = (generation: number): string => `${GENERATIONS}/${ge
 export class Store {
   readonly path: string;
   private lock?: number;
+  private audience = Audience.NOBODY;
   private fragmentLock?: number;
 
   constructor(path: string) {
@@ -43,6 +45,27 @@ export class Store {
   /** 0 if it has none. */
   highestGeneration(): number {
     return this.generations().reduce((highest, generation) => Math.max(highest, generation), 0);
+  }
+
+  /** Undefined if it is absent or damaged. */
+  manifest(generation: number, data = this.read(manifestName(generation))): Manifest | undefined {
+    const manifest = data && decodeManifest(data, join(this.path, manifestName(generation)));
+    return manifest?.generation === generation ? manifest : undefined;
+  }
+
+  /** The intact one with the highest number. */
+  newest(): Manifest | undefined {
+    for (const generation of this.generations().sort((left, right) => right - left)) {
+      const manifest = this.manifest(generation);
+      if (manifest) return manifest;
+    }
+    return undefined;
+  }
+
+  /** A file whose permissions stand for those of the whole directory, unless that is empty. */
+  get sample(): string | undefined {
+    const generation = this.highestGeneration();
+    return generation > 0 ? join(this.path, manifestName(generation)) : undefined;
   }
 
   /** Our own files among the fragments, and whatever an interrupted run left half written. */
@@ -76,8 +99,9 @@ export class Store {
     }
   }
 
-  /** Makes the directory if need be, and keeps other writers out until `close`. */
-  claim(): void {
+  /** Makes the directory if need be, and keeps other writers out until `close`. Only `audience` can read what is put. */
+  claim(audience: Audience): void {
+    this.audience = audience;
     onHost(`use ${this.path}`, () => {
       if (fs.statSync(this.path, { throwIfNoEntry: false })?.isDirectory() === false)
         throw new LfsError(
@@ -85,8 +109,9 @@ export class Store {
           `${this.path} is not a directory`,
           'A backup set is kept in directories. Check the order of the arguments.',
         );
-      const topMade = makeDirectories(this.path) ?? this.path;
-      for (const folder of [FRAGMENTS, GENERATIONS]) makeDirectories(join(this.path, folder));
+      const topMade = makeDirectories(dirname(this.path)) ?? this.path;
+      for (const path of [this.path, ...this.folders])
+        makeDirectories(path, audience.modeIn(dirname(path), 0o777));
       for (
         let made = join(this.path, FRAGMENTS);
         made.length >= topMade.length && made !== '/';
@@ -94,6 +119,17 @@ export class Store {
       )
         syncDirectoryOf(made);
       if (!tryLock(this.path, (this.lock = fs.openSync(this.path, 'r')))) throw this.busy();
+    });
+  }
+
+  /** Closes what earlier runs wrote to all but the audience. False if the host does not allow that. */
+  narrow(): boolean {
+    const { audience } = this;
+    const isOpen = (folder: string): boolean => !onHost(`use ${folder}`, () => audience.admitsAllTo(folder));
+    // The folder goes last, so that an interrupted run is taken up again. It alone is enough to keep others out.
+    return this.folders.filter(isOpen).every((folder) => {
+      for (const name of this.list(basename(folder))) audience.narrow(join(folder, name));
+      return audience.narrow(folder);
     });
   }
 
@@ -118,7 +154,9 @@ export class Store {
     if (this.sizeOf(name) === data.length && this.read(name)?.equals(data)) return false;
     const path = join(this.path, name);
     try {
-      const fd = fs.openSync(path + PARTIAL, 'w');
+      // One that is left over may have other permissions, or other names.
+      fs.rmSync(path + PARTIAL, { force: true });
+      const fd = fs.openSync(path + PARTIAL, 'wx', this.audience.modeIn(dirname(path)));
       try {
         writeFully(fd, data, 0);
         fs.fdatasyncSync(fd);
@@ -133,6 +171,16 @@ export class Store {
     return true;
   }
 
+  /** Gives a damaged file a name that nothing removes, and returns that name. */
+  setAside(name: string): string {
+    const data = this.read(name);
+    const kept = `${name}.${sha256(data ?? String(Date.now())).slice(0, 8)}.damaged`;
+    onHost(`set ${name} aside in ${this.path}`, () =>
+      fs.renameSync(join(this.path, name), join(this.path, kept)),
+    );
+    return kept;
+  }
+
   remove(name: string): void {
     onHost(`remove ${name} from ${this.path}`, () => fs.rmSync(join(this.path, name), { force: true }));
   }
@@ -145,6 +193,10 @@ export class Store {
   close(): void {
     for (const fd of [this.lock, this.fragmentLock]) if (fd !== undefined) fs.closeSync(fd);
     this.lock = this.fragmentLock = undefined;
+  }
+
+  private get folders(): string[] {
+    return [FRAGMENTS, GENERATIONS].map((folder) => join(this.path, folder));
   }
 
   private lockFragments(kind: 'shared' | 'exclusive'): boolean {

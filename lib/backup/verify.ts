@@ -2,7 +2,7 @@ import { LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { fsck } from '../check/fsck.js';
 import { BackupDevice } from './backup-device.js';
-import { BackupSet, manifestIn } from './backup-set.js';
+import { BackupSet } from './backup-set.js';
 import { renumberForks, type Renumbering } from './forks.js';
 import { encodeManifest, type Manifest, type Piece } from './manifest.js';
 import { fragmentName, manifestName, type Store } from './store.js';
@@ -26,6 +26,15 @@ export interface BackupLoss {
   paths: string[] | null;
 }
 
+export interface StrayManifest {
+  generation: number;
+  directory: string;
+  /** Its first line shows it to be another generation's, which is then lost. Otherwise nothing can be told. */
+  isOtherGeneration: boolean;
+  /** Where in its directory a repair has put it. */
+  keptAs: string | null;
+}
+
 export interface VerifyResult {
   generations: number;
   bytesVerified: number;
@@ -35,6 +44,8 @@ export interface VerifyResult {
   forks: number[];
   /** How a repair has settled those. */
   renumbered: Renumbering[];
+  /** Damaged manifests that may be of other generations than the intact ones with their numbers. */
+  strays: StrayManifest[];
 }
 
 /** Finding the files costs a full check of a generation, so it is done for only this many of the newest. */
@@ -105,15 +116,33 @@ function examineManifest(
   result: VerifyResult,
   repairs: boolean,
 ): void {
-  if (manifestIn(store, generation)) return;
+  if (store.manifest(generation)) return;
   const file = manifestName(generation);
-  const problem = store.sizeOf(file) === undefined ? 'missing' : 'damaged';
+  const wasStray = result.strays.some(
+    (stray) => stray.generation === generation && stray.directory === store.path,
+  );
+  const problem = store.sizeOf(file) === undefined && !wasStray ? 'missing' : 'damaged';
   const repaired = repairs && manifest !== undefined && store.put(file, encodeManifest(manifest));
   result.faults.push({ directory: store.path, file, problem, repairable: manifest !== undefined, repaired });
 }
 
+function findStrays(set: BackupSet, setsAside: boolean): StrayManifest[] {
+  return set
+    .numbers()
+    .filter((generation) => set.find(generation))
+    .flatMap((generation) =>
+      set.strayManifests(generation).map(({ store, isOther }) => ({
+        generation,
+        directory: store.path,
+        isOtherGeneration: isOther,
+        keptAs: setsAside ? store.setAside(manifestName(generation)) : null,
+      })),
+    );
+}
+
 async function examineSet(set: BackupSet, options: TaskOptions, repairs: boolean): Promise<VerifyResult> {
   const pacer = new Pacer(options);
+  const strays = findStrays(set, repairs);
   const renumbered = repairs ? renumberForks(set) : [];
   const numbers = set.numbers();
   const all = numbers.flatMap((generation) =>
@@ -129,6 +158,7 @@ async function examineSet(set: BackupSet, options: TaskOptions, repairs: boolean
     lost: [],
     forks: set.forks(),
     renumbered,
+    strays,
   };
   const verdicts = new Map<string, boolean>();
   for (const { generation, manifest } of all.toReversed()) {
@@ -166,6 +196,6 @@ export async function repairBackup(
   directories: readonly string[],
   options: TaskOptions = {},
 ): Promise<VerifyResult> {
-  const set = BackupSet.open(directories);
+  const set = BackupSet.openToChange(directories);
   return set.changing(() => examineSet(set, options, true));
 }

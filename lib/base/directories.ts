@@ -4,9 +4,9 @@ import { hasErrno } from './errors.js';
 import { hostPath } from './names.js';
 
 /** False if it is there already. */
-function makeDirectory(path: string): boolean {
+function makeDirectory(path: string, mode: number): boolean {
   try {
-    mkdirSync(hostPath(path));
+    mkdirSync(hostPath(path), mode);
     return true;
   } catch (error) {
     if (path !== '' && existsSync(hostPath(`${path}/.`))) return false;
@@ -17,15 +17,15 @@ function makeDirectory(path: string): boolean {
 }
 
 /**
- * Like `mkdir -p`. Returns the topmost directory that it made. Node's own never ends where a parent exists but takes
+ * Like `mkdir -p -m`. Returns the topmost directory that it made. Node's own never ends where a parent exists but takes
  * no entries, as in /proc or a directory that has been deleted.
  */
-export function makeDirectories(path: string): string | undefined {
+export function makeDirectories(path: string, mode = 0o777): string | undefined {
   try {
-    return makeDirectory(path) ? path : undefined;
+    return makeDirectory(path, mode) ? path : undefined;
   } catch (error) {
     if (!hasErrno(error, 'ENOENT') || dirname(path) === path) throw error;
   }
   const above = makeDirectories(dirname(path));
-  return makeDirectory(path) ? (above ?? path) : above;
+  return makeDirectory(path, mode) ? (above ?? path) : above;
 }

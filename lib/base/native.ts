@@ -25,6 +25,7 @@ const DECLARATIONS = {
   mknod: 'int mknod(const char *, uint32_t, uint64_t)',
   llistxattr: 'int64_t llistxattr(const char *, void *, size_t)',
   flistxattr: 'int64_t flistxattr(int, void *, size_t)',
+  getxattr: 'int64_t getxattr(const char *, const char *, void *, size_t)',
   statx: 'int statx(int, const char *, int, uint32_t, void *)',
 };
 
@@ -72,3 +73,4 @@ export function nativePath(path: string | Buffer): string | Buffer {
 
 export const AT_FDCWD = -100;
 export const AT_SYMLINK_NOFOLLOW = 0x100;
+export const [SEEK_DATA, SEEK_HOLE] = [3, 4];

@@ -24,6 +24,11 @@ export interface FsckOptions extends Placement, TaskOptions, Pick<CheckOptions, 
   quick?: boolean;
   /** A new file in which to save all that the repair overwrites. */
   undoFile?: string;
+  /**
+   * Repairs a root that is mounted read-only.
+   * @internal
+   */
+  whileMounted?: boolean;
 }
 
 export interface FsckResult {
@@ -176,10 +181,13 @@ async function reportSuperblocks(device: BlockDevice, found: Foundation, pacer: 
 /** Checks a volume, and repairs it if asked. It never writes unless `repair` is given. */
 export async function fsck(image: string | BlockDevice, options: FsckOptions = {}): Promise<FsckResult> {
   const writable = (options.repair ?? 'none') !== 'none';
-  const file = typeof image === 'string' ? FileDevice.open(image, { writable }) : undefined;
+  const file =
+    typeof image === 'string'
+      ? FileDevice.open(image, { writable, whileMounted: options.whileMounted })
+      : undefined;
   let disk = file ?? (image as BlockDevice);
   try {
-    const volume = locateVolume(disk, options);
+    const volume = locateVolume(disk, { ...options, writable });
     const recorder =
       writable && options.undoFile !== undefined ? new UndoRecorder(disk, options.undoFile) : undefined;
     const isWholeFile = file !== undefined && volume === file && !file.isBlockDevice;

@@ -255,14 +255,17 @@ export class InodeCheck {
   private otherCopy(ino: number, type: FileType): { inode: Inode; cno: number } | undefined {
     const { evidence, checkpoint, layout } = this;
     const key = layout.entryKey(ino);
+    // A file that was copied in keeps its source's change time, so an old one alone proves nothing.
+    const nextWrite =
+      evidence.index.blocksOf(ino).findLast(({ cno }) => cno > checkpoint.cno)?.cno ?? Infinity;
     for (const block of evidence.index.blocksOf(IFILE_INO)) {
       if (block.level > 0 || block.key !== key || !evidence.admits(block)) continue;
       const data = evidence.read(block.address);
       const inode = Inode.decode(data, layout.entryOffset(ino));
       const isSound = oddities(inode) === 0;
       const isInUse = isSound && inode.links > 0 && typeOfMode(inode.mode) === type;
-      if (isInUse && (block.cno <= checkpoint.cno || inode.ctime < checkpoint.created))
-        return { inode, cno: block.cno };
+      const isUnchanged = block.cno < nextWrite && inode.ctime < checkpoint.created;
+      if (isInUse && (block.cno <= checkpoint.cno || isUnchanged)) return { inode, cno: block.cno };
       // The number was free, or another file's, so any copy before this one is not of this file.
       if (isSound && block.cno < checkpoint.cno) break;
     }

@@ -112,7 +112,13 @@ export async function salvage(
   destination: string,
   options: SalvageOptions = {},
 ): Promise<SalvageResult> {
-  const device = withImage(image, { partition: options.partition, offset: options.offset }, (found) => found);
+  const guesses: string[] = [];
+  const { partition, offset } = options;
+  const device = withImage(
+    image,
+    { partition, offset, onWarning: (guess) => guesses.push(guess) },
+    (found) => found,
+  );
   try {
     const pacer = new Pacer(options);
     const foundation = await checkFoundation(recoverInMemory(device).device, pacer);
@@ -145,7 +151,7 @@ export async function salvage(
       ...copied,
       checkpoint: tree.checkpoint.cno,
       notes,
-      warnings,
+      warnings: [...guesses, ...warnings],
       unreadableSectors: foundation.device.unreadable.size,
     };
   } finally {

@@ -5,7 +5,6 @@ import { LfsError, orUndefined } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
 import { NANOSECONDS } from '../base/units.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { identifyForeign, readHead } from '../device/signatures.js';
 import { Geometry, geometryFault } from '../format/geometry.js';
 import { parseUuid } from '../format/identity.js';
 import { ROOT_INO } from '../format/inode.js';
@@ -27,7 +26,8 @@ import {
   type SuperblockCopy,
 } from '../log/superblocks.js';
 import { Metadata } from '../metadata/metadata.js';
-import { notAVolume, partitionTableOf } from '../volume/locate.js';
+import { notAVolume } from '../volume/locate.js';
+import { isTakenOver } from '../volume/occupants.js';
 import { blankSuperblock, STANDARD_SIZES } from '../volume/mkfs-superblock.js';
 import { unknownFeatures } from '../volume/state.js';
 import type { Findings } from './findings.js';
@@ -173,8 +173,7 @@ export async function checkSuperblocks(
   pacer: Pacer,
 ): Promise<TrustedSuperblock> {
   const copies = readSuperblocks(device);
-  if (copies[0].fault && (identifyForeign(readHead(device)) || partitionTableOf(device)))
-    throw notAVolume(device);
+  if (copies[0].fault && isTakenOver(device)) throw notAVolume(device);
   const valid = rankSuperblocks(copies);
   // Unknown features in one copy only are junk. In every copy, they are a newer kernel's.
   const known = valid.filter(({ fields }) => !unknownFeatures(device, fields));

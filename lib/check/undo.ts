@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { isZero, PAGE, readFully, syncDirectoryOf, writeFully } from '../base/bytes.js';
 import { hostError, LfsError, onHost, UNCHANGED } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
+import { roundUp } from '../base/units.js';
 import { type BlockDevice, type CacheAdvice, readBytes } from '../device/block-device.js';
 import { FileDevice } from '../device/file-device.js';
 import { LenientDevice } from '../device/lenient-device.js';
@@ -162,6 +163,19 @@ function readUndoFile(
   return { length: header.length, pages, isComplete: false };
 }
 
+/** Whether all that `file` holds from `start` on lies in `pages`. */
+function holdsOnly(file: FileDevice, pages: Map<number, SavedPage>, start: number): boolean {
+  const aligned = Math.min(roundUp(start, PAGE), file.size);
+  const isOurs = (at: number): boolean => at % PAGE < (pages.get(at - (at % PAGE))?.length ?? 0);
+  for (const [from, to] of [
+    [start, aligned],
+    [aligned, file.size],
+  ] as const)
+    for (const { offset, length } of file.dataIn(from, to))
+      for (let at = offset; at < offset + length; at += PAGE) if (!isOurs(at)) return false;
+  return true;
+}
+
 export interface UndoOptions {
   /** Goes ahead although the image has changed since the repair, or the undo file has no end. */
   force?: boolean;
@@ -211,7 +225,10 @@ export function undo(
         'If it was copied, copy it again. If the repair was killed, pass --force.',
       );
 
-    const restored = [...pages].reverse().filter(([offset]) => offset < Math.min(length, disk.size));
+    // A repair may lengthen a file, but what has been put after the volume since is not ours to cut off.
+    const mayShorten = !disk.isBlockDevice && holdsOnly(disk, pages, length);
+    const end = mayShorten ? Math.min(length, disk.size) : disk.size;
+    const restored = [...pages].reverse().filter(([offset]) => offset < end);
     for (const [index, [offset, page]] of dryRun ? [] : restored.entries()) {
       const data = Buffer.alloc(page.length);
       if (page.position !== undefined) readFully(fd, data, page.position);
@@ -221,9 +238,12 @@ export function undo(
       // The superblocks were written last, and must stop pointing at the new logs before those go.
       if (index < 3) disk.flush();
     }
-    if (!dryRun && !disk.isBlockDevice && disk.size !== length) disk.resize(length);
+    if (!dryRun && mayShorten && disk.size !== length) disk.resize(length);
     if (!dryRun) disk.flush();
-    return { bytesRestored: restored.reduce((sum, [, page]) => sum + page.length, 0), size: length };
+    return {
+      bytesRestored: restored.reduce((sum, [, page]) => sum + page.length, 0),
+      size: mayShorten || disk.isBlockDevice ? length : disk.size,
+    };
   } catch (error) {
     throw hostError(error, `read ${path}`);
   } finally {

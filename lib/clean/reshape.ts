@@ -1,3 +1,5 @@
+import { isZero } from '../base/bytes.js';
+import { readBytes } from '../device/block-device.js';
 import { Geometry } from '../format/geometry.js';
 import { PRIMARY_OFFSET, reviseSuperblock, secondaryOffset } from '../format/superblock.js';
 import { LogReader } from '../log/log-reader.js';
@@ -17,7 +19,10 @@ export function reshape(state: VolumeState, size: number, timeNs?: bigint): void
   const { device, geometry, superblock } = state;
   const segments = segmentsIn(size, geometry);
   const origin = state.origin();
-  const ends = [secondaryOffset(size), secondaryOffset(device.size)];
+  const deviceEnd = secondaryOffset(device.size);
+  // Past the volume, only bytes that hold nothing are ours to take. A superblock there is among the origin's.
+  const isEndFree = isZero(readBytes(device, deviceEnd, device.size - deviceEnd));
+  const ends = [secondaryOffset(size), ...(isEndFree ? [deviceEnd] : [])];
   const grows = size > superblock.deviceSize;
   // The kernel looks only at the end of the device, so a copy goes there first, and is kept current.
   const offsets = grows

@@ -6,6 +6,7 @@ import { reservedSegments } from '../format/geometry.js';
 import { VolumeFull } from '../volume/segment-supply.js';
 import type { TransactionOptions } from '../volume/transaction.js';
 import type { Volume } from '../volume/volume.js';
+import { firstStrangeByte } from './beyond.js';
 import { type Census, withSummaries } from './census.js';
 import { MIN_GAIN } from './clean.js';
 import { cleanBelow, Cleaner, DEFAULT_PROTECTION } from './cleaner.js';
@@ -16,6 +17,8 @@ import { reshape, segmentsIn } from './reshape.js';
 export interface ResizeOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   /** As for `clean`. By default recent checkpoints are kept if they fit, and for `min` not at all. */
   protect?: number;
+  /** Grows over whatever else the image file holds after the volume. */
+  force?: boolean;
 }
 
 export interface ResizeResult {
@@ -94,7 +97,7 @@ class Shrinker {
   }
 }
 
-/** Grows or shrinks a volume. The length of an image file follows. */
+/** Grows or shrinks a volume. The length of an image file follows, unless it holds more than the volume. */
 export async function resize(
   real: Volume,
   wanted: number | 'min',
@@ -109,6 +112,22 @@ export async function resize(
       'Grow the partition or device first.',
     );
   }
+  const strangeByteBefore = (end: number): number | undefined => {
+    const { superblock } = real.onDisk;
+    return file && firstStrangeByte(file, superblock, superblock.deviceSize, Math.min(end, file.size));
+  };
+  const inTheWay = wanted === 'min' || options.force ? undefined : strangeByteBefore(wanted);
+  if (inTheWay !== undefined) {
+    throw new LfsError(
+      'exists',
+      `${real.device.name} holds other data from byte ${inTheWay} on, which the volume would grow over`,
+      `${UNCHANGED} Choose a smaller size, or pass --force to destroy that data.`,
+    );
+  }
+  const holdsMore =
+    file !== undefined &&
+    (wanted === 'min' || wanted < file.size) &&
+    strangeByteBefore(file.size) !== undefined;
   const volume = dryRun ? real.rehearsal(Math.max(real.device.size, wanted === 'min' ? 0 : wanted)) : real;
   const { geometry, superblock } = await volume.rewrite((state) => state);
   const pacer = new Pacer(options);
@@ -163,7 +182,9 @@ export async function resize(
     if (!dryRun && size > length && volume.onDisk.superblock.deviceSize !== size) file!.resize(length);
     throw error;
   }
-  if (!dryRun && file && size < file.size) {
+  if (holdsMore && size < length)
+    real.warnings.push(`${real.device.name} holds other data after the volume, so it keeps its length`);
+  else if (!dryRun && file && size < file.size && size <= superblock.deviceSize) {
     await volume.rewrite(() => file.resize(size));
     file.flush();
   }

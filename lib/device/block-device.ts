@@ -9,6 +9,11 @@ export interface BlockDevice {
   /** What to call it in messages. */
   readonly name: string;
   readonly size: number;
+  /**
+   * The host file whose permissions say who can read it, if there is one.
+   * @internal
+   */
+  readonly hostFile?: string;
   read(into: Buffer, offset: number): void;
   write(data: Buffer, offset: number): void;
   /** Returns once every earlier write would survive a power cut. */

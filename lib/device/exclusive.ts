@@ -1,9 +1,9 @@
 // One writer at a time.
 import { readFileSync, type Stats } from 'node:fs';
-import { createRequire } from 'node:module';
 import { hasErrno, LfsError } from '../base/errors.js';
 import { splitDevice } from '../base/file-mode.js';
 import { native } from '../base/native.js';
+import { runProgram } from '../base/programs.js';
 
 const LOCK = { shared: 1, exclusive: 2 };
 const WITHOUT_WAITING = 4;
@@ -26,10 +26,8 @@ export function tryLock(path: string, fd: number, kind: keyof typeof LOCK = 'exc
     }
   }
   // A lock belongs to the open file, so one that flock(1) takes on our descriptor outlives that process.
-  const { spawnSync } = createRequire(import.meta.url)(
-    'node:child_process',
-  ) as typeof import('node:child_process');
-  const { status } = spawnSync('flock', [kind === 'shared' ? '-sn' : '-xn', '3'], {
+
+  const { status } = runProgram('flock', [kind === 'shared' ? '-sn' : '-xn', '3'], {
     stdio: ['ignore', 'ignore', 'ignore', fd],
   });
   if (status === 0 || status === 1) return status === 0;

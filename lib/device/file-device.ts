@@ -1,8 +1,8 @@
 import fs from 'node:fs';
-import { readFully, writeFully } from '../base/bytes.js';
+import { dataRuns, readBuffer, readFully, writeFully } from '../base/bytes.js';
 import { attempt, hasErrno, hostError, LfsError, onHost, reasonOf } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
-import { native } from '../base/native.js';
+import { native, SEEK_DATA } from '../base/native.js';
 import { canStartHelpers } from '../base/thread.js';
 import { MIB } from '../base/units.js';
 import {
@@ -31,6 +31,16 @@ export interface FileDeviceOptions {
   writable?: boolean;
   /** Makes a new, empty file; it must not exist. */
   create?: boolean;
+  /**
+   * Of a new file, before the umask.
+   * @internal
+   */
+  mode?: number;
+  /**
+   * Writes to a device although it is mounted. Only the check of a read-only root may.
+   * @internal
+   */
+  whileMounted?: boolean;
 }
 
 /** An image file or a block device of the host. */
@@ -54,7 +64,8 @@ export class FileDevice implements BlockDevice {
     this.length = this.isBlockDevice ? measureDevice(fd) : stats.size;
   }
 
-  static open(path: string, { writable = false, create = false }: FileDeviceOptions = {}): FileDevice {
+  static open(path: string, options: FileDeviceOptions = {}): FileDevice {
+    const { writable = false, create = false, mode = 0o666, whileMounted = false } = options;
     let fd: number | undefined;
     try {
       // Look before opening: opening a pipe blocks, and opening a tape or terminal has effects.
@@ -64,9 +75,9 @@ export class FileDevice implements BlockDevice {
       const flags = !found
         ? O_RDWR | O_CREAT | O_EXCL
         : writable
-          ? O_RDWR | (found.isBlockDevice() ? O_EXCL : 0)
+          ? O_RDWR | (found.isBlockDevice() && !whileMounted ? O_EXCL : 0)
           : O_RDONLY | O_NONBLOCK;
-      fd = fs.openSync(hostPath(path), flags, 0o666);
+      fd = fs.openSync(hostPath(path), flags, mode);
       const stats = checkKind(path, fs.fstatSync(fd));
       if (writable || create) {
         refuseIfAttached(path, stats);
@@ -98,6 +109,11 @@ export class FileDevice implements BlockDevice {
 
   get size(): number {
     return this.length;
+  }
+
+  /** @internal */
+  get hostFile(): string {
+    return this.name;
   }
 
   read(into: Buffer, offset: number): void {
@@ -178,6 +194,20 @@ export class FileDevice implements BlockDevice {
     adviseCache(this.fd, advice, offset, length);
   }
 
+  /**
+   * The runs of a range that are not zeros. Holes are passed over unread, where the host can tell them.
+   * @internal
+   */
+  *dataIn(from: number, to: number): Generator<{ offset: number; length: number }> {
+    this.drain();
+    const buffer = readBuffer(MIB);
+    for (let at = from; (at = this.skipHole(at)) < to; at += MIB) {
+      const data = buffer.subarray(0, Math.min(MIB, to - at));
+      this.read(data, at);
+      yield* dataRuns(data, at);
+    }
+  }
+
   /** Sets the length of an image file. */
   resize(size: number): void {
     this.drain();
@@ -191,6 +221,14 @@ export class FileDevice implements BlockDevice {
     this.behind?.close();
     if (this.readerFd !== undefined && this.readerFd !== this.fd) fs.closeSync(this.readerFd);
     fs.closeSync(this.fd);
+  }
+
+  private skipHole(offset: number): number {
+    try {
+      return Number(native('lseek')?.(this.fd, offset, SEEK_DATA) ?? offset);
+    } catch (error) {
+      return hasErrno(error, 'ENXIO') ? Infinity : offset;
+    }
   }
 
   private writing(work: () => void): void {

@@ -3,7 +3,7 @@ import { isZero } from '../base/bytes.js';
 import { type BlockDevice, readBytes } from './block-device.js';
 
 export interface Partition {
-  /** As Linux counts them: from 1, and from 5 for an MBR's logical partitions. */
+  /** As Linux counts them: from 1, and from 5 for those that lie inside an MBR's own. */
   number: number;
   start: number;
   size: number;
@@ -16,20 +16,20 @@ export interface PartitionTable {
 
 const EXTENDED_TYPES = [0x05, 0x0f, 0x85];
 const PROTECTIVE_TYPE = 0xee;
+const FREEBSD_TYPE = 0xa5;
+const BSD_TYPES = [FREEBSD_TYPE, 0xa6, 0xa9];
+const DISKLABEL_MAGIC = 0x82564557;
+const MAX_DISKLABEL_ENTRIES = 16;
 const MAX_PARTITIONS = 256;
 const MAX_GPT_TABLE_BYTES = 1 << 20;
 
 export function readPartitionTable(device: BlockDevice, sectorSize = 512): PartitionTable | undefined {
   const slots = readBootRecord(device, 0);
-  if (!slots?.length) return undefined;
-  if (!slots.some((slot) => slot.type === PROTECTIVE_TYPE)) {
-    const partitions = slots.flatMap((slot) =>
-      EXTENDED_TYPES.includes(slot.type)
-        ? readLogicalPartitions(device, slot.first, sectorSize)
-        : [{ number: slot.index + 1, start: slot.first * sectorSize, size: slot.count * sectorSize }],
-    );
-    return { kind: 'MBR', partitions };
-  }
+  // FAT and NTFS boot sectors end with the same mark, but have code where the boot flags would be.
+  if (!slots?.some(({ count }) => count > 0) || slots.some(({ flag }) => (flag & 0x7f) !== 0))
+    return undefined;
+  if (!slots.some((slot) => slot.type === PROTECTIVE_TYPE))
+    return { kind: 'MBR', partitions: readMbrPartitions(device, slots, sectorSize) };
   // An image does not record the sector size of the disk that it came from.
   for (const sector of [512, 4096]) {
     const lastSector = (Math.floor(device.size / sector) - 1) * sector;
@@ -39,43 +39,92 @@ export function readPartitionTable(device: BlockDevice, sectorSize = 512): Parti
   return { kind: 'GPT', partitions: [] };
 }
 
-interface BootSlot {
-  index: number;
-  type: number;
+/** In sectors. */
+interface Range {
   first: number;
   count: number;
 }
+
+/** A slot is in use if it has a size, whatever its type. */
+interface BootSlot extends Range {
+  flag: number;
+  type: number;
+}
+
+const isExtended = ({ type, count }: BootSlot): boolean => count > 0 && EXTENDED_TYPES.includes(type);
+const isData = ({ type, count }: BootSlot): boolean => count > 0 && !EXTENDED_TYPES.includes(type);
+const encloses = (outer: Range, { first, count }: Range): boolean =>
+  first >= outer.first && first + count <= outer.first + outer.count;
 
 function readBootRecord(device: BlockDevice, offset: number): BootSlot[] | undefined {
   if (offset + 512 > device.size) return undefined;
   const sector = readBytes(device, offset, 512);
   if (sector.readUInt16LE(510) !== 0xaa55) return undefined;
-  const slots: BootSlot[] = [];
-  for (let index = 0; index < 4; index++) {
-    const at = 446 + 16 * index;
-    // FAT and NTFS boot sectors end with the same mark, but have code here.
-    if ((sector[at]! & 0x7f) !== 0) return undefined;
-    const [type, first, count] = [sector[at + 4]!, sector.readUInt32LE(at + 8), sector.readUInt32LE(at + 12)];
-    if (type !== 0 && count > 0) slots.push({ index, type, first, count });
-  }
-  return slots;
+  return [446, 462, 478, 494].map((at) => ({
+    flag: sector[at]!,
+    type: sector[at + 4]!,
+    first: sector.readUInt32LE(at + 8),
+    count: sector.readUInt32LE(at + 12),
+  }));
 }
 
-function readLogicalPartitions(device: BlockDevice, extendedStart: number, sectorSize: number): Partition[] {
-  const partitions: Partition[] = [];
+/** The four slots, then all logical partitions, then all that BSD disklabels list. */
+function readMbrPartitions(device: BlockDevice, slots: BootSlot[], sectorSize: number): Partition[] {
+  const place = (number: number, { first, count }: Range, unit: number): Partition => ({
+    number,
+    start: first * unit,
+    size: count * unit,
+  });
+  const inSmallSectors = ({ first, count }: Range): Range => ({
+    first: (first * sectorSize) / 512,
+    count: (count * sectorSize) / 512,
+  });
+  const inner = [
+    ...slots
+      .filter(isExtended)
+      .flatMap((slot) => readLogicalPartitions(device, slot, sectorSize).map(inSmallSectors)),
+    ...slots.filter(isData).flatMap((slot) => readDisklabel(device, inSmallSectors(slot), slot.type)),
+  ];
+  return [
+    ...slots.flatMap((slot, index) => (isData(slot) ? place(index + 1, slot, sectorSize) : [])),
+    ...inner
+      .map((range, index) => place(5 + index, range, 512))
+      .filter(({ number }) => number < MAX_PARTITIONS),
+  ];
+}
+
+function readLogicalPartitions(device: BlockDevice, extended: Range, sectorSize: number): Range[] {
+  const found: Range[] = [];
   const seen = new Set<number>();
-  for (let record = extendedStart; !seen.has(record) && seen.size < MAX_PARTITIONS;) {
-    seen.add(record);
-    const slots = readBootRecord(device, record * sectorSize) ?? [];
-    const data = slots.find((slot) => !EXTENDED_TYPES.includes(slot.type));
-    if (data) {
-      const start = (record + data.first) * sectorSize;
-      partitions.push({ number: 5 + partitions.length, start, size: data.count * sectorSize });
+  for (let record = extended; !seen.has(record.first) && seen.size < MAX_PARTITIONS;) {
+    seen.add(record.first);
+    const slots = readBootRecord(device, record.first * sectorSize) ?? [];
+    for (const [index, slot] of slots.entries()) {
+      const range = { first: record.first + slot.first, count: slot.count };
+      // The last two slots often hold junk, so they count only where they make sense.
+      if (isData(slot) && (index < 2 || (encloses(record, range) && encloses(extended, range))))
+        found.push(range);
     }
-    const link = slots.find((slot) => EXTENDED_TYPES.includes(slot.type));
-    if (link) record = extendedStart + link.first;
+    const link = slots.find(isExtended);
+    if (link) record = { first: extended.first + link.first, count: link.count };
   }
-  return partitions;
+  return found;
+}
+
+/** A BSD divides its slice by a label in the second sector. Sectors are of 512 bytes here. */
+function readDisklabel(device: BlockDevice, slice: Range, type: number): Range[] {
+  if (!BSD_TYPES.includes(type) || (slice.first + 2) * 512 > device.size) return [];
+  const label = readBytes(device, (slice.first + 1) * 512, 512);
+  if (label.readUInt32LE(0) !== DISKLABEL_MAGIC) return [];
+  const entry = (index: number): Buffer => label.subarray(148 + 16 * index);
+  // FreeBSD counts from the slice, which shows in that its entry for the whole slice starts at 0.
+  const base = type === FREEBSD_TYPE && entry(2).readUInt32LE(4) === 0 ? slice.first : 0;
+  return Array.from({ length: Math.min(label.readUInt16LE(138), MAX_DISKLABEL_ENTRIES) }, (_, index) =>
+    entry(index),
+  )
+    .filter((fields) => fields[12] !== 0)
+    .map((fields) => ({ first: base + fields.readUInt32LE(4), count: fields.readUInt32LE(0) }))
+    .filter((range) => encloses(slice, range) && !encloses(range, slice));
 }
 
 function readGpt(device: BlockDevice, headerOffset: number, sectorSize: number): Partition[] | undefined {

@@ -17,6 +17,11 @@ export class WindowDevice implements BlockDevice {
     checkRange(inner, start, size);
   }
 
+  /** @internal */
+  get hostFile(): string | undefined {
+    return this.inner.hostFile;
+  }
+
   read(into: Buffer, offset: number): void {
     checkRange(this, offset, into.length);
     this.inner.read(into, this.start + offset);

@@ -2,7 +2,7 @@ import { readdirSync } from 'node:fs';
 import { LfsError, onHost, orUndefined } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
 import { transactWithRoom } from '../clean/make-room.js';
-import { compileExcludes } from '../tree/exclude.js';
+import { compileExcludes, exclusionWarnings } from '../tree/exclude.js';
 import { openHostWalk, sameFileAs } from '../tree/host-tree.js';
 import type { MirrorOptions, MirrorResult } from '../volume/mirror.js';
 import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
@@ -10,7 +10,7 @@ import type { Volume } from '../volume/volume.js';
 
 export interface SyncOptions
   extends
-    Pick<MirrorOptions, 'checksum' | 'deleteExcluded' | 'onChange' | 'onProgress' | 'signal'>,
+    Pick<MirrorOptions, 'checksum' | 'ignoreCtime' | 'deleteExcluded' | 'onChange' | 'onProgress' | 'signal'>,
     Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   /** The directory of the volume to mirror into. It is made if need be. */
   to?: string;
@@ -23,6 +23,9 @@ export interface SyncOptions
 export interface SyncResult extends MirrorResult, CommitResult {
   snapshot: string | null;
 }
+
+/** Fewer removals than this are never remarked on. */
+const MANY_REMOVALS = 100;
 
 function hasOnlyLostAndFound(directory: string): boolean {
   const names = orUndefined(() => onHost('list it', () => readdirSync(hostPath(directory))));
@@ -68,9 +71,12 @@ export async function sync(
   for (const change of changes) options.onChange!(...change);
   // A disk that is not mounted looks like this, every night until it is.
   const isBare = mirrored.entries === 0 || (mirrored.entries === 1 && hasOnlyLostAndFound(directory));
-  if (isBare && (mirrored.removed > 0 || options.snapshot !== undefined)) {
-    const where = mirrored.removed > 0 ? `; checkpoint ${commit.checkpoint - 1} has the files` : '';
-    mirrored.warnings.push(`${directory} is empty, and so is its mirror now${where}`);
-  }
+  const { removed, entries, warnings } = mirrored;
+  const where = removed > 0 ? `; checkpoint ${commit.checkpoint - 1} has the files` : '';
+  if (isBare && (removed > 0 || options.snapshot !== undefined))
+    warnings.push(`${directory} is empty, and so is its mirror now${where}`);
+  else if (removed >= MANY_REMOVALS && removed > entries)
+    warnings.push(`${removed} entries are gone from ${directory}, which has only ${entries} now${where}`);
+  warnings.push(...exclusionWarnings(options.exclude ?? []));
   return { ...commit, snapshot: options.snapshot ?? null, ...mirrored };
 }

@@ -44,6 +44,10 @@ export function mtimeOf(inode: Inode): bigint {
   return inode.mtime * NANOSECONDS + BigInt(inode.mtimeNsec);
 }
 
+export function ctimeOf(inode: Inode): bigint {
+  return inode.ctime * NANOSECONDS + BigInt(inode.ctimeNsec);
+}
+
 export function mtimeFields(timeNs: bigint): Pick<Inode, 'mtime' | 'mtimeNsec'> {
   const [mtime, mtimeNsec] = splitTime(timeNs);
   return { mtime, mtimeNsec };

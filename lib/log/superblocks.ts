@@ -32,13 +32,21 @@ export function readSuperblockAt(device: BlockDevice, offset: number): Superbloc
   return { role, offset, raw, fields, fault };
 }
 
+/** Whether `spare` belongs to a volume that lies, with its own first superblock, after the one that `own` describes. */
+function endsNeighbour(device: BlockDevice, spare: SuperblockCopy, own: Superblock): boolean {
+  const start = spare.offset - secondaryOffset(spare.fields.deviceSize);
+  if (!(start >= own.deviceSize)) return false;
+  const { raw, fields } = readSuperblockAt(device, start + PRIMARY_OFFSET);
+  return !superblockFault(raw) && fields.crcSeed === spare.fields.crcSeed;
+}
+
 export function readSuperblocks(device: BlockDevice): [primary: SuperblockCopy, secondary: SuperblockCopy] {
   const primary = readSuperblockAt(device, PRIMARY_OFFSET);
   let secondary = readSuperblockAt(device, secondaryOffset(device.size));
   if (!primary.fault && !secondary.fault && primary.fields.crcSeed !== secondary.fields.crcSeed) {
     // A small image copied onto a larger disk leaves the old volume's copy at the end.
     secondary.fault = 'it belongs to another volume';
-    secondary.foreign = secondary.fields;
+    if (!endsNeighbour(device, secondary, primary.fields)) secondary.foreign = secondary.fields;
   }
   if (!primary.fault && secondary.fault && primary.fields.deviceSize < device.size) {
     const inner = readSuperblockAt(device, secondaryOffset(primary.fields.deviceSize));
@@ -57,13 +65,14 @@ export function rankSuperblocks(copies: readonly SuperblockCopy[]): SuperblockCo
 
 /**
  * Everywhere that a writer must keep current. The kernel looks at the end of the device; but where the
- * volume is smaller than that and no superblock is there, those bytes are not ours to write.
+ * volume is smaller than that and no superblock is there, or a neighbour's, those bytes are not ours to write.
  */
 export function superblockOffsets(device: BlockDevice, superblock: Superblock): number[] {
   const deviceEnd = secondaryOffset(device.size);
   const volumeEnd = secondaryOffset(Math.min(device.size, superblock.deviceSize));
   const offsets = new Set([volumeEnd]);
-  if (!superblockFault(readSuperblockAt(device, deviceEnd).raw)) offsets.add(deviceEnd);
+  const last = readSuperblockAt(device, deviceEnd);
+  if (!superblockFault(last.raw) && !endsNeighbour(device, last, superblock)) offsets.add(deviceEnd);
   const segmentsEnd = new Geometry(superblock).totalBytes;
   return [PRIMARY_OFFSET, ...[...offsets].filter((offset) => offset >= segmentsEnd)];
 }

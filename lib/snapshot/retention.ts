@@ -1,4 +1,4 @@
-// Which snapshots to keep, by restic's rules.
+// Which snapshots to keep, by restic's rules, and by the order of making where a clock was wrong.
 import { LfsError } from '../base/errors.js';
 
 export interface RetentionPolicy {
@@ -48,7 +48,8 @@ export function checkPolicy(policy: RetentionPolicy): void {
 
 /**
  * A verdict for each of `items`, which are given in the order in which they were made. The rules add up,
- * and each keeps the newest item of its latest periods, counting only periods that hold one.
+ * and each keeps the newest item of its latest periods, counting only periods that hold one. A rule with
+ * periods to spare also keeps the oldest item. The item made last always stays.
  */
 export function applyRetention<Item extends { created: Date }>(
   items: readonly Item[],
@@ -64,19 +65,28 @@ export function applyRetention<Item extends { created: Date }>(
   newestFirst.sort((left, right) => timeOf(right) - timeOf(left));
 
   for (const [rule, periodOf] of Object.entries(PERIODS)) {
+    const count = policy[rule as keyof typeof PERIODS] ?? 0;
     const seen = new Set<unknown>();
     for (const [index, verdict] of newestFirst.entries()) {
       const period = periodOf(verdict.item.created, index);
-      if (seen.has(period) || seen.size >= (policy[rule as keyof typeof PERIODS] ?? 0)) continue;
-      verdict.reasons.push(`${rule} ${seen.add(period).size}`);
+      if (seen.size >= count) break;
+      if (!seen.has(period)) verdict.reasons.push(`${rule} ${seen.add(period).size}`);
+      else if (index === newestFirst.length - 1) verdict.reasons.push(`oldest ${rule}`);
     }
   }
   if (policy.within) {
     // One snapshot dated in the future must not push all the real ones out of the window.
     const newest = newestFirst.find((verdict) => verdict.item.created <= now);
     const start = newest ? timeOf(newest) - policy.within * 1000 : -Infinity;
-    for (const verdict of newestFirst) if (timeOf(verdict) > start) verdict.reasons.push('within');
+    let hasBegun = false;
+    for (const verdict of verdicts) {
+      // What was made after one that is in the window is in it too, whatever its date.
+      hasBegun ||= timeOf(verdict) > start && verdict.item.created <= now;
+      if (hasBegun || timeOf(verdict) > start) verdict.reasons.push('within');
+    }
   }
+  for (const { reasons } of verdicts.slice(-Math.max(1, policy.last ?? 0)))
+    if (reasons.length === 0) reasons.push('made last, though dated earlier');
   return verdicts.map(({ item, reasons }) => ({
     item,
     keep: reasons.length > 0,

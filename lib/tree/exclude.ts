@@ -1,33 +1,78 @@
-import picomatch from 'picomatch';
+// The rules of rsync's --exclude. docs/snapshots.md describes them.
 import { LfsError } from '../base/errors.js';
+import { encodeName, nameLength } from '../base/names.js';
+import { compileWildcards } from './wildcards.js';
 
-/**
- * Globs as rsync reads them: one matches at any depth unless it starts with a slash, and only
- * directories if it ends with one.
- */
-export function compileExcludes(
-  globs: readonly string[],
-): ((path: string, isDirectory: boolean) => boolean) | undefined {
-  const rules = globs.map((glob) => {
-    const body = glob.replace(/^\.?\/+/, '').replace(/\/+$/, '');
-    if (body === '')
-      throw new LfsError(
-        'invalid-argument',
-        `"${glob}" would exclude everything`,
-        'Give a name or a glob, such as "*.tmp".',
-      );
-    const pattern = picomatch.makeRe(/^\.?\//.test(glob) ? body : `**/${body}`, {
-      dot: true,
-      nonegate: true,
-      noextglob: true,
-      windows: false,
-      flags: 's',
-    });
-    return { pattern, directoriesOnly: glob.endsWith('/') };
-  });
-  if (rules.length === 0) return undefined;
+/** `path` starts with a slash, which stands for the top of the source. */
+export type PathFilter = (path: string, isDirectory: boolean) => boolean;
+
+const asBytes = (text: string): string =>
+  nameLength(text) === text.length && !/[\udc80-\udcff]/.test(text)
+    ? text
+    : encodeName(text).toString('latin1');
+
+/** Undefined if it has fewer. */
+function lastNames(path: string, count: number): string | undefined {
+  let slash = path.length;
+  for (; count > 0 && slash > 0; count--) slash = path.lastIndexOf('/', slash - 1);
+  return count === 0 ? path.slice(slash + 1) : undefined;
+}
+
+function compilePattern(pattern: string): PathFilter {
+  const isAnchored = pattern.startsWith('/');
+  const body = pattern.slice(Number(isAnchored));
+  // Where there is no wildcard, a backslash is an ordinary character.
+  if (!/[*?[]/.test(body))
+    return isAnchored ? (path) => path === pattern : (path) => path.endsWith(`/${body}`);
+  if (!body.includes('**')) {
+    const [matches, names] = [compileWildcards(body), body.split('/').length];
+    return (path) => {
+      const text = isAnchored ? path.slice(1) : lastNames(path, names);
+      return text !== undefined && matches(text);
+    };
+  }
+  // A leading **/ also matches at the top, and a trailing /*** the directory itself.
+  const [isOpenAbove, isOpenBelow] = [pattern.startsWith('**'), pattern.endsWith('***')];
+  const matches = compileWildcards(body, !isAnchored && !isOpenAbove);
   return (path, isDirectory) =>
-    rules.some(
-      ({ pattern, directoriesOnly }) => (isDirectory || !directoriesOnly) && pattern.test(path.slice(1)),
+    matches(path.slice(isOpenAbove ? 0 : 1) + (isDirectory && isOpenBelow ? '/' : ''));
+}
+
+function compileRule(glob: string): { excludes: boolean; matches: PathFilter } {
+  const pattern = asBytes(glob.replace(/^[-+] /, ''));
+  if (pattern === '' || pattern === '/')
+    throw new LfsError(
+      'invalid-argument',
+      `"${glob}" names nothing to exclude`,
+      'Give a name or a glob, such as "*.tmp".',
+    );
+  const matches = compilePattern(pattern.replace(/\/$/, ''));
+  return {
+    excludes: !glob.startsWith('+ '),
+    matches: pattern.endsWith('/') ? (path, isDirectory) => isDirectory && matches(path, true) : matches,
+  };
+}
+
+/** The first rule that matches decides. "+ " before a glob makes it an exception, and "!" drops the rules so far. */
+export function compileExcludes(globs: readonly string[]): PathFilter | undefined {
+  const rules = globs.slice(globs.lastIndexOf('!') + 1).map(compileRule);
+  if (rules.length === 0) return undefined;
+  return (path, isDirectory) => {
+    const bytes = asBytes(path);
+    return rules.find(({ matches }) => matches(bytes, isDirectory))?.excludes ?? false;
+  };
+}
+
+/** Whether an entry is out whatever its type, and so need not even be looked at. */
+export const excludesEither = (filter: PathFilter, path: string): boolean =>
+  filter(path, false) && filter(path, true);
+
+/** For the globs that look right, yet can never match. */
+export function exclusionWarnings(globs: readonly string[]): string[] {
+  return globs
+    .filter((glob) => glob.startsWith('./'))
+    .map(
+      (glob) =>
+        `"${glob}" excludes nothing, as in rsync; "${glob.slice(1)}" matches at the top of the directory`,
     );
 }

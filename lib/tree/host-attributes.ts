@@ -1,11 +1,11 @@
 // Setting on the host what Node's fs cannot: exact times, special files, and a flush of everything.
 import fs from 'node:fs';
-import { createRequire } from 'node:module';
 import { constants } from 'node:os';
 import { hasErrno, hostError, systemError } from '../base/errors.js';
 import { joinDevice, TYPE_BITS } from '../base/file-mode.js';
 import { type HostPath, hostPath } from '../base/names.js';
 import { AT_FDCWD, AT_SYMLINK_NOFOLLOW, native, nativePath } from '../base/native.js';
+import { runProgram } from '../base/programs.js';
 import { splitTime } from '../base/units.js';
 import { EntryFailure } from './copy.js';
 import type { TreeNode } from './tree-node.js';
@@ -42,10 +42,8 @@ export function makeNode(path: HostPath, { type, device }: TreeNode): void {
     throw new EntryFailure('making it needs the optional koffi module');
   if (fs.lstatSync(path, { throwIfNoEntry: false })) throw systemError(-constants.errno.EEXIST);
   const kind = device ? [type === 'char' ? 'c' : 'b', String(device.major), String(device.minor)] : ['p'];
-  const { spawnSync } = createRequire(import.meta.url)(
-    'node:child_process',
-  ) as typeof import('node:child_process');
-  if (spawnSync('mknod', ['-m', '600', '--', path, ...kind]).status !== 0) {
+
+  if (runProgram('mknod', ['-m', '600', '--', path, ...kind]).status !== 0) {
     throw new EntryFailure(device ? 'making a device node needs root' : 'the mknod program failed');
   }
 }

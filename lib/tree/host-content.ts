@@ -1,12 +1,10 @@
 import fs from 'node:fs';
 import { dataRuns, readBuffer, readFully } from '../base/bytes.js';
 import { hasErrno, LfsError, onHost } from '../base/errors.js';
-import { native } from '../base/native.js';
+import { native, SEEK_DATA, SEEK_HOLE } from '../base/native.js';
 import { type HostStat, statOpen } from './host-stat.js';
 import type { Extent, FileContent } from './tree-node.js';
 
-const SEEK_DATA = 3;
-const SEEK_HOLE = 4;
 const SCAN_BYTES = 1 << 20;
 
 function changed(): LfsError {

@@ -72,9 +72,11 @@ export class HostStat {
   }
 
   get mtimeNs(): bigint {
-    const [low, high] = [this.word(At.MTIME), this.word(At.MTIME + 1)];
-    const seconds = high === 0 ? BigInt(low) : (BigInt(high | 0) << 32n) + BigInt(low);
-    return seconds * NANOSECONDS + BigInt(this.word(At.MTIME + 2));
+    return this.time(At.MTIME);
+  }
+
+  get ctimeNs(): bigint {
+    return this.time(At.CTIME);
   }
 
   get identity(): string {
@@ -100,6 +102,12 @@ export class HostStat {
 
   private word(at: number): number {
     return this.words[this.start + at]!;
+  }
+
+  private time(at: number): bigint {
+    const [low, high] = [this.word(at), this.word(at + 1)];
+    const seconds = high === 0 ? BigInt(low) : (BigInt(high | 0) << 32n) + BigInt(low);
+    return seconds * NANOSECONDS + BigInt(this.word(at + 2));
   }
 
   private wide(at: number): number {
@@ -193,15 +201,15 @@ export function hostIdentity(path: string): string | undefined {
   }
 }
 
-/** Whether a file has extended attributes or ACLs, as far as can be told. */
-export function hasAttributes(file: HostPath | number): boolean {
+/** Whether a file has extended attributes or ACLs. Undefined without the native module. */
+export function hasAttributes(file: HostPath | number): boolean | undefined {
   try {
     const size =
       typeof file === 'number'
         ? native('flistxattr')?.(file, null, 0)
         : native('llistxattr')?.(nativePath(file), null, 0);
-    return (size ?? 0) > 0;
-  } catch {
-    return false;
+    return size === undefined ? undefined : size > 0;
+  } catch (error) {
+    return !hasErrno(error, 'ENOTSUP', 'ENOSYS', 'ENOENT');
   }
 }

@@ -1,5 +1,6 @@
 import fs from 'node:fs';
-import { hasErrno, hostError, LfsError, onHost, orUndefined } from '../base/errors.js';
+import { type Acl, modeWithoutAcl, parseAcl } from '../base/acl.js';
+import { hasErrno, hostError, isSystemError, LfsError, onHost, orUndefined } from '../base/errors.js';
 import {
   type DeviceNumber,
   type FileType,
@@ -8,6 +9,8 @@ import {
   typeOfMode,
 } from '../base/file-mode.js';
 import { decodeName, type HostPath, hostPath, joinPath } from '../base/names.js';
+import { native } from '../base/native.js';
+import { HostAcls } from './host-acls.js';
 import { HostContent } from './host-content.js';
 import { atHostPath } from './host-path.js';
 import { hasAttributes, type HostStat, listNames, OPEN_FLAGS, statFollowing, statLink } from './host-stat.js';
@@ -20,6 +23,8 @@ import type { FileContent, TreeEntry, TreeNode, TreeSource } from './tree-node.j
 /** Each takes half a KiB. Directories past this many entries are simply listed again. */
 const MAX_RECALLED = 200_000;
 const STRETCH_ENTRIES = 100_000;
+const NO_ACL: Acl = [];
+const OWNER_ONLY = parseAcl('user:0:---');
 
 function unreadable(error: unknown): unknown {
   return hasErrno(error, 'ENOENT') ? new LfsError('not-found', 'it vanished') : hostError(error, 'read it');
@@ -35,6 +40,7 @@ function access<T>(path: string, use: (path: HostPath) => T): T {
 
 /** What speeds up the walks of one tree. */
 interface Aids {
+  acls: HostAcls;
   ahead?: ListAhead;
   scout?: Scout;
   /** For a tree that is walked twice: how many more entries it may remember from the first time. */
@@ -76,6 +82,9 @@ class HostNode implements ScoutedNode {
   private isRecalled = false;
   private reader: ReadAhead | undefined = undefined;
   private placeInReader = 0;
+  private hasAttributes: boolean | undefined = undefined;
+  /** Null if there is no way to tell. */
+  private acl: Acl | null | undefined = undefined;
 
   constructor(
     readonly path: string,
@@ -95,7 +104,20 @@ class HostNode implements ScoutedNode {
   }
 
   get mode(): number {
+    const acl = this.loadAcl();
+    return acl?.length ? modeWithoutAcl(this.listedMode, acl) : this.listedMode;
+  }
+
+  get listedMode(): number {
     return this.stat.mode & PERMISSION_BITS;
+  }
+
+  get mayHideAcl(): boolean {
+    return this.loadAcl() === null;
+  }
+
+  get ctimeNs(): bigint {
+    return this.stat.ctimeNs;
   }
 
   get uid(): number {
@@ -143,12 +165,12 @@ class HostNode implements ScoutedNode {
   }
 
   private list(): TreeEntry[] {
-    const { ahead, scout, recall } = this.aids;
+    const { ahead, recall } = this.aids;
     const early = ahead?.take(this.path);
     const names = early?.names ?? access(this.path, listNames);
     if (!early) ahead?.count(names.length);
     if (recall && (this.isRecalled = names.length <= recall.room)) recall.room -= names.length;
-    const aids = recall && !this.isRecalled ? { ahead, scout } : this.aids;
+    const aids = recall && !this.isRecalled ? { ...this.aids, recall: undefined } : this.aids;
     return names.map((name, index) => new HostEntry(this, name, aids, early?.statAt(index)));
   }
 
@@ -167,15 +189,32 @@ class HostNode implements ScoutedNode {
   }
 
   hasExtendedAttributes(): boolean {
-    return (
-      !this.reader?.isPlain(this.placeInReader) &&
-      orUndefined(() => access(this.path, hasAttributes)) === true
-    );
+    return this.listAttributes() ?? Boolean(this.loadAcl()?.length);
+  }
+
+  /** Undefined without the native module. */
+  private listAttributes(): boolean | undefined {
+    return (this.hasAttributes ??=
+      this.reader?.isPlain(this.placeInReader) && native('flistxattr')
+        ? false
+        : orUndefined(() => access(this.path, hasAttributes)));
+  }
+
+  private loadAcl(): Acl | null {
+    if (this.acl !== undefined) return this.acl;
+    if (this.type === 'symlink' || this.listAttributes() === false) return (this.acl = NO_ACL);
+    try {
+      return (this.acl = this.aids.acls.of(this.path) ?? null);
+    } catch (error) {
+      if (!isSystemError(error)) throw error;
+      // It has one, or may have, and that cannot be read.
+      return (this.acl = OWNER_ONLY);
+    }
   }
 
   /** A file that has merely changed since it was listed is copied as it is now. */
   private refresh(): void {
-    const now = new HostNode(this.path, access(this.path, statLink), {});
+    const now = new HostNode(this.path, access(this.path, statLink), this.aids);
     const keepsItsNames = now.stat.isSameFile(this.stat) || (now.links === 1 && this.links === 1);
     if (now.type === this.type && keepsItsNames) this.stat = now.stat;
   }
@@ -190,10 +229,10 @@ class HostRoot extends HostNode {
   }
 }
 
-function openRoot(path: string, aidsFor: (real: string) => Aids): TreeSource {
+function openRoot(path: string, aidsFor: (real: string) => Omit<Aids, 'acls'>): TreeSource {
   return onHost(`read ${path}`, () => {
     const real = decodeName(fs.realpathSync.native(hostPath(path), 'buffer'));
-    const aids = aidsFor(real);
+    const aids = { ...aidsFor(real), acls: new HostAcls(real) };
     const root = new HostRoot(real, statFollowing(hostPath(real)), aids);
     fs.accessSync(hostPath(real), fs.constants.R_OK | (root.type === 'dir' ? fs.constants.X_OK : 0));
     return { root, skipped: [], close: () => (aids.ahead?.close(), aids.scout?.close()) };

@@ -3,7 +3,7 @@ import { joinExitGate } from '../base/exit-gate.js';
 import { typeOfMode } from '../base/file-mode.js';
 import { hostPath, joinPath } from '../base/names.js';
 import { MIB } from '../base/units.js';
-import { compileExcludes } from './exclude.js';
+import { compileExcludes, excludesEither } from './exclude.js';
 import { type HostStat, listNames, STAT_WORDS, statFollowing, statLink } from './host-stat.js';
 import type { ListedDirectory, ListerSetup } from './list-ahead.js';
 
@@ -34,7 +34,8 @@ function list(path: string, inTree: string, directory: HostStat): void {
   for (let index = names.length - 1; index >= 0 && isWanted(); index--) {
     const child = joinPath(path, names[index]!);
     const childInTree = joinPath(inTree, names[index]!);
-    const stat = excludes?.(childInTree, false) ? undefined : unlessFailing(statLink, child);
+    const stat =
+      excludes && excludesEither(excludes, childInTree) ? undefined : unlessFailing(statLink, child);
     stat?.copyTo(stats, (first + index) * STAT_WORDS);
     if (stat && typeOfMode(stat.mode) === 'dir' && !excludes?.(childInTree, true))
       list(child, childInTree, stat);

@@ -33,7 +33,7 @@ function readPlainFile({ sizes, offsets, stats, data }: ReadAheadPlan, index: nu
     return (
       fs.readSync(fd, data, offsets[index]!, sizes[index]!, 0) === sizes[index] &&
       statOpen(fd).isSameVersion(new HostStat(stats, index * STAT_WORDS)) &&
-      !hasAttributes(fd)
+      hasAttributes(fd) !== true
     );
   } finally {
     fs.closeSync(fd);

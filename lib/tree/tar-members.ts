@@ -1,7 +1,8 @@
 // Reads the members of a ustar, GNU or pax archive, without their data.
+import { ACCESS_ACL, type Acl, decodeAcl, modeWithoutAcl, parseAcl } from '../base/acl.js';
 import { isZero } from '../base/bytes.js';
 import type { DeviceNumber, FileType } from '../base/file-mode.js';
-import { decodePadded } from '../base/names.js';
+import { decodePadded, encodeName } from '../base/names.js';
 import { MIB, NANOSECONDS, roundUp } from '../base/units.js';
 import { type BlockDevice, readBytes } from '../device/block-device.js';
 import { MAX_ID, usableId } from '../format/inode.js';
@@ -51,6 +52,16 @@ function count(value: string | number | undefined, what: string, limit = Number.
 
 function identity(value: string | number, what: string): number {
   return usableId(count(value, what, MAX_ID + 1));
+}
+
+/** GNU tar, star and libarchive write it as text, or as the extended attribute that holds it. */
+function aclIn(pax: Map<string, string>): Acl {
+  if (pax.size === 0) return [];
+  return [
+    ...parseAcl(pax.get('SCHILY.acl.access') ?? ''),
+    ...decodeAcl(encodeName(pax.get(`SCHILY.xattr.${ACCESS_ACL}`) ?? '')),
+    ...decodeAcl(Buffer.from(pax.get(`LIBARCHIVE.xattr.${ACCESS_ACL}`) ?? '', 'base64')),
+  ];
 }
 
 export class TarScanner {
@@ -110,7 +121,7 @@ export class TarScanner {
       type: type === 'file' && path.endsWith('/') ? 'dir' : type,
       size,
       extents,
-      mode: count(header.mode, 'mode') & 0o7777,
+      mode: modeWithoutAcl(count(header.mode, 'mode') & 0o7777, aclIn(pax)),
       uid: identity(pax.get('uid') ?? header.uid, 'owner'),
       gid: identity(pax.get('gid') ?? header.gid, 'group'),
       mtimeNs: mtime

@@ -41,6 +41,21 @@ export interface TreeNode extends Readonly<Attributes> {
   readonly device?: DeviceNumber;
   /** False only where the file is known to have no holes. */
   readonly mayHaveHoles: boolean;
+  /**
+   * Of a host file, which no change leaves as it was.
+   * @internal
+   */
+  readonly ctimeNs?: bigint;
+  /**
+   * A host file's mode before its ACL is allowed for, which costs a system call.
+   * @internal
+   */
+  readonly listedMode?: number;
+  /**
+   * There is no way to tell whether an ACL makes `mode` look wider than it is.
+   * @internal
+   */
+  readonly mayHideAcl?: boolean;
   /** A directory's entries without `.` and `..`, sorted by name. */
   entries(): TreeEntry[];
   readLink(): string;

@@ -1,16 +1,22 @@
 // Finding the volume in an image, or saying what the image is instead.
 import { isZero } from '../base/bytes.js';
-import { LfsError } from '../base/errors.js';
+import { LfsError, UNCHANGED } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
 import { readOnly } from '../bsd/errors.js';
 import { hasBsdMagic } from '../bsd/superblock.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { FileDevice } from '../device/file-device.js';
-import { type Partition, type PartitionTable, readPartitionTable } from '../device/partitions.js';
 import { identifyForeign, readHead } from '../device/signatures.js';
-import { WindowDevice } from '../device/window-device.js';
 import { PRIMARY_OFFSET, SUPERBLOCK_MAGIC } from '../format/superblock.js';
 import { readSuperblockAt, readSuperblocks } from '../log/superblocks.js';
+import {
+  ChosenWindow,
+  type Occupant,
+  occupantOf,
+  partitionTableOf,
+  partitionWindow,
+  wholeDiskVolume,
+} from './occupants.js';
 
 export interface Placement {
   /** As Linux numbers them. */
@@ -24,34 +30,9 @@ export interface OpenOptions extends Placement {
   writable?: boolean;
 }
 
-export function partitionTableOf(disk: BlockDevice): PartitionTable | undefined {
-  return readPartitionTable(disk, disk instanceof FileDevice ? disk.sectorSize : undefined);
-}
-
-export function isTakenOver(device: BlockDevice): boolean {
-  return identifyForeign(readHead(device)) !== undefined || partitionTableOf(device) !== undefined;
-}
-
-/** A spare superblock alone counts too, unless some other format has since taken the device over. */
-export function holdsVolume(device: BlockDevice): boolean {
-  const [primary, secondary] = readSuperblocks(device);
-  if (!primary.fault) return true;
-  return (!secondary.fault || primary.fields.magic === SUPERBLOCK_MAGIC) && !isTakenOver(device);
-}
-
-/** Our own superblock wins, since a file in one of our volumes can put any bytes where BSD-LFS has its magic. */
-export function holdsBsdVolume(device: BlockDevice): boolean {
-  return hasBsdMagic(device) && !holdsVolume(device);
-}
-
-function partitionWindow(disk: BlockDevice, { number, start, size }: Partition): WindowDevice {
-  const from = Math.min(start, disk.size);
-  return new WindowDevice(
-    disk,
-    from,
-    Math.min(size, disk.size - from),
-    `partition ${number} of ${disk.name}`,
-  );
+export interface LocateOptions extends OpenOptions {
+  /** Told if the volume that is read is a guess. */
+  onWarning?: (message: string) => void;
 }
 
 /** The part of `disk` that the user chose, or undefined if they chose none. `limit` ends one at an offset. */
@@ -59,7 +40,7 @@ export function chosenWindow(
   disk: BlockDevice,
   { partition, offset }: Placement,
   limit = Infinity,
-): WindowDevice | undefined {
+): ChosenWindow | undefined {
   if (offset !== undefined) {
     if (partition !== undefined)
       throw new LfsError('invalid-argument', 'both a partition and an offset were given', 'Give one.');
@@ -71,7 +52,7 @@ export function chosenWindow(
     if (offset > 0)
       limit = Math.min(limit, ...edges.filter((edge) => edge > offset).map((edge) => edge - offset));
     if (offset <= disk.size)
-      return new WindowDevice(
+      return new ChosenWindow(
         disk,
         offset,
         Math.min(limit, disk.size - offset),
@@ -94,32 +75,82 @@ export function chosenWindow(
   throw new LfsError('not-found', `${disk.name} has no partition ${partition}`, hint);
 }
 
-/** Where in `disk` the volume is, or would be. */
-export function locateVolume(disk: BlockDevice, placement: Placement): BlockDevice {
-  const chosen = chosenWindow(disk, placement);
-  if (chosen && placement.offset !== undefined) {
-    // An offset says nothing of where the volume ends, and what follows it is not ours.
-    const { fault, fields } = readSuperblockAt(chosen, PRIMARY_OFFSET);
-    if (!fault) return chosenWindow(disk, placement, fields.deviceSize)!;
-  }
-  if (chosen) return chosen;
-  const partitions = partitionTableOf(disk)?.partitions ?? [];
-  const holding = (holds: (device: BlockDevice) => boolean): Partition[] =>
-    partitions.filter((part) => holds(partitionWindow(disk, part)));
-  const native = holding(holdsVolume);
-  const ours = native.length > 0 ? native : holding(hasBsdMagic);
-  if (ours.length <= 1) return ours[0] ? partitionWindow(disk, ours[0]) : disk;
+/** Of two volumes that overlap, the later has most likely overwritten a superblock of the earlier. */
+function likelierFirst(left: Occupant, right: Occupant): number {
+  const lastUse = ({ superblocks }: Occupant): number =>
+    Math.max(0, ...superblocks.flatMap(({ created, written }) => [created, written]));
+  return right.superblocks.length - left.superblocks.length || lastUse(right) - lastUse(left);
+}
+
+function onlyVolumeAmong(disk: BlockDevice, occupants: Occupant[]): Occupant | undefined {
+  const native = occupants.filter(({ foreign }) => !foreign);
+  const ours = native.length > 0 ? native : occupants.filter(({ device }) => hasBsdMagic(device));
+  if (ours.length <= 1) return ours[0];
   throw new LfsError(
     'invalid-argument',
-    `${disk.name} has volumes in partitions ${ours.map(({ number }) => number).join(' and ')}`,
+    `${disk.name} has volumes in partitions ${ours.map(({ partition }) => partition).join(' and ')}`,
     'Choose one with --partition N.',
+  );
+}
+
+/** A whole-disk volume and what the partitions hold overlap, so one of them is a remnant. Only the user knows which. */
+function chooseAmongRivals(
+  whole: Occupant,
+  rivals: Occupant[],
+  { writable, onWarning }: LocateOptions,
+): BlockDevice {
+  const disk = whole.device;
+  const [best] = [whole, ...rivals.filter(({ foreign }) => !foreign)].sort(likelierFirst);
+  const others = rivals.map(({ partition, foreign }) => `${foreign ?? 'a volume'} in partition ${partition}`);
+  const conflict = `${disk.name} holds a volume as a whole, and also ${others.join(' and ')}`;
+  const choice = 'Choose the whole disk with --offset 0, or a partition with --partition N.';
+  if (writable)
+    throw new LfsError(
+      'invalid-argument',
+      `${conflict}. Either the table is stale or the disk has been partitioned since, and writing to one would damage the other`,
+      `${UNCHANGED} ${choice} \`wipefs -a -t dos DISK\` removes a stale table.`,
+    );
+  const chosen = best === whole ? whole : onlyVolumeAmong(disk, rivals)!;
+  onWarning?.(`${conflict}; reading ${chosen === whole ? 'the whole disk' : chosen.device.name}. ${choice}`);
+  return chosen === whole ? new ChosenWindow(disk, 0, disk.size) : chosen.device;
+}
+
+/** Where in `disk` the volume is, or would be. As for blkid, a volume on the whole disk outranks a bare table. */
+export function locateVolume(disk: BlockDevice, options: LocateOptions): BlockDevice {
+  const chosen = chosenWindow(disk, options);
+  if (chosen && options.offset !== undefined) {
+    // An offset says nothing of where the volume ends, and what follows it is not ours.
+    const { fault, fields } = readSuperblockAt(chosen, PRIMARY_OFFSET);
+    if (!fault) return chosenWindow(disk, options, fields.deviceSize)!;
+  }
+  if (chosen || disk instanceof ChosenWindow) return chosen ?? disk;
+  const partitions = partitionTableOf(disk)?.partitions ?? [];
+  const occupants = partitions.flatMap((partition) => occupantOf(disk, partition) ?? []);
+  if (occupants.length === 0) {
+    if (options.writable && partitions.length > 0) refuseByLoneSpare(disk);
+    return disk;
+  }
+  const whole = wholeDiskVolume(disk);
+  // A partition that starts with its disk, as on a bootable image, is the same volume.
+  const rivals = occupants.filter(({ device }) => (device as ChosenWindow).start > 0);
+  if (!whole) return onlyVolumeAmong(disk, occupants)?.device ?? disk;
+  return rivals.length > 0 ? chooseAmongRivals(whole, rivals, options) : disk;
+}
+
+/** Some partitioning tools erase the first superblock alone, so the spare is too little to write by. */
+function refuseByLoneSpare(disk: BlockDevice): void {
+  if (!wholeDiskVolume(disk) || !readSuperblockAt(disk, PRIMARY_OFFSET).fault) return;
+  throw new LfsError(
+    'not-a-volume',
+    `${disk.name} has no LFS partition, but ends like a volume that had the whole disk`,
+    `${UNCHANGED} If the partitions are not in use, choose that volume with --offset 0.`,
   );
 }
 
 /** Opens `image` and passes its volume's device to `use`, closing it again if `use` throws. */
 export function withImage<T>(
   image: string | BlockDevice,
-  options: OpenOptions,
+  options: LocateOptions,
   use: (device: BlockDevice) => T,
 ): T {
   const disk = typeof image === 'string' ? FileDevice.open(image, { writable: options.writable }) : image;

@@ -5,6 +5,7 @@ import { mtimeOf } from '../format/inode.js';
 import type { LiveInode } from '../metadata/ifile.js';
 import { EntryFailure, type FileSink, type Item, type TreeSink } from '../tree/copy.js';
 import type { TreeNode } from '../tree/tree-node.js';
+import type { ChangeTimes } from './change-times.js';
 import { FileEditor } from './file-editor.js';
 import { attributeFields, checkName, checkRoomForLink, checkTarget, type Namespace } from './namespace.js';
 import { deviceOf } from './volume-node.js';
@@ -18,6 +19,7 @@ export interface MirrorDirectory {
 export interface MirrorSinkOptions {
   /** Compares content even where size and time match. */
   checksum?: boolean;
+  changeTimes: ChangeTimes;
   /** Whether an entry that the source lacks is to stay all the same. */
   spares?: (path: string, isDirectory: boolean) => boolean;
   /** Works as cp does: writes through hard links, and never swaps a directory for something else. */
@@ -42,22 +44,14 @@ function withinLimits(check: () => void): void {
   if (error instanceof LfsError) throw new EntryFailure(error.message);
 }
 
-function sameAttributes(inode: LiveInode, node: TreeNode): boolean {
-  const { mode, uid, gid } = inode;
-  return (
-    (mode & PERMISSION_BITS) === node.mode &&
-    uid === node.uid &&
-    gid === node.gid &&
-    mtimeOf(inode) === node.mtimeNs
-  );
-}
-
 /** Makes a directory of a volume equal to a tree, changing as little as it can. */
 export class MirrorSink implements TreeSink<MirrorDirectory> {
   readonly alignment: number;
   readonly counts: MirrorCounts = { added: 0, updated: 0, removed: 0 };
   /** The first path written whose extended attributes or ACLs were dropped. */
   lostAttributesAt?: string;
+  /** The first path written that may have had an ACL, where there was no way to ask. */
+  unknownAclAt?: string;
   /** For source files with several names. */
   private readonly inodeOfSource = new Map<number | string, number>();
   /** Inodes with several names that already stand for one source file, and so for no other. */
@@ -96,7 +90,8 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   }
 
   finish(): void {
-    for (const ino of this.detached.splice(0)) this.namespace.release(ino);
+    for (const ino of this.detached.splice(0)) this.counts.removed += this.namespace.release(ino);
+    this.options.changeTimes.settle(this.namespace);
   }
 
   failed(parent: MirrorDirectory, name: string): void {
@@ -121,8 +116,10 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
       !this.sameContent(existing, node, target)
     )
       return false;
-    if (!sameAttributes(existing, node) && !this.mayChange(existing, node)) return false;
+    if (!this.sameAttributes(existing, node) && !this.mayChange(existing, node)) return false;
     this.refresh(existing, item);
+    if (existing.links + node.links > 2 && this.options.changeTimes.agree(existing, node))
+      this.options.changeTimes.defer(existing.ino, node);
     this.claim(existing, node);
     return true;
   }
@@ -162,9 +159,15 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
       finish: () => {
         if (!isNew) file.punch(nextKey, Infinity);
         file.size = node.size;
-        const differs = !isNew && (file.changed || !sameAttributes(inode, node));
-        file.finish(differs ? attributeFields('file', node) : undefined);
+        const differs = !isNew && (file.changed || !this.sameAttributes(inode, node));
+        const { changeTimes } = this.options;
+        // Content that differs under one change time gets a new one, since a send stream's fingerprint goes by it.
+        const isNews = isNew || !changeTimes.agree(inode, node);
+        const stamp = isNews ? changeTimes.fieldsFor(node) : undefined;
+        file.finish(differs ? { ...attributeFields('file', node), ...stamp } : stamp);
         if (moved !== undefined) namespace.addLinks(moved, +1);
+        if ((isNews || !differs) && (moved !== undefined || node.links > 1 || inode.links > 1))
+          changeTimes.defer(inode.ino, node);
         if (!inPlace) this.install(parent, item, inode);
         else if (differs) this.count('updated', item);
         this.claim(inode, node);
@@ -200,11 +203,18 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
     );
   }
 
+  private sameAttributes(inode: LiveInode, node: TreeNode): boolean {
+    if (inode.uid !== node.uid || inode.gid !== node.gid || mtimeOf(inode) !== node.mtimeNs) return false;
+    const mode = inode.mode & PERMISSION_BITS;
+    return (mode === node.listedMode && this.options.changeTimes.agree(inode, node)) || mode === node.mode;
+  }
+
   private sameContent(inode: LiveInode, node: TreeNode, target?: string): boolean {
     if (node.type === 'file') {
       if (inode.size !== node.size) return false;
       if (node.size === 0 || this.options.isIdentical?.(inode, node)) return true;
-      return !this.options.checksum && mtimeOf(inode) === node.mtimeNs;
+      const { checksum, changeTimes } = this.options;
+      return !checksum && mtimeOf(inode) === node.mtimeNs && !changeTimes.castDoubt(inode, node);
     }
     if (node.type === 'symlink') return this.namespace.readLink(inode) === target;
     const device = deviceOf(inode);
@@ -217,7 +227,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   }
 
   private refresh(inode: LiveInode, item: Item): void {
-    if (sameAttributes(inode, item.node)) return;
+    if (this.sameAttributes(inode, item.node)) return;
     this.namespace.update(inode.ino, attributeFields(inode.type, item.node));
     if (inode.type !== 'dir') this.count('updated', item);
   }
@@ -235,5 +245,6 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
     this.counts[kind]++;
     this.options.onChange?.(kind, path);
     if (this.lostAttributesAt === undefined && node.hasExtendedAttributes?.()) this.lostAttributesAt = path;
+    if (this.unknownAclAt === undefined && node.mayHideAcl && node.mode & 0o77) this.unknownAclAt = path;
   }
 }

@@ -1,8 +1,12 @@
 import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { Superblock } from '../format/superblock.js';
 import { type CopyResult, TreeCopy } from '../tree/copy.js';
+import { excludesEither } from '../tree/exclude.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { walk } from '../tree/walk.js';
+import { ChangeTimes } from './change-times.js';
 import { type MirrorCounts, MirrorSink, type MirrorSinkOptions } from './mirror-sink.js';
+import { isReproducibleBuild } from './mkfs-superblock.js';
 import { MovedFiles } from './moved-files.js';
 import type { Namespace } from './namespace.js';
 import { type PathEditor, wrongType } from './path-editor.js';
@@ -11,6 +15,8 @@ import { VolumeNode } from './volume-node.js';
 export interface MirrorOptions extends TaskOptions {
   /** Compares the content of files even where size and time match. */
   checksum?: boolean;
+  /** Takes a host file whose size and modification time match to be unchanged, whatever its change time. */
+  ignoreCtime?: boolean;
   /** Paths, from the top of the source, to leave alone on both sides. */
   exclude?: (path: string, isDirectory: boolean) => boolean;
   /** Removes from the volume what `exclude` matches. */
@@ -21,7 +27,7 @@ export interface MirrorOptions extends TaskOptions {
   merge?: boolean;
   /** For progress, where it is known. */
   totalBytes?: number;
-  /** Told of each change, by its path from the top of the source. A removed directory counts once. */
+  /** Told of each change, by its path from the top of the source. A removed directory is told once. */
   onChange?: (change: 'added' | 'updated' | 'removed', path: string) => void;
   /** @internal */
   isIdentical?: MirrorSinkOptions['isIdentical'];
@@ -67,6 +73,10 @@ export async function mirror(
   let names: Map<number | string, number> | undefined;
   const sink = new MirrorSink(namespace, {
     checksum: options.checksum,
+    changeTimes: new ChangeTimes({
+      ignoreCtime: options.ignoreCtime,
+      records: !options.merge && !isReproducibleBuild(Superblock.decode(writer.origin.superblock)),
+    }),
     spares,
     merge: options.merge,
     isEnclosed: ({ ino, links }) =>
@@ -84,8 +94,9 @@ export async function mirror(
     const directory = { ino: target.ino, kept: new Set<string>() };
     await copy.copyContents(source, directory, {
       exclude: (entry, node) =>
-        (node ? (node.type === 'dir' && exclude?.(entry, true)) || omit?.(node) : exclude?.(entry, false)) ??
-        false,
+        node
+          ? (exclude?.(entry, node.type === 'dir') || omit?.(node)) === true
+          : exclude !== undefined && excludesEither(exclude, entry),
     });
     sink.closeDirectory(directory, { path: '/', name: '', node: source });
   } else {
@@ -96,10 +107,11 @@ export async function mirror(
     if (!place.inode) paths.touch(place.parent);
   }
   sink.finish();
-  const lost = sink.lostAttributesAt;
-  const warnings =
-    lost === undefined
-      ? []
-      : [`the format has no extended attributes or ACLs; those of ${lost} and any others are not kept`];
+  const { lostAttributesAt: lost, unknownAclAt: unknown } = sink;
+  const warnings = [
+    lost && `the format has no extended attributes or ACLs; those of ${lost} and any others are not kept`,
+    unknown &&
+      `ACLs cannot be read without the koffi module or getfacl; if ${unknown} or another file has one, its copy may be open to more users`,
+  ].filter((warning) => typeof warning === 'string');
   return { ...copy.result, ...sink.counts, warnings };
 }

@@ -1,6 +1,7 @@
 // The device that mkfs is about to take over: checking that it may, and erasing what was there.
 import fs from 'node:fs';
 import { dirname } from 'node:path';
+import { type Audience, tooOpen } from '../base/audience.js';
 import { dataRuns, readBuffer, syncDirectoryOf } from '../base/bytes.js';
 import { LfsError, onHost, UNCHANGED } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
@@ -11,7 +12,8 @@ import { FileDevice } from '../device/file-device.js';
 import { identifyForeign, readHead } from '../device/signatures.js';
 import { secondaryOffset } from '../format/superblock.js';
 import { hostIdentity } from '../tree/host-stat.js';
-import { chosenWindow, holdsVolume, partitionTableOf, type Placement } from './locate.js';
+import { chosenWindow, type Placement } from './locate.js';
+import { type ChosenWindow, holdsVolume, partitionTableOf, wholeDiskVolume } from './occupants.js';
 
 /** File systems, RAID and GPT all keep their marks within this much of either end. */
 const EDGE_BYTES = MIB;
@@ -20,12 +22,15 @@ export interface EraseOptions {
   discard: boolean;
   /** Leaves only zeros, even where that means reading it all. */
   thorough: boolean;
+  /** For a copy of a volume: who can read that. An image file is closed to all others. */
+  audience?: Audience;
 }
 
 export class MkfsTarget {
+  readonly warnings: string[] = [];
   /** Undefined until a file that did not exist is made. */
   private disk?: BlockDevice;
-  private readonly window?: BlockDevice;
+  private readonly window?: ChosenWindow;
   private created = false;
   private isErased = false;
 
@@ -85,14 +90,17 @@ export class MkfsTarget {
     const device = this.existing;
     if (!device) return;
     const table = partitionTableOf(device);
-    const found = table
-      ? `a partition table (${table.kind})`
-      : holdsVolume(device)
-        ? 'an LFS volume'
+    const isVolume = table ? wholeDiskVolume(device) !== undefined : holdsVolume(device);
+    const found = isVolume
+      ? 'an LFS volume'
+      : table
+        ? `a partition table (${table.kind})`
         : identifyForeign(readHead(device))?.what;
-    if (!found) return;
-    const hint = `Pass -f to destroy it${table ? ', or format one partition with --partition N' : ''}.`;
-    throw new LfsError('exists', `${device.name} already holds ${found}`, hint);
+    const hint = `Pass -f to destroy it${table && !isVolume ? ', or format one partition with --partition N' : ''}.`;
+    if (found) throw new LfsError('exists', `${device.name} already holds ${found}`, hint);
+    const around = this.window && wholeDiskVolume(this.disk!)?.superblocks[0];
+    if (around && this.window!.start < around.deviceSize)
+      throw new LfsError('exists', `${device.name} lies inside a volume that starts with the disk`, hint);
   }
 
   async checkReadable(size: number, pacer: Pacer): Promise<void> {
@@ -100,12 +108,20 @@ export class MkfsTarget {
   }
 
   /** The point of no return. Gives the device on which to write a volume of `size` bytes. */
-  async erase(size: number, { discard, thorough }: EraseOptions, pacer: Pacer): Promise<BlockDevice> {
+  async erase(
+    size: number,
+    { discard, thorough, audience }: EraseOptions,
+    pacer: Pacer,
+  ): Promise<BlockDevice> {
     if (!this.disk) {
-      this.disk = FileDevice.open(this.image as string, { create: true });
+      this.disk = FileDevice.open(this.image as string, {
+        create: true,
+        mode: audience?.modeIn(dirname(this.image as string)),
+      });
       this.created = true;
     }
     const file = this.isResizable ? (this.disk as FileDevice) : undefined;
+    if (file && audience && !audience.narrow(file.name)) this.warnings.push(tooOpen(file.name));
     const wasEmpty = file?.size === 0;
     // Growing comes first, since it is what the host may refuse.
     if (file && size > file.size) file.resize(size);

@@ -1,10 +1,10 @@
 import type { Readable } from 'node:stream';
+import { Audience } from '../base/audience.js';
 import { currentTimeNs, pinnedTime } from '../base/clock.js';
 import { LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { formatSize, KIB, MIB, NANOSECONDS, roundUp } from '../base/units.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { checksum } from '../format/checksum.js';
 import { Geometry, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, MIN_BLOCKS_PER_SEGMENT } from '../format/geometry.js';
 import { formatUuid, parseLabel, parseUuid } from '../format/identity.js';
 import { FIRST_USER_INO, ROOT_INO } from '../format/inode.js';
@@ -21,7 +21,7 @@ import {
   type SizingOptions,
   survey,
 } from './mkfs-sizing.js';
-import { blankSuperblock } from './mkfs-superblock.js';
+import { blankSuperblock, seedFrom } from './mkfs-superblock.js';
 import { MkfsTarget } from './mkfs-target.js';
 import { openSource, type Source } from './source.js';
 import { blankOrigin } from './state.js';
@@ -166,7 +166,7 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
   // A random seed is what makes the logs of an earlier volume fail their checksums. A reproducible build
   // cannot have one, so it erases them instead.
   const reproducible = pinnedTime() !== undefined && options.uuid !== undefined && options.uuid !== 'random';
-  const crcSeed = checksum(time >>> 0, reproducible ? uuid : parseUuid('random'));
+  const crcSeed = seedFrom(time, reproducible ? uuid : parseUuid('random'));
 
   const target = new MkfsTarget(image, options, !options.dryRun);
   let source: Source | undefined;
@@ -212,9 +212,15 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
     await pacer.settle();
     const device = await target.erase(
       size,
-      { discard: options.discard ?? true, thorough: reproducible },
+      {
+        discard: options.discard ?? true,
+        thorough: reproducible,
+        audience:
+          source?.volumeFile === undefined ? undefined : Audience.of([source.volumeFile], target.name),
+      },
       pacer,
     );
+    result.warnings.push(...target.warnings);
     const transaction = beginVolume(device, superblock, timeNs);
     if (source) {
       const { signal, onProgress } = options;

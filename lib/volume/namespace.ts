@@ -168,20 +168,23 @@ export class Namespace implements Navigator<LiveInode> {
     return inode;
   }
 
-  /** Drops a detached link, and with the last one the inode and everything under it. */
-  release(ino: number): void {
+  /** Drops a detached link, and with the last one the inode and everything under it. Returns how many entries were under it. */
+  release(ino: number): number {
+    let entries = 0;
     for (const pending = [ino]; pending.length > 0;) {
       const inode = this.inode(pending.pop()!);
       if (inode.type === 'dir') {
         for (const child of this.directory(inode.ino).children()) {
           if (this.inode(child.ino).type === 'dir') this.checkParent(child.ino, inode.ino);
           pending.push(child.ino);
+          entries++;
         }
         this.open.delete(inode.ino);
       }
       if (inode.type !== 'dir' && inode.links > 1) this.addLinks(inode.ino, -1);
       else this.destroy(inode);
     }
+    return entries;
   }
 
   /** Frees an inode and its blocks, whatever still names it. */

@@ -7,12 +7,15 @@ import { FileDevice } from '../device/file-device.js';
 import { openHostSource } from '../tree/host-tree.js';
 import { openTarTree, type TarOptions } from '../tree/tar-source.js';
 import type { TreeNode, TreeSource } from '../tree/tree-node.js';
-import { holdsBsdVolume, holdsVolume, locateVolume, withImage } from './locate.js';
+import { locateVolume, withImage } from './locate.js';
+import { holdsBsdVolume, holdsVolume } from './occupants.js';
 import { Volume } from './volume.js';
 
 export interface Source extends TreeSource {
   /** Why a volume's tree may not be the newest one. */
   warnings?: readonly string[];
+  /** The image, if it is a volume. */
+  volumeFile?: string;
 }
 
 function isVolume(path: string): boolean {
@@ -40,14 +43,16 @@ export async function openSource(
   const stats = onHost(`read ${input}`, () => fs.statSync(hostPath(input)));
   if (stats.isDirectory()) return openHostSource(input);
   if (!(stats.isFile() || stats.isBlockDevice()) || !isVolume(input)) return openTarTree(input, options);
-  const volume = withImage(input, {}, (device) =>
+  const guesses: string[] = [];
+  const volume = withImage(input, { onWarning: (message) => guesses.push(message) }, (device) =>
     holdsBsdVolume(device) ? new BsdVolume(device) : Volume.open(device),
   );
   try {
     return {
       root: volume.root(),
       skipped: [],
-      warnings: volume.warnings,
+      warnings: [...guesses, ...volume.warnings],
+      volumeFile: input,
       verify: () => volume.verifyUndisturbed(),
       close: () => volume.close(),
     };

@@ -21,7 +21,8 @@ import {
   superblockOffsets,
 } from '../log/superblocks.js';
 import { Metadata } from '../metadata/metadata.js';
-import { isTakenOver, notAVolume, partitionTableOf } from './locate.js';
+import { notAVolume } from './locate.js';
+import { isTakenOver } from './occupants.js';
 
 /** What a writer starts from. */
 export interface WriteOrigin extends CommitOrigin {
@@ -69,13 +70,6 @@ export function checkMayWrite(device: BlockDevice, superblock: Superblock): void
     throw new LfsError(
       'unsupported',
       `${device.name} has unknown features (0x${unknown.toString(16)}) that allow only reading`,
-      'Copy the files out with `lfs extract`.',
-    );
-  }
-  if (partitionTableOf(device)?.partitions.length) {
-    throw new LfsError(
-      'unsupported',
-      `${device.name} has been partitioned since this volume was made, and writing would damage the partitions`,
       'Copy the files out with `lfs extract`.',
     );
   }

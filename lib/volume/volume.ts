@@ -47,12 +47,15 @@ export class Volume {
   }
 
   static open(image: string | BlockDevice, options: OpenOptions = {}): Volume {
-    return withImage(
+    const guesses: string[] = [];
+    const volume = withImage(
       image,
-      options,
+      { ...options, onWarning: (message) => guesses.push(message) },
       (device) =>
         new Volume(device, options.writable ?? false, typeof image === 'string' ? image : undefined),
     );
+    volume.warnings.unshift(...guesses);
+    return volume;
   }
 
   /** The DAT, cpfile, sufile and ifiles, for programs that look below the file tree. */

@@ -38,16 +38,18 @@ test('the example script applies', () => {
 });
 
 test('the nightly script runs, night after night', () => {
-  const [nightly] = examples('docs/backups.md', 'sh').filter((block) => block.includes('#!/bin/bash'));
+  const [setup, nightly] = examples('docs/backups.md', 'sh');
   const night = (day) => `SOURCE_DATE_EPOCH=${1_800_000_000 + day * 86_400} bash ./nightly`;
   const { home } = run(
     `mkdir bin; ln -s "$2/bin/run.js" bin/lfs; PATH=$HOME/bin:$PATH
     export SOURCE=data VOLUME=data.img REPLICA=replica.img SETS='a/set b/set c/set'
-    lfs mkfs -q $VOLUME --size 16M; lfs mkfs -q $REPLICA --size 32M
-    ${night(0)}; echo more >data/new; ${night(1)}; ${night(2)}; rm -r b`,
+    (export SOURCE_DATE_EPOCH=1799000000; SIZE=16M; ${setup})
+    ${night(0)}; echo more >data/new; ${night(1)}; ${night(2)}; rm -r b
+    if ${night(3)} || [ -e b ]; then exit 1; fi
+    [ -z "$(find data.img replica.img a/set c/set -perm /77)" ]`,
     { nightly: nightly.trimStart(), 'data/file': 'content' },
   );
-  expect(JSON.parse(succeeds('snapshot', 'list', `${home}/replica.img`, '--json').stdout)).toHaveLength(3);
+  expect(JSON.parse(succeeds('snapshot', 'list', `${home}/replica.img`, '--json').stdout)).toHaveLength(4);
   for (const copy of ['replica.img', 'a/set'])
     expect(succeeds('cat', `${home}/${copy}`, '/new').stdout).toBe('more\n');
 });

@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { projectRoot, shell, succeeds } from '../support/cli';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree, manyFiles } from '../support/sample-tree';
 import { scratchDirectory, scratchPath } from '../support/scratch';
 
 const manifest = JSON.parse(fs.readFileSync(join(projectRoot, 'oclif.manifest.json'), 'utf8'));
@@ -14,12 +14,6 @@ test.each(Object.keys(manifest.commands))('%s has help with examples', (id) => {
   expect(succeeds(...id.split(':'), '-h').stdout).toMatch(
     new RegExp(`USAGE[^]*EXAMPLES[^]*lfs ${id.replace(':', ' ')}`),
   );
-});
-
-test('V8 accepts the code cache of the build', () => {
-  const script = "process.exitCode = Number(!require('./bin/load.js').usesCodeCache)";
-  const args = ['--input-type=commonjs', '-e', script];
-  expect(spawnSync(process.execPath, args, { cwd: projectRoot }).status).toBe(0);
 });
 
 test('the man pages are current', () => {
@@ -79,6 +73,35 @@ describe.runIf(process.env.LFS_REQUIRE)('installed elsewhere', () => {
       { cwd, stdio: 'inherit' },
     );
     expect(execFileSync(process.execPath, ['use.mjs'], { cwd, encoding: 'utf8' })).toBe('installed\n');
+  });
+
+  /** The Node project's own builds, which the registry has as packages. */
+  function fetchNode(version) {
+    const home = scratchDirectory();
+    const script = `cd "$1"; unset \${!npm_@}; npm pack -s --prefer-offline node-linux-${process.arch}@${version}; tar xzf *.tgz package/bin/node`;
+    expect(shell(script, home).status).toBe(0);
+    return join(home, 'package/bin');
+  }
+
+  test('built with no way to lock a file, it does its main job under other releases of Node', () => {
+    const cwd =
+      expectInstalls(`mkdir ../bare; ln -s "${process.execPath}" ../bare/node; ln -s "$1/node_modules" .
+      PATH=$2/bare LFS_NO_NATIVE=1 node scripts/build.js; [ -s dist/cli.cjs.cache ]; rm node_modules
+      node -e "const p = require('./package.json'); delete p.scripts; fs.writeFileSync('package.json', JSON.stringify(p))"
+      npm pack -s; cd ../app; npm install -s --prefer-offline ../clone/*.tgz`);
+    for (const version of ['20.19.5', '22.20.0']) {
+      const result = shell(
+        `set -e; unset -f lfs; cd "$1"; PATH=$2:$PWD/node_modules/.bin:$PATH; rm -rf disk.img restored; lfs --version
+        lfs mkfs disk.img --from "$3"; lfs sync disk.img "$3" --snapshot first; fsck.nilfs2 -fp disk.img
+        lfs extract disk.img restored; diff -r "$3" restored`,
+        ...[
+          cwd,
+          fetchNode(version),
+          makeTree({ ...manyFiles(3000, (index) => `a/${index}`), large: noise(20 << 20) }),
+        ],
+      );
+      expect(result).toMatchObject({ status: 0, stdout: expect.stringContaining(`node-v${version}`) });
+    }
   });
 
   test('from a git URL', () =>

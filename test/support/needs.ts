@@ -22,7 +22,19 @@ export const has = {
   kernel: hasUml || hasQemu,
   newKernel: hasQemu,
   corpus: Boolean(corpusRoot) && existsSync(join(corpusRoot, 'corpus')) && hasProgram('xz'),
-  tools: hasProgram('mandoc', 'sfdisk', 'mke2fs', 'tar', 'setfattr', 'script', 'zsh', 'fish'),
+  tools: hasProgram(
+    'mandoc',
+    'sfdisk',
+    'mke2fs',
+    'tar',
+    'setfattr',
+    'script',
+    'zsh',
+    'fish',
+    'rsync',
+    'setfacl',
+    'fsck',
+  ),
   loop: isRoot && existsSync('/dev/loop-control') && hasProgram('losetup', 'mke2fs'),
 };
 
@@ -30,6 +42,7 @@ export const WHY = {
   kernel: 'kernel tests (they need user-mode-linux, nilfs-tools and python3)',
   newKernel: 'Linux 6.12 tests (run test/support/fetch-kernel.sh)',
   corpus: 'corpus tests (set LFS_CORPUS)',
-  tools: 'tests against other tools (mandoc, sfdisk, mke2fs, tar, setfattr, script, zsh, fish)',
+  tools:
+    'tests against other tools (mandoc, sfdisk, mke2fs, tar, setfattr, script, zsh, fish, rsync, setfacl, fsck)',
   loop: 'loop device tests (they need root)',
 };

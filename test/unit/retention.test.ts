@@ -26,7 +26,9 @@ test.each([
   [{ daily: 3 }, [2, 3, 6]],
   [{ weekly: 4 }, [0, 2, 3, 6]],
   [{ monthly: 2 }, [3, 6]],
-  [{ yearly: Infinity }, [1, 6]],
+  [{ yearly: Infinity }, [0, 1, 6]],
+  [{ monthly: 3 }, [1, 3, 6]],
+  [{ monthly: 4 }, [0, 1, 3, 6]],
   [{ within: 3600 }, [5, 6]],
   [{ within: 2400 }, [6]],
   [{ last: 2, yearly: 2 }, [1, 5, 6]],
@@ -34,9 +36,23 @@ test.each([
   expect(kept(DATES, policy)).toEqual(indexes.map((index) => DATES[index])),
 );
 
-test('dates decide, not the order of making, and a tie goes to the later one', () => {
-  expect(kept(['2025-02-01T00:00', '2025-01-01T00:00'], { last: 1 })).toEqual(['2025-02-01T00:00']);
-  expect(kept(['2025-02-01T00:00', '2025-02-01T00:00:00'], { daily: 5 })).toEqual(['2025-02-01T00:00:00']);
+test('a tie goes to the one made later', () =>
+  expect(kept(['2025-02-01T00:00', '2025-02-01T00:00:00'], { daily: 1 })).toEqual(['2025-02-01T00:00:00']));
+
+test.each([
+  [{ last: 1 }, [1, 4]],
+  [{ last: 2 }, [0, 1, 3, 4]],
+  [{ daily: 1 }, [1, 4]],
+  [{ within: 3600 }, [1, 2, 3, 4]],
+])('after the clock has gone back, %j keeps both the newest and those made last', (policy, indexes) => {
+  const dates = [
+    '2025-02-01T00:00',
+    '2025-02-02T00:00',
+    '1980-01-01T00:00',
+    '1980-01-02T00:00',
+    '1980-01-03T00:00',
+  ];
+  expect(kept(dates, policy)).toEqual(indexes.map((index) => dates[index]));
 });
 
 test('a snapshot from the future does not move the window', () => {

@@ -282,9 +282,12 @@ describe.skipIf(!has.tools)('partitions', () => {
   test('are not overwritten through a volume that had the disk before them', () => {
     const image = smallImage();
     execFileSync('sfdisk', ['-q', '--wipe', 'never', image], { input: ',', stdio: 'pipe' });
-    fails(1, /has been partitioned/, 'snapshot', 'create', image);
-    writeAt(image, 1024, Buffer.alloc(1024));
-    fails(1, /no LFS partition/, 'snapshot', 'create', image);
+    const [{ start }] = JSON.parse(String(execFileSync('sfdisk', ['-J', image]))).partitiontable.partitions;
+    const bare = scratchFile(fs.readFileSync(image));
+    execFileSync('mke2fs', ['-qF', '-E', `offset=${start * 512}`, image, '8M']);
+    fails(2, /has been partitioned/, 'snapshot', 'create', image);
+    writeAt(bare, 1024, Buffer.alloc(1024));
+    fails(1, /no LFS partition/, 'snapshot', 'create', bare);
   });
 
   test('bound a volume that is made at an offset', () => {

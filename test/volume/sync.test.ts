@@ -1,12 +1,13 @@
 import fs from 'node:fs';
-import { expect, test } from 'vitest';
-import { diff, MemoryDevice, mkfs, readFile, sync, Volume } from '../../lib';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { diff, history, MemoryDevice, mkfs, readFile, sync, Volume } from '../../lib';
 import { audit } from '../support/audit';
 import { fails, hashFile, json, succeeds } from '../support/cli';
 import { RecordingDevice } from '../support/crash';
 import { manifestOf, manifestOfDirectory, manifestOfImage } from '../support/manifest';
 import { noise } from '../support/random';
-import { makeTree, sampleTree, writeAt } from '../support/sample-tree';
+import { makeTree, manyFiles, sampleTree, writeAt } from '../support/sample-tree';
 import { scratchPath } from '../support/scratch';
 
 async function mirrored(tree) {
@@ -53,16 +54,97 @@ test('follows every kind of change, and then has nothing to write', async () => 
   expect(await again({ snapshot: 'still' })).toMatchObject({ changed: true, checkpoint: 4 });
 });
 
-test('trusts size and time unless asked to compare', async () => {
+const rewrite = (path, text) => (fs.writeFileSync(path, text), fs.utimesSync(path, 5, 5));
+/** A host may count change times in ticks of 10 ms. */
+const nextTick = () => sleep(20);
+
+test('sees a rewrite that keeps size and time, unless told to trust those', async () => {
   const tree = makeTree({});
-  const write = (text) => (fs.writeFileSync(`${tree}/file`, text), fs.utimesSync(`${tree}/file`, 5, 5));
-  write('old');
+  rewrite(`${tree}/file`, 'old');
   const { volume, again } = await mirrored(tree);
-  write('new');
-  expect((await again()).changed).toBe(false);
-  expect((await again({ checksum: true })).updated).toBe(1);
-  expect(String(readFile(volume.root(), 'file'))).toBe('new');
+  await nextTick();
+  rewrite(`${tree}/file`, 'new');
+  expect((await again({ ignoreCtime: true })).changed).toBe(false);
+  expect((await again({ ignoreCtime: true, checksum: true })).updated).toBe(1);
+  await nextTick();
+  rewrite(`${tree}/file`, 'now');
+  expect((await again()).updated).toBe(1);
+  expect(String(readFile(volume.root(), 'file'))).toBe('now');
   expect(diff(volume, 2)).toEqual([{ change: 'modified', path: '/file', type: 'file' }]);
+});
+
+test.each([undefined, '315532800', '4000000000'])(
+  'sees an older look-alike put in its place, and reads nothing twice, with SOURCE_DATE_EPOCH=%s',
+  async (epoch) => {
+    onTestFinished(() => vi.unstubAllEnvs());
+    vi.stubEnv('SOURCE_DATE_EPOCH', epoch);
+    const [older, tree] = [
+      makeTree({ 'app/': '' }),
+      makeTree({ 'app/': '', linked: 'linked', moved: 'moved' }),
+    ];
+    rewrite(`${older}/app/version`, '1');
+    await nextTick();
+    rewrite(`${tree}/app/version`, '2');
+    const { volume, again } = await mirrored(tree);
+    expect(await again()).toMatchObject({ changed: false, bytes: 0 });
+    fs.rmSync(`${tree}/app`, { recursive: true });
+    fs.renameSync(`${older}/app`, `${tree}/app`);
+    fs.linkSync(`${tree}/linked`, `${tree}/second`);
+    fs.renameSync(`${tree}/moved`, `${tree}/renamed`);
+    await again();
+    expect(manifestOf(volume.root())).toEqual(manifestOfDirectory(tree));
+    expect(await again()).toMatchObject({ changed: false, bytes: 0 });
+    fs.rmSync(`${tree}/second`);
+    await again();
+    expect(await again()).toMatchObject({ changed: false, bytes: 0 });
+  },
+);
+
+test('a file whose change time alone has moved is read once, and is no change', async () => {
+  const tree = makeTree({ file: noise(100_000), other: 'other' });
+  const device = new MemoryDevice(16 << 20);
+  await mkfs(device, { from: tree });
+  const volume = Volume.open(device, { writable: true });
+  expect(await sync(volume, tree)).toMatchObject({ changed: false, bytes: 0 });
+  await nextTick();
+  fs.chmodSync(`${tree}/file`, fs.statSync(`${tree}/file`).mode);
+  expect(await sync(volume, tree)).toMatchObject({ bytes: 100_000, updated: 0 });
+  expect(diff(volume, 1)).toEqual([]);
+  expect(history(volume, '/file')).toHaveLength(1);
+  expect(await sync(volume, tree)).toMatchObject({ changed: false, bytes: 0 });
+});
+
+test('a reproducible build does not depend on change times', async () => {
+  const env = { SOURCE_DATE_EPOCH: '1700000000' };
+  const hashes = [];
+  for (const image of [scratchPath(), scratchPath()]) {
+    await nextTick();
+    const tree = makeTree({});
+    const fill = (name) => (rewrite(`${tree}/${name}`, name), fs.utimesSync(tree, 5, 5));
+    fill('first');
+    succeeds('mkfs', image, '--from', tree, '--size', '8M', '-U', '1'.repeat(32), { env });
+    fill('second');
+    succeeds('sync', image, tree, { env });
+    hashes.push(hashFile(image));
+  }
+  expect(hashes[0]).toBe(hashes[1]);
+});
+
+test('every entry that goes is counted, and a large removal gets a warning', async () => {
+  const tree = makeTree({
+    ...manyFiles(150, (index) => `photos/${index % 3}/${index}`),
+    'was-directory/a': '',
+    kept: '',
+  });
+  const { again } = await mirrored(tree);
+  fs.rmSync(`${tree}/was-directory`, { recursive: true });
+  makeTree({ 'was-directory': 'file' }, tree);
+  expect(await again()).toMatchObject({ updated: 1, removed: 1, warnings: [] });
+  fs.rmSync(`${tree}/photos`, { recursive: true });
+  expect(await again()).toMatchObject({
+    removed: 154,
+    warnings: [expect.stringMatching(/154 entries are gone/)],
+  });
 });
 
 test('a renamed file costs no data, and a look-alike is not taken for it', async () => {

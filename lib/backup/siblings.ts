@@ -1,0 +1,81 @@
+// Finding a set's other directories from one. A copy of a set has the same manifests, and so names the original's.
+import fs from 'node:fs';
+import { dirname, join, relative, resolve } from 'node:path';
+import { orUndefined } from '../base/errors.js';
+import { hostIdentity } from '../tree/host-stat.js';
+import { type Manifest, MAX_DIRECTORIES } from './manifest.js';
+import { Store } from './store.js';
+
+/** How many neighbours of a directory are looked at for the rest of its set. */
+const MAX_NEIGHBOURS = 1000;
+
+export interface Siblings {
+  /** The directory itself, and those that are sure to be of the same copy of the set. */
+  proven: string[];
+  /** Of the same set, but perhaps of another copy. They may be read, and must not be changed. */
+  guessed: string[];
+}
+
+function unlessFailing<T>(look: () => T): T | undefined {
+  try {
+    return look();
+  } catch {
+    return undefined;
+  }
+}
+
+const isAmong = (path: string, paths: string[]): boolean =>
+  paths.map(hostIdentity).includes(hostIdentity(path));
+
+function commonAncestor(paths: string[]): string {
+  let ancestor = dirname(paths[0]!);
+  while (ancestor !== dirname(ancestor) && !paths.every((path) => path.startsWith(`${ancestor}/`)))
+    ancestor = dirname(ancestor);
+  return ancestor;
+}
+
+/** Where the directories are if one directory above them all has been moved or copied, and no link leads out of it. */
+function movedAsOne(own: string, recorded: string[]): string[] {
+  const [ancestor, real] = [commonAncestor(recorded), fs.realpathSync(own)];
+  const tails = recorded.map((path) => join('/', relative(ancestor, path)));
+  const [tail] = tails
+    .filter((each) => real.endsWith(each))
+    .sort((left, right) => right.length - left.length);
+  const places = tail === undefined ? [] : tails.map((each) => real.slice(0, -tail.length) + each);
+  return places.filter(
+    (path) => unlessFailing(() => fs.realpathSync(path)) === path && !isAmong(path, recorded),
+  );
+}
+
+function neighboursOf(path: string): string[] {
+  const names = unlessFailing(() => fs.readdirSync(dirname(path))) ?? [];
+  return names.slice(0, MAX_NEIGHBOURS).map((name) => join(dirname(path), name));
+}
+
+/** `manifest` is the newest in `own`. */
+export function findSiblings(own: string, manifest: Manifest): Siblings {
+  const { directories: recorded } = manifest;
+  const wanted = Math.min(recorded.length, MAX_DIRECTORIES);
+  const seen = new Set([hostIdentity(own)]);
+  const take = (paths: string[], fits: (theirs: Manifest) => boolean = () => true): string[] =>
+    paths.filter((path) => {
+      if (seen.size >= wanted || seen.has(hostIdentity(path))) return false;
+      const theirs = orUndefined(() => new Store(path).newest());
+      return theirs?.set === manifest.set && fits(theirs) && Boolean(seen.add(hostIdentity(path)));
+    });
+  if (wanted <= 1) return { proven: [own], guessed: [] };
+
+  const proven = isAmong(own, recorded)
+    ? take(recorded, ({ directories }) => isAmong(own, directories))
+    : take(movedAsOne(own, recorded), ({ directories }) => directories.join('\0') === recorded.join('\0'));
+  if (seen.size >= wanted) return { proven: [own, ...proven], guessed: [] };
+  const nearby = [
+    ...recorded.flatMap((from) => recorded.map((to) => resolve(own, relative(from, to)))),
+    ...neighboursOf(own),
+  ];
+  // From the place of a copy, what lies nearby is likelier to belong to it than the original is.
+  const copies = isAmong(own, recorded)
+    ? []
+    : nearby.filter((path) => fs.existsSync(path) && !isAmong(path, recorded));
+  return { proven: [own, ...proven], guessed: take([...copies, ...recorded, ...nearby]) };
+}

@@ -1,0 +1,87 @@
+// What a device holds, as far as its first and last blocks tell.
+import { hasBsdMagic } from '../bsd/superblock.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { FileDevice } from '../device/file-device.js';
+import { type Partition, type PartitionTable, readPartitionTable } from '../device/partitions.js';
+import { identifyForeign, readHead } from '../device/signatures.js';
+import { WindowDevice } from '../device/window-device.js';
+import { secondaryOffset, type Superblock, SUPERBLOCK_MAGIC } from '../format/superblock.js';
+import { readSuperblocks, type SuperblockCopy } from '../log/superblocks.js';
+
+/** A part of a disk that has been settled on, and is not searched again. */
+export class ChosenWindow extends WindowDevice {}
+
+export function partitionTableOf(disk: BlockDevice): PartitionTable | undefined {
+  return readPartitionTable(disk, disk instanceof FileDevice ? disk.sectorSize : undefined);
+}
+
+export function partitionWindow(disk: BlockDevice, { number, start, size }: Partition): ChosenWindow {
+  const from = Math.min(start, disk.size);
+  return new ChosenWindow(
+    disk,
+    from,
+    Math.min(size, disk.size - from),
+    `partition ${number} of ${disk.name}`,
+  );
+}
+
+/** The last partition ends where its disk does, so only the recorded size tells whose spare superblock this is. */
+function isOwnSpare({ fault, fields, offset }: SuperblockCopy): boolean {
+  return !fault && secondaryOffset(fields.deviceSize) === offset;
+}
+
+/**
+ * Whether something else has been put over a volume whose first superblock is gone. mkfs.nilfs2 keeps the boot sector
+ * of a whole disk, so a partition table does not count where the spare superblock is that of the whole disk.
+ */
+export function isTakenOver(device: BlockDevice): boolean {
+  if (identifyForeign(readHead(device))) return true;
+  return partitionTableOf(device) !== undefined && !isOwnSpare(readSuperblocks(device)[1]);
+}
+
+/** A spare superblock alone counts too, unless some other format has since taken the device over. */
+export function holdsVolume(device: BlockDevice): boolean {
+  const [primary, secondary] = readSuperblocks(device);
+  if (!primary.fault) return true;
+  return (!secondary.fault || primary.fields.magic === SUPERBLOCK_MAGIC) && !isTakenOver(device);
+}
+
+/** Our own superblock wins, since a file in one of our volumes can put any bytes where BSD-LFS has its magic. */
+export function holdsBsdVolume(device: BlockDevice): boolean {
+  return hasBsdMagic(device) && !holdsVolume(device);
+}
+
+export function holdsKnownFormat(device: BlockDevice): boolean {
+  return holdsVolume(device) || isTakenOver(device);
+}
+
+export interface Occupant {
+  device: BlockDevice;
+  /** Undefined for the whole disk. */
+  partition?: number;
+  /** What it is, unless it is a volume of ours. */
+  foreign?: string;
+  /** Those of its own that are intact. */
+  superblocks: Superblock[];
+}
+
+/** The volume that has all of `disk`, whatever its partition table says. */
+export function wholeDiskVolume(disk: BlockDevice): Occupant | undefined {
+  const [primary, spare] = readSuperblocks(disk);
+  const superblocks = [primary, spare].filter((copy) => (copy === primary ? !copy.fault : isOwnSpare(copy)));
+  return superblocks.length > 0 && holdsVolume(disk)
+    ? { device: disk, superblocks: superblocks.map(({ fields }) => fields) }
+    : undefined;
+}
+
+export function occupantOf(disk: BlockDevice, partition: Partition): Occupant | undefined {
+  const device = partitionWindow(disk, partition);
+  const [primary, spare] = readSuperblocks(device);
+  const hasOwnSpare = !spare.fault && spare.fields.deviceSize < partition.size + 4096;
+  const superblocks = [!primary.fault && primary.fields, hasOwnSpare && spare.fields].filter(
+    (fields) => !!fields,
+  );
+  const isOurs = holdsVolume(device) && (superblocks.length > 0 || primary.fields.magic === SUPERBLOCK_MAGIC);
+  const foreign = isOurs ? undefined : identifyForeign(readHead(device))?.what;
+  return isOurs || foreign ? { device, partition: partition.number, foreign, superblocks } : undefined;
+}
