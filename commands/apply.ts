@@ -2,10 +2,10 @@ import fs from 'node:fs';
 import { hostError, LfsError } from '../lib/base/errors.js';
 import { formatSize, MIB, plural } from '../lib/base/units.js';
 import { applyScript } from '../lib/edit/apply.js';
-import { dryRunFlag, imageArg, quietFlag, requiredArg, snapshotFlag } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { print } from '../src/output.js';
-import { warn } from '../src/report.js';
+import { dryRunFlag, imageArg, quietFlag, requiredArg, snapshotFlag } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { print } from '../src/output/output.js';
+import { warn } from '../src/output/report.js';
 
 const MAX_SCRIPT_BYTES = 256 * MIB;
 

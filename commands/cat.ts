@@ -1,10 +1,10 @@
 import { readBuffer } from '../lib/base/bytes.js';
 import { MIB } from '../lib/base/units.js';
 import { lookupFile } from '../lib/tree/tree-node.js';
-import { atFlag, generationFlag, imageArg, requiredArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { writeAll } from '../src/output.js';
-import { usageError } from '../src/report.js';
+import { atFlag, generationFlag, imageArg, requiredArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { writeAll } from '../src/output/output.js';
+import { usageError } from '../src/output/report.js';
 
 export default class Cat extends LfsCommand {
   static override summary = 'Write one file of a volume to stdout.';

@@ -3,11 +3,11 @@ import { parseSize } from '../lib/base/parse.js';
 import { formatSize, plural } from '../lib/base/units.js';
 import { clean, type CleanResult } from '../lib/clean/clean.js';
 import { POLICIES, type PolicyName } from '../lib/clean/policies.js';
-import { dryRunFlag, imageArg, protectFlag, quietFlag } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { DONE, PARTIAL } from '../src/exit-status.js';
-import { print } from '../src/output.js';
-import { usageError, warn } from '../src/report.js';
+import { dryRunFlag, imageArg, protectFlag, quietFlag } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { DONE, PARTIAL } from '../src/cli/exit-status.js';
+import { print } from '../src/output/output.js';
+import { usageError, warn } from '../src/output/report.js';
 
 function parseTarget(text: string, size: number): number {
   if (/^\d\d?$/.test(text) && text !== '0') warn(`--target ${text} means bytes; for a share, write ${text}%`);

@@ -1,8 +1,8 @@
 import { Args } from '@oclif/core';
-import { ImagelessCommand } from '../src/command.js';
-import { completionScript, SHELLS } from '../src/completion.js';
-import { loadConfig } from '../src/config.js';
-import { print } from '../src/output.js';
+import { ImagelessCommand } from '../src/cli/command.js';
+import { completionScript, SHELLS } from '../src/cli/completion.js';
+import { loadConfig } from '../src/cli/config.js';
+import { print } from '../src/output/output.js';
 
 export default class Completion extends ImagelessCommand {
   static override summary = 'Print a script that completes commands and flags in a shell.';

@@ -1,12 +1,12 @@
 import { Flags } from '@oclif/core';
 import { plural } from '../lib/base/units.js';
-import { defrag } from '../lib/clean/defrag.js';
-import { dryRunFlag, imageArg, optionalArg, quietFlag } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { print } from '../src/output.js';
-import { reportSkipped } from '../src/report.js';
-import { printTable } from '../src/table.js';
-import { escapeName } from '../src/text.js';
+import { defrag } from '../lib/space/defrag.js';
+import { dryRunFlag, imageArg, optionalArg, quietFlag } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { print } from '../src/output/output.js';
+import { reportSkipped } from '../src/output/report.js';
+import { printTable } from '../src/output/table.js';
+import { escapeName } from '../src/output/text.js';
 
 export default class Defrag extends LfsCommand {
   static override summary = 'Rewrite fragmented files in order.';

@@ -1,8 +1,8 @@
 import { diff } from '../lib/snapshot/diff.js';
-import { generationFlag, imageArg, optionalArg, REF_HELP, requiredArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { print } from '../src/output.js';
-import { formatChange } from '../src/text.js';
+import { generationFlag, imageArg, optionalArg, REF_HELP, requiredArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { print } from '../src/output/output.js';
+import { formatChange } from '../src/output/text.js';
 
 export default class Diff extends LfsCommand {
   static override summary = 'List what changed between two checkpoints.';

@@ -1,10 +1,10 @@
-import type { DumpSection } from '../lib/inspect/dump.js';
+import type { DumpSection } from '../lib/inspect/nilfs2/sections.js';
 import { type DumpRecord, type DumpValue, type Records, Shown } from '../lib/inspect/record.js';
-import { atFlag, generationFlag, imageArg, optionalArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { DONE, PARTIAL } from '../src/exit-status.js';
-import { print, toJson, write, writeJsonArray } from '../src/output.js';
-import { color, escapeName } from '../src/text.js';
+import { atFlag, generationFlag, imageArg, optionalArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { DONE, PARTIAL } from '../src/cli/exit-status.js';
+import { print, toJson, write, writeJsonArray } from '../src/output/output.js';
+import { color, escapeName } from '../src/output/text.js';
 
 function formatValue(value: DumpValue): string {
   if (typeof value !== 'string') return value instanceof Shown ? value.text : String(value);

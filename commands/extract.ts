@@ -1,16 +1,23 @@
 import { Flags } from '@oclif/core';
 import { formatSize, plural } from '../lib/base/units.js';
-import { isLoopOf } from '../lib/device/loops.js';
+import { isLoopOf } from '../lib/device/host/loops.js';
 import { extract, extractTar } from '../lib/tree/extract.js';
-import { hostIdentity } from '../lib/tree/host-stat.js';
+import { hostIdentity } from '../lib/tree/host/stat.js';
 import { select } from '../lib/tree/tree-node.js';
-import { atFlag, extractFlags, generationFlag, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { keepStdoutPrivate, withOutputFile } from '../src/output-file.js';
-import { print, syncIfFile, writeAll } from '../src/output.js';
-import { reportSkipped, usageError, warn } from '../src/report.js';
-import { escapeName } from '../src/text.js';
-import { isatty } from '../src/tty.js';
+import {
+  atFlag,
+  extractFlags,
+  generationFlag,
+  imageArg,
+  quietFlag,
+  requiredArg,
+} from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { keepStdoutPrivate, withOutputFile } from '../src/output/output-file.js';
+import { print, syncIfFile, writeAll } from '../src/output/output.js';
+import { reportSkipped, usageError, warn } from '../src/output/report.js';
+import { escapeName } from '../src/output/text.js';
+import { isatty } from '../src/output/tty.js';
 
 export default class Extract extends LfsCommand {
   static override summary = 'Copy files out of a volume, to a directory or a tar archive.';

@@ -3,16 +3,16 @@ import { plural } from '../lib/base/units.js';
 import type { Problem } from '../lib/check/findings.js';
 import type { FsckOptions, FsckResult } from '../lib/check/fsck.js';
 import { PASSES, PROBLEMS } from '../lib/check/problems.js';
-import { generationFlag, imageArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { canAsk } from '../src/confirm.js';
-import { CheckerStatus as Status } from '../src/exit-status.js';
-import { type MountedCheck, planMountedCheck } from '../src/mounted-check.js';
-import { print, printToStderr } from '../src/output.js';
-import { askToRepair, printProblems } from '../src/problems.js';
-import { type Failure, usageError } from '../src/report.js';
-import { escapeName, escapeText } from '../src/text.js';
-import { isBackupSet } from '../src/image.js';
+import { generationFlag, imageArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { canAsk } from '../src/cli/confirm.js';
+import { CheckerStatus as Status } from '../src/cli/exit-status.js';
+import { type MountedCheck, planMountedCheck } from '../src/cli/mounted-check.js';
+import { print, printToStderr } from '../src/output/output.js';
+import { askToRepair, printProblems } from '../src/views/problems.js';
+import { type Failure, usageError } from '../src/output/report.js';
+import { escapeName, escapeText } from '../src/output/text.js';
+import { isBackupSet } from '../src/cli/image.js';
 
 function verdict(
   {

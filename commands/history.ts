@@ -1,8 +1,8 @@
 import { history } from '../lib/snapshot/history.js';
-import { generationFlag, imageArg, requiredArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { printTable } from '../src/table.js';
-import { escapeName, formatChange, formatDate } from '../src/text.js';
+import { generationFlag, imageArg, requiredArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { printTable } from '../src/output/table.js';
+import { escapeName, formatChange, formatDate } from '../src/output/text.js';
 
 export default class History extends LfsCommand {
   static override summary = 'List the checkpoints in which a path changed.';

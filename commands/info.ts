@@ -1,8 +1,8 @@
 import { formatSize } from '../lib/base/units.js';
-import { generationFlag, imageArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { printFields } from '../src/output.js';
-import { color, escapeName, formatDate } from '../src/text.js';
+import { generationFlag, imageArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { printFields } from '../src/output/output.js';
+import { color, escapeName, formatDate } from '../src/output/text.js';
 
 export default class Info extends LfsCommand {
   static override summary = 'Show the label, geometry, free space and state of a volume.';

@@ -4,11 +4,11 @@ import type { FileType } from '../lib/base/file-mode.js';
 import type { Item } from '../lib/tree/copy.js';
 import { select, type SkippedEntry, type TreeNode } from '../lib/tree/tree-node.js';
 import { walk } from '../lib/tree/walk.js';
-import { atFlag, generationFlag, imageArg, optionalArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { print, write, writeJsonArray } from '../src/output.js';
-import { reportSkipped } from '../src/report.js';
-import { color, escapeName, formatDate } from '../src/text.js';
+import { atFlag, generationFlag, imageArg, optionalArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { print, write, writeJsonArray } from '../src/output/output.js';
+import { reportSkipped } from '../src/output/report.js';
+import { color, escapeName, formatDate } from '../src/output/text.js';
 
 const TYPE_LETTERS: Record<FileType, string> = {
   file: '-',

@@ -1,13 +1,13 @@
 import { Flags } from '@oclif/core';
 import { formatSize, plural } from '../lib/base/units.js';
-import { mkfs, type MkfsResult } from '../lib/volume/mkfs.js';
-import { dryRunFlag, imageArg, optionalArg, quietFlag, sizeFlag } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { confirmOverwrite } from '../src/confirm.js';
-import { print, printFields } from '../src/output.js';
-import { reportSkipped, usageError, warn } from '../src/report.js';
-import { escapeName } from '../src/text.js';
-import { isatty } from '../src/tty.js';
+import { mkfs, type MkfsResult } from '../lib/mkfs/mkfs.js';
+import { dryRunFlag, imageArg, optionalArg, quietFlag, sizeFlag } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { confirmOverwrite } from '../src/cli/confirm.js';
+import { print, printFields } from '../src/output/output.js';
+import { reportSkipped, usageError, warn } from '../src/output/report.js';
+import { escapeName } from '../src/output/text.js';
+import { isatty } from '../src/output/tty.js';
 
 const DEFAULT_BLOCK_SIZE = 4096;
 

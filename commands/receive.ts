@@ -2,12 +2,12 @@ import { Flags } from '@oclif/core';
 import { cancelled } from '../lib/base/pacer.js';
 import { formatSize } from '../lib/base/units.js';
 import { receive } from '../lib/stream/receive.js';
-import { dryRunFlag, imageArg, quietFlag } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { print } from '../src/output.js';
-import { usageError } from '../src/report.js';
-import { describeSnapshot } from '../src/text.js';
-import { isatty } from '../src/tty.js';
+import { dryRunFlag, imageArg, quietFlag } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { print } from '../src/output/output.js';
+import { usageError } from '../src/output/report.js';
+import { describeSnapshot } from '../src/output/text.js';
+import { isatty } from '../src/output/tty.js';
 
 export default class Receive extends LfsCommand {
   static override summary = 'Read a stream from stdin, and commit it as a snapshot.';

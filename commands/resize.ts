@@ -1,10 +1,10 @@
 import { Flags } from '@oclif/core';
 import { parseSize } from '../lib/base/parse.js';
 import { formatSize, plural } from '../lib/base/units.js';
-import { resize } from '../lib/clean/resize.js';
-import { dryRunFlag, imageArg, protectFlag, quietFlag, requiredArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { print } from '../src/output.js';
+import { resize } from '../lib/space/resize.js';
+import { dryRunFlag, imageArg, protectFlag, quietFlag, requiredArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { print } from '../src/output/output.js';
 
 export default class Resize extends LfsCommand {
   static override summary = 'Grow or shrink a volume.';

@@ -1,8 +1,8 @@
 import { formatRanges, plural } from '../lib/base/units.js';
-import type { RecoveryReport } from '../lib/volume/recovery.js';
-import { dryRunFlag, imageArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { print } from '../src/output.js';
+import type { RecoveryReport } from '../lib/volume/write/recovery.js';
+import { dryRunFlag, imageArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { print } from '../src/output/output.js';
 
 function describe(report: RecoveryReport, dryRun: boolean): string[] {
   const { checkpoint, recoveredCheckpoints, recoveredBlocks, recoveredInodes, droppedLogs, droppedBlocks } =

@@ -1,13 +1,13 @@
 import { Flags } from '@oclif/core';
 import { formatSize, plural } from '../lib/base/units.js';
-import { salvage } from '../lib/check/salvage.js';
-import { extractFlags, generationFlag, imageArg, quietFlag, requiredArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { DONE, PARTIAL } from '../src/exit-status.js';
-import { resolveImage } from '../src/image.js';
-import { print } from '../src/output.js';
-import { reportSkipped, warn } from '../src/report.js';
-import { color, escapeName, escapeText } from '../src/text.js';
+import { salvage } from '../lib/check/repair/salvage.js';
+import { extractFlags, generationFlag, imageArg, quietFlag, requiredArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { DONE, PARTIAL } from '../src/cli/exit-status.js';
+import { resolveImage } from '../src/cli/image.js';
+import { print } from '../src/output/output.js';
+import { reportSkipped, warn } from '../src/output/report.js';
+import { color, escapeName, escapeText } from '../src/output/text.js';
 
 export default class Salvage extends LfsCommand {
   static override summary = 'Copy all that can be read out of a damaged volume.';

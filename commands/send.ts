@@ -1,12 +1,12 @@
 import { Flags } from '@oclif/core';
 import { send } from '../lib/stream/send.js';
-import { generationFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { FAILED } from '../src/exit-status.js';
-import { keepStdoutPrivate } from '../src/output-file.js';
-import { ClosedPipe, printToStderr, syncIfFile, toJson, writeAll } from '../src/output.js';
-import { usageError } from '../src/report.js';
-import { isatty } from '../src/tty.js';
+import { generationFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { FAILED } from '../src/cli/exit-status.js';
+import { keepStdoutPrivate } from '../src/output/output-file.js';
+import { ClosedPipe, printToStderr, syncIfFile, toJson, writeAll } from '../src/output/output.js';
+import { usageError } from '../src/output/report.js';
+import { isatty } from '../src/output/tty.js';
 
 export default class Send extends LfsCommand {
   static override summary = 'Write a snapshot to stdout, as a stream for lfs receive.';

@@ -6,13 +6,13 @@ import {
   type Simulation,
   SIMULATION_DEFAULTS,
   suggestSegmentSize,
-} from '../lib/clean/simulate.js';
-import { type Workload, WORKLOADS } from '../lib/clean/workloads.js';
-import { sizeFlag } from '../src/arguments.js';
-import { ImagelessCommand } from '../src/command.js';
-import { print } from '../src/output.js';
-import { usageError } from '../src/report.js';
-import { printTable } from '../src/table.js';
+} from '../lib/simulate/simulate.js';
+import { type Workload, WORKLOADS } from '../lib/simulate/workloads.js';
+import { sizeFlag } from '../src/cli/arguments.js';
+import { ImagelessCommand } from '../src/cli/command.js';
+import { print } from '../src/output/output.js';
+import { usageError } from '../src/output/report.js';
+import { printTable } from '../src/output/table.js';
 
 const scaled = (units: Record<string, number>, example: string): ReturnType<typeof Flags.custom<number>> =>
   Flags.custom<number>({

@@ -2,11 +2,11 @@ import { Flags } from '@oclif/core';
 import { splitPath } from '../lib/base/names.js';
 import { formatSize } from '../lib/base/units.js';
 import { sync, type SyncResult } from '../lib/edit/sync.js';
-import { dryRunFlag, imageArg, quietFlag, requiredArg, snapshotFlag } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { print } from '../src/output.js';
-import { reportSkipped, warn } from '../src/report.js';
-import { escapeName, formatChange } from '../src/text.js';
+import { dryRunFlag, imageArg, quietFlag, requiredArg, snapshotFlag } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { print } from '../src/output/output.js';
+import { reportSkipped, warn } from '../src/output/report.js';
+import { escapeName, formatChange } from '../src/output/text.js';
 
 function summarise(result: SyncResult, dryRun: boolean): string {
   const { changed, checkpoint, snapshot, added, updated, removed, bytesWritten } = result;

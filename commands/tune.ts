@@ -1,8 +1,8 @@
 import { Flags } from '@oclif/core';
-import { imageArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { printFields } from '../src/output.js';
-import { escapeName } from '../src/text.js';
+import { imageArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { printFields } from '../src/output/output.js';
+import { escapeName } from '../src/output/text.js';
 
 export default class Tune extends LfsCommand {
   static override summary = 'Change the label or UUID of a volume.';

@@ -1,10 +1,10 @@
 import { Flags } from '@oclif/core';
 import { formatSize } from '../lib/base/units.js';
-import { undo } from '../lib/check/undo.js';
-import { dryRunFlag, imageArg, requiredArg } from '../src/arguments.js';
-import { LfsCommand } from '../src/command.js';
-import { print } from '../src/output.js';
-import { escapeName } from '../src/text.js';
+import { undo } from '../lib/check/repair/undo.js';
+import { dryRunFlag, imageArg, requiredArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { print } from '../src/output/output.js';
+import { escapeName } from '../src/output/text.js';
 
 export default class Undo extends LfsCommand {
   static override summary = 'Take back a repair that lfs fsck made.';

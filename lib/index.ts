@@ -5,7 +5,7 @@ export { decodeName, encodeName } from './base/names.js';
 export type { Progress, TaskOptions } from './base/pacer.js';
 
 export type { BlockDevice } from './device/block-device.js';
-export { FileDevice, type FileDeviceOptions } from './device/file-device.js';
+export { FileDevice, type FileDeviceOptions } from './device/host/file-device.js';
 export { MemoryDevice } from './device/memory-device.js';
 export { WindowDevice } from './device/window-device.js';
 
@@ -29,7 +29,7 @@ export type { Sufile } from './metadata/sufile.js';
 
 export type { CopyResult } from './tree/copy.js';
 export { extract, type ExtractOptions, extractTar, type TarExtractOptions } from './tree/extract.js';
-export { openHostTree } from './tree/host-tree.js';
+export { openHostTree } from './tree/host/source.js';
 export {
   type Attributes,
   type Extent,
@@ -44,10 +44,10 @@ export { walk, type WalkOptions, type WalkStep } from './tree/walk.js';
 
 export type { CheckpointInfo, Ref, SnapshotInfo } from './volume/catalog.js';
 export type { OpenOptions } from './volume/locate.js';
-export type { MirrorOptions, MirrorResult } from './volume/mirror.js';
-export { mkfs, type MkfsOptions, type MkfsResult } from './volume/mkfs.js';
-export type { RecoveryReport } from './volume/recovery.js';
-export type { CommitResult, Transaction, TransactionOptions } from './volume/transaction.js';
+export type { MirrorOptions, MirrorResult } from './volume/mirror/mirror.js';
+export { mkfs, type MkfsOptions, type MkfsResult } from './mkfs/mkfs.js';
+export type { RecoveryReport } from './volume/write/recovery.js';
+export type { CommitResult, Transaction, TransactionOptions } from './volume/write/transaction.js';
 export { Volume, type VolumeInfo } from './volume/volume.js';
 
 export { applyScript, type ApplyOptions, type ApplyResult } from './edit/apply.js';
@@ -61,14 +61,19 @@ export { rollback, type RollbackOptions, type RollbackResult } from './snapshot/
 export type { Problem } from './check/findings.js';
 export { fsck, type FsckOptions, type FsckResult } from './check/fsck.js';
 export type { ProblemCode } from './check/problems.js';
-export { salvage, type SalvageNote, type SalvageOptions, type SalvageResult } from './check/salvage.js';
-export { undo, type UndoOptions } from './check/undo.js';
+export {
+  salvage,
+  type SalvageNote,
+  type SalvageOptions,
+  type SalvageResult,
+} from './check/repair/salvage.js';
+export { undo, type UndoOptions } from './check/repair/undo.js';
 
 export { clean, type CleanOptions, type CleanResult } from './clean/clean.js';
-export { defrag, type DefragOptions, type DefragResult } from './clean/defrag.js';
+export { defrag, type DefragOptions, type DefragResult } from './space/defrag.js';
 export type { PolicyName } from './clean/policies.js';
-export { resize, type ResizeOptions, type ResizeResult } from './clean/resize.js';
-export { type SpaceUsage, spaceUsage } from './clean/usage.js';
+export { resize, type ResizeOptions, type ResizeResult } from './space/resize.js';
+export { type SpaceUsage, spaceUsage } from './space/usage.js';
 
 export { receive, type ReceiveOptions, type ReceiveResult } from './stream/receive.js';
 export { send, type SendOptions, type SendResult } from './stream/send.js';

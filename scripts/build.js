@@ -21,7 +21,7 @@ fs.writeFileSync('oclif.manifest.json', JSON.stringify(plugin.manifest));
 const loaders = Object.keys(plugin.manifest.commands).map(
   (id) => `'${id}': () => import('./commands/${id.replace(':', '/')}.js')`,
 );
-const entry = `import { start } from './src/main.js';
+const entry = `import { start } from './src/cli/main.js';
   const commands = { ${loaders} };
   export const main = (alias) => start(commands, alias);
   export const loadCommands = () => Promise.all(Object.values(commands).map((load) => load()));`;
@@ -69,7 +69,7 @@ const lightBuiltins = {
         .replace("import os from 'node:os';", "const os = { release: () => require('node:os').release() };")
         .replace(
           "import tty from 'node:tty';",
-          `import * as tty from ${JSON.stringify(join(root, 'dist/src/tty.js'))};`,
+          `import * as tty from ${JSON.stringify(join(root, 'dist/src/output/tty.js'))};`,
         ),
     }));
   },

@@ -1,11 +1,11 @@
 import { Flags } from '@oclif/core';
 import { createBackup } from '../../lib/backup/create.js';
 import { formatSize, plural } from '../../lib/base/units.js';
-import { directoriesArg, imageArg, quietFlag } from '../../src/arguments.js';
-import { LfsCommand } from '../../src/command.js';
-import { DONE, PARTIAL } from '../../src/exit-status.js';
-import { print } from '../../src/output.js';
-import { warn } from '../../src/report.js';
+import { directoriesArg, imageArg, quietFlag } from '../../src/cli/arguments.js';
+import { LfsCommand } from '../../src/cli/command.js';
+import { DONE, PARTIAL } from '../../src/cli/exit-status.js';
+import { print } from '../../src/output/output.js';
+import { warn } from '../../src/output/report.js';
 
 export default class BackupCreate extends LfsCommand {
   static override summary = 'Add an exact copy of a volume to a backup set.';

@@ -1,11 +1,11 @@
 import { listBackups } from '../../lib/backup/generations.js';
 import { formatSize } from '../../lib/base/units.js';
-import { directoriesArg } from '../../src/arguments.js';
-import { warnOfDirectories } from '../../src/backup-report.js';
-import { ImagelessCommand } from '../../src/command.js';
-import { reportSkipped } from '../../src/report.js';
-import { printTable } from '../../src/table.js';
-import { formatDate } from '../../src/text.js';
+import { directoriesArg } from '../../src/cli/arguments.js';
+import { warnOfDirectories } from '../../src/views/backup-report.js';
+import { ImagelessCommand } from '../../src/cli/command.js';
+import { reportSkipped } from '../../src/output/report.js';
+import { printTable } from '../../src/output/table.js';
+import { formatDate } from '../../src/output/text.js';
 
 export default class BackupList extends ImagelessCommand {
   static override summary = 'List the generations of a backup set.';

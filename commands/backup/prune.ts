@@ -1,11 +1,11 @@
 import { pruneBackup } from '../../lib/backup/generations.js';
 import { formatSize, plural } from '../../lib/base/units.js';
-import { directoriesArg, dryRunFlag, keepFlags, policyFrom, quietFlag } from '../../src/arguments.js';
-import { warnOfDirectories } from '../../src/backup-report.js';
-import { ImagelessCommand } from '../../src/command.js';
-import { print } from '../../src/output.js';
-import { printTable } from '../../src/table.js';
-import { color, formatDate } from '../../src/text.js';
+import { directoriesArg, dryRunFlag, keepFlags, policyFrom, quietFlag } from '../../src/cli/arguments.js';
+import { warnOfDirectories } from '../../src/views/backup-report.js';
+import { ImagelessCommand } from '../../src/cli/command.js';
+import { print } from '../../src/output/output.js';
+import { printTable } from '../../src/output/table.js';
+import { color, formatDate } from '../../src/output/text.js';
 
 export default class BackupPrune extends ImagelessCommand {
   static override summary = 'Remove the generations that a policy does not keep.';

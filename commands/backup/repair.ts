@@ -1,6 +1,6 @@
 import { repairBackup } from '../../lib/backup/verify.js';
-import { directoriesArg, quietFlag } from '../../src/arguments.js';
-import { VerdictCommand } from '../../src/verdict-command.js';
+import { directoriesArg, quietFlag } from '../../src/cli/arguments.js';
+import { VerdictCommand } from '../../src/cli/verdict-command.js';
 
 export default class BackupRepair extends VerdictCommand {
   static override summary = 'Rebuild the missing or damaged files of a backup set from its parity.';

@@ -1,14 +1,14 @@
 import { Flags } from '@oclif/core';
 import { IncompleteBackup, restoreBackup } from '../../lib/backup/restore.js';
 import { formatSize } from '../../lib/base/units.js';
-import { directoriesArg, dryRunFlag, generationFlag, imageArg, quietFlag } from '../../src/arguments.js';
-import { describeLoss, warnOfDirectories } from '../../src/backup-report.js';
-import { LfsCommand } from '../../src/command.js';
-import { confirmOverwrite } from '../../src/confirm.js';
-import { DONE, PARTIAL } from '../../src/exit-status.js';
-import { print, printToStderr } from '../../src/output.js';
-import { warn } from '../../src/report.js';
-import { escapeName } from '../../src/text.js';
+import { directoriesArg, dryRunFlag, generationFlag, imageArg, quietFlag } from '../../src/cli/arguments.js';
+import { describeLoss, warnOfDirectories } from '../../src/views/backup-report.js';
+import { LfsCommand } from '../../src/cli/command.js';
+import { confirmOverwrite } from '../../src/cli/confirm.js';
+import { DONE, PARTIAL } from '../../src/cli/exit-status.js';
+import { print, printToStderr } from '../../src/output/output.js';
+import { warn } from '../../src/output/report.js';
+import { escapeName } from '../../src/output/text.js';
 
 export default class BackupRestore extends LfsCommand {
   static override summary = 'Write a generation of a backup set as a volume.';

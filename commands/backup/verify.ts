@@ -1,6 +1,6 @@
 import { verifyBackup } from '../../lib/backup/verify.js';
-import { directoriesArg, quietFlag } from '../../src/arguments.js';
-import { VerdictCommand } from '../../src/verdict-command.js';
+import { directoriesArg, quietFlag } from '../../src/cli/arguments.js';
+import { VerdictCommand } from '../../src/cli/verdict-command.js';
 
 export default class BackupVerify extends VerdictCommand {
   static override summary = 'Read all of a backup set, and find what is missing or has rotted.';

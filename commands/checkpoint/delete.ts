@@ -1,10 +1,10 @@
 import { LfsError } from '../../lib/base/errors.js';
 import { formatRanges, plural } from '../../lib/base/units.js';
 import { type CheckpointInfo, noSuchCheckpoint } from '../../lib/volume/catalog.js';
-import { dryRunFlag, imageArg, quietFlag, requiredArg } from '../../src/arguments.js';
-import { LfsCommand } from '../../src/command.js';
-import { print } from '../../src/output.js';
-import { usageError } from '../../src/report.js';
+import { dryRunFlag, imageArg, quietFlag, requiredArg } from '../../src/cli/arguments.js';
+import { LfsCommand } from '../../src/cli/command.js';
+import { print } from '../../src/output/output.js';
+import { usageError } from '../../src/output/report.js';
 
 interface Range {
   first: number;

@@ -1,7 +1,7 @@
-import { generationFlag, imageArg } from '../../src/arguments.js';
-import { LfsCommand } from '../../src/command.js';
-import { printTable } from '../../src/table.js';
-import { escapeName, formatDate } from '../../src/text.js';
+import { generationFlag, imageArg } from '../../src/cli/arguments.js';
+import { LfsCommand } from '../../src/cli/command.js';
+import { printTable } from '../../src/output/table.js';
+import { escapeName, formatDate } from '../../src/output/text.js';
 
 export default class CheckpointList extends LfsCommand {
   static override summary = 'List the checkpoints of a volume.';

@@ -1,9 +1,9 @@
 import { Flags } from '@oclif/core';
 import { transactWithRoom } from '../../lib/clean/make-room.js';
-import { imageArg, optionalArg, quietFlag, REF_HELP } from '../../src/arguments.js';
-import { LfsCommand } from '../../src/command.js';
-import { print } from '../../src/output.js';
-import { describeSnapshot } from '../../src/text.js';
+import { imageArg, optionalArg, quietFlag, REF_HELP } from '../../src/cli/arguments.js';
+import { LfsCommand } from '../../src/cli/command.js';
+import { print } from '../../src/output/output.js';
+import { describeSnapshot } from '../../src/output/text.js';
 
 export default class SnapshotCreate extends LfsCommand {
   static override summary = 'Keep the current state, or an earlier checkpoint, as a snapshot.';

@@ -1,9 +1,9 @@
 import { LfsError } from '../../lib/base/errors.js';
 import type { SnapshotInfo } from '../../lib/volume/catalog.js';
-import { dryRunFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../../src/arguments.js';
-import { LfsCommand } from '../../src/command.js';
-import { print } from '../../src/output.js';
-import { describeSnapshot } from '../../src/text.js';
+import { dryRunFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../../src/cli/arguments.js';
+import { LfsCommand } from '../../src/cli/command.js';
+import { print } from '../../src/output/output.js';
+import { describeSnapshot } from '../../src/output/text.js';
 
 /** Read as a time, the name of a snapshot that is already gone would release the one before it. */
 function refuseGoneName(ref: string, snapshots: SnapshotInfo[]): void {

@@ -1,12 +1,12 @@
 import { Flags } from '@oclif/core';
 import { plural } from '../../lib/base/units.js';
 import { applyRetention } from '../../lib/snapshot/retention.js';
-import { dryRunFlag, imageArg, keepFlags, policyFrom, quietFlag } from '../../src/arguments.js';
-import { LfsCommand } from '../../src/command.js';
-import { print } from '../../src/output.js';
-import { warn } from '../../src/report.js';
-import { printTable } from '../../src/table.js';
-import { color, escapeName, formatDate } from '../../src/text.js';
+import { dryRunFlag, imageArg, keepFlags, policyFrom, quietFlag } from '../../src/cli/arguments.js';
+import { LfsCommand } from '../../src/cli/command.js';
+import { print } from '../../src/output/output.js';
+import { warn } from '../../src/output/report.js';
+import { printTable } from '../../src/output/table.js';
+import { color, escapeName, formatDate } from '../../src/output/text.js';
 
 export default class SnapshotPrune extends LfsCommand {
   static override summary = 'Release the snapshots that a policy does not keep.';

@@ -2,10 +2,10 @@ import { Flags } from '@oclif/core';
 import { formatSize } from '../../lib/base/units.js';
 import { rollback } from '../../lib/snapshot/rollback.js';
 import { findNode } from '../../lib/tree/tree-node.js';
-import { dryRunFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../../src/arguments.js';
-import { LfsCommand } from '../../src/command.js';
-import { print } from '../../src/output.js';
-import { escapeName } from '../../src/text.js';
+import { dryRunFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../../src/cli/arguments.js';
+import { LfsCommand } from '../../src/cli/command.js';
+import { print } from '../../src/output/output.js';
+import { escapeName } from '../../src/output/text.js';
 
 export default class SnapshotRollback extends LfsCommand {
   static override summary = 'Bring back an earlier state, as a new checkpoint.';

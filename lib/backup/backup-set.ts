@@ -1,7 +1,7 @@
-import { Audience } from '../base/audience.js';
+import { Audience } from '../base/host/audience.js';
 import { LfsError, orUndefined, UNCHANGED } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { hostIdentity } from '../tree/host-stat.js';
+import { hostIdentity } from '../tree/host/stat.js';
 import {
   announcesHash,
   byAge,

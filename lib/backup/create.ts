@@ -1,4 +1,4 @@
-import { tooOpen } from '../base/audience.js';
+import { tooOpen } from '../base/host/audience.js';
 import { currentTimeNs } from '../base/clock.js';
 import { LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';

@@ -5,7 +5,7 @@ import type { BlockDevice } from '../device/block-device.js';
 import { PRIMARY_OFFSET, secondaryOffset, Superblock } from '../format/superblock.js';
 import { writeSuperblocks } from '../log/superblocks.js';
 import type { Placement } from '../volume/locate.js';
-import { MkfsTarget } from '../volume/mkfs-target.js';
+import { MkfsTarget } from '../mkfs/target.js';
 import { BackupSet } from './backup-set.js';
 import type { Piece } from './manifest.js';
 import { type BackupLoss, describeLoss } from './verify.js';

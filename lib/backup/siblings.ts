@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import { dirname, join, relative, resolve } from 'node:path';
 import { orUndefined } from '../base/errors.js';
-import { hostIdentity } from '../tree/host-stat.js';
+import { hostIdentity } from '../tree/host/stat.js';
 import { type Manifest, MAX_DIRECTORIES } from './manifest.js';
 import { Store } from './store.js';
 

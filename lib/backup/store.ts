@@ -1,11 +1,11 @@
 import fs from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { Audience } from '../base/audience.js';
+import { Audience } from '../base/host/audience.js';
 import { syncDirectoryOf, writeFully } from '../base/bytes.js';
-import { makeDirectories } from '../base/directories.js';
+import { makeDirectories } from '../base/host/directories.js';
 import { hasErrno, hostError, LfsError, onHost } from '../base/errors.js';
 import { hasRawBytes } from '../base/names.js';
-import { tryLock } from '../device/exclusive.js';
+import { tryLock } from '../device/host/exclusive.js';
 import { decodeManifest, type Manifest, sha256, type Stripe } from './manifest.js';
 
 const FRAGMENTS = 'fragments';

@@ -1,7 +1,7 @@
 // The quickest CRC-32 to hand.
 import { createRequire } from 'node:module';
 import zlib from 'node:zlib';
-import { gated } from './exit-gate.js';
+import { gated } from './threads/exit-gate.js';
 import { MIB } from './units.js';
 
 type Crc32 = (data: Buffer, previous: number) => number;

@@ -1,18 +1,23 @@
 import { attempt, LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { FileDevice } from '../device/file-device.js';
+import { FileDevice } from '../device/host/file-device.js';
 import { MemoryDevice } from '../device/memory-device.js';
 import { WindowDevice } from '../device/window-device.js';
 import { completedDataSyncs } from '../log/follow.js';
 import { locateVolume, type Placement } from '../volume/locate.js';
-import { hasSyncOfDeletedFile, planRecovery, type RecoveryReport, rollForward } from '../volume/recovery.js';
-import { VolumeFull } from '../volume/segment-supply.js';
+import {
+  hasSyncOfDeletedFile,
+  planRecovery,
+  type RecoveryReport,
+  rollForward,
+} from '../volume/write/recovery.js';
+import { VolumeFull } from '../volume/write/segment-supply.js';
 import { checkMayWrite, VolumeState } from '../volume/state.js';
 import { check, checkFoundation, type CheckOptions, type Diagnosis, type Foundation } from './check.js';
 import type { Problem } from './findings.js';
-import { repair } from './repair.js';
-import { UndoRecorder } from './undo.js';
+import { repair } from './repair/repair.js';
+import { UndoRecorder } from './repair/undo.js';
 
 export interface FsckOptions extends Placement, TaskOptions, Pick<CheckOptions, 'scrub' | 'onPass'> {
   /**

@@ -1,8 +1,8 @@
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { formatSize, MIB } from '../base/units.js';
-import { VolumeFull } from '../volume/segment-supply.js';
+import { VolumeFull } from '../volume/write/segment-supply.js';
 import type { VolumeState } from '../volume/state.js';
-import type { TransactionOptions } from '../volume/transaction.js';
+import type { TransactionOptions } from '../volume/write/transaction.js';
 import type { Volume } from '../volume/volume.js';
 import { Cleaner, COMMIT_BLOCKS, DEFAULT_PROTECTION } from './cleaner.js';
 import { type PolicyName, policyNamed } from './policies.js';

@@ -3,7 +3,7 @@ import type { Pacer } from '../base/pacer.js';
 import { NANOSECONDS } from '../base/units.js';
 import { expectChecksums } from '../log/checksum-queue.js';
 import { logEnd } from '../log/log-reader.js';
-import { VolumeFull } from '../volume/segment-supply.js';
+import { VolumeFull } from '../volume/write/segment-supply.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Volume } from '../volume/volume.js';
 import { type Census, type SegmentCensus, takeCensus, withSummaries } from './census.js';

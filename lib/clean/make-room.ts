@@ -1,12 +1,12 @@
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { formatSize } from '../base/units.js';
-import { VolumeFull } from '../volume/segment-supply.js';
-import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
+import { VolumeFull } from '../volume/write/segment-supply.js';
+import type { CommitResult, Transaction, TransactionOptions } from '../volume/write/transaction.js';
 import type { Volume } from '../volume/volume.js';
 import { MIN_GAIN, shortOf } from './clean.js';
 import { Cleaner, DEFAULT_PROTECTION } from './cleaner.js';
 import { POLICIES } from './policies.js';
-import { reshape } from './reshape.js';
+import { reshape } from '../space/reshape.js';
 
 export interface RoomOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   /** Checkpoints that the change reads. */

@@ -6,7 +6,7 @@ import { flushingEarly } from '../device/block-device.js';
 import { FIRST_USER_INO } from '../format/inode.js';
 import { ChecksumQueue } from '../log/checksum-queue.js';
 import type { DatRun } from '../metadata/dat.js';
-import { CheckpointWriter, type WriterOptions } from '../volume/checkpoint-writer.js';
+import { CheckpointWriter, type WriterOptions } from '../volume/write/checkpoint-writer.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Policy } from './policies.js';
 import { type Liveness, type Survivor, Victim } from './victim.js';

@@ -1,8 +1,8 @@
 import { LfsError, UNCHANGED } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { transactWithRoom } from '../clean/make-room.js';
-import { sameFileAs } from '../tree/host-tree.js';
-import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
+import { sameFileAs } from '../tree/host/source.js';
+import type { CommitResult, Transaction, TransactionOptions } from '../volume/write/transaction.js';
 import type { Volume } from '../volume/volume.js';
 import { atLine, readScript } from './script-text.js';
 import { parseStep } from './script-verbs.js';

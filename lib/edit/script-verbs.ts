@@ -2,10 +2,10 @@
 import { basename } from 'node:path';
 import { attempt, LfsError } from '../base/errors.js';
 import { parseSize } from '../base/parse.js';
-import { openHostTree } from '../tree/host-tree.js';
+import { openHostTree } from '../tree/host/source.js';
 import { notFound } from '../tree/tree-node.js';
-import type { MirrorOptions } from '../volume/mirror.js';
-import type { Transaction } from '../volume/transaction.js';
+import type { MirrorOptions } from '../volume/mirror/mirror.js';
+import type { Transaction } from '../volume/write/transaction.js';
 import { badScript } from './script-text.js';
 
 export interface StepContext {

@@ -3,9 +3,9 @@ import { LfsError, onHost, orUndefined } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
 import { transactWithRoom } from '../clean/make-room.js';
 import { compileExcludes, exclusionWarnings } from '../tree/exclude.js';
-import { openHostWalk, sameFileAs } from '../tree/host-tree.js';
-import type { MirrorOptions, MirrorResult } from '../volume/mirror.js';
-import type { CommitResult, Transaction, TransactionOptions } from '../volume/transaction.js';
+import { openHostWalk, sameFileAs } from '../tree/host/source.js';
+import type { MirrorOptions, MirrorResult } from '../volume/mirror/mirror.js';
+import type { CommitResult, Transaction, TransactionOptions } from '../volume/write/transaction.js';
 import type { Volume } from '../volume/volume.js';
 
 export interface SyncOptions

@@ -1,7 +1,7 @@
 // Reading and summing logs is most of a scrub and of a cleaning pass, so a second thread shares it.
 import type { Worker } from 'node:worker_threads';
 import { orUndefined } from '../base/errors.js';
-import { shared, startHelper } from '../base/thread.js';
+import { shared, startHelper } from '../base/threads/thread.js';
 import { MIB } from '../base/units.js';
 import { type Backlog, Job, State } from './checksum-backlog.js';
 import type { Log, LogReader } from './log-reader.js';

@@ -1,7 +1,7 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { readFully } from '../base/bytes.js';
 import { crc32For } from '../base/crc32.js';
-import { joinExitGate } from '../base/exit-gate.js';
+import { joinExitGate } from '../base/threads/exit-gate.js';
 import { sumOfLog } from '../format/checksum.js';
 import { type Backlog, Job, State } from './checksum-backlog.js';
 

@@ -1,4 +1,4 @@
-import type { FileEditor } from '../volume/file-editor.js';
+import type { FileEditor } from '../volume/write/file-editor.js';
 
 /** Writes ascending byte ranges of any alignment, each block once. The sender's blocks may be smaller than ours. */
 export class RangeWriter {

@@ -8,7 +8,7 @@ import type { Decoded } from '../format/struct.js';
 import { diff } from '../snapshot/diff.js';
 import type { SnapshotInfo } from '../volume/catalog.js';
 import { checkSnapshotName } from '../volume/snapshot-names.js';
-import type { Transaction, TransactionOptions } from '../volume/transaction.js';
+import type { Transaction, TransactionOptions } from '../volume/write/transaction.js';
 import type { Volume } from '../volume/volume.js';
 import { fingerprintOf, liveInodes } from './fingerprint.js';
 import { badStream, Begin, Kind, RecordReader } from './records.js';

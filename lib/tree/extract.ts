@@ -1,9 +1,9 @@
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { type CopyResult, TreeCopy } from './copy.js';
-import type { HostSinkOptions } from './host-sink.js';
-import { hostIdentity } from './host-stat.js';
-import { SharedHostSink } from './shared-host-sink.js';
-import { TarSink } from './tar-sink.js';
+import type { HostSinkOptions } from './host/sink.js';
+import { hostIdentity } from './host/stat.js';
+import { SharedHostSink } from './host/shared-sink.js';
+import { TarSink } from './archive/tar-sink.js';
 import { select, type TreeNode } from './tree-node.js';
 
 export interface TarExtractOptions extends TaskOptions {

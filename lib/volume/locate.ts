@@ -5,7 +5,7 @@ import { formatSize } from '../base/units.js';
 import { readOnly } from '../bsd/errors.js';
 import { hasBsdMagic } from '../bsd/superblock.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { FileDevice } from '../device/file-device.js';
+import { FileDevice } from '../device/host/file-device.js';
 import { identifyForeign, readHead } from '../device/signatures.js';
 import { PRIMARY_OFFSET, SUPERBLOCK_MAGIC } from '../format/superblock.js';
 import { readSuperblockAt, readSuperblocks } from '../log/superblocks.js';

@@ -1,7 +1,7 @@
 // What a device holds, as far as its first and last blocks tell.
 import { hasBsdMagic } from '../bsd/superblock.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { FileDevice } from '../device/file-device.js';
+import { FileDevice } from '../device/host/file-device.js';
 import { type Partition, type PartitionTable, readPartitionTable } from '../device/partitions.js';
 import { identifyForeign, readHead } from '../device/signatures.js';
 import { WindowDevice } from '../device/window-device.js';

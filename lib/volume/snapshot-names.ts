@@ -5,8 +5,8 @@ import { emptyMetadataInode, Inode } from '../format/inode.js';
 import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../format/snapshot-names.js';
 import { isSnapshot } from '../metadata/cpfile.js';
 import type { Metadata } from '../metadata/metadata.js';
-import type { CheckpointWriter } from './checkpoint-writer.js';
-import { FileEditor } from './file-editor.js';
+import type { CheckpointWriter } from './write/checkpoint-writer.js';
+import { FileEditor } from './write/file-editor.js';
 import { InodeContent } from './inode-content.js';
 
 const MAX_NAME_BYTES = 255;

@@ -11,11 +11,11 @@ import type { Metadata } from '../metadata/metadata.js';
 import type { CommonInfo } from '../tree/common-info.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Catalog, type CheckpointInfo, type Ref, type SnapshotInfo } from './catalog.js';
-import { CheckpointWriter } from './checkpoint-writer.js';
+import { CheckpointWriter } from './write/checkpoint-writer.js';
 import { type OpenOptions, withImage } from './locate.js';
-import { planRecovery, type RecoveryReport, rolledForwardInMemory, rollForward } from './recovery.js';
+import { planRecovery, type RecoveryReport, rolledForwardInMemory, rollForward } from './write/recovery.js';
 import { VolumeState } from './state.js';
-import { type CommitResult, Transaction, type TransactionOptions } from './transaction.js';
+import { type CommitResult, Transaction, type TransactionOptions } from './write/transaction.js';
 import { VolumeNode } from './volume-node.js';
 
 export interface VolumeInfo extends CommonInfo {

@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { createBackup, fsck, listBackups, openBackup, pruneBackup, Volume } from '../../lib';
-import { CheckpointWriter } from '../../lib/volume/checkpoint-writer';
+import { CheckpointWriter } from '../../lib/volume/write/checkpoint-writer';
 import { fails, json, lfs, shell, succeeds } from '../support/cli';
 import { saveDevice, stateOf } from '../support/crash';
 import { volumeWithHistory } from '../support/history-volume';

@@ -1,0 +1,76 @@
+// The system calls that Node lacks, through the optional koffi module. Every caller has a plain fallback.
+import { createRequire } from 'node:module';
+import { systemError } from '../errors.js';
+import { gated } from '../threads/exit-gate.js';
+
+type Call = (...args: unknown[]) => number | bigint;
+
+/** The part of koffi that is used, spelled out so that the project compiles without the module. */
+interface Koffi {
+  load(path: null): { func(declaration: string): Call };
+  errno(): number;
+}
+
+const DECLARATIONS = {
+  flock: 'int flock(int, int)',
+  fcntl: 'int fcntl(int, int, void *)',
+  fcntlWithNumber: 'int fcntl(int, int, long)',
+  syncfs: 'int syncfs(int)',
+  lseek: 'int64_t lseek(int, int64_t, int)',
+  fallocate: 'int fallocate(int, int, int64_t, int64_t)',
+  fadvise: 'int posix_fadvise(int, int64_t, int64_t, int)',
+  syncFileRange: 'int sync_file_range(int, int64_t, int64_t, uint32_t)',
+  utimensat: 'int utimensat(int, const char *, const void *, int)',
+  futimens: 'int futimens(int, const void *)',
+  mknod: 'int mknod(const char *, uint32_t, uint64_t)',
+  llistxattr: 'int64_t llistxattr(const char *, void *, size_t)',
+  flistxattr: 'int64_t flistxattr(int, void *, size_t)',
+  getxattr: 'int64_t getxattr(const char *, const char *, void *, size_t)',
+  statx: 'int statx(int, const char *, int, uint32_t, void *)',
+};
+
+let koffi: Koffi | null | undefined;
+const bound = new Map<string, Call | null>();
+
+function loadKoffi(): Koffi | null {
+  // The constants and layouts that callers use are those of 64-bit Linux.
+  const known = process.platform === 'linux' && ['x64', 'arm64', 'riscv64', 'loong64'].includes(process.arch);
+  if (!known || process.env.LFS_NO_NATIVE) return null;
+  try {
+    return createRequire(import.meta.url)('koffi') as Koffi;
+  } catch {
+    return null;
+  }
+}
+
+function bind(name: keyof typeof DECLARATIONS): Call | null {
+  const module = (koffi = koffi === undefined ? loadKoffi() : koffi);
+  if (!module) return null;
+  let raw: Call;
+  try {
+    raw = module.load(null).func(DECLARATIONS[name]);
+  } catch {
+    return null;
+  }
+  return gated((...args: unknown[]) => {
+    const result = raw(...args);
+    if (result >= 0) return result;
+    throw systemError(-module.errno());
+  });
+}
+
+/** The call, which throws as Node's own do, or null where it is not available. */
+export function native(name: keyof typeof DECLARATIONS): Call | null {
+  let call = bound.get(name);
+  if (call === undefined) bound.set(name, (call = gated(bind)(name)));
+  return call;
+}
+
+/** A path as a C string. */
+export function nativePath(path: string | Buffer): string | Buffer {
+  return typeof path === 'string' ? path : Buffer.concat([path, Buffer.of(0)]);
+}
+
+export const AT_FDCWD = -100;
+export const AT_SYMLINK_NOFOLLOW = 0x100;
+export const [SEEK_DATA, SEEK_HOLE] = [3, 4];

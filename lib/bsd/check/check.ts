@@ -1,0 +1,134 @@
+// fsck for BSD-LFS: the same problems and the same result as for our own volumes, but never a repair.
+import { attempt, LfsError } from '../../base/errors.js';
+import { Pacer } from '../../base/pacer.js';
+import { Findings, type Problem } from '../../check/findings.js';
+import type { FsckOptions, FsckResult } from '../../check/fsck.js';
+import { USE_NETBSD } from '../../check/problems.js';
+import type { BlockDevice } from '../../device/block-device.js';
+import type { RecoveryReport } from '../../volume/write/recovery.js';
+import { damageIn, readOnly } from '../errors.js';
+import type { Ifile } from '../ifile.js';
+import { IFILE_INO } from '../layout.js';
+import type { PartialSegment } from '../partial-segment.js';
+import { BsdVolume } from '../volume.js';
+import { checkFreeList, checkUsage } from './ifile.js';
+import { type Census, checkInodes, type Report } from './inodes.js';
+import { checkLog } from './log.js';
+import { TreeCheck } from './tree.js';
+
+function checkSuperblocks({ copies, disk, device, unverified }: BsdVolume, findings: Findings): void {
+  for (const { offset, fault } of copies)
+    if (fault) findings.add('superblock-damaged', `the superblock at byte ${offset} is unusable: ${fault}`);
+  if (device.size < disk.size)
+    findings.add('truncated', `the image lacks the last ${disk.size - device.size} bytes`);
+  if (unverified)
+    findings.add('checkpoints-lost', `the log does not lead to checkpoint ${unverified.superblock.serial}`);
+}
+
+/**
+ * Checks one state, and returns the number of its files. The ifile's bookkeeping describes only the
+ * checkpoint, and so does connectivity, since a later deletion need not leave an inode in the log.
+ */
+async function checkState(
+  ifile: Ifile,
+  isCheckpoint: boolean,
+  findings: Findings,
+  pacer: Pacer,
+  onPass: FsckOptions['onPass'],
+): Promise<number> {
+  const reports = new Map<string, Parameters<Report>>();
+  const report: Report = (code, message, inos) => reports.set(message, [code, message, inos]);
+  onPass?.('inodes');
+  const census = await checkInodes(ifile, report, pacer);
+  const tree = new TreeCheck(ifile, census, report);
+  onPass?.('directories');
+  await tree.checkDirectories(pacer);
+  onPass?.('links');
+  tree.checkLinkCounts();
+  if (isCheckpoint) {
+    tree.checkConnectivity();
+    await checkBookkeeping(ifile, census, report, pacer, onPass);
+  }
+  for (const [code, message, inos = []] of reports.values()) {
+    const paths = inos.flatMap((ino) => tree.pathOf(ino) ?? []);
+    if (paths.length > 0) findings.addForTree(code, message, paths, undefined);
+    else if (isCheckpoint) findings.add(code, message);
+  }
+  return census.inodes.size - Number(census.inodes.has(IFILE_INO));
+}
+
+async function checkBookkeeping(
+  ifile: Ifile,
+  census: Census,
+  report: Report,
+  pacer: Pacer,
+  onPass: FsckOptions['onPass'],
+): Promise<void> {
+  try {
+    onPass?.('ifile');
+    checkFreeList(ifile, report);
+    checkUsage(ifile, census, report);
+    onPass?.('scrub');
+    await checkLog(ifile, census, report, pacer);
+  } catch (error) {
+    if (!(error instanceof LfsError) || error.code !== 'corrupt') throw error;
+    report('ifile-damaged', damageIn(error));
+  }
+}
+
+function recoveryOf({ disk, tail }: BsdVolume): RecoveryReport {
+  const blocksIn = (partials: PartialSegment[]): number =>
+    partials.flatMap(({ files }) => files).reduce((sum, { blocks }) => sum + blocks.length, 0);
+  return {
+    needed: true,
+    checkpoint: disk.superblock.serial,
+    recoveredCheckpoints: [],
+    recoveredBlocks: blocksIn(tail.applied),
+    recoveredInodes: [...tail.moved.keys()].sort((left, right) => left - right),
+    droppedLogs: tail.dropped.length,
+    droppedBlocks: blocksIn(tail.dropped),
+  };
+}
+
+/** Segment usage is part of the ifile in this format. */
+function withoutRepair(problem: Problem): Problem {
+  return {
+    ...problem,
+    pass: problem.pass === 'sufile' ? 'ifile' : problem.pass,
+    method: 'none',
+    fix: USE_NETBSD,
+    cost: null,
+  };
+}
+
+/** A `repair` that would ask is never asked, since there is nothing to offer. */
+export async function checkBsd(device: BlockDevice, options: FsckOptions = {}): Promise<FsckResult> {
+  const { repair, onPass } = options;
+  if (repair === 'safe' || repair === 'all') throw readOnly(device.name);
+  const pacer = new Pacer(options);
+  const findings = new Findings();
+  onPass?.('superblocks');
+  const volume = new BsdVolume(device);
+  checkSuperblocks(volume, findings);
+
+  let inodes = 0;
+  const checkpoint = attempt(() => volume.ifile('checkpoint'));
+  if (checkpoint instanceof LfsError)
+    findings.add('ifile-damaged', `the ifile cannot be read: ${damageIn(checkpoint)}`);
+  else {
+    inodes = await checkState(checkpoint, true, findings, pacer, onPass);
+    if (volume.tail.moved.size > 0)
+      inodes = await checkState(volume.ifile(), false, findings, pacer, undefined);
+  }
+  return {
+    problems: findings.list().map(withoutRepair),
+    complete: true,
+    checkpoint: volume.disk.superblock.serial,
+    inodes,
+    snapshots: 0,
+    recovery: volume.clean ? null : recoveryOf(volume),
+    unfinishedDeletes: 0,
+    modified: false,
+    failure: null,
+  };
+}

@@ -1,0 +1,78 @@
+import type { LenientDevice } from '../../device/lenient-device.js';
+import type { Geometry } from '../../format/geometry.js';
+import type { Log } from '../../log/log-reader.js';
+import type { Anchor } from '../passes/2-log.js';
+import { DatTable } from './dat-table.js';
+import type { Findings } from '../findings.js';
+import { compareLogs, type SummaryIndex, type Witness } from './summary-index.js';
+
+/**
+ * A block that a repair wrote into a snapshot has this plus its own number as its finfo's checkpoint. The
+ * kernel's cleaner refuses two live blocks of one file, key and checkpoint, and the damaged one may live on.
+ */
+export const PATCH_CNO = 2 ** 52;
+
+/** Far above any real virtual block or inode number, and low enough to compute with. */
+export const MAX_ENTRY = 2 ** 48;
+
+/** What the passes share. */
+export class Evidence {
+  readonly geometry: Geometry;
+  readonly table: DatTable;
+  /** The newest checkpoint. Until the cpfile has been read, the highest that anything claims. */
+  cno: number;
+  /** Virtual blocks that are in no log, with the first checkpoint in which each lived. */
+  readonly lostBlocks = new Map<number, number>();
+  /** Lifetimes of lost blocks. The plain checkpoints in them are broken. */
+  readonly brokenSpans: [start: number, end: number][] = [];
+  /** Likewise for damaged nodes, whose files in those checkpoints were unreadable already. */
+  readonly buriedSpans: [start: number, end: number][] = [];
+  /** The owners that the trees give to blocks which no summary lists. */
+  readonly claims = new Map<number, { ino: number; key: number; level: number }>();
+  /** Inodes being repaired, whose left-over blocks are no further finding. */
+  readonly touched = new Set<number>();
+  /** The addresses of the DAT's own nodes. */
+  readonly datNodes: number[] = [];
+  private readonly scratch: Buffer;
+  private readonly torn = new Map<Log, boolean>();
+
+  constructor(
+    readonly device: LenientDevice,
+    readonly index: SummaryIndex,
+    readonly anchor: Anchor,
+    readonly findings: Findings,
+  ) {
+    this.geometry = index.geometry;
+    this.scratch = Buffer.allocUnsafeSlow(this.geometry.blockSize);
+    this.table = new DatTable(this.geometry);
+    const claims = anchor.claimed.filter((cno) => cno >= 1 && cno < MAX_ENTRY);
+    this.cno = claims.length > 0 ? Math.max(...claims) : MAX_ENTRY;
+  }
+
+  /** Whether a log was written after the checkpoint being checked. */
+  isLate(log: Log): boolean {
+    return this.anchor.horizon !== undefined && compareLogs(log, this.anchor.horizon) > 0;
+  }
+
+  /** A late log counts only for what the cleaner moved into it from before. */
+  admits(block: Witness): boolean {
+    return !this.isLate(block.log) || (block.cno > 0 && block.cno <= this.cno);
+  }
+
+  /** A late log with a bad checksum was most likely cut short, so its blocks may never have arrived. */
+  isTorn(log: Log): boolean {
+    if (!this.isLate(log)) return false;
+    if (!this.torn.has(log)) this.torn.set(log, !this.index.reader.isIntact(log));
+    return this.torn.get(log)!;
+  }
+
+  /** Like `read`, but good only until the next call. */
+  peek(address: number): Buffer {
+    this.device.read(this.scratch, address * this.geometry.blockSize);
+    return this.scratch;
+  }
+
+  read(address: number): Buffer {
+    return this.index.reader.readBlock(address);
+  }
+}

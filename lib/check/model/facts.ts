@@ -1,0 +1,79 @@
+// What fsck knows of an inode, and what any inode must look like.
+import { type FileType, TYPE_BITS, typeOfMode } from '../../base/file-mode.js';
+import { NANOSECONDS } from '../../base/units.js';
+import { ctimeFields, Inode, mtimeFields } from '../../format/inode.js';
+import type { Listing } from '../passes/7-directories.js';
+import { MAX_ENTRY } from './evidence.js';
+import type { BlockSource } from '../passes/blocks/map-check.js';
+import type { ProblemCode } from '../problems.js';
+
+/** What is known of an inode. Snapshots that share its block share this, unless it needed repair. */
+export interface Facts {
+  ino: number;
+  type: FileType;
+  links: number;
+  /** Data blocks and nodes. */
+  blocks: number;
+  youngest: number;
+  /** Where it is in the ifile, if it is sound. */
+  slot: Buffer | undefined;
+  /** What it is to become, if it is not. New `data` replaces its map. */
+  fixed: Inode | undefined;
+  data: Map<number, BlockSource> | undefined;
+  listing: Listing | undefined;
+  /** Set afresh for each tree: how many names it has, and where the first of them is. */
+  names: number;
+  parent: Facts | undefined;
+}
+
+export type Report = (code: ProblemCode, ino: number, message: string) => void;
+
+/** How many of the checks that any inode passes this one fails. Noise fails most. */
+export function oddities({ mode, size, sectors, ctimeNsec, mtimeNsec, xattr, pad }: Inode): number {
+  return (
+    Number(!typeOfMode(mode)) +
+    Number(!Number.isSafeInteger(size)) +
+    Number(!Number.isSafeInteger(sectors)) +
+    Number(ctimeNsec >= 1e9) +
+    Number(mtimeNsec >= 1e9) +
+    Number(xattr !== 0n || pad !== 0)
+  );
+}
+
+/** Whether a slot holds an inode, give or take one damaged field. */
+export function isRecognisable(inode: Inode): boolean {
+  return oddities(inode) <= 1 && (inode.mode !== 0 || inode.links > 0);
+}
+
+export function newFacts(ino: number, type: FileType, links: number): Facts {
+  return {
+    ino,
+    type,
+    links,
+    blocks: 0,
+    youngest: 0,
+    slot: undefined,
+    fixed: undefined,
+    data: undefined,
+    listing: undefined,
+    names: 0,
+    parent: undefined,
+  };
+}
+
+export function blankInode(type: FileType, time: number): Inode {
+  const timeNs = BigInt(time) * NANOSECONDS;
+  const mode = TYPE_BITS[type] | (type === 'dir' ? 0o700 : type === 'symlink' ? 0o777 : 0o600);
+  return {
+    ...Inode.decode(Buffer.alloc(Inode.size)),
+    mode,
+    links: 1,
+    ...mtimeFields(timeNs),
+    ...ctimeFields(timeNs),
+  };
+}
+
+export function isSaneMetadataInode(raw: Buffer): boolean {
+  const { mode, links, sectors, ctimeNsec, mtimeNsec } = Inode.decode(raw);
+  return mode >> 12 === 0o10 && links > 0 && sectors < MAX_ENTRY && ctimeNsec < 1e9 && mtimeNsec < 1e9;
+}

@@ -1,0 +1,120 @@
+// The inodes of one tree. A plain file, which is sound and has one link, takes two bits until it is asked for.
+import { bitsIn, flipBits, type PoolLayout, testBit } from '../../metadata/entry-pool.js';
+import { bitmapOf } from './bookkeeping.js';
+import type { Facts } from './facts.js';
+import type { BlockSource } from '../passes/blocks/map-check.js';
+
+/** What one block of the ifile holds. Checkpoints that share a sound block share this. */
+export interface InodeBlock {
+  source: BlockSource;
+  data: Buffer;
+  /** Those that are not plain files. */
+  facts: Facts[];
+  plain: number[];
+  /** The data blocks and nodes of the plain files. */
+  plainBlocks: number;
+  youngest: number;
+}
+
+/** `inos` are of one group. */
+function markAll(layout: PoolLayout, bitmaps: Map<number, Buffer>, inos: number[]): void {
+  const bitmap = bitmapOf(layout, bitmaps, inos[0]!);
+  for (let at = 0; at < inos.length; at++) {
+    const bit = inos[at]! % layout.entriesPerGroup;
+    bitmap[bit >> 3]! |= 1 << (bit & 7);
+  }
+}
+
+export class InodeTable {
+  /** By group, as the ifile should have them. The reserved inodes are marked whether or not they exist. */
+  readonly bitmaps = new Map<number, Buffer>();
+  /** The plain files that have no name yet. */
+  private readonly unnamed = new Map<number, Buffer>();
+  private readonly known = new Map<number, Facts>();
+  private plainCount = 0;
+  private plainBlocks = 0;
+
+  constructor(
+    private readonly layout: PoolLayout,
+    private readonly firstIno: number,
+    private readonly factsOfPlain: (ino: number) => Facts,
+  ) {}
+
+  get size(): number {
+    return this.known.size + this.plainCount;
+  }
+
+  /** Their data blocks and nodes. */
+  get blocks(): number {
+    let blocks = this.plainBlocks;
+    for (const facts of this.known.values()) blocks += facts.blocks;
+    return blocks;
+  }
+
+  /** None of them has a name yet. */
+  fill(blocks: Iterable<InodeBlock>): void {
+    const { layout } = this;
+    for (let ino = 0; ino < this.firstIno; ino++) this.flip(this.bitmaps, ino);
+    for (const { facts: others, plain, plainBlocks } of blocks) {
+      for (const facts of others) {
+        facts.names = 0;
+        facts.parent = undefined;
+        this.add(facts);
+      }
+      if (plain.length === 0) continue;
+      markAll(layout, this.bitmaps, plain);
+      markAll(layout, this.unnamed, plain);
+      this.plainCount += plain.length;
+      this.plainBlocks += plainBlocks;
+    }
+  }
+
+  has(ino: number): boolean {
+    return ino < this.firstIno ? this.known.has(ino) : this.test(this.bitmaps, ino);
+  }
+
+  get(ino: number): Facts | undefined {
+    const known = this.known.get(ino);
+    if (known || !this.has(ino)) return known;
+    const facts = this.factsOfPlain(ino);
+    facts.names = this.namePlain(ino) ? 0 : 1;
+    this.plainCount--;
+    this.plainBlocks -= facts.blocks;
+    this.known.set(ino, facts);
+    return facts;
+  }
+
+  /** Takes the place of any that has its number. */
+  add(facts: Facts): void {
+    if (!this.get(facts.ino) && facts.ino >= this.firstIno) this.flip(this.bitmaps, facts.ino);
+    this.known.set(facts.ino, facts);
+  }
+
+  delete(ino: number): void {
+    if (this.get(ino) && ino >= this.firstIno) this.flip(this.bitmaps, ino);
+    this.known.delete(ino);
+  }
+
+  /** Gives a plain file its first name. False for anything else, which takes its `Facts`. */
+  namePlain(ino: number): boolean {
+    if (!this.test(this.unnamed, ino)) return false;
+    this.flip(this.unnamed, ino);
+    return true;
+  }
+
+  /** All but the plain files that have their one name, of which there is nothing to say. */
+  notable(): Facts[] {
+    for (const [group, bitmap] of this.unnamed)
+      for (const bit of bitsIn(bitmap)) this.get(group * this.layout.entriesPerGroup + bit);
+    return [...this.known.values()].sort((left, right) => left.ino - right.ino);
+  }
+
+  private test(bitmaps: Map<number, Buffer>, ino: number): boolean {
+    const bitmap = bitmaps.get(this.layout.groupOf(ino));
+    return bitmap !== undefined && testBit(bitmap, ino % this.layout.entriesPerGroup);
+  }
+
+  private flip(bitmaps: Map<number, Buffer>, ino: number): void {
+    flipBits(bitmapOf(this.layout, bitmaps, ino), ino % this.layout.entriesPerGroup, 1);
+  }
+}

@@ -1,0 +1,183 @@
+// What the segment summaries say of each block. They are checksummed, and so the best witness that there is.
+import { isZero } from '../../base/bytes.js';
+import { orUndefined } from '../../base/errors.js';
+import { MIB } from '../../base/units.js';
+import { readBytes } from '../../device/block-device.js';
+import { type Geometry, MIN_LOG_BLOCKS } from '../../format/geometry.js';
+import { isRootMetadata } from '../../format/inode.js';
+import { SUMMARY_MAGIC, SummaryHeader } from '../../format/summary.js';
+import { hasSuperRoot, type Log, logEnd, type LogReader } from '../../log/log-reader.js';
+import { blockInRun, type BlockList, type BlockRun, type LoggedBlock } from '../../log/block-list.js';
+
+/** A log whose summary is intact. */
+export interface IndexedLog extends Log {
+  list: BlockList;
+}
+
+export interface Witness extends LoggedBlock {
+  log: IndexedLog;
+}
+
+interface SegmentScan {
+  logs: IndexedLog[];
+  /** Every block before this one has been looked at. */
+  searched: number;
+}
+
+function witnessIn(log: IndexedLog, run: BlockRun, index: number): Witness {
+  const { ino, cno, pointer, key, level, address } = blockInRun(run, index);
+  // mkfs.nilfs2 gives these a checkpoint, though they belong to none.
+  return { ino, cno: isRootMetadata(ino) ? 0 : cno, pointer, key, level, address, log };
+}
+
+export function witnessesOf(log: IndexedLog): Witness[] {
+  return log.list
+    .runs()
+    .flatMap((run) => Array.from({ length: run.count }, (_, index) => witnessIn(log, run, index)));
+}
+
+/** Positive if `left` was written later. */
+export function compareLogs(left: Log, right: Log): number {
+  return left.header.sequence - right.header.sequence || left.start - right.start;
+}
+
+export function newestFirst(left: Witness, right: Witness): number {
+  return right.cno - left.cno || compareLogs(right.log, left.log) || right.address - left.address;
+}
+
+export class SummaryIndex {
+  readonly geometry: Geometry;
+  private readonly scans = new Map<number, SegmentScan>();
+  private lastLog?: IndexedLog;
+  private swept = false;
+  private owners?: Map<number, number[]>;
+
+  constructor(readonly reader: LogReader) {
+    this.geometry = reader.geometry;
+  }
+
+  /** The segments that lie on the device, at least in part. */
+  get presentSegments(): number {
+    return Math.min(this.geometry.segments, Math.ceil(this.reader.device.size / this.geometry.segmentSize));
+  }
+
+  /** The logs of a segment. A damaged summary hides those after it, so they are searched for up to `reach`. */
+  logsOf(segment: number, reach = 0): readonly IndexedLog[] {
+    let scan = this.scans.get(segment);
+    if (!scan) {
+      scan = { logs: [], searched: this.geometry.segmentStart(segment) };
+      this.follow(scan, segment);
+      // On a large volume most segments are empty, and remembering each would cost too much.
+      if (scan.logs.length > 0 || reach > 0) this.scans.set(segment, scan);
+    }
+    const limit = Math.min(reach, this.geometry.segmentEnd(segment));
+    while (scan.searched < limit && this.seekSummary(scan, limit)) this.follow(scan, segment);
+    return scan.logs;
+  }
+
+  writtenLogsOf(segment: number, blocks: number): Log[] {
+    return this.reader.writtenLogsOf(segment, blocks, this.logsOf(segment));
+  }
+
+  /** Undefined if no intact summary lists the block. */
+  at(address: number): Witness | undefined {
+    const log = this.logListing(address);
+    const run = log?.list.runAround(address);
+    return run && witnessIn(log!, run, address - run.address);
+  }
+
+  logListing(address: number): IndexedLog | undefined {
+    if (this.lastLog?.list.has(address)) return this.lastLog;
+    const log = this.logAround(address);
+    return log?.list.has(address) ? (this.lastLog = log) : undefined;
+  }
+
+  logAround(address: number): IndexedLog | undefined {
+    if (!this.geometry.holds(address)) return undefined;
+    const logs = this.logsOf(this.geometry.segmentOf(address), address + 1);
+    let [low, high] = [0, logs.length];
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if (logEnd(logs[middle]!) <= address) low = middle + 1;
+      else high = middle;
+    }
+    return logs[low] && logs[low]!.start <= address ? logs[low] : undefined;
+  }
+
+  /** Every log on the device, also in clean segments. Only damage calls for this. */
+  allLogs(): IndexedLog[] {
+    for (let segment = 0; !this.swept && segment < this.presentSegments; segment++) {
+      // A segment that holds something, but starts with no summary, may have lost only its first log.
+      const isHeadless = this.logsOf(segment).length === 0 && this.hasContent(segment);
+      if (isHeadless) this.logsOf(segment, Infinity);
+    }
+    this.swept = true;
+    return [...this.scans.values()].flatMap((scan) => scan.logs);
+  }
+
+  /** Every block that any summary gives to the inode, newest first. */
+  blocksOf(ino: number): Witness[] {
+    const blocks: Witness[] = [];
+    for (const address of this.ownerTable().get(ino) ?? []) {
+      const log = this.logListing(address)!;
+      const run = log.list.runAround(address);
+      for (let index = 0; index < run.count; index++) blocks.push(witnessIn(log, run, index));
+    }
+    return blocks.sort(newestFirst);
+  }
+
+  inodeNumbers(): number[] {
+    return [...this.ownerTable().keys()];
+  }
+
+  /** The addresses at which each inode's runs begin. */
+  private ownerTable(): Map<number, number[]> {
+    if (this.owners) return this.owners;
+    const owners = new Map<number, number[]>();
+    for (const log of this.allLogs()) {
+      for (const { ino, address } of log.list.runs())
+        if (!owners.get(ino)?.push(address)) owners.set(ino, [address]);
+    }
+    return (this.owners = owners);
+  }
+
+  private hasContent(segment: number): boolean {
+    const { blocksPerSegment } = this.geometry;
+    const samples = [0, 1, blocksPerSegment >> 3, blocksPerSegment >> 1];
+    const start = this.geometry.segmentStart(segment);
+    return samples.some((offset) => !isZero(this.reader.readBlock(start + offset)));
+  }
+
+  private follow(scan: SegmentScan, segment: number): void {
+    while (scan.searched + MIN_LOG_BLOCKS <= this.geometry.segmentEnd(segment)) {
+      const log = this.reader.logAt(scan.searched);
+      const sameUse = log && (scan.logs[0] ?? log).header.sequence === log.header.sequence;
+      const indexed = sameUse ? this.decode(log) : undefined;
+      if (!indexed) break;
+      scan.logs.push(indexed);
+      scan.searched = logEnd(indexed);
+      this.owners = undefined;
+    }
+    scan.searched++;
+  }
+
+  private seekSummary(scan: SegmentScan, limit: number): boolean {
+    const { blockSize } = this.geometry;
+    while (scan.searched < limit) {
+      const count = Math.min(limit - scan.searched, MIB / blockSize);
+      const data = readBytes(this.reader.device, scan.searched * blockSize, count * blockSize);
+      for (let index = 0; index < count; index++, scan.searched++) {
+        if (SummaryHeader.fields.magic.get(data, index * blockSize) === SUMMARY_MAGIC) return true;
+      }
+    }
+    return false;
+  }
+
+  private decode(log: Log): IndexedLog | undefined {
+    const list = this.reader.summaryIsIntact(log) ? orUndefined(() => this.reader.blockList(log)) : undefined;
+    if (!list || !Number.isSafeInteger(log.header.sequence)) return undefined;
+    // The kernel's cleaner goes by checkpoint 0 to tell which blocks snapshots cannot hold.
+    if (list.lacksCheckpoint || list.end + Number(hasSuperRoot(log)) !== logEnd(log)) return undefined;
+    return { start: log.start, header: log.header, list };
+  }
+}

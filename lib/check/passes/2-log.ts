@@ -1,0 +1,220 @@
+// Pass 2: the super root from which everything else is read.
+import { orUndefined } from '../../base/errors.js';
+import { emptyMetadataInode } from '../../format/inode.js';
+import { LOG_BEGIN, SummaryHeader } from '../../format/summary.js';
+import {
+  decodeSuperRoot,
+  type SuperRoot,
+  SuperRootHeader,
+  superRootBytes,
+  superRootIsIntact,
+} from '../../format/super-root.js';
+import { STATE_CLEAN, type Superblock } from '../../format/superblock.js';
+import { checkpointGap, nextLog } from '../../log/follow.js';
+import { hasSuperRoot, type Log, logEnd } from '../../log/log-reader.js';
+import type { Findings } from '../findings.js';
+import { compareLogs, type SummaryIndex } from '../model/summary-index.js';
+
+export interface Anchor {
+  superRoot: SuperRoot;
+  /** The checkpoint that the log and the superblock claim. The cpfile has the last word. */
+  claimed: number[];
+  /** The last log that counts. Undefined if all do. */
+  horizon: Log | undefined;
+  /** The log that holds `superRoot`, if that is the horizon and the kernel would accept it. */
+  head?: Log;
+  /** The super root is older than the horizon, or made up, so what it points at may be out of date. */
+  isStale: boolean;
+  /** A last log whose checksum is bad for no reason that its summary or super root shows. */
+  suspect?: Log;
+}
+
+/** A writer moves on to the next segment only with fewer blocks left than this. */
+const MAX_UNUSED_BLOCKS = 4;
+
+function soundHead(index: SummaryIndex, log: Log): Anchor | undefined {
+  const { reader, geometry } = index;
+  const next = geometry.segmentOf(log.header.next);
+  const chains =
+    next < geometry.segments &&
+    next !== geometry.segmentOf(log.start) &&
+    Number.isSafeInteger(log.header.sequence + 1);
+  const superRoot =
+    hasSuperRoot(log) && reader.isIntact(log) ? orUndefined(() => reader.superRoot(log)) : undefined;
+  return (
+    superRoot && {
+      superRoot,
+      claimed: [log.header.cno],
+      horizon: log,
+      head: chains ? log : undefined,
+      isStale: false,
+    }
+  );
+}
+
+/**
+ * The logs with a super root, the last written first. Those that a crash abandoned can lie past the ones written in
+ * their place, and show by going back in both time and checkpoint.
+ */
+function superRootLogs(index: SummaryIndex): Log[] {
+  const logs: Log[] = [];
+  let wasAbandoned = false;
+  for (const log of index.allLogs().filter(hasSuperRoot).sort(compareLogs)) {
+    const last = logs.at(-1);
+    wasAbandoned =
+      last !== undefined &&
+      log.header.created < last.header.created &&
+      (wasAbandoned || (checkpointGap(last, log) < 0 && index.reader.isIntact(last)));
+    if (!wasAbandoned) logs.push(log);
+  }
+  return logs.reverse();
+}
+
+/** The newest log before `limit` that has a super root and verifies, however far back that is. */
+export function newestSoundHead(index: SummaryIndex, limit?: Log): Anchor | undefined {
+  for (const log of superRootLogs(index)) {
+    const anchor = !limit || compareLogs(log, limit) < 0 ? soundHead(index, log) : undefined;
+    if (anchor) return anchor;
+  }
+  return undefined;
+}
+
+/** Whether `next` shows every sign of having been written straight after `log`. */
+function continues({ geometry }: SummaryIndex, log: Log, next: Log): boolean {
+  const room = geometry.segmentEnd(geometry.segmentOf(log.start)) - logEnd(log);
+  return (
+    (next.start === logEnd(log) || room < MAX_UNUSED_BLOCKS) &&
+    checkpointGap(log, next) === 0 &&
+    next.header.created >= log.header.created &&
+    (!hasSuperRoot(log) || isWholeCheckpoint(next))
+  );
+}
+
+/** The kernel looks no further than a clean superblock says, so past one the logs must prove that it is stale. */
+function rollOn(index: SummaryIndex, start: Anchor, isClean: boolean): Anchor {
+  let anchor = start;
+  for (let log = start.horizon!, next; (next = nextLog(index.reader, log)); log = next) {
+    if (isClean && !continues(index, log, next)) break;
+    anchor = (hasSuperRoot(next) && soundHead(index, next)) || anchor;
+  }
+  return anchor;
+}
+
+/** The super root of a log whose summary cannot say where it ends. It has a checksum of its own. */
+function seekSuperRoot(
+  index: SummaryIndex,
+  start: number,
+): { superRoot: SuperRoot; end: number } | undefined {
+  const { reader, geometry } = index;
+  for (let address = start + 1; address < geometry.segmentEnd(geometry.segmentOf(start)); address++) {
+    const block = reader.readBlock(address);
+    if (
+      SuperRootHeader.decode(block).bytes === superRootBytes(geometry.inodeSize) &&
+      superRootIsIntact(block, geometry.crcSeed)
+    ) {
+      return { superRoot: decodeSuperRoot(block, geometry.inodeSize), end: address + 1 };
+    }
+    const later = reader.logAt(address);
+    if (later && reader.summaryIsIntact(later)) break;
+  }
+  return undefined;
+}
+
+/** With no super root, an older one still has most of the DAT, and the summaries have the rest. */
+function withoutSuperRoot(index: SummaryIndex, horizon: Log | undefined, claimed: number[]): Anchor {
+  const empty = emptyMetadataInode(0n);
+  const superRoot = newestSoundHead(index, horizon)?.superRoot ?? {
+    lastUserWrite: 0,
+    dat: empty,
+    cpfile: empty,
+    sufile: empty,
+  };
+  return { superRoot, claimed, horizon, isStale: true };
+}
+
+/** The log that a superblock names is damaged, but it was committed, so as much of it as possible is kept. */
+function damagedHead(
+  index: SummaryIndex,
+  cursor: Pick<Superblock, 'lastLog' | 'lastSequence' | 'lastCno'>,
+  findings: Findings,
+): Anchor {
+  const { reader, geometry } = index;
+  const { lastLog: start, lastSequence: sequence, lastCno: cno } = cursor;
+  const report = (what: string): void =>
+    findings.add('last-log-damaged', `the last log, at block ${start}, ${what}`);
+  const log = index.logAround(start);
+  if (log?.start === start && hasSuperRoot(log) && log.header.sequence === sequence) {
+    const superRoot = orUndefined(() => reader.superRoot(log));
+    report(superRoot ? 'has a bad checksum' : 'has a damaged super root');
+    const claimed = [cno, log.header.cno];
+    return superRoot
+      ? { superRoot, claimed, horizon: log, isStale: false, suspect: log }
+      : withoutSuperRoot(index, log, claimed);
+  }
+  const found = seekSuperRoot(index, start);
+  report(found ? 'has a damaged summary' : 'is gone');
+  const blocks = (found?.end ?? geometry.segmentEnd(geometry.segmentOf(start))) - start;
+  const horizon = {
+    start,
+    header: { ...SummaryHeader.decode(Buffer.alloc(SummaryHeader.size)), sequence, cno, blocks },
+  };
+  return found
+    ? { superRoot: found.superRoot, claimed: [cno], horizon, isStale: false }
+    : withoutSuperRoot(index, horizon, [cno]);
+}
+
+export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings: Findings): Anchor {
+  const [best] = cursors;
+  const { reader, geometry } = index;
+  const at = ({ lastLog, lastSequence }: Superblock): Anchor | undefined => {
+    const log = reader.logAt(lastLog);
+    return log?.header.sequence === lastSequence ? soundHead(index, log) : undefined;
+  };
+  const named = best && at(best);
+  const reached = named ? rollOn(index, named, (best.state & STATE_CLEAN) !== 0) : newestSoundHead(index);
+  const cno = reached?.claimed[0] ?? 0;
+
+  if (named && reached === named) {
+    if (!named.head)
+      findings.add(
+        'last-log-damaged',
+        `the last log, at block ${best.lastLog}, names an impossible next segment`,
+      );
+    return { ...named, claimed: [best.lastCno, cno] };
+  }
+  // A superblock is believed over the logs only if it claims something newer, in a place where that could be.
+  const isAhead =
+    best &&
+    !named &&
+    best.lastCno > cno &&
+    geometry.holds(best.lastLog) &&
+    best.lastSequence >= (reached?.horizon?.header.sequence ?? 0);
+  if (isAhead && Number.isSafeInteger(best.lastSequence + 2)) return damagedHead(index, best, findings);
+  if (best && reached)
+    findings.add(
+      'superblock-position',
+      `the superblock does not point at the newest checkpoint, which is ${cno}`,
+    );
+
+  // With no superblock to say so, a later super root may be damaged or merely torn. Either way it is worth trying.
+  const later = best
+    ? undefined
+    : superRootLogs(index).find((log) => !reached || compareLogs(log, reached.horizon!) > 0);
+  if (later)
+    return damagedHead(
+      index,
+      { lastLog: later.start, lastSequence: later.header.sequence, lastCno: later.header.cno },
+      findings,
+    );
+  if (reached?.head) return reached;
+  findings.add(
+    'last-log-damaged',
+    reached ? 'the last log names an impossible next segment' : 'no super root verifies',
+  );
+  return reached ?? withoutSuperRoot(index, undefined, best ? [best.lastCno] : []);
+}
+
+/** Whether going back costs only what the suspect log itself holds. */
+export function isWholeCheckpoint(log: Log): boolean {
+  return (log.header.flags & LOG_BEGIN) !== 0;
+}

@@ -1,0 +1,199 @@
+// Pass 4: the sufile, against the logs and the DAT.
+import { SUFILE_INO } from '../../format/inode.js';
+import { SEGMENT_DIRTY, SEGMENT_ERROR, SegmentUsage, SufileHeader } from '../../format/records.js';
+import { type Log, logEnd } from '../../log/log-reader.js';
+import { SlotLayout } from '../../metadata/slot-layout.js';
+import type { DatCheck } from './3-dat.js';
+import { CURRENT, UNVOUCHED } from '../model/dat-table.js';
+import { type Evidence, MAX_ENTRY } from '../model/evidence.js';
+import type { BlockSource, MapCheck } from './blocks/map-check.js';
+import { readMetadataFile } from './blocks/metadata-files.js';
+import type { IndexedLog } from '../model/summary-index.js';
+
+export interface SegmentPlan {
+  /** The segments that stay in use. */
+  usage: Map<number, SegmentUsage>;
+  /** Those that are to be emptied and freed, because their summaries would mislead a cleaner. */
+  evacuated: Set<number>;
+  /** The blocks of the old sufile. */
+  blocks: BlockSource[];
+}
+
+const KNOWN_FLAGS = 7;
+
+export class SegmentCheck {
+  private readonly recorded = new Map<number, SegmentUsage>();
+  private header?: SufileHeader;
+  private blocks: BlockSource[] = [];
+
+  constructor(
+    private readonly evidence: Evidence,
+    private readonly dat: DatCheck,
+  ) {}
+
+  /** Reads the sufile, and restores the DAT entries of all that it says was written. */
+  load(maps: MapCheck): void {
+    const { geometry, findings, anchor, index, cno } = this.evidence;
+    const file = readMetadataFile(
+      this.evidence,
+      maps,
+      { ino: SUFILE_INO, raw: anchor.superRoot.sufile, cno },
+      (blocks) => blocks.has(0),
+    );
+    if (file.count === undefined && !anchor.isStale)
+      findings.add('block-map', 'the inode or B-tree of the sufile is damaged');
+    this.blocks = [...file.blocks.values()];
+    const layout = new SlotLayout(geometry.blockSize, geometry.segmentUsageSize, SufileHeader.size, 0);
+    for (const [key, source] of file.blocks) {
+      const block = maps.content(source);
+      if (key === 0) this.header = SufileHeader.decode(block);
+      const [first, end] = layout.range(key);
+      for (let segment = first; segment < Math.min(end, geometry.segments); segment++) {
+        const usage = SegmentUsage.decode(block, layout.offset(segment));
+        if (usage.flags !== 0) this.recorded.set(segment, usage);
+      }
+    }
+    for (const [segment, usage] of this.recorded) {
+      if (usage.flags & ~KNOWN_FLAGS || usage.blocks > geometry.blocksPerSegment) continue;
+      const end = geometry.segmentStart(segment) + usage.blocks;
+      for (const log of index.logsOf(segment, end))
+        if (logEnd(log) <= end && !this.evidence.isLate(log)) this.dat.restoreFrom(log);
+    }
+  }
+
+  /** The logs that the sufile counts as written. */
+  writtenLogs(): Log[] {
+    return [...this.recorded].flatMap(([segment, { blocks }]) =>
+      this.evidence.index.writtenLogsOf(segment, blocks),
+    );
+  }
+
+  /** Once the trees have shown which blocks matter. `isHeld` says whether a checkpoint lies in a lifetime. */
+  judge(isHeld: (start: number, end: number) => boolean): SegmentPlan {
+    const { geometry, findings, anchor, table } = this.evidence;
+    const reach = new Map<number, number>();
+    const matters = new Set<number>();
+    const unvouched = new Set<number>();
+    let [last, lastReach, lastMatters] = [-1, 0, false];
+    const note = (address: number, isNeeded: boolean): void => {
+      const segment = geometry.segmentOf(address);
+      if (segment !== last)
+        [last, lastReach, lastMatters] = [segment, reach.get(segment) ?? 0, matters.has(segment)];
+      if (address >= lastReach) reach.set(segment, (lastReach = address + 1));
+      if (isNeeded && !lastMatters) lastMatters = Boolean(matters.add(segment));
+    };
+    table.forEachStretch((_pointer, { flags, address: first, start, end: death, count }) => {
+      const isNeeded = (flags & CURRENT) !== 0 || isHeld(start, death);
+      for (let address = first, end; address < first + count; address = end) {
+        end = Math.min(first + count, geometry.segmentEnd(geometry.segmentOf(address)));
+        note(end - 1, isNeeded);
+        if (flags & UNVOUCHED) unvouched.add(geometry.segmentOf(address));
+      }
+    });
+    table.addresses.forEach((address) => note(address, true));
+    for (const address of this.evidence.datNodes) note(address, true);
+    if (anchor.head) note(logEnd(anchor.head) - 1, true);
+
+    const plan: SegmentPlan = { usage: new Map(), evacuated: new Set(), blocks: this.blocks };
+    const report: typeof findings.add = (code, message) =>
+      void (anchor.isStale || findings.add(code, message));
+    for (const segment of [...new Set([...this.recorded.keys(), ...reach.keys()])].sort(
+      (left, right) => left - right,
+    )) {
+      const recorded = this.recorded.get(segment);
+      const start = geometry.segmentStart(segment);
+      const needed = reach.get(segment) ?? start;
+      if (!recorded && matters.has(segment))
+        report('live-segment-clean', `segment ${segment} holds live blocks but is marked clean`);
+      if (
+        recorded &&
+        recorded.flags & SEGMENT_ERROR &&
+        !(recorded.flags & ~KNOWN_FLAGS) &&
+        needed === start
+      ) {
+        plan.usage.set(segment, { ...recorded, modified: 0, blocks: 0 });
+        continue;
+      }
+      const end =
+        unvouched.has(segment) || (!recorded && !matters.has(segment))
+          ? undefined
+          : this.soundEnd(segment, needed, start + (recorded?.blocks ?? 0));
+      if (end === undefined) {
+        plan.evacuated.add(segment);
+        if (recorded || matters.has(segment))
+          report(
+            'summary-damaged',
+            `the summaries of segment ${segment} are damaged, or disagree with the DAT`,
+          );
+        else report('dat-bitmap', `the DAT holds dead blocks in segment ${segment}, which is clean`);
+        continue;
+      }
+      const isValid =
+        recorded &&
+        recorded.flags & SEGMENT_DIRTY &&
+        !(recorded.flags & ~KNOWN_FLAGS) &&
+        Number.isSafeInteger(recorded.modified);
+      if (recorded && (!isValid || recorded.blocks !== end - start)) {
+        report(
+          'segment-usage',
+          `segment ${segment} has ${end - start} blocks written, but the sufile says ${recorded.blocks}, with flags ${recorded.flags}`,
+        );
+      }
+      const modified = isValid
+        ? recorded.modified
+        : (this.evidence.index.logAround(end - 1)?.header.created ?? 0);
+      if (isValid || end > start)
+        plan.usage.set(segment, {
+          modified: Number.isSafeInteger(modified) ? modified : 0,
+          blocks: end - start,
+          flags: SEGMENT_DIRTY,
+        });
+    }
+    this.checkCounters(report);
+    return plan;
+  }
+
+  /** Where the logs end that cover `needed`, and as much of `claimed` as is right. Undefined if they cannot. */
+  private soundEnd(segment: number, needed: number, claimed: number): number | undefined {
+    const { index, geometry } = this.evidence;
+    let end = geometry.segmentStart(segment);
+    for (const log of index.logsOf(segment)) {
+      if (log.start !== end || (end >= needed && logEnd(log) > claimed) || !this.agreesWithDat(log)) break;
+      end = logEnd(log);
+    }
+    return end >= needed ? end : undefined;
+  }
+
+  private agreesWithDat(log: IndexedLog): boolean {
+    return !this.evidence.isLate(log) && this.dat.disputedIn(log).length === 0;
+  }
+
+  private checkCounters(report: Evidence['findings']['add']): void {
+    const { geometry, anchor } = this.evidence;
+    const { header, recorded } = this;
+    const dirty = [...recorded.values()].filter(({ flags }) => flags & SEGMENT_DIRTY).length;
+    const clean = geometry.segments - recorded.size;
+    if (
+      header?.cleanSegments !== clean ||
+      header.dirtySegments !== dirty ||
+      // The kernel leaves this past the end when it shrinks a volume.
+      !(header.lastAllocated < MAX_ENTRY)
+    ) {
+      const says = header
+        ? `${header.cleanSegments} clean and ${header.dirtySegments} dirty segments, the last taken being ${header.lastAllocated}`
+        : 'nothing';
+      report(
+        'segment-usage',
+        `the sufile has ${clean} clean and ${dirty} dirty segments, but its header says ${says}`,
+      );
+    }
+    if (!anchor.head) return;
+    const next = geometry.segmentOf(anchor.head.header.next);
+    if (recorded.get(next)?.blocks !== 0)
+      report('segment-usage', `segment ${next} is to be written next, but is not reserved for that`);
+    for (const segment of [geometry.segmentOf(anchor.head.start), next]) {
+      if ((recorded.get(segment)?.flags ?? 0) & SEGMENT_ERROR)
+        report('segment-usage', `segment ${segment} is marked as bad, yet the log goes on in it`);
+    }
+  }
+}

@@ -1,0 +1,290 @@
+// Pass 5: the cpfile and the snapshot list.
+import { formatRanges, plural } from '../../base/units.js';
+import { CPFILE_INO, emptyMetadataInode } from '../../format/inode.js';
+import {
+  Checkpoint,
+  CHECKPOINT_INVALID,
+  CHECKPOINT_MINOR,
+  CHECKPOINT_SNAPSHOT,
+  CpfileHeader,
+} from '../../format/records.js';
+import { isSnapshot } from '../../metadata/cpfile.js';
+import { SlotLayout } from '../../metadata/slot-layout.js';
+import { isSaneMetadataInode } from '../model/facts.js';
+import { type Evidence, MAX_ENTRY } from '../model/evidence.js';
+import type { BlockSource, MapCheck } from './blocks/map-check.js';
+import { readMetadataFile } from './blocks/metadata-files.js';
+
+const KNOWN_FLAGS = 15;
+
+/** One wrong field leaves a record recognisable. */
+function isRecord(slot: Checkpoint, cno: number): boolean {
+  return (
+    Number(slot.cno === cno) +
+      Number(isSaneMetadataInode(slot.ifile)) +
+      Number(slot.created < 2 ** 40 && slot.created > 0) >=
+    2
+  );
+}
+
+const isValid = (slot: Checkpoint): boolean => !(slot.flags & CHECKPOINT_INVALID);
+
+export class CheckpointCheck {
+  /** The checkpoints that survive, by number. */
+  readonly records = new Map<number, Checkpoint>();
+  blocks: BlockSource[] = [];
+  private readonly layout: SlotLayout;
+  private readonly slots = new Map<number, Checkpoint>();
+  /** Checkpoints whose slots are unreadable. */
+  private readonly destroyed = new Set<number>();
+  /** Linux takes these for snapshots: its cleaner stops at one, and a checkpoint made in one inherits the flag. */
+  private readonly flaggedThoughDeleted = new Set<number>();
+  private header?: CpfileHeader;
+
+  constructor(private readonly evidence: Evidence) {
+    const { blockSize, checkpointSize } = evidence.geometry;
+    this.layout = new SlotLayout(blockSize, checkpointSize, CpfileHeader.size, 1);
+  }
+
+  /** Reads the cpfile, and settles which checkpoint is the newest. */
+  run(maps: MapCheck): void {
+    const { anchor, findings, cno } = this.evidence;
+    const isComplete = (blocks: Map<number, BlockSource>): boolean => {
+      this.read(blocks, maps);
+      return this.header?.checkpoints === [...this.slots.values()].filter(isValid).length;
+    };
+    const file = readMetadataFile(
+      this.evidence,
+      maps,
+      { ino: CPFILE_INO, raw: anchor.superRoot.cpfile, cno },
+      isComplete,
+    );
+    if (file.count === undefined) {
+      if (!anchor.isStale) findings.add('block-map', 'the inode or B-tree of the cpfile is damaged');
+      this.read(file.blocks, maps);
+      for (const key of file.lost) this.forEachIn(key, (number) => this.destroyed.add(number));
+    }
+    this.blocks = [...file.blocks.values()];
+    this.evidence.cno = this.newest();
+    const listed = this.listedSnapshots();
+    for (const [number, slot] of this.slots) {
+      if (!isRecord(slot, number)) continue;
+      const isKept =
+        number <= this.evidence.cno && (isValid(slot) || listed.has(number) || number === this.evidence.cno);
+      if (isKept) this.keep(number, slot, listed.has(number));
+      if (isKept !== isValid(slot))
+        findings.add(
+          'cpfile-counts',
+          `checkpoint ${number} is wrongly marked as ${isKept ? 'deleted' : 'existing'}`,
+        );
+    }
+    this.recoverDestroyed(listed);
+    for (const number of this.flaggedThoughDeleted)
+      if (!this.records.has(number) && !this.destroyed.has(number))
+        findings.add('cpfile-counts', `the unused slot of checkpoint ${number} is marked as a snapshot`);
+    this.checkCounters(file.blocks, maps);
+  }
+
+  /** Newest first. */
+  snapshots(): Checkpoint[] {
+    return [...this.records.values()].filter(isSnapshot).sort((left, right) => right.cno - left.cno);
+  }
+
+  /** A name is proof of a snapshot where the record itself was destroyed. */
+  honourNames(named: Iterable<number>): void {
+    for (const cno of named) {
+      if (!this.destroyed.has(cno) || cno > this.evidence.cno) continue;
+      const record = this.records.get(cno) ?? this.rebuild(cno);
+      record.flags |= CHECKPOINT_SNAPSHOT;
+    }
+  }
+
+  /** Deletes the plain checkpoints that lost blocks have broken. */
+  dropBroken(): void {
+    const { brokenSpans, buriedSpans, findings, cno: newest } = this.evidence;
+    const drop = (spans: [number, number][]): number[] => {
+      const distinct = [...new Map(spans.map((span) => [span.join(), span])).values()];
+      const broken = [...this.records.values()].filter(
+        (record) =>
+          !isSnapshot(record) &&
+          record.cno !== newest &&
+          distinct.some(([start, end]) => record.cno >= start && record.cno < end),
+      );
+      for (const { cno } of broken) this.records.delete(cno);
+      return broken.map(({ cno }) => cno).sort((left, right) => left - right);
+    };
+    const numbers = drop(brokenSpans);
+    drop(buriedSpans);
+    const cost = numbers.length > 0 ? `, which breaks checkpoints ${formatRanges(numbers)}` : '';
+    if (brokenSpans.length > 0)
+      findings.add(
+        'dat-block-lost',
+        `${plural(brokenSpans.length, 'virtual block is', 'virtual blocks are')} in no log${cost}`,
+      );
+  }
+
+  private forEachIn(key: number, visit: (cno: number) => void): void {
+    const [first, end] = this.layout.range(key);
+    for (let cno = first; cno < Math.min(end, MAX_ENTRY); cno++) visit(cno);
+  }
+
+  private read(blocks: Map<number, BlockSource>, maps: MapCheck): void {
+    this.slots.clear();
+    this.destroyed.clear();
+    this.flaggedThoughDeleted.clear();
+    this.header = undefined;
+    for (const [key, source] of blocks) {
+      const block = maps.content(source);
+      if (key === 0) this.header = CpfileHeader.decode(block);
+      this.forEachIn(key, (cno) => {
+        const slot = Checkpoint.decode(block, this.layout.offset(cno));
+        if (slot.flags === CHECKPOINT_INVALID && slot.cno === 0) return;
+        if (!isValid(slot) && isSnapshot(slot)) this.flaggedThoughDeleted.add(cno);
+        if (isRecord(slot, cno)) this.slots.set(cno, slot);
+        else if (slot.flags & ~KNOWN_FLAGS || isValid(slot)) this.destroyed.add(cno);
+      });
+    }
+  }
+
+  private newest(): number {
+    const { anchor, findings } = this.evidence;
+    const highest = [...this.slots].reduce(
+      (best, [cno, slot]) => (isValid(slot) && cno <= this.evidence.cno ? Math.max(best, cno) : best),
+      0,
+    );
+    const claims = anchor.claimed.filter((cno) => cno >= Math.max(1, highest) && cno < MAX_ENTRY);
+    // Where the super root survives, so did the record once, and its files are all in the logs.
+    const isAgreed = claims.length > 0 && !anchor.isStale && new Set(anchor.claimed).size === 1;
+    const cno =
+      claims.find((claim) => this.slots.has(claim)) ??
+      (isAgreed || highest === 0 ? (claims[0] ?? this.newestInLogs()) : highest);
+    const [promised] = anchor.claimed;
+    if (promised === undefined || promised === cno) return cno;
+    if (anchor.isStale && promised > cno) findings.add('checkpoints-lost', describeLoss(cno, promised));
+    else
+      findings.add(
+        'superblock-position',
+        `the superblock names checkpoint ${promised}, but the newest is ${cno}`,
+      );
+    return cno;
+  }
+
+  private newestInLogs(): number {
+    const logs = this.evidence.index
+      .allLogs()
+      .filter((log) => !this.evidence.isLate(log) && log.header.cno < MAX_ENTRY);
+    return logs.reduce((best, log) => Math.max(best, log.header.cno), 1);
+  }
+
+  /** The checkpoints that both neighbours in the list point at. */
+  private listedSnapshots(): Set<number> {
+    const links = [...(this.header ? [this.header] : []), ...[...this.slots.values()].filter(isSnapshot)];
+    const previous = new Set(links.map((link) => link.previousSnapshot));
+    const next = links.map((link) => link.nextSnapshot);
+    const isVouched = (cno: number): boolean =>
+      (previous.has(cno) && next.includes(cno)) || this.destroyed.has(cno);
+    return new Set(
+      [...next, ...previous].filter((cno) => cno > 0 && cno <= this.evidence.cno && isVouched(cno)),
+    );
+  }
+
+  private keep(cno: number, slot: Checkpoint, isListed: boolean): void {
+    const safe = (value: number): number => (Number.isSafeInteger(value) ? value : 0);
+    const { created, blocksWritten, inodes, blocks } = slot;
+    const isOdd =
+      slot.cno !== cno ||
+      slot.flags & ~KNOWN_FLAGS ||
+      ![created, blocksWritten, inodes, blocks].every(Number.isSafeInteger);
+    if (isOdd)
+      this.evidence.findings.add('cpfile-counts', `the record of checkpoint ${cno} has an impossible field`);
+    const flags =
+      (slot.flags & (CHECKPOINT_SNAPSHOT | CHECKPOINT_MINOR)) | (isListed ? CHECKPOINT_SNAPSHOT : 0);
+    this.records.set(cno, {
+      ...slot,
+      cno,
+      flags,
+      created: safe(created),
+      blocksWritten: safe(blocksWritten),
+      inodes: safe(inodes),
+      blocks: safe(blocks),
+    });
+  }
+
+  /** The newest older version of a slot. A record never changes but for its flags and links. */
+  private olderSlot(cno: number): Checkpoint | undefined {
+    for (const block of this.evidence.index.blocksOf(CPFILE_INO)) {
+      if (block.level > 0 || block.key !== this.layout.key(cno) || this.evidence.isLate(block.log)) continue;
+      const slot = Checkpoint.decode(this.evidence.read(block.address), this.layout.offset(cno));
+      if (isRecord(slot, cno)) return slot;
+    }
+    return undefined;
+  }
+
+  /** With no ifile inode, the tree check finds the ifile's blocks by their lifetimes. */
+  private rebuild(cno: number): Checkpoint {
+    const created = this.evidence.index.allLogs().find((log) => log.header.cno === cno)?.header.created ?? 0;
+    const blank = {
+      ...Checkpoint.decode(Buffer.alloc(Checkpoint.size)),
+      cno,
+      created,
+      ifile: emptyMetadataInode(0n),
+    };
+    this.keep(cno, this.olderSlot(cno) ?? blank, false);
+    this.evidence.findings.add('checkpoint-rebuilt', `the record of checkpoint ${cno} is destroyed`);
+    return this.records.get(cno)!;
+  }
+
+  private recoverDestroyed(listed: Set<number>): void {
+    const { findings, cno: newest } = this.evidence;
+    if (!this.records.has(newest)) this.destroyed.add(newest);
+    const dropped: number[] = [];
+    for (const cno of [...this.destroyed].sort((left, right) => left - right)) {
+      const older = cno <= newest ? this.olderSlot(cno) : undefined;
+      const wasSnapshot = listed.has(cno) || (older && isValid(older) && isSnapshot(older));
+      if (cno === newest || wasSnapshot) this.rebuild(cno).flags |= wasSnapshot ? CHECKPOINT_SNAPSHOT : 0;
+      else if (cno < newest && (!older || isValid(older))) dropped.push(cno);
+      else findings.add('cpfile-counts', `the unused slot of checkpoint ${cno} holds junk`);
+    }
+    if (dropped.length > 0)
+      findings.add('checkpoint-dropped', `the records of checkpoints ${formatRanges(dropped)} are destroyed`);
+  }
+
+  private checkCounters(blocks: Map<number, BlockSource>, maps: MapCheck): void {
+    const { findings } = this.evidence;
+    const { header, records } = this;
+    const snapshots = this.snapshots().reverse();
+    if (header?.checkpoints !== records.size || header.snapshots !== snapshots.length) {
+      const says = header ? `${header.checkpoints} and ${header.snapshots}` : 'nothing';
+      findings.add(
+        'cpfile-counts',
+        `the cpfile has ${plural(records.size, 'checkpoint')} and ${plural(snapshots.length, 'snapshot')}, but its header says ${says}`,
+      );
+    }
+    for (const [key, source] of blocks) {
+      let valid = 0;
+      this.forEachIn(key, (cno) => (valid += Number(records.has(cno))));
+      const stored = Checkpoint.fields.checkpointsInBlock.get(maps.content(source), 0);
+      if (key > 0 && stored !== valid)
+        findings.add(
+          'cpfile-counts',
+          `block ${key} of the cpfile holds ${valid} checkpoints, but says ${stored}`,
+        );
+    }
+    const ring = [0, ...snapshots.map(({ cno }) => cno), 0];
+    for (let at = 0; at + 1 < ring.length; at++) {
+      const [left, right] = [ring[at]!, ring[at + 1]!].map((cno) =>
+        cno === 0 ? header : this.slots.get(cno),
+      );
+      const isFlagged = ring[at] === 0 || (left !== undefined && isSnapshot(left as Checkpoint));
+      if (left?.nextSnapshot === ring[at + 1] && right?.previousSnapshot === ring[at] && isFlagged) continue;
+      findings.add(
+        'snapshot-list',
+        `the snapshot list is broken after ${ring[at] === 0 ? 'its head' : `checkpoint ${ring[at]}`}`,
+      );
+    }
+  }
+}
+
+export function describeLoss(kept: number, promised: number): string {
+  return `${promised === kept + 1 ? `checkpoint ${promised} is` : `checkpoints ${kept + 1}..${promised} are`} lost, with any snapshot made in them; the newest that verifies is ${kept}`;
+}

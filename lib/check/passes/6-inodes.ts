@@ -1,0 +1,284 @@
+// Pass 6: one inode, with its blocks.
+import { isZero } from '../../base/bytes.js';
+import { type FileType, hasBlocks, PERMISSION_BITS, TYPE_BITS, typeOfMode } from '../../base/file-mode.js';
+import { formatSize, KIB, plural, toRanges } from '../../base/units.js';
+import { IFILE_INO, Inode, MAP_ROOT_SIZE, ROOT_INO, SECTOR_SIZE, usableId } from '../../format/inode.js';
+import { PoolLayout } from '../../metadata/entry-pool.js';
+import { MAX_TARGET_BYTES } from '../../volume/inode-content.js';
+import { checkDirectory, startsDirectory } from './7-directories.js';
+import type { Evidence } from '../model/evidence.js';
+import { blankInode, type Facts, newFacts, oddities, type Report } from '../model/facts.js';
+import type { BlockSource, MapCheck, MapScan, RebuiltMap } from './blocks/map-check.js';
+
+const MAX_PAGE_BYTES = 64 * KIB;
+
+const lastKeyOf = (data: Map<number, unknown>): number =>
+  [...data.keys()].reduce((last, key) => Math.max(last, key), -1);
+
+export class InodeCheck {
+  readonly layout: PoolLayout;
+  private readonly blockSize: number;
+
+  constructor(
+    private readonly evidence: Evidence,
+    private readonly maps: MapCheck,
+    private readonly checkpoint: { cno: number; created: number },
+    private readonly report: Report,
+  ) {
+    this.blockSize = evidence.geometry.blockSize;
+    this.layout = new PoolLayout(this.blockSize, evidence.geometry.inodeSize);
+  }
+
+  inodeOf(facts: Facts): Inode {
+    return facts.fixed ?? Inode.decode(facts.slot!, this.layout.entryOffset(facts.ino));
+  }
+
+  /** Checks an inode as one of `type`, which its mode need not say. `slot` is absent if it is a replacement. */
+  examine(ino: number, inode: Inode, type: FileType, slot?: Buffer): Facts {
+    const facts = newFacts(ino, type, inode.links);
+    const changes: Partial<Inode> = {};
+    if (typeOfMode(inode.mode) !== type) changes.mode = TYPE_BITS[type] | (inode.mode & PERMISSION_BITS);
+    if (usableId(inode.uid) !== inode.uid) changes.uid = usableId(inode.uid);
+    if (usableId(inode.gid) !== inode.gid) changes.gid = usableId(inode.gid);
+    if (inode.ctimeNsec >= 1e9) changes.ctimeNsec = 0;
+    if (inode.mtimeNsec >= 1e9) changes.mtimeNsec = 0;
+    if (hasBlocks(type)) this.examineBlocks(facts, inode, changes, slot !== undefined);
+    else if (inode.size !== 0 || inode.sectors !== 0) Object.assign(changes, { size: 0, sectors: 0 });
+
+    let wrong = '';
+    for (const name in changes) wrong += `${wrong && ', '}${name}`;
+    if (wrong && slot) this.report('inode-field', ino, `inode ${ino} has the wrong ${wrong}`);
+    if (wrong || facts.data || !slot) facts.fixed = { ...inode, ...changes };
+    else facts.slot = slot;
+    return facts;
+  }
+
+  /** The facts of a file with one link, in which `examine` has found nothing to change. */
+  plainFile(ino: number, slot: Buffer): Facts {
+    const sectors = Inode.fields.sectors.get(slot, this.layout.entryOffset(ino));
+    return Object.assign(newFacts(ino, 'file', 1), {
+      slot,
+      blocks: sectors / (this.blockSize / SECTOR_SIZE),
+    });
+  }
+
+  /** The type that an inode's own blocks suggest, or undefined if it has none. */
+  typeByContent(ino: number): FileType | undefined {
+    const live = this.maps.liveBlocks(ino, this.checkpoint.cno);
+    const first = live.get(0);
+    return first && startsDirectory(this.maps.content(first), ino)
+      ? 'dir'
+      : live.size > 0
+        ? 'file'
+        : undefined;
+  }
+
+  /** Makes up for a destroyed inode, from another copy of it or else from its blocks alone. */
+  replace(ino: number, type: FileType): Facts | undefined {
+    const live = this.maps.liveBlocks(ino, this.checkpoint.cno);
+    const copy = this.otherCopy(ino, type);
+    if (!copy && !hasBlocks(type)) return undefined;
+    const inode = copy?.inode ?? blankInode(type, this.checkpoint.created);
+    if (hasBlocks(type)) {
+      const isUnchanged =
+        copy && [...live.values()].every((pointer) => this.evidence.table.start(pointer) <= copy.cno);
+      const end = this.dataEnd(live);
+      const endsAlike =
+        Math.ceil(end / this.blockSize) === Math.ceil(inode.size / this.blockSize) && end <= inode.size;
+      // A file that was cut short since the copy has lost blocks and gained none.
+      const wasCut = inode.sectors * SECTOR_SIZE >= inode.size && end + this.blockSize <= inode.size;
+      if (!(endsAlike || (isUnchanged && !wasCut))) inode.size = end;
+      inode.map = Buffer.alloc(MAP_ROOT_SIZE);
+      inode.sectors = NaN;
+    }
+    if (type === 'symlink' && !live.has(0)) return undefined;
+    const source = copy ? `, and has a copy in checkpoint ${copy.cno}` : '';
+    this.report(copy ? 'inode-older' : 'inode-rebuilt', ino, `inode ${ino} is destroyed${source}`);
+    return this.examine(ino, inode, type);
+  }
+
+  /** The kernel frees a deleted file only after the checkpoint that unlinks it, so most crashes leave some. */
+  wasJustUnlinked(facts: Facts): boolean {
+    const { evidence, layout, checkpoint } = this;
+    const versions = evidence.index
+      .blocksOf(IFILE_INO)
+      .filter(
+        ({ key, level, cno }) => level === 0 && key === layout.entryKey(facts.ino) && cno <= checkpoint.cno,
+      );
+    const earlier = versions.find(({ cno }) => cno < checkpoint.cno);
+    const before = earlier && Inode.decode(evidence.read(earlier.address), layout.entryOffset(facts.ino));
+    return (
+      versions[0]?.cno === checkpoint.cno &&
+      !(before?.links === 0 && before.generation === this.inodeOf(facts).generation)
+    );
+  }
+
+  /** Takes back the marks on an inode's blocks, which are to be freed or replaced. */
+  release(facts: Facts): void {
+    this.evidence.touched.add(facts.ino);
+    if (facts.data) this.maps.releaseBlocks(facts.data.values(), this.checkpoint.cno);
+    else if (hasBlocks(facts.type))
+      this.maps.release(facts.ino, this.inodeOf(facts).map, this.checkpoint.cno);
+  }
+
+  dataOf(facts: Facts): Map<number, BlockSource> {
+    const data = facts.data ?? new Map<number, BlockSource>();
+    if (!facts.data) this.maps.scan(facts.ino, this.inodeOf(facts).map, this.checkpoint.cno, data);
+    return data;
+  }
+
+  private examineBlocks(facts: Facts, inode: Inode, changes: Partial<Inode>, isOriginal: boolean): void {
+    const { ino, type } = facts;
+    const { maps, blockSize, checkpoint } = this;
+    const perBlock = blockSize / SECTOR_SIZE;
+    let data = type === 'file' ? undefined : new Map<number, BlockSource>();
+    const scan = maps.scan(ino, inode.map, checkpoint.cno, data);
+    let lastKey = scan?.lastKey ?? -1;
+    let unvouched = scan?.unvouched ?? 0;
+    // mkfs.nilfs2 counts the root's first block as one sector.
+    const isCounted =
+      scan &&
+      (inode.sectors === scan.blocks * perBlock ||
+        (ino === ROOT_INO && inode.sectors === (scan.blocks - 1) * perBlock + 1));
+    facts.blocks = scan?.blocks ?? 0;
+    facts.youngest = scan?.youngest ?? 0;
+    if (!isCounted) {
+      const rebuilt = this.recount(facts, inode, scan, changes, isOriginal);
+      if (rebuilt) {
+        data = facts.data = rebuilt;
+        lastKey = lastKeyOf(data);
+        unvouched = [...data.values()].filter((block) => maps.isUnvouched(block)).length;
+      }
+    }
+    if (unvouched > 0 && type !== 'dir')
+      this.report('data-doubtful', ino, `inode ${ino} has blocks in a log whose summary is damaged`);
+
+    let size = inode.size;
+    if (type === 'dir') {
+      facts.listing = checkDirectory(ino, data!, (block) => maps.peek(block));
+      for (const [code, message] of facts.listing.faults) this.report(code, ino, message);
+      // rmdir sets the size to 0, and the blocks go only when the inode does.
+      if (inode.links > 0 || size !== 0) size = (lastKey + 1) * blockSize;
+    } else if (type === 'symlink') {
+      size = this.targetLength(data!);
+    } else if (!Number.isSafeInteger(size) || lastKey * blockSize >= size) {
+      data ??= this.dataOf({ ...facts, fixed: inode });
+      if (!Number.isSafeInteger(size) || !this.endsInZeros(data, size)) size = this.dataEnd(data);
+      if (isOriginal && inode.size > Number.MAX_SAFE_INTEGER && inode.size < 2 ** 63)
+        this.report('file-too-large', ino, `inode ${ino} has a size of ${formatSize(inode.size)}`);
+    }
+    if (size !== inode.size) changes.size = size;
+  }
+
+  /** For a map that is unsound or miscounted: its blocks as rebuilt, unless it is only the count that is wrong. */
+  private recount(
+    facts: Facts,
+    inode: Inode,
+    scan: MapScan | undefined,
+    changes: Partial<Inode>,
+    isOriginal: boolean,
+  ): Map<number, BlockSource> | undefined {
+    const { maps } = this;
+    const { ino } = facts;
+    const { cno } = this.checkpoint;
+    const before = new Map<number, BlockSource>();
+    if (scan) maps.scan(ino, inode.map, cno, before);
+    maps.release(ino, inode.map, cno);
+    const rebuilt = maps.rebuild(ino, inode, cno);
+    if (scan && isOriginal && rebuilt.blocks.size === before.size) {
+      maps.scan(ino, inode.map, cno);
+      changes.sectors = (scan.blocks * this.blockSize) / SECTOR_SIZE;
+      return undefined;
+    }
+    if (isOriginal) this.reportRebuilt(facts, inode, rebuilt);
+    return new Map([...rebuilt.blocks].sort(([left], [right]) => left - right));
+  }
+
+  private reportRebuilt(
+    { ino, type }: Facts,
+    inode: Inode,
+    { blocks, lost, older, missingNodes }: RebuiltMap,
+  ): void {
+    // Where a node is gone too, only the count shows that data went with it.
+    const counted = (inode.sectors * SECTOR_SIZE) / this.blockSize;
+    const unlisted =
+      missingNodes > 0 &&
+      counted - blocks.size - lost.length > 3 + counted / (this.blockSize / 64) &&
+      counted < 2 ** 40;
+    const ranges = (keys: number[]): string => formatByteRanges(keys, this.blockSize, inode.size);
+    if (type !== 'dir' && (lost.length > 0 || unlisted)) {
+      this.report(
+        'data-lost',
+        ino,
+        lost.length > 0
+          ? `inode ${ino} has lost bytes ${ranges(lost)}${unlisted ? ', and more' : ''}`
+          : `inode ${ino} has lost about ${plural(Math.round(counted - blocks.size), 'block')}`,
+      );
+    }
+    if (older.length > 0)
+      this.report('data-older', ino, `inode ${ino} has lost the last version of bytes ${ranges(older)}`);
+    if (lost.length + older.length === 0 && !unlisted)
+      this.report('block-map', ino, `the block map of inode ${ino} is damaged`);
+  }
+
+  /** 0 if there is no usable target. */
+  private targetLength(data: Map<number, BlockSource>): number {
+    const blocks: Buffer[] = [];
+    for (let key = 0; data.has(key) && key * this.blockSize <= MAX_TARGET_BYTES; key++)
+      blocks.push(this.maps.content(data.get(key)!));
+    const text = Buffer.concat([...blocks, Buffer.alloc(1)]);
+    return text.indexOf(0) <= MAX_TARGET_BYTES && lastKeyOf(data) * this.blockSize < text.indexOf(0)
+      ? text.indexOf(0)
+      : 0;
+  }
+
+  /** A write that fails halfway leaves the kernel with a page's worth of empty blocks past the end. */
+  private endsInZeros(data: Map<number, BlockSource>, size: number): boolean {
+    const past = [...data].filter(([key]) => key * this.blockSize >= size);
+    return (
+      past.length * this.blockSize <= MAX_PAGE_BYTES &&
+      past.every(([, block]) => isZero(this.maps.content(block)))
+    );
+  }
+
+  /** Where the data ends, less the zeros that pad its last block. */
+  private dataEnd(data: Map<number, BlockSource>): number {
+    const key = lastKeyOf(data);
+    if (key < 0) return 0;
+    const block = this.maps.content(data.get(key)!);
+    return (
+      key * this.blockSize + (isZero(block) ? block.length : block.findLastIndex((byte) => byte !== 0) + 1)
+    );
+  }
+
+  /** A later copy that has not changed since this checkpoint is exact. Otherwise the newest earlier one will do. */
+  private otherCopy(ino: number, type: FileType): { inode: Inode; cno: number } | undefined {
+    const { evidence, checkpoint, layout } = this;
+    const key = layout.entryKey(ino);
+    // A file that was copied in keeps its source's change time, so an old one alone proves nothing.
+    const nextWrite =
+      evidence.index.blocksOf(ino).findLast(({ cno }) => cno > checkpoint.cno)?.cno ?? Infinity;
+    for (const block of evidence.index.blocksOf(IFILE_INO)) {
+      if (block.level > 0 || block.key !== key || !evidence.admits(block)) continue;
+      const data = evidence.read(block.address);
+      const inode = Inode.decode(data, layout.entryOffset(ino));
+      const isSound = oddities(inode) === 0;
+      const isInUse = isSound && inode.links > 0 && typeOfMode(inode.mode) === type;
+      const isUnchanged = block.cno < nextWrite && inode.ctime < checkpoint.created;
+      if (isInUse && (block.cno <= checkpoint.cno || isUnchanged)) return { inode, cno: block.cno };
+      // The number was free, or another file's, so any copy before this one is not of this file.
+      if (isSound && block.cno < checkpoint.cno) break;
+    }
+    return undefined;
+  }
+}
+
+function formatByteRanges(keys: number[], blockSize: number, size: number): string {
+  const ranges = toRanges(keys.toSorted((left, right) => left - right));
+  return ranges
+    .map(
+      ([first, last]) =>
+        `${first * blockSize}..${Math.max(first * blockSize, Math.min(size, (last + 1) * blockSize) - 1)}`,
+    )
+    .join(', ');
+}

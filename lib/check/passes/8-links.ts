@@ -1,0 +1,285 @@
+// Pass 8: one checkpoint as a tree. Every inode must have its names, and every name its inode.
+import type { FileType } from '../../base/file-mode.js';
+import type { Pacer } from '../../base/pacer.js';
+import type { DirectoryEntry } from '../../format/directory.js';
+import { MAX_LINKS, ROOT_INO } from '../../format/inode.js';
+import type { Checkpoint } from '../../format/records.js';
+import { NAMES_INO } from '../../format/snapshot-names.js';
+import { correctBookkeeping } from '../model/bookkeeping.js';
+import { EntryList } from '../model/entry-list.js';
+import type { Evidence } from '../model/evidence.js';
+import { blankInode, type Facts, newFacts, type Report } from '../model/facts.js';
+import { type InodeBlocks, IfileCheck } from './trees/ifile-check.js';
+import { InodeCheck } from './6-inodes.js';
+import type { InodeTable } from '../model/inode-table.js';
+import type { MapCheck } from './blocks/map-check.js';
+import type { ProblemCode } from '../problems.js';
+import { Reconnection } from './trees/reconnection.js';
+import { type Totals, totalsOf } from './trees/sound-tree.js';
+
+/** What the blocks of each type look like, where it must have some. */
+const CONTENT: Partial<Record<FileType, FileType>> = { dir: 'dir', symlink: 'file' };
+
+export class TreeCheck {
+  readonly check: InodeCheck;
+  readonly ifile: IfileCheck;
+  readonly inodes: InodeTable;
+  /** Directories that are to be written again, with their entries. */
+  readonly rewritten = new Map<Facts, DirectoryEntry[]>();
+  /** Slots that are to be zeroed. */
+  readonly cleared = new Set<number>();
+  /** Bitmap and descriptor blocks that are to be replaced. */
+  bookkeeping = new Map<number, Buffer>();
+  private found: [ProblemCode, number | undefined, string][] = [];
+  readonly report: Report = (code, ino, message) => void this.found.push([code, ino, message]);
+  /** How many each directory has. A directory comes after its parent. */
+  private readonly subdirectories = new Map<Facts, number>();
+  readonly isNewest: boolean;
+
+  constructor(
+    private readonly evidence: Evidence,
+    maps: MapCheck,
+    readonly checkpoint: Checkpoint,
+  ) {
+    this.isNewest = checkpoint.cno === evidence.cno;
+    this.check = new InodeCheck(evidence, maps, checkpoint, this.report);
+    this.ifile = new IfileCheck(evidence, maps, this.check, checkpoint);
+    this.inodes = this.ifile.inodes;
+    if (this.ifile.file.count === undefined)
+      this.found.push(['block-map', undefined, 'the inode or B-tree of the ifile is damaged']);
+  }
+
+  get needsRepair(): boolean {
+    return this.found.some(([code]) => code !== 'data-doubtful' && code !== 'log-checksum');
+  }
+
+  get root(): Facts {
+    return this.inodes.get(ROOT_INO)!;
+  }
+
+  get isFaultless(): boolean {
+    return this.found.length === 0;
+  }
+
+  /** Checks each inode by itself. */
+  async examine(previous: InodeBlocks, pacer: Pacer): Promise<void> {
+    const steps = this.ifile.examineBlocks(previous, () => this.found.length);
+    do if (pacer.due) await pacer.pause();
+    while (!steps.next().done);
+    for (const { facts, plain } of this.ifile.byBlock.values()) pacer.entries += facts.length + plain.length;
+  }
+
+  /** Then checks how they hang together. */
+  connect(): void {
+    this.ifile.gather();
+    const root = this.resolve(ROOT_INO, 'dir');
+    this.adopt(root?.type === 'dir' ? root : this.inventRoot());
+    new Reconnection(this.evidence, this).run();
+    this.checkLinks();
+    this.checkBookkeeping();
+  }
+
+  entriesOf(directory: Facts): DirectoryEntry[] {
+    return this.rewritten.get(directory) ?? directory.listing!.entries.toArray();
+  }
+
+  /** The link count that an inode should have. */
+  linksOf(facts: Facts): number {
+    if (facts.names === 0) return facts.links;
+    return Math.min(
+      MAX_LINKS,
+      facts.type === 'dir' ? 2 + (this.subdirectories.get(facts) ?? 0) : facts.names,
+    );
+  }
+
+  /** Every path to each of `inos` that has one. */
+  pathsOf(inos: ReadonlySet<number | undefined>): Map<number | undefined, string[]> {
+    const paths = new Map<number | undefined, string[]>(inos.has(ROOT_INO) ? [[ROOT_INO, ['/']]] : []);
+    const directories = new Map([[ROOT_INO, '']]);
+    for (const directory of inos.size > 0 ? this.subdirectories.keys() : []) {
+      const above = directories.get(directory.ino)!;
+      for (const { ino, name, type } of this.entriesOf(directory)) {
+        const path = `${above}/${name}`;
+        if (type === 'dir') directories.set(ino, path);
+        if (inos.has(ino) && !paths.get(ino)?.push(path)) paths.set(ino, [path]);
+      }
+    }
+    return paths;
+  }
+
+  /** The numbers that the checkpoint's record should have. Reserved inodes but the root do not count. */
+  totals(): Totals {
+    const { ifile, inodes } = this;
+    return totalsOf(ifile, inodes.size, inodes.has(NAMES_INO), inodes.blocks);
+  }
+
+  /** Hands what was found to the report, now that paths are known. */
+  publish(): void {
+    const snapshot = this.isNewest ? undefined : this.checkpoint.cno;
+    const paths = this.pathsOf(new Set(this.found.map(([, ino]) => ino)));
+    const grouped = new Map<string, [ProblemCode, string, string[]]>();
+    for (const [code, ino, message] of this.found) {
+      const group = grouped.get(`${code} ${message}`) ?? [code, message, []];
+      for (const path of paths.get(ino) ?? []) group[2].push(path);
+      grouped.set(`${code} ${message}`, group);
+    }
+    for (const [code, message, list] of grouped.values())
+      this.evidence.findings.addForTree(code, message, [...new Set(list)], snapshot);
+  }
+
+  /** The inode that an entry of `type` names, repaired if need be, or undefined if there is none. */
+  resolve(ino: number, type: FileType | undefined): Facts | undefined {
+    const { check, ifile, inodes } = this;
+    const known = inodes.get(ino);
+    if (known && (known.type === type || known.names > 0 || !type)) return known;
+    if (!ifile.canHold(ino) || (ino < this.evidence.geometry.firstIno && ino !== ROOT_INO)) return undefined;
+
+    const byContent = check.typeByContent(ino);
+    // The entry and the mode disagree, and the blocks have the casting vote.
+    const fits = (claim: FileType): boolean =>
+      claim === 'file' ? byContent !== 'dir' : byContent === CONTENT[claim];
+    if (known && ((fits(known.type) && known.slot) || !fits(type!))) return known;
+    const actual = type && (fits(type) || !byContent) ? type : (byContent ?? type);
+    const slot = known ? ifile.slotOf(ino) : ifile.typeless.get(ino);
+    if (known) this.forget(known);
+    let facts: Facts | undefined;
+    if (slot && actual) {
+      this.report('inode-field', ino, `inode ${ino} has the wrong mode`);
+      facts = check.examine(ino, slot, actual);
+    } else if (actual && (byContent || ifile.mayBeInUse(ino))) {
+      facts = check.replace(ino, actual);
+    }
+    if (facts) inodes.add(facts);
+    return facts;
+  }
+
+  /** Drops an inode that was checked as the wrong type, and what was said of it. */
+  forget(facts: Facts): void {
+    this.check.release(facts);
+    this.inodes.delete(facts.ino);
+    this.found = this.found.filter(([, ino]) => ino !== facts.ino);
+  }
+
+  whyNot(facts: Facts, directory: Facts): string | undefined {
+    if (facts.type === 'symlink' && facts.fixed?.size === 0) return 'is a symbolic link with no target';
+    if (facts.type !== 'dir') return undefined;
+    return facts.names > 0 || (facts.listing!.parent !== directory.ino && this.trueParent(facts))
+      ? 'is a directory with another name'
+      : undefined;
+  }
+
+  /** The directory that `..` names, if that lists this one in return. */
+  trueParent({ ino, listing }: Facts): Facts | undefined {
+    const parent = this.inodes.get(listing!.parent ?? 0);
+    return parent?.ino !== ino && parent?.listing?.entries.inos.includes(ino) ? parent : undefined;
+  }
+
+  link(facts: Facts, directory: Facts, name: string): void {
+    if (!this.rewritten.has(directory)) this.rewrite(directory, directory.listing!.entries.toArray());
+    this.rewritten.get(directory)!.push({ name, ino: facts.ino, type: facts.type });
+    this.name(facts, directory);
+    if (facts.type === 'dir') this.adopt(facts);
+  }
+
+  makeDirectory(ino: number): Facts {
+    const facts = newFacts(ino, 'dir', 2);
+    facts.fixed = blankInode('dir', this.checkpoint.created);
+    facts.data = new Map();
+    facts.listing = {
+      entries: new EntryList(),
+      parent: undefined,
+      isDamaged: true,
+      faults: [['directory-damaged', '']],
+    };
+    this.inodes.add(facts);
+    return facts;
+  }
+
+  /** Follows the entries under a directory that has just got its name. */
+  private adopt(top: Facts): void {
+    top.names = 1;
+    for (const queue = [top]; queue.length > 0;) {
+      const directory = queue.pop()!;
+      const { entries, parent, faults } = directory.listing!;
+      const { inos, types } = entries;
+      /** Made at the first that is wrong, with a gap for each that is dropped. */
+      let corrected: (DirectoryEntry | undefined)[] | undefined;
+      this.subdirectories.set(directory, 0);
+      for (let at = 0; at < inos.length; at++) {
+        const ino = inos[at]!;
+        const type = types[at];
+        if (type === 'file' && this.inodes.namePlain(ino)) continue;
+        const facts = ino === ROOT_INO || ino === NAMES_INO ? undefined : this.resolve(ino, type);
+        const fault = !facts ? 'is not in use' : this.whyNot(facts, directory);
+        if (fault || facts!.type !== type) {
+          const { name } = (corrected ??= entries.toArray())[at]!;
+          const entry = `entry "${name}" of directory ${directory.ino}`;
+          if (fault)
+            this.report('entry-invalid', directory.ino, `${entry} names inode ${ino}, which ${fault}`);
+          else this.report('directory-structure', directory.ino, `${entry} has the wrong type`);
+          corrected[at] = fault ? undefined : { name, ino, type: facts!.type };
+        }
+        if (fault) continue;
+        this.name(facts!, directory);
+        if (facts!.type === 'dir') queue.push(facts!);
+      }
+      const isAstray = parent !== (directory.parent ?? directory).ino && faults.length === 0;
+      if (isAstray)
+        this.report(
+          'directory-structure',
+          directory.ino,
+          `.. of directory ${directory.ino} does not lead to its parent`,
+        );
+      if (corrected || isAstray || faults.length > 0)
+        this.rewrite(directory, corrected?.filter((entry) => entry !== undefined) ?? entries.toArray());
+    }
+  }
+
+  private name(facts: Facts, directory: Facts): void {
+    if (facts.names++ === 0) facts.parent = directory;
+    if (facts.type === 'dir') this.subdirectories.set(directory, this.subdirectories.get(directory)! + 1);
+  }
+
+  private rewrite(directory: Facts, entries: DirectoryEntry[]): void {
+    if (!this.rewritten.has(directory)) this.check.release(directory);
+    this.rewritten.set(directory, entries);
+  }
+
+  private inventRoot(): Facts {
+    const impostor = this.inodes.get(ROOT_INO);
+    if (impostor) this.forget(impostor);
+    this.report('inode-rebuilt', ROOT_INO, 'the root directory is destroyed');
+    return this.makeDirectory(ROOT_INO);
+  }
+
+  private checkLinks(): void {
+    for (const facts of this.inodes.notable()) {
+      const links = this.linksOf(facts);
+      // What the repair itself has changed is no finding.
+      const isNews = facts.slot && !this.rewritten.has(facts);
+      if (links !== facts.links && isNews)
+        this.report(
+          'link-count',
+          facts.ino,
+          `inode ${facts.ino} has ${facts.links} links, but should have ${links}`,
+        );
+    }
+  }
+
+  private checkBookkeeping(): void {
+    const { ifile, inodes } = this;
+    this.bookkeeping = correctBookkeeping(ifile.layout, inodes.bitmaps, ifile.bookkeeping);
+    const junk = [...ifile.junk, ...ifile.typeless.keys()].filter((ino) => !inodes.has(ino));
+    for (const ino of junk) this.cleared.add(ino);
+    const isExplained = this.found.some(([code]) =>
+      ['orphan-inode', 'unfinished-delete', 'unreachable', 'inode-rebuilt', 'inode-older'].includes(code),
+    );
+    if ((this.bookkeeping.size > 0 || junk.length > 0) && !isExplained) {
+      this.found.push([
+        'inode-bitmap',
+        undefined,
+        junk.length > 0 ? 'free inodes hold junk' : 'the bitmaps or free counts of the ifile are wrong',
+      ]);
+    }
+  }
+}

@@ -1,0 +1,100 @@
+// Correcting the lifetimes in the DAT by what the checkpoints turn out to use.
+import { orUndefined } from '../../../base/errors.js';
+import { isRootMetadata } from '../../../format/inode.js';
+import { decodeNode } from '../../../format/map-node.js';
+import { ALLOCATED, CURRENT, GUESSED, UNVOUCHED } from '../../model/dat-table.js';
+import { type Evidence, PATCH_CNO } from '../../model/evidence.js';
+import type { Witness } from '../../model/summary-index.js';
+
+/** A guessed lifetime ends where the next version of the same block begins. */
+export function refineGuesses(evidence: Evidence): void {
+  const { table, index } = evidence;
+  const inodes = new Set<number>();
+  table.forEachAllocated(
+    (pointer) => inodes.add(index.at(table.address(pointer))!.ino),
+    (flags) => (flags & (GUESSED | UNVOUCHED)) === GUESSED,
+  );
+  for (const ino of inodes) {
+    const successors = new Map<number, Witness>();
+    for (const block of index.blocksOf(ino)) {
+      if (
+        block.level > 0 ||
+        block.cno >= PATCH_CNO ||
+        !evidence.admits(block) ||
+        table.address(block.pointer) !== block.address
+      )
+        continue;
+      const successor = successors.get(block.key);
+      successors.set(block.key, block);
+      if (successor && table.flags(block.pointer) & GUESSED) {
+        table.update(block.pointer, {
+          end: Math.max(table.start(block.pointer), Math.min(successor.cno, evidence.cno)),
+        });
+      }
+    }
+  }
+}
+
+/** Makes the lifetimes of `count` blocks cover checkpoint `cno`, which uses them. */
+export function useBlocks(evidence: Evidence, first: number, cno: number, count = 1): void {
+  const { table, findings } = evidence;
+  const isNewest = cno === evidence.cno;
+  for (let pointer = first, step; pointer < first + count; pointer += step) {
+    const { flags, start, end, count: alike } = table.stretch(pointer, first + count - pointer);
+    const isCovered = start <= cno && (isNewest ? end === Infinity : end > cno);
+    step = isCovered ? alike : 1;
+    if (isNewest) table.addFlags(pointer, CURRENT, step);
+    if (isCovered) continue;
+    if (!(flags & GUESSED))
+      findings.add(
+        'dat-lifetime',
+        `checkpoint ${cno} uses virtual block ${pointer}, which lives in [${start}, ${end})`,
+      );
+    table.update(pointer, {
+      start: Math.min(start, cno),
+      end: isNewest ? Infinity : Math.max(end, cno + 1),
+    });
+  }
+}
+
+/** After the trees: what is current but was not met in the newest one has died. */
+export function endLeaks(evidence: Evidence): void {
+  const { table, index, findings, touched, cno, anchor } = evidence;
+  table.forEachAllocated(
+    (pointer, flags) => {
+      if (flags & UNVOUCHED && !evidence.claims.has(pointer) && table.end(pointer) > table.start(pointer)) {
+        evidence.brokenSpans.push([table.start(pointer), table.end(pointer)]);
+      }
+      const [start, end] = [table.start(pointer), table.end(pointer)];
+      if (end !== Infinity && end <= cno + 1 && start <= cno) return;
+      const ino = index.at(table.address(pointer))?.ino ?? evidence.claims.get(pointer)?.ino;
+      const isExpected = flags & GUESSED || anchor.isStale || ino === undefined || touched.has(ino);
+      if (!isExpected)
+        findings.add('dat-leak', `virtual block ${pointer}, of inode ${ino}, is current but nothing uses it`);
+      const from = Math.min(start, cno);
+      table.update(pointer, {
+        start: from,
+        end: ino !== undefined && isRootMetadata(ino) ? from : cno + 1,
+      });
+    },
+    (flags) => !(flags & CURRENT),
+  );
+}
+
+/** The kernel's cleaner stops for good at a live node that it cannot parse, so those that were replaced must be dead. */
+export function buryBadNodes(evidence: Evidence): void {
+  const { table, index, touched, claims, buriedSpans } = evidence;
+  const listed = [...touched]
+    .flatMap((ino) => index.blocksOf(ino))
+    .filter(({ pointer, address }) => table.address(pointer) === address);
+  for (const { pointer, level } of [
+    ...listed,
+    ...[...claims].map(([pointer, { level }]) => ({ pointer, level })),
+  ]) {
+    const [start, end] = [table.start(pointer), table.end(pointer)];
+    if (level === 0 || !(table.flags(pointer) & ALLOCATED) || end <= start) continue;
+    if (orUndefined(() => decodeNode(evidence.read(table.address(pointer))))) continue;
+    buriedSpans.push([start, end]);
+    table.update(pointer, { end: start });
+  }
+}

@@ -1,0 +1,151 @@
+// The inodes that no directory leads to.
+import type { FileType } from '../../../base/file-mode.js';
+import { isPlainName } from '../../../base/names.js';
+import { NAMES_INO } from '../../../format/snapshot-names.js';
+import { readDirectoryBlock } from '../7-directories.js';
+import type { Evidence } from '../../model/evidence.js';
+import type { Facts } from '../../model/facts.js';
+import type { TreeCheck } from '../8-links.js';
+
+const LOST_AND_FOUND = 'lost+found';
+
+export class Reconnection {
+  private lostAndFound?: Facts;
+  private readonly rescuedNames = new Set<string>();
+
+  constructor(
+    private readonly evidence: Evidence,
+    private readonly tree: TreeCheck,
+  ) {}
+
+  /** Gives every inode that still has data a name: its old one where a damaged directory once listed it. */
+  run(): void {
+    const { ifile, inodes, check } = this.tree;
+    const searched = new Set<Facts>();
+    const recoverNames = (): void => {
+      for (const directory of this.tree.rewritten.keys()) {
+        if (directory.listing!.isDamaged && !searched.has(directory)) this.recoverNames(directory);
+        searched.add(directory);
+      }
+    };
+    recoverNames();
+
+    const isLost = ifile.file.count === undefined || ifile.file.blocks.size === 0 || ifile.junk.size > 0;
+    const candidates = [
+      ...ifile.typeless.keys(),
+      ...ifile.missing(),
+      ...(isLost ? this.evidence.index.inodeNumbers() : []),
+    ];
+    for (const ino of candidates) {
+      if (inodes.has(ino) || ino < this.evidence.geometry.firstIno || ifile.isMarked(ino) === false) continue;
+      const type = check.typeByContent(ino);
+      if (type) this.tree.resolve(ino, type);
+    }
+
+    const nameless = inodes.notable().filter(({ names, ino }) => names === 0 && ino !== NAMES_INO);
+    // Directories first, so that the files in them keep their names.
+    for (const facts of nameless.sort(
+      (left, right) => Number(right.type === 'dir') - Number(left.type === 'dir'),
+    )) {
+      if (facts.names > 0 || inodes.get(facts.ino) !== facts) continue;
+      if (facts.links === 0 || (facts.type === 'symlink' && facts.fixed?.size === 0)) this.discard(facts);
+      else
+        for (let top; facts.names === 0 && (top = this.topOf(facts)).names === 0; recoverNames())
+          this.rescue(top);
+    }
+  }
+
+  private topOf(facts: Facts): Facts {
+    const climbed = new Set([facts]);
+    let top = facts;
+    for (
+      let parent;
+      top.type === 'dir' &&
+      (parent = this.tree.trueParent(top)) &&
+      parent.names === 0 &&
+      parent.links > 0 &&
+      !climbed.has(parent);
+    ) {
+      climbed.add((top = parent));
+    }
+    return top;
+  }
+
+  private recoverNames(directory: Facts): void {
+    const { evidence } = this;
+    const { checkpoint } = this.tree;
+    const taken = new Set(this.tree.entriesOf(directory).map(({ name }) => name));
+    const done = new Set<number>();
+    const blocks = evidence.index
+      .blocksOf(directory.ino)
+      .filter((block) => block.level === 0 && evidence.admits(block));
+    // Earlier versions first, from the nearest; then later ones, which only a snapshot has.
+    const [earlier, later] = [
+      blocks.filter(({ cno }) => cno <= checkpoint.cno),
+      blocks.filter(({ cno }) => cno > checkpoint.cno),
+    ];
+    for (const versions of [earlier, later.reverse()]) {
+      done.clear();
+      for (const { key, address } of versions) {
+        const { entries, isWhole } = done.has(key)
+          ? { entries: [], isWhole: false }
+          : readDirectoryBlock(evidence.read(address));
+        if (isWhole) done.add(key);
+        for (const { name, ino, type } of isWhole ? entries : []) {
+          const facts =
+            isPlainName(name) && !taken.has(name) && ino !== NAMES_INO && this.mayLackName(ino, type)
+              ? this.tree.resolve(ino, type)
+              : undefined;
+          if (!facts || facts.type !== type || this.tree.whyNot(facts, directory)) continue;
+          taken.add(name);
+          this.tree.link(facts, directory, name);
+        }
+      }
+    }
+  }
+
+  private mayLackName(ino: number, type: FileType | undefined): boolean {
+    const facts = this.tree.inodes.get(ino);
+    if (facts)
+      return facts.type === type && facts.names < (type === 'dir' ? Math.min(1, facts.links) : facts.links);
+    return this.tree.ifile.isMarked(ino) === true;
+  }
+
+  private rescue(facts: Facts): void {
+    if (!this.lostAndFound) {
+      const taken = new Map(this.tree.entriesOf(this.tree.root).map((entry) => [entry.name, entry]));
+      let name = LOST_AND_FOUND;
+      for (let count = 1; (taken.get(name)?.type ?? 'dir') !== 'dir'; count++)
+        name = `${LOST_AND_FOUND}.${count}`;
+      let ino = taken.get(name)?.ino ?? this.evidence.geometry.firstIno;
+      while (
+        !taken.has(name) &&
+        (this.tree.inodes.has(ino) || this.tree.ifile.isMarked(ino) || this.evidence.touched.has(ino))
+      )
+        ino++;
+      if (!taken.has(name)) this.tree.link(this.tree.makeDirectory(ino), this.tree.root, name);
+      this.lostAndFound = this.tree.inodes.get(ino)!;
+      for (const entry of this.tree.entriesOf(this.lostAndFound)) this.rescuedNames.add(entry.name);
+    }
+    let name = `#${facts.ino}`;
+    while (this.rescuedNames.has(name)) name += '+';
+    this.tree.report('unreachable', facts.ino, `no directory leads to inode ${facts.ino}`);
+    this.tree.link(facts, this.lostAndFound, name);
+  }
+
+  /** A file that was open when its last name went. A snapshot may well hold one. */
+  private discard(facts: Facts): void {
+    if (!this.tree.isNewest && facts.links === 0 && facts.slot) return;
+    const isFresh = facts.links === 0 && this.tree.check.wasJustUnlinked(facts);
+    this.tree.forget(facts);
+    this.tree.cleared.add(facts.ino);
+    if (isFresh) this.tree.report('unfinished-delete', facts.ino, `inode ${facts.ino} was being deleted`);
+    else if (facts.links === 0)
+      this.tree.report(
+        'orphan-inode',
+        facts.ino,
+        `inode ${facts.ino} was deleted while open, and still holds ${facts.blocks} blocks`,
+      );
+    else this.tree.report('data-lost', facts.ino, `symbolic link ${facts.ino} has lost its target`);
+  }
+}

@@ -1,0 +1,192 @@
+// Turns a diagnosis into one commit. It only appends, on a chain of its own, and takes effect with the superblocks.
+import { currentTimeNs } from '../../base/clock.js';
+import { LfsError } from '../../base/errors.js';
+import type { BlockDevice } from '../../device/block-device.js';
+import { isRootMetadata } from '../../format/inode.js';
+import { CHECKPOINT_SNAPSHOT } from '../../format/records.js';
+import { reviseSuperblock, secondaryOffset, Superblock } from '../../format/superblock.js';
+import { cursorAt } from '../../log/commit-record.js';
+import { superblockOffsets, writeSuperblocks } from '../../log/superblocks.js';
+import { isSnapshot } from '../../metadata/cpfile.js';
+import { isNeeded } from '../../metadata/liveness.js';
+import { CheckpointWriter } from '../../volume/write/checkpoint-writer.js';
+import { blankOrigin } from '../../volume/state.js';
+import { correctBookkeeping } from '../model/bookkeeping.js';
+import type { DatPage } from '../model/dat-page.js';
+import type { Diagnosis } from '../check.js';
+import { CURRENT, UNVOUCHED } from '../model/dat-table.js';
+import { MAX_ENTRY } from '../model/evidence.js';
+import type { Problem } from '../findings.js';
+import { ifileToRepair, repairNewest, repairSnapshot } from './tree-repair.js';
+
+interface Move {
+  pointer: number;
+  address: number;
+  ino: number;
+  cno: number;
+  key: number;
+  level: number;
+}
+
+/** Decides what leaves the segments that are to be freed. A block with no known owner cannot get a summary. */
+function planMoves({ evidence, checkpoints, segments }: Diagnosis): Move[] {
+  const { table, index, geometry, claims } = evidence;
+  const numbers = [...checkpoints.records.keys()].sort((left, right) => left - right);
+  const moves: Move[] = [];
+  table.forEachAllocated((pointer, flags) => {
+    const [address, start, end] = [table.address(pointer), table.start(pointer), table.end(pointer)];
+    if (!segments.evacuated.has(geometry.segmentOf(address))) return;
+    const claim = claims.get(pointer);
+    const owner = flags & UNVOUCHED ? claim && { ...claim, cno: start } : index.at(address);
+    if (owner && isNeeded(numbers, start, end) && !isRootMetadata(owner.ino))
+      moves.push({ ino: owner.ino, cno: owner.cno, key: owner.key, level: owner.level, pointer, address });
+    else table.free(pointer);
+  });
+  return moves.sort((left, right) => left.address - right.address);
+}
+
+/** The old cpfile and sufile are replaced whole. */
+function retireOldFiles({ evidence: { table, index, claims } }: Diagnosis): void {
+  table.forEachAllocated((pointer, flags) => {
+    if (!(flags & CURRENT)) return;
+    const ino = (flags & UNVOUCHED ? claims.get(pointer) : index.at(table.address(pointer)))!.ino;
+    if (isRootMetadata(ino)) table.update(pointer, { end: table.start(pointer) });
+  });
+}
+
+/** The DAT gets a new B-tree over the blocks that can stay where they are. */
+function fillDat(writer: CheckpointWriter, { evidence: { table, geometry }, segments }: Diagnosis): void {
+  const { file } = writer.metadata.dat;
+  const corrected = correctBookkeeping(table.layout, table.bitmaps(), table.bookkeeping);
+  const pages = new Map<number, DatPage>();
+  table.forEachBlock((key, page) => pages.set(key, page));
+  const keys = new Set([...table.bookkeeping.keys(), ...pages.keys(), ...corrected.keys()]);
+  for (const key of [...keys].sort((left, right) => left - right)) {
+    const [address, page] = [table.addresses.get(key), pages.get(key)];
+    const canStay =
+      address !== undefined &&
+      !corrected.has(key) &&
+      !page?.changed &&
+      segments.usage.has(geometry.segmentOf(address));
+    if (canStay) file.map.set(key, address);
+    else (corrected.get(key) ?? page?.data ?? table.bookkeeping.get(key)!).copy(file.edit(key));
+  }
+}
+
+function fillCpfile({ metadata: { cpfile } }: CheckpointWriter, { checkpoints }: Diagnosis): void {
+  for (const record of [...checkpoints.records.values()].sort((left, right) => left.cno - right.cno)) {
+    const { flags, cno, created, blocksWritten, inodes, blocks, ifile } = record;
+    cpfile.add({ flags: flags & ~CHECKPOINT_SNAPSHOT, cno, created, blocksWritten, inodes, blocks, ifile });
+    if (isSnapshot(record)) cpfile.makeSnapshot(cno);
+  }
+}
+
+/** Segments that never held a log come first, and those written after the checkpoint that was kept come last. */
+function* safestSegments({ evidence, segments }: Diagnosis, count: number): Generator<number> {
+  const used: [number, number][] = [];
+  for (let segment = 0; segment < count; segment++) {
+    if (segments.usage.has(segment) || segments.evacuated.has(segment)) continue;
+    const [first] = evidence.index.logsOf(segment);
+    if (first) used.push([segment, first.header.sequence]);
+    else yield segment;
+  }
+  for (const [segment] of used.sort((left, right) => left[1] - right[1])) yield segment;
+}
+
+/** Past every log on the device, so that none of them can ever follow ours. */
+function freshNumbers({ evidence, superblock }: Diagnosis): { sequence: number; cno: number } {
+  const { index, anchor, geometry } = evidence;
+  const near = (base: number, values: number[]): number =>
+    values.reduce(
+      (best, value) => (value <= base + 4 * geometry.totalBlocks ? Math.max(best, value) : best),
+      base,
+    );
+  const logs = index.allLogs();
+  const lastSequence = Math.min(
+    MAX_ENTRY,
+    anchor.horizon?.header.sequence ?? logs.reduce((best, log) => Math.max(best, log.header.sequence), 0),
+  );
+  const claimed = [
+    ...superblock.cursors.map(({ lastCno }) => lastCno),
+    ...logs.map(({ header }) => header.cno),
+  ];
+  return {
+    sequence:
+      near(
+        lastSequence,
+        logs.map(({ header }) => header.sequence),
+      ) + 2,
+    cno: near(evidence.cno, claimed),
+  };
+}
+
+/** Where the device cannot grow to hold the volume, the volume ends where the device does. */
+function fitted(device: BlockDevice, { superblock, evidence, segments }: Diagnosis): Buffer {
+  const fitting = Math.floor(secondaryOffset(device.size) / evidence.geometry.segmentSize);
+  if (
+    device.size >= Math.max(superblock.fields.deviceSize, evidence.geometry.totalBytes) ||
+    fitting >= superblock.fields.segments
+  )
+    return superblock.raw;
+  if (fitting < 2)
+    throw new LfsError(
+      'no-space',
+      `${device.name} is too short to hold any volume`,
+      'Copy the files out with `lfs salvage`.',
+    );
+  for (const segment of segments.usage.keys()) {
+    if (segment < fitting) continue;
+    segments.usage.delete(segment);
+    segments.evacuated.add(segment);
+  }
+  return reviseSuperblock(superblock.raw, { segments: fitting, deviceSize: device.size });
+}
+
+export function repair(device: BlockDevice, diagnosis: Diagnosis, problems: Problem[]): void {
+  const { evidence, checkpoints, segments, newest, others } = diagnosis;
+  const superblock = fitted(device, diagnosis);
+  const fields = Superblock.decode(superblock);
+  const offsets = superblockOffsets(device, fields);
+  const { head } = evidence.anchor;
+  if (
+    head &&
+    superblock === diagnosis.superblock.raw &&
+    problems.every(({ pass }) => pass === 'superblocks' || pass === 'scrub')
+  ) {
+    const freeBlocks = (fields.segments - segments.usage.size) * fields.blocksPerSegment;
+    return writeSuperblocks(
+      device,
+      reviseSuperblock(superblock, { ...cursorAt(head, evidence.cno), freeBlocks }),
+      offsets,
+    );
+  }
+
+  const timeNs = currentTimeNs();
+  const { sequence, cno } = freshNumbers(diagnosis);
+  const origin = blankOrigin(device, superblock, offsets, cno, timeNs);
+  const writer = new CheckpointWriter(origin, {
+    timeNs,
+    sequence,
+    reserve: 'all',
+    ifile: ifileToRepair(newest, timeNs),
+  });
+  const supply = safestSegments(diagnosis, fields.segments);
+  writer.supply.choose = () => supply.next().value as number | undefined;
+  for (const [segment, usage] of segments.usage) writer.metadata.sufile.update(segment, usage);
+
+  retireOldFiles(diagnosis);
+  const moves = planMoves(diagnosis);
+  fillDat(writer, diagnosis);
+  for (const move of moves) writer.builder.append(move.ino, move, evidence.read(move.address), move.cno);
+  // From here on those blocks are read from where they have moved to.
+  writer.builder.closeLog();
+
+  // The damaged state is worth keeping only if it is a snapshot, and then it is repaired like the others.
+  const isKept = isSnapshot(newest.checkpoint);
+  repairNewest(writer, newest);
+  for (const tree of newest.needsRepair && isKept ? [newest, ...others] : others)
+    repairSnapshot(writer, tree);
+  if (newest.needsRepair && !isKept) checkpoints.records.delete(evidence.cno);
+  fillCpfile(writer, diagnosis);
+  writer.commit();
+}

@@ -1,0 +1,160 @@
+// Getting files out of a volume in any state: the tree that a repair would make, read without making it.
+import { corrupt } from '../../base/errors.js';
+import { decodeName } from '../../base/names.js';
+import { Pacer } from '../../base/pacer.js';
+import { toRanges } from '../../base/units.js';
+import type { BlockDevice } from '../../device/block-device.js';
+import { mtimeOf } from '../../format/inode.js';
+import type { CopyResult } from '../../tree/copy.js';
+import { extract, type ExtractOptions } from '../../tree/extract.js';
+import { syncFileSystemOf } from '../../tree/host/attributes.js';
+import { InodeNode } from '../../tree/inode-node.js';
+import { byName, type FileContent, type TreeEntry, type TreeNode } from '../../tree/tree-node.js';
+import { type Placement, withImage } from '../../volume/locate.js';
+import { deviceOf } from '../../volume/volume-node.js';
+import { check, checkFoundation, type Diagnosis } from '../check.js';
+import { recoverInMemory } from '../fsck.js';
+import type { Facts } from '../model/facts.js';
+import type { ProblemCode } from '../problems.js';
+import type { TreeCheck } from '../passes/8-links.js';
+
+export interface SalvageOptions extends Placement, Omit<ExtractOptions, 'protect'> {
+  /** A checkpoint number, instead of the newest. */
+  checkpoint?: number;
+}
+
+export interface SalvageNote {
+  path: string;
+  /** `partial` has holes where data was; `doubtful` may be wrong, or older than the rest; `renamed` lost its name. */
+  state: 'partial' | 'doubtful' | 'renamed';
+  reason: string;
+}
+
+export interface SalvageResult extends CopyResult {
+  checkpoint: number;
+  notes: SalvageNote[];
+  /** Damage that concerns no one file. */
+  warnings: string[];
+  unreadableSectors: number;
+}
+
+const STATES: Partial<Record<ProblemCode, SalvageNote['state']>> = {
+  'data-lost': 'partial',
+  'file-too-large': 'partial',
+  'directory-damaged': 'partial',
+  'entry-invalid': 'partial',
+  'data-older': 'doubtful',
+  'data-doubtful': 'doubtful',
+  'log-checksum': 'doubtful',
+  'inode-older': 'doubtful',
+  'inode-rebuilt': 'doubtful',
+  unreachable: 'renamed',
+};
+
+class SalvagedNode extends InodeNode implements TreeNode {
+  constructor(
+    private readonly diagnosis: Diagnosis,
+    private readonly tree: TreeCheck,
+    private readonly facts: Facts,
+    private readonly onUnreadable: (ino: number) => void,
+  ) {
+    const inode = tree.check.inodeOf(facts);
+    const device = deviceOf({ type: facts.type, map: inode.map });
+    super(facts.type, facts.ino, { ...inode, links: tree.linksOf(facts) }, mtimeOf(inode), device);
+  }
+
+  entries(): TreeEntry[] {
+    const { diagnosis, tree, onUnreadable } = this;
+    const load = (ino: number) => () =>
+      new SalvagedNode(diagnosis, tree, tree.inodes.get(ino)!, onUnreadable);
+    return tree
+      .entriesOf(this.facts)
+      .map(({ name, ino }) => ({ name, load: load(ino) }))
+      .sort(byName);
+  }
+
+  readLink(): string {
+    const target = Buffer.alloc(this.size);
+    this.open().read(target, 0);
+    if (target.includes(0)) throw corrupt('the target of this symbolic link is unreadable');
+    return decodeName(target);
+  }
+
+  open(): FileContent {
+    const { evidence, maps } = this.diagnosis;
+    const { blockSize } = evidence.geometry;
+    const data = this.tree.check.dataOf(this.facts);
+    const runs = toRanges([...data.keys()].filter((key) => key * blockSize < this.size));
+    const read = (into: Buffer, offset: number): void => {
+      into.fill(0);
+      for (let start = offset - (offset % blockSize); start < offset + into.length; start += blockSize) {
+        const block = data.get(start / blockSize);
+        if (block === undefined) continue;
+        maps.content(block).copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
+        if (
+          typeof block === 'number' &&
+          evidence.device.lacks(evidence.table.address(block) * blockSize, blockSize)
+        )
+          this.onUnreadable(this.id);
+      }
+    };
+    const extents = runs.map(([first, last]) => ({
+      offset: first * blockSize,
+      length: Math.min(this.size, (last + 1) * blockSize) - first * blockSize,
+    }));
+    return { extents: () => extents, read, close: () => {} };
+  }
+}
+
+/** Copies out all that can be read. The image is opened read-only, and needs no superblock. */
+export async function salvage(
+  image: string | BlockDevice,
+  destination: string,
+  options: SalvageOptions = {},
+): Promise<SalvageResult> {
+  const guesses: string[] = [];
+  const { partition, offset } = options;
+  const device = withImage(
+    image,
+    { partition, offset, onWarning: (guess) => guesses.push(guess) },
+    (found) => found,
+  );
+  try {
+    const pacer = new Pacer(options);
+    const foundation = await checkFoundation(recoverInMemory(device).device, pacer);
+    const diagnosis = await check(foundation, pacer, { scrub: true, salvage: { cno: options.checkpoint } });
+    const tree = diagnosis.others[0] ?? diagnosis.newest;
+    const unreadable = new Set<number>();
+    const root = new SalvagedNode(diagnosis, tree, tree.root, (ino) => unreadable.add(ino));
+    const copied = await extract(root, destination, {
+      ...options,
+      protect: typeof image === 'string' ? image : undefined,
+    });
+    // The source may never be readable again.
+    syncFileSystemOf(destination);
+
+    const problems = foundation.findings.list();
+    const notes = [
+      ...[...tree.pathsOf(unreadable).values()].flat().map((path): SalvageNote => ({
+        path,
+        state: 'partial',
+        reason: 'some of its sectors cannot be read',
+      })),
+      ...problems.flatMap(({ code, paths, message }) =>
+        STATES[code] ? paths.map((path) => ({ path, state: STATES[code]!, reason: message })) : [],
+      ),
+    ];
+    const warnings = problems
+      .filter(({ code, paths }) => code === 'checkpoints-lost' || (STATES[code] && paths.length === 0))
+      .map(({ message }) => message);
+    return {
+      ...copied,
+      checkpoint: tree.checkpoint.cno,
+      notes,
+      warnings: [...guesses, ...warnings],
+      unreadableSectors: foundation.device.unreadable.size,
+    };
+  } finally {
+    if (typeof image === 'string') device.close();
+  }
+}

@@ -1,0 +1,63 @@
+// Steering the host's cache. That only ever changes speed, or where a read is answered from.
+import fs from 'node:fs';
+import { PAGE, writeFully } from '../../base/bytes.js';
+import { hasErrno } from '../../base/errors.js';
+import { native } from '../../base/host/native.js';
+import { MIB } from '../../base/units.js';
+import type { CacheAdvice } from '../block-device.js';
+
+const START_WRITEBACK = 2;
+const ADVICE: Record<CacheAdvice, number> = { fetch: 3, drop: 4 };
+/** ext4 and XFS. Elsewhere direct writes may be slow, or pass by compression and checksums. */
+const TAKE_DIRECT_WRITES = [0xef53, 0x58465342];
+/** A direct write waits for the disk, which only a long one makes up for. */
+const MIN_DIRECT_BYTES = MIB;
+let works = true;
+
+/** The disk works while the next logs are built, which leaves little for the flush. That reports any error. */
+export function startWriteback(fd: number, offset: number, length: number): void {
+  try {
+    if (works) native('syncFileRange')?.(fd, offset, length, START_WRITEBACK);
+  } catch {
+    works = false;
+  }
+}
+
+/** Changes that are not written yet stay. */
+export function adviseCache(fd: number, advice: CacheAdvice, offset: number, length: number): void {
+  native('fadvise')?.(fd, offset, length, ADVICE[advice]);
+}
+
+/** Another opening of the same file, if /proc is there and allows it. */
+export function reopen(fd: number, flags = fs.constants.O_RDONLY): number | undefined {
+  try {
+    return fs.openSync(`/proc/self/fd/${fd}`, flags);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Filling the cache can cost more than all else in a large write, and pushes out what is being copied. */
+export function reopenForDirectWrites(fd: number, isBlockDevice: boolean): number | undefined {
+  try {
+    if (!isBlockDevice && !TAKE_DIRECT_WRITES.includes(fs.statfsSync(`/proc/self/fd/${fd}`).type))
+      return undefined;
+  } catch {
+    return undefined;
+  }
+  return reopen(fd, fs.constants.O_WRONLY | fs.constants.O_DIRECT);
+}
+
+/** False if it has to go through the cache instead. Either way it is durable only after a flush. */
+export function writeDirectly(directFd: number, data: Buffer, offset: number): boolean {
+  const isAligned = [offset, data.length, data.byteOffset].every((bytes) => bytes % PAGE === 0);
+  if (!isAligned || data.length < MIN_DIRECT_BYTES) return false;
+  try {
+    writeFully(directFd, data, offset);
+    return true;
+  } catch (error) {
+    // The storage wants some other alignment.
+    if (hasErrno(error, 'EINVAL')) return false;
+    throw error;
+  }
+}

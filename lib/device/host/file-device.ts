@@ -1,0 +1,275 @@
+import fs from 'node:fs';
+import { dataRuns, readBuffer, readFully, writeFully } from '../../base/bytes.js';
+import { attempt, hasErrno, hostError, LfsError, onHost, reasonOf } from '../../base/errors.js';
+import { hostPath } from '../../base/names.js';
+import { native, SEEK_DATA } from '../../base/host/native.js';
+import { canStartHelpers } from '../../base/threads/thread.js';
+import { MIB } from '../../base/units.js';
+import {
+  type BlockDevice,
+  type CacheAdvice,
+  checkRange,
+  EarlierWriteFailed,
+  type HostPlace,
+} from '../block-device.js';
+import { EarlyFlush } from './early-flush.js';
+import { inUse, lockExclusively } from './exclusive.js';
+import { adviseCache, reopen, reopenForDirectWrites, startWriteback } from './cache.js';
+import { attachedTo, findHiddenLoop, refuseIfAttached } from './loops.js';
+import { sectorSizeOf } from './sysfs.js';
+import { WriteBehind } from './write-behind.js';
+
+const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
+const PUNCH_HOLE_KEEP_SIZE = 3;
+/** A second thread pays only once this much has been written. */
+const THREAD_AFTER_BYTES = 16 * MIB;
+/** And a third, beside one that reads, much later. */
+const THIRD_THREAD_AFTER_BYTES = 512 * MIB;
+
+export interface FileDeviceOptions {
+  /** Takes the single-writer lock, and refuses anything that is mounted. */
+  writable?: boolean;
+  /** Makes a new, empty file; it must not exist. */
+  create?: boolean;
+  /**
+   * Of a new file, before the umask.
+   * @internal
+   */
+  mode?: number;
+  /**
+   * Writes to a device although it is mounted. Only the check of a read-only root may.
+   * @internal
+   */
+  whileMounted?: boolean;
+}
+
+/** An image file or a block device of the host. */
+export class FileDevice implements BlockDevice {
+  readonly isBlockDevice: boolean;
+  readonly sectorSize: number;
+  private length: number;
+  private bytesWritten = 0;
+  private behind?: WriteBehind;
+  private early?: EarlyFlush;
+  private readerFd?: number;
+  private closed = false;
+
+  private constructor(
+    readonly name: string,
+    private readonly fd: number,
+    stats: fs.Stats,
+  ) {
+    this.isBlockDevice = stats.isBlockDevice();
+    this.sectorSize = this.isBlockDevice ? sectorSizeOf(stats) : 512;
+    this.length = this.isBlockDevice ? measureDevice(fd) : stats.size;
+  }
+
+  static open(path: string, options: FileDeviceOptions = {}): FileDevice {
+    const { writable = false, create = false, mode = 0o666, whileMounted = false } = options;
+    let fd: number | undefined;
+    try {
+      // Look before opening: opening a pipe blocks, and opening a tape or terminal has effects.
+      const found = create ? undefined : checkKind(path, fs.statSync(hostPath(path)));
+      // This must come before our own opening, which would look like the loop's.
+      const hiddenLoop = found && writable ? findHiddenLoop(path, found) : undefined;
+      const flags = !found
+        ? O_RDWR | O_CREAT | O_EXCL
+        : writable
+          ? O_RDWR | (found.isBlockDevice() && !whileMounted ? O_EXCL : 0)
+          : O_RDONLY | O_NONBLOCK;
+      fd = fs.openSync(hostPath(path), flags, mode);
+      const stats = checkKind(path, fs.fstatSync(fd));
+      if (writable || create) {
+        refuseIfAttached(path, stats);
+        lockExclusively(path, fd, stats);
+        if (hiddenLoop) throw attachedTo(path, hiddenLoop);
+      }
+      return new FileDevice(path, fd, stats);
+    } catch (error) {
+      if (fd !== undefined) fs.closeSync(fd);
+      if (fd !== undefined && create) fs.rmSync(hostPath(path), { force: true });
+      if (hasErrno(error, 'EBUSY')) throw inUse(path);
+      if (writable && !create && hasErrno(error, 'ENOENT'))
+        throw new LfsError(
+          'not-found',
+          `cannot open ${path}: ${reasonOf(error)}`,
+          'Check the path, or make a volume with `lfs mkfs`.',
+        );
+      throw hostError(error, create ? `create ${path}` : `open ${path}${writable ? ' for writing' : ''}`);
+    }
+  }
+
+  /**
+   * Takes over an open file.
+   * @internal
+   */
+  static adopt(fd: number, name: string): FileDevice {
+    return new FileDevice(name, fd, fs.fstatSync(fd));
+  }
+
+  get size(): number {
+    return this.length;
+  }
+
+  /** @internal */
+  get hostFile(): string {
+    return this.name;
+  }
+
+  read(into: Buffer, offset: number): void {
+    this.checkAccess(offset, into.length);
+    const lost = this.behind && attempt(() => this.writing(() => this.behind!.settle(offset, into.length)));
+    if (lost) throw new EarlierWriteFailed(lost.code, lost.message, lost.hint);
+    let count: number;
+    try {
+      count = readFully(this.fd, into, offset);
+    } catch (error) {
+      throw hostError(error, `read ${this.name} at byte ${offset}`);
+    }
+    if (count < into.length) {
+      throw new LfsError('io', `${this.name} shrank while it was open`, 'Stop whatever is changing it.');
+    }
+  }
+
+  write(data: Buffer, offset: number): void {
+    this.checkAccess(offset, data.length);
+    this.writing(() => {
+      if (this.behind?.ready) return this.behind.write(data, offset);
+      this.behind?.throwIfFailed();
+      writeFully(this.fd, data, offset);
+      if (data.length >= MIB) startWriteback(this.fd, offset, data.length);
+    });
+    this.early?.wrote(data.length);
+    const threshold = this.readerFd === undefined ? THREAD_AFTER_BYTES : THIRD_THREAD_AFTER_BYTES;
+    if ((this.bytesWritten += data.length) > threshold && canStartHelpers())
+      this.behind ??= new WriteBehind(this.fd, reopenForDirectWrites(this.fd, this.isBlockDevice));
+  }
+
+  /** @internal */
+  lend(length: number): Buffer | undefined {
+    return this.behind?.ready ? this.behind.lend(length) : undefined;
+  }
+
+  flush(): void {
+    this.checkAccess(0, 0);
+    this.writing(() => this.behind?.drainAndReset());
+    onHost(`flush ${this.name}`, () => fs.fdatasyncSync(this.fd));
+  }
+
+  /** @internal */
+  async flushingEarly<T>(work: () => Promise<T>): Promise<T> {
+    const early = (this.early = new EarlyFlush(this.name, () => reopen(this.fd)));
+    try {
+      return await work();
+    } finally {
+      if (this.early === early) this.early = undefined;
+      await early.finish();
+      // It would explain any read that `work` saw fail.
+      if (!this.closed) this.writing(() => this.behind?.throwIfFailed());
+    }
+  }
+
+  discard(offset: number, length: number): boolean {
+    this.checkAccess(offset, length);
+    this.drain();
+    const fallocate = native('fallocate');
+    try {
+      return fallocate?.(this.fd, PUNCH_HOLE_KEEP_SIZE, offset, length) === 0;
+    } catch {
+      return false;
+    }
+  }
+
+  /** @internal */
+  onHost(offset: number, length: number): HostPlace | undefined {
+    this.drain();
+    // The host reads ahead for each opening by itself, so scattered reads through one need not stall a scan.
+    this.readerFd ??= reopen(this.fd) ?? this.fd;
+    return offset + length <= this.size ? { fd: this.readerFd, offset } : undefined;
+  }
+
+  /** @internal */
+  advise(advice: CacheAdvice, offset: number, length: number): void {
+    this.drain();
+    adviseCache(this.fd, advice, offset, length);
+  }
+
+  /**
+   * The runs of a range that are not zeros. Holes are passed over unread, where the host can tell them.
+   * @internal
+   */
+  *dataIn(from: number, to: number): Generator<{ offset: number; length: number }> {
+    this.drain();
+    const buffer = readBuffer(MIB);
+    for (let at = from; (at = this.skipHole(at)) < to; at += MIB) {
+      const data = buffer.subarray(0, Math.min(MIB, to - at));
+      this.read(data, at);
+      yield* dataRuns(data, at);
+    }
+  }
+
+  /** Sets the length of an image file. */
+  resize(size: number): void {
+    this.drain();
+    onHost(`set the length of ${this.name} to ${size} bytes`, () => fs.ftruncateSync(this.fd, size));
+    this.length = size;
+  }
+
+  close(): void {
+    if (this.closed) return;
+    this.closed = true;
+    this.behind?.close();
+    if (this.readerFd !== undefined && this.readerFd !== this.fd) fs.closeSync(this.readerFd);
+    fs.closeSync(this.fd);
+  }
+
+  private skipHole(offset: number): number {
+    try {
+      return Number(native('lseek')?.(this.fd, offset, SEEK_DATA) ?? offset);
+    } catch (error) {
+      return hasErrno(error, 'ENXIO') ? Infinity : offset;
+    }
+  }
+
+  private writing(work: () => void): void {
+    onHost(`write ${this.name}`, work);
+  }
+
+  private drain(): void {
+    this.checkAccess(0, 0);
+    this.writing(() => this.behind?.drain());
+  }
+
+  private checkAccess(offset: number, length: number): void {
+    // After a close the descriptor may belong to some other file.
+    if (this.closed) throw new LfsError('invalid-argument', `${this.name} has been closed`, 'Open it again.');
+    checkRange(this, offset, length);
+  }
+}
+
+function checkKind(path: string, stats: fs.Stats): fs.Stats {
+  if (stats.isFile() || stats.isBlockDevice()) return stats;
+  const kind = stats.isDirectory() ? 'a directory' : stats.isFIFO() ? 'a pipe' : 'a special file';
+  throw new LfsError(
+    'not-a-volume',
+    `${path} is ${kind}`,
+    'IMAGE must be an image file or a block device. Check the order of the arguments.',
+  );
+}
+
+/** stat gives a block device no size, so find where reading ends. */
+function measureDevice(fd: number): number {
+  const probe = Buffer.alloc(1);
+  const holds = (sectors: number): boolean => {
+    try {
+      return readFully(fd, probe, sectors * 512 - 1) === 1;
+    } catch (error) {
+      // Reading past the end is no error, so an unreadable sector is inside.
+      if (hasErrno(error, 'EIO')) return true;
+      throw error;
+    }
+  };
+  let sectors = 0;
+  for (let step = 2 ** 43; step >= 1; step /= 2) if (holds(sectors + step)) sectors += step;
+  return sectors * 512;
+}

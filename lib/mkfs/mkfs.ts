@@ -1,0 +1,244 @@
+import type { Readable } from 'node:stream';
+import { Audience } from '../base/host/audience.js';
+import { currentTimeNs, pinnedTime } from '../base/clock.js';
+import { LfsError } from '../base/errors.js';
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { formatSize, KIB, MIB, NANOSECONDS, roundUp } from '../base/units.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { Geometry, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, MIN_BLOCKS_PER_SEGMENT } from '../format/geometry.js';
+import { formatUuid, parseLabel, parseUuid } from '../format/identity.js';
+import { FIRST_USER_INO, ROOT_INO } from '../format/inode.js';
+import { FEATURE_BLOCK_COUNT, PRIMARY_OFFSET, secondaryOffset, Superblock } from '../format/superblock.js';
+import { sameFileAs } from '../tree/host/source.js';
+import type { SkippedEntry, TreeNode } from '../tree/tree-node.js';
+import { CheckpointWriter } from '../volume/write/checkpoint-writer.js';
+import type { Placement } from '../volume/locate.js';
+import { chooseSize, type Demand, EMPTY_DEMAND, sizeThatFits, type SizingOptions, survey } from './sizing.js';
+import { blankSuperblock, seedFrom } from './superblock.js';
+import { MkfsTarget } from './target.js';
+import { openSource, type Source } from './source.js';
+import { blankOrigin } from '../volume/state.js';
+import { Transaction } from '../volume/write/transaction.js';
+
+export interface MkfsOptions extends Placement, TaskOptions {
+  /** In bytes. By default the whole of the device or file, or for a new file a size that suits `from`. */
+  size?: number;
+  /** What to fill it with: the path of a directory, tar archive or volume, a tar stream, or any tree. */
+  from?: string | Readable | TreeNode;
+  label?: string;
+  uuid?: string;
+  blockSize?: number;
+  blocksPerSegment?: number;
+  reservedPercent?: number;
+  /** Sets the `block_count` feature. */
+  blockCount?: boolean;
+  /** False leaves unused blocks as they are. */
+  discard?: boolean;
+  /** Reads the whole device first, and fails if it cannot. */
+  checkDevice?: boolean;
+  /** Overwrites an existing file system or partition table. */
+  force?: boolean;
+  /** Makes every check, and writes nothing. */
+  dryRun?: boolean;
+}
+
+export interface MkfsResult {
+  label: string;
+  uuid: string;
+  size: number;
+  blockSize: number;
+  blocksPerSegment: number;
+  segments: number;
+  reservedSegments: number;
+  /** Copied from the source. */
+  entries: number;
+  bytes: number;
+  skipped: SkippedEntry[];
+  warnings: string[];
+}
+
+const COMMON_PAGE_SIZE = 4 * KIB;
+/** The kernel counts a segment's blocks in 32 bits, and in places as signed. */
+const MAX_BLOCKS_PER_SEGMENT = 2 ** 30;
+
+function invalid(message: string, hint: string): LfsError {
+  return new LfsError('invalid-argument', message, hint);
+}
+
+function sizingFrom({
+  blockSize = 4 * KIB,
+  blocksPerSegment,
+  reservedPercent = 5,
+  size,
+}: MkfsOptions): SizingOptions {
+  const within = (value: number, low: number, high: number): boolean =>
+    Number.isInteger(value) && value >= low && value <= high;
+  if (!within(blockSize, MIN_BLOCK_SIZE, MAX_BLOCK_SIZE) || (blockSize & (blockSize - 1)) !== 0) {
+    throw invalid(`${blockSize} is not a block size`, 'Use a power of two from 1024 to 65536.');
+  }
+  if (
+    blocksPerSegment !== undefined &&
+    !within(blocksPerSegment, MIN_BLOCKS_PER_SEGMENT, MAX_BLOCKS_PER_SEGMENT)
+  ) {
+    throw invalid(
+      `a segment cannot have ${blocksPerSegment} blocks`,
+      `Use ${MIN_BLOCKS_PER_SEGMENT} to ${MAX_BLOCKS_PER_SEGMENT}.`,
+    );
+  }
+  if (!within(reservedPercent, 1, 99))
+    throw invalid(`${reservedPercent}% cannot be reserved`, 'Use 1 to 99.');
+  if (size !== undefined && !within(size, 0, Number.MAX_SAFE_INTEGER))
+    throw invalid(`${size} is not a size`, 'Sizes are below 8 PiB.');
+  return { blockSize, blocksPerSegment, reservedPercent };
+}
+
+/** The size that the user or the device sets, if either does. */
+function givenSize(target: MkfsTarget, options: MkfsOptions): number | undefined {
+  const available = target.existing?.size ?? 0;
+  const size = options.size ?? (available > 0 || !target.isResizable ? available : undefined);
+  if (size === undefined && options.from === undefined) {
+    throw invalid(`${target.name} has no size yet`, 'Give one with --size, or fill it with --from.');
+  }
+  if (size !== undefined && size > available && !target.isResizable) {
+    throw new LfsError(
+      'no-space',
+      `${target.name} has ${formatSize(available)}, not ${formatSize(size)}`,
+      'Leave out the size to use all of it.',
+    );
+  }
+  // The kernel sees a device in whole sectors.
+  return size && size - (size < 512 ? 0 : size % 512);
+}
+
+/** `origin` says where the size came from, if the user did not give it. */
+function checkFits(size: number, demand: Demand, sizing: SizingOptions, origin: string): void {
+  const least = sizeThatFits(size, demand, sizing);
+  if (least === size) return;
+  const unit = least < 16 * MIB ? 64 * KIB : MIB;
+  let enough = roundUp(least, unit);
+  // A larger volume can have larger segments, and with them a larger reserve.
+  while (sizeThatFits(enough, demand, sizing) > enough) enough += unit;
+  const what = demand === EMPTY_DEMAND ? 'a volume of this geometry' : 'the source';
+  throw new LfsError(
+    'no-space',
+    `${what} does not fit in ${formatSize(size)}: it needs ${formatSize(enough - size)} more`,
+    `Nothing was written. ${origin}Use at least --size ${unit === MIB ? `${enough / MIB}M` : `${enough / KIB}K`}.`,
+  );
+}
+
+/** The transaction that makes checkpoint 1, holding an empty root directory. */
+function beginVolume(device: BlockDevice, superblock: Buffer, timeNs: bigint): Transaction {
+  const fields = Superblock.decode(superblock);
+  // The kernel looks at the end of the device, even if the volume is smaller.
+  const offsets = [
+    ...new Set([PRIMARY_OFFSET, secondaryOffset(fields.deviceSize), secondaryOffset(device.size)]),
+  ];
+  const writer = new CheckpointWriter(blankOrigin(device, superblock, offsets, 0, timeNs), { timeNs });
+  writer.metadata.dat.pool.mark(0, true);
+  for (let ino = 0; ino < FIRST_USER_INO; ino++) writer.ifile.pool.mark(ino, true);
+  const transaction = new Transaction(writer);
+  transaction.namespace.createDirectory(ROOT_INO, { mode: 0o755, uid: 0, gid: 0, mtimeNs: timeNs }, ROOT_INO);
+  return transaction;
+}
+
+function mountWarnings(blockSize: number, sectorSize: number): string[] {
+  const blocks = `${formatSize(blockSize)} blocks`;
+  if (blockSize < sectorSize)
+    return [`Linux cannot mount ${blocks} on this device, whose sectors are ${formatSize(sectorSize)}`];
+  if (blockSize <= COMMON_PAGE_SIZE) return [];
+  return [`Linux cannot mount ${blocks} unless its pages are as large, and on most machines they are 4 KiB`];
+}
+
+/** Makes a volume, in one checkpoint. Nothing is written until the source is known to fit. */
+export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {}): Promise<MkfsResult> {
+  const sizing = sizingFrom(options);
+  const label = parseLabel(options.label ?? '');
+  const uuid = parseUuid(options.uuid ?? 'random');
+  const timeNs = currentTimeNs();
+  const time = Number(timeNs / NANOSECONDS);
+  // A random seed is what makes the logs of an earlier volume fail their checksums. A reproducible build
+  // cannot have one, so it erases them instead.
+  const reproducible = pinnedTime() !== undefined && options.uuid !== undefined && options.uuid !== 'random';
+  const crcSeed = seedFrom(time, reproducible ? uuid : parseUuid('random'));
+
+  const target = new MkfsTarget(image, options, !options.dryRun);
+  let source: Source | undefined;
+  try {
+    if (!options.force) target.refuseIfOccupied();
+    const wanted = givenSize(target, options);
+    if (typeof options.from === 'string' && target.isAt(options.from)) {
+      throw invalid(`${options.from} is both the source and the image`, 'Name a new image.');
+    }
+    source =
+      options.from === undefined
+        ? undefined
+        : await openSource(options.from, { ...options, spoolDirectory: target.directory });
+    const pacer = new Pacer(options);
+    const demand = source
+      ? await survey(source.root, sizing.blockSize, pacer, sameFileAs(image))
+      : EMPTY_DEMAND;
+    const size = wanted ?? chooseSize(demand, sizing);
+    const isOwnSize = options.size === undefined && target.isResizable;
+    checkFits(size, demand, sizing, isOwnSize ? `${target.name} exists, so its own size was taken. ` : '');
+    if (options.checkDevice) await target.checkReadable(size, pacer);
+
+    const readOnlyFeatures = options.blockCount ? FEATURE_BLOCK_COUNT : 0n;
+    const superblock = blankSuperblock(size, sizing, { label, uuid, crcSeed, readOnlyFeatures }, time);
+    const { blockSize, blocksPerSegment, segments, reservedSegments } = new Geometry(
+      Superblock.decode(superblock),
+    );
+    const result: MkfsResult = {
+      label: options.label ?? '',
+      uuid: formatUuid(uuid),
+      size,
+      blockSize,
+      blocksPerSegment,
+      segments,
+      reservedSegments,
+      entries: pacer.entries,
+      bytes: demand.bytes,
+      skipped: [],
+      warnings: [...(source?.warnings ?? []), ...mountWarnings(blockSize, target.sectorSize)],
+    };
+    if (options.dryRun) return result;
+
+    await pacer.settle();
+    const device = await target.erase(
+      size,
+      {
+        discard: options.discard ?? true,
+        thorough: reproducible,
+        audience:
+          source?.volumeFile === undefined ? undefined : Audience.of([source.volumeFile], target.name),
+      },
+      pacer,
+    );
+    result.warnings.push(...target.warnings);
+    const transaction = beginVolume(device, superblock, timeNs);
+    if (source) {
+      const { signal, onProgress } = options;
+      const copied = await transaction.mirror(source.root, '/', {
+        signal,
+        onProgress,
+        omit: sameFileAs(image),
+        totalBytes: demand.bytes,
+      });
+      Object.assign(result, {
+        entries: copied.entries,
+        bytes: copied.bytes,
+        skipped: source.skipped.concat(copied.skipped),
+      });
+      result.warnings.push(...copied.warnings);
+    }
+    source?.verify?.();
+    await new Pacer({ signal: options.signal }).settle();
+    transaction.commit();
+    target.finish();
+    return result;
+  } catch (error) {
+    throw target.explain(error);
+  } finally {
+    source?.close();
+    target.close();
+  }
+}

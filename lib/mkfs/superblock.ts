@@ -1,0 +1,55 @@
+import { pinnedTime } from '../base/clock.js';
+import { checksum } from '../format/checksum.js';
+import { MIN_BLOCK_SIZE } from '../format/geometry.js';
+import { FIRST_USER_INO, Inode } from '../format/inode.js';
+import { Checkpoint, DatEntry, SegmentUsage } from '../format/records.js';
+import { CHECKED_BYTES, REVISION, Superblock, SUPERBLOCK_MAGIC } from '../format/superblock.js';
+import { chooseBlocksPerSegment, countSegments, type SizingOptions } from './sizing.js';
+
+const MAX_MOUNT_COUNT = 50;
+const CONTINUE_ON_ERRORS = 1;
+const CHECK_INTERVAL = 180 * 86_400;
+
+/** The format allows others, but every known tool uses these. */
+export const STANDARD_SIZES = {
+  firstIno: FIRST_USER_INO,
+  inodeSize: Inode.size,
+  datEntrySize: DatEntry.size,
+  checkpointSize: Checkpoint.size,
+  segmentUsageSize: SegmentUsage.size,
+};
+
+/** One that points at no log yet, and has no checksum. */
+export function blankSuperblock(
+  size: number,
+  sizing: SizingOptions,
+  identity: Partial<Superblock>,
+  time: number,
+): Buffer {
+  return Superblock.encode({
+    revision: REVISION,
+    magic: SUPERBLOCK_MAGIC,
+    bytes: CHECKED_BYTES,
+    logBlockSize: Math.log2(sizing.blockSize / MIN_BLOCK_SIZE),
+    segments: countSegments(size, sizing),
+    deviceSize: size,
+    firstDataBlock: Math.ceil(4096 / sizing.blockSize),
+    blocksPerSegment: chooseBlocksPerSegment(size, sizing),
+    reservedPercent: sizing.reservedPercent,
+    created: time,
+    checked: time,
+    maxMountCount: MAX_MOUNT_COUNT,
+    onErrors: CONTINUE_ON_ERRORS,
+    checkInterval: CHECK_INTERVAL,
+    ...STANDARD_SIZES,
+    ...identity,
+  });
+}
+
+/** A reproducible build takes its seed from the volume's own UUID, and any other from a random one. */
+export const seedFrom = (time: number, uuid: Buffer): number => checksum(time >>> 0, uuid);
+
+/** Whether what is written to this volume now has to come out the same every time. */
+export function isReproducibleBuild({ crcSeed, created, uuid }: Superblock): boolean {
+  return pinnedTime() !== undefined && crcSeed === seedFrom(created, uuid);
+}

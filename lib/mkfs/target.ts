@@ -1,0 +1,190 @@
+// The device that mkfs is about to take over: checking that it may, and erasing what was there.
+import fs from 'node:fs';
+import { dirname } from 'node:path';
+import { type Audience, tooOpen } from '../base/host/audience.js';
+import { dataRuns, readBuffer, syncDirectoryOf } from '../base/bytes.js';
+import { LfsError, onHost, UNCHANGED } from '../base/errors.js';
+import { hostPath } from '../base/names.js';
+import type { Pacer } from '../base/pacer.js';
+import { MIB } from '../base/units.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { FileDevice } from '../device/host/file-device.js';
+import { identifyForeign, readHead } from '../device/signatures.js';
+import { secondaryOffset } from '../format/superblock.js';
+import { hostIdentity } from '../tree/host/stat.js';
+import { chosenWindow, type Placement } from '../volume/locate.js';
+import { type ChosenWindow, holdsVolume, partitionTableOf, wholeDiskVolume } from '../volume/occupants.js';
+
+/** File systems, RAID and GPT all keep their marks within this much of either end. */
+const EDGE_BYTES = MIB;
+
+export interface EraseOptions {
+  discard: boolean;
+  /** Leaves only zeros, even where that means reading it all. */
+  thorough: boolean;
+  /** For a copy of a volume: who can read that. An image file is closed to all others. */
+  audience?: Audience;
+}
+
+export class MkfsTarget {
+  readonly warnings: string[] = [];
+  /** Undefined until a file that did not exist is made. */
+  private disk?: BlockDevice;
+  private readonly window?: ChosenWindow;
+  private created = false;
+  private isErased = false;
+
+  constructor(
+    private readonly image: string | BlockDevice,
+    placement: Placement & { size?: number },
+    writable: boolean,
+  ) {
+    const isPart = placement.partition !== undefined || placement.offset !== undefined;
+    if (typeof image !== 'string') this.disk = image;
+    else if (isPart || fs.existsSync(hostPath(image))) this.disk = FileDevice.open(image, { writable });
+    else if (/^\/dev\/(?!shm\/)/.test(image))
+      throw new LfsError('not-found', `there is no device ${image}`, 'Check the name with lsblk.');
+    else onHost(`create ${image}`, () => fs.accessSync(hostPath(dirname(image)), fs.constants.W_OK));
+    try {
+      this.window = this.disk && chosenWindow(this.disk, placement, placement.size);
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+  }
+
+  get name(): string {
+    return this.existing?.name ?? String(this.image);
+  }
+
+  /** What is there now. */
+  get existing(): BlockDevice | undefined {
+    return this.window ?? this.disk;
+  }
+
+  /** Whether it is a whole image file, whose length follows the volume's size. */
+  get isResizable(): boolean {
+    return (
+      !this.window && typeof this.image === 'string' && !(this.disk as FileDevice | undefined)?.isBlockDevice
+    );
+  }
+
+  get sectorSize(): number {
+    return this.disk instanceof FileDevice ? this.disk.sectorSize : 512;
+  }
+
+  /** The directory of a new image file, which is the likeliest place to have room for a temporary one. */
+  get directory(): string | undefined {
+    return this.isResizable && (this.disk?.size ?? 0) === 0 ? dirname(this.image as string) : undefined;
+  }
+
+  isAt(path: string): boolean {
+    return (
+      typeof this.image === 'string' &&
+      this.disk !== undefined &&
+      hostIdentity(this.image) === hostIdentity(path)
+    );
+  }
+
+  refuseIfOccupied(): void {
+    const device = this.existing;
+    if (!device) return;
+    const table = partitionTableOf(device);
+    const isVolume = table ? wholeDiskVolume(device) !== undefined : holdsVolume(device);
+    const found = isVolume
+      ? 'an LFS volume'
+      : table
+        ? `a partition table (${table.kind})`
+        : identifyForeign(readHead(device))?.what;
+    const hint = `Pass -f to destroy it${table && !isVolume ? ', or format one partition with --partition N' : ''}.`;
+    if (found) throw new LfsError('exists', `${device.name} already holds ${found}`, hint);
+    const around = this.window && wholeDiskVolume(this.disk!)?.superblocks[0];
+    if (around && this.window!.start < around.deviceSize)
+      throw new LfsError('exists', `${device.name} lies inside a volume that starts with the disk`, hint);
+  }
+
+  async checkReadable(size: number, pacer: Pacer): Promise<void> {
+    if (this.existing) await scan(this.existing, 0, Math.min(size, this.existing.size), pacer, () => {});
+  }
+
+  /** The point of no return. Gives the device on which to write a volume of `size` bytes. */
+  async erase(
+    size: number,
+    { discard, thorough, audience }: EraseOptions,
+    pacer: Pacer,
+  ): Promise<BlockDevice> {
+    if (!this.disk) {
+      this.disk = FileDevice.open(this.image as string, {
+        create: true,
+        mode: audience?.modeIn(dirname(this.image as string)),
+      });
+      this.created = true;
+    }
+    const file = this.isResizable ? (this.disk as FileDevice) : undefined;
+    if (file && audience && !audience.narrow(file.name)) this.warnings.push(tooOpen(file.name));
+    const wasEmpty = file?.size === 0;
+    // Growing comes first, since it is what the host may refuse.
+    if (file && size > file.size) file.resize(size);
+    this.isErased = !wasEmpty;
+    if (file && discard) file.resize(0);
+    file?.resize(size);
+
+    const device = this.existing!;
+    if (!file || !(discard || wasEmpty)) {
+      // The old superblocks go first, so that a cut leaves no volume rather than a hollow one.
+      await zero(device, 0, Math.min(size, EDGE_BYTES), pacer);
+      await zero(device, Math.max(0, size - EDGE_BYTES), size, pacer);
+      await zero(device, secondaryOffset(device.size), device.size, pacer);
+      device.flush();
+      const discarded = discard && device.discard?.(0, size - (size % 4096));
+      if (thorough && !discarded) await zero(device, 0, size, pacer);
+    }
+    device.flush();
+    return device;
+  }
+
+  finish(): void {
+    if (this.created) syncDirectoryOf(this.image as string);
+    this.created = false;
+  }
+
+  /** A failure past the point of no return must not pass for one that has left all as it was. */
+  explain(error: unknown): unknown {
+    if (!this.isErased || !(error instanceof LfsError)) return error;
+    const advice = (error.hint ?? '').replace(UNCHANGED, '').trim();
+    return new LfsError(
+      error.code,
+      error.message,
+      `What ${this.name} held before has been erased. ${advice}`.trim(),
+    );
+  }
+
+  /** Removes a file that was made for a volume which was never finished. */
+  close(): void {
+    if (this.created) fs.rmSync(hostPath(this.image as string), { force: true });
+    if (this.disk !== this.image) this.disk?.close();
+  }
+}
+
+async function scan(
+  device: BlockDevice,
+  from: number,
+  to: number,
+  pacer: Pacer,
+  visit: (data: Buffer, offset: number) => void,
+): Promise<void> {
+  const buffer = readBuffer(MIB);
+  for (let offset = from; offset < to; offset += MIB) {
+    const data = buffer.subarray(0, Math.min(MIB, to - offset));
+    device.read(data, offset);
+    visit(data, offset);
+    if (pacer.due) await pacer.pause();
+  }
+}
+
+/** Writes only where something else is, which keeps a sparse file sparse. */
+function zero(device: BlockDevice, from: number, to: number, pacer: Pacer): Promise<void> {
+  return scan(device, from, to, pacer, (data, start) => {
+    for (const { offset, length } of dataRuns(data, start)) device.write(Buffer.alloc(length), offset);
+  });
+}

@@ -1,0 +1,270 @@
+// Rosenblum's simulator: files of one block are overwritten at random, and a cleaner runs when no segment is clean.
+import { LfsError } from '../base/errors.js';
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { KIB, MIB } from '../base/units.js';
+import { POLICIES, type Policy, rank } from '../clean/policies.js';
+import { type Workload, WORKLOADS } from './workloads.js';
+
+export const SIMULATED_POLICIES = [...Object.keys(POLICIES), 'hole-plugging', 'adaptive'];
+
+export interface SimulationOptions extends TaskOptions {
+  policy: string;
+  utilization: number;
+  workload: Workload;
+  seed: number;
+  files: number;
+  /** How many times over the files are written. The second half is measured. */
+  rounds: number;
+  segmentSize: number;
+  /** In seconds, and bytes a second. Only hole-plugging and the adaptive choice depend on them. */
+  accessTime: number;
+  bandwidth: number;
+}
+
+export const SIMULATION_DEFAULTS = {
+  utilization: 0.75,
+  workload: 'uniform',
+  seed: 1,
+  files: 524_288,
+  rounds: 24,
+  segmentSize: 2 * MIB,
+  accessTime: 0.015,
+  bandwidth: 5 * MIB,
+} as const;
+
+export interface Simulation {
+  policy: string;
+  /** All disk time, over the time to write only the new data. */
+  writeCost: number;
+  /** The mean live fraction of the segments that were cleaned. */
+  victimUtilization: number;
+}
+
+const BLOCK_SIZE = 4 * KIB;
+/** The live data that one pass collects, as in the paper. */
+const PASS_BYTES = 10 * MIB;
+const EMPTY = -1;
+
+/** Matthews found the best segment to take about four times as long to transfer as to reach. */
+export function suggestSegmentSize(accessTime: number, bandwidth: number): number {
+  return 2 ** Math.max(16, Math.round(Math.log2(4 * accessTime * bandwidth)));
+}
+
+class Disk {
+  /** In units of one segment's transfer. */
+  cost = 0;
+  victims = 0;
+  victimBlocks = 0;
+  private clock = 0;
+  private readonly perSegment: number;
+  private readonly blockCost: number;
+  private readonly slots: Int32Array;
+  private readonly places: Int32Array;
+  private readonly written: Float64Array;
+  private readonly segments: {
+    segment: number;
+    live: number;
+    stamp: number;
+    births: number;
+    isFull: boolean;
+    utilization: number;
+    age: number;
+    hotness: number;
+  }[];
+  private readonly clean: number[];
+  private head: number;
+  private filled = 0;
+
+  constructor(private readonly options: SimulationOptions) {
+    const { files, utilization, segmentSize, accessTime, bandwidth } = options;
+    this.perSegment = segmentSize / BLOCK_SIZE;
+    this.blockCost = (accessTime + BLOCK_SIZE / bandwidth) / (accessTime + segmentSize / bandwidth);
+    const count = Math.max(
+      Math.ceil(files / this.perSegment) + 3,
+      Math.round(files / this.perSegment / utilization),
+    );
+    this.slots = new Int32Array(count * this.perSegment).fill(EMPTY);
+    this.places = new Int32Array(files).fill(EMPTY);
+    this.written = new Float64Array(files);
+    this.segments = Array.from({ length: count }, (_, segment) => ({
+      segment,
+      live: 0,
+      stamp: 0,
+      births: 0,
+      isFull: false,
+      utilization: 0,
+      age: 1,
+      hotness: 1,
+    }));
+    this.clean = this.segments.map(({ segment }) => segment).reverse();
+    this.head = this.clean.pop()!;
+    for (let file = 0; file < files; file++) this.append(file);
+  }
+
+  write(file: number): void {
+    this.remove(file);
+    this.written[file] = ++this.clock;
+    this.append(file);
+    while (this.clean.length === 0) this.reclaim();
+  }
+
+  private remove(file: number): void {
+    const segment = this.segments[Math.floor(this.places[file]! / this.perSegment)]!;
+    this.slots[this.places[file]!] = EMPTY;
+    segment.live--;
+    segment.births -= this.written[file]!;
+  }
+
+  private put(file: number, slot: number): void {
+    const segment = this.segments[Math.floor(slot / this.perSegment)]!;
+    this.slots[(this.places[file] = slot)] = file;
+    segment.live++;
+    segment.births += this.written[file]!;
+  }
+
+  private append(file: number): void {
+    this.put(file, this.head * this.perSegment + this.filled);
+    if (++this.filled < this.perSegment) return;
+    Object.assign(this.segments[this.head]!, { isFull: true, stamp: this.clock });
+    [this.head, this.filled] = [this.clean.pop()!, 0];
+    this.cost++;
+  }
+
+  private choose(policy: Policy): Disk['segments'] {
+    const full = this.segments.filter(({ isFull }) => isFull);
+    for (const segment of full) {
+      segment.utilization = segment.live / this.perSegment;
+      segment.age = Math.max(1, this.clock - segment.stamp);
+      segment.hotness = segment.live / Math.max(1, segment.live * this.clock - segment.births);
+    }
+    return rank(full, policy);
+  }
+
+  private reclaim(): void {
+    const { policy: name } = this.options;
+    const policy: Policy = (POLICIES as Record<string, Policy>)[name] ?? POLICIES.greedy;
+    const ranked = this.choose(policy);
+    let [count, live] = [0, 0];
+    // A pass must gain at least a segment, which on a very full disk takes more than the usual amount.
+    while (
+      count < ranked.length &&
+      (live * BLOCK_SIZE < PASS_BYTES || count * this.perSegment - live < this.perSegment)
+    )
+      live += ranked[count++]!.live;
+    const plugged = name === 'hole-plugging' || name === 'adaptive' ? this.pluggable(ranked) : [];
+    const pluggedLive = plugged.reduce((sum, segment) => sum + segment.live, 0);
+    const cleaningRatio = (count + live / this.perSegment) / (count - live / this.perSegment);
+    const pluggingRatio = (plugged.length + pluggedLive * this.blockCost) / plugged.length;
+    const plugs = plugged.length > 0 && (name === 'hole-plugging' || pluggingRatio < cleaningRatio);
+
+    const files = (plugs ? plugged : ranked.slice(0, count)).flatMap((victim) => this.read(victim));
+    if (plugs) return this.plug(files, ranked.slice(plugged.length));
+    if (policy.groupsBy !== 'nothing')
+      files.sort((left, right) => this.written[left]! - this.written[right]!);
+    for (const file of files) this.append(file);
+  }
+
+  /** The emptiest segments whose live blocks fit in the holes of the rest. */
+  private pluggable(emptiestFirst: Disk['segments']): Disk['segments'] {
+    const holes = emptiestFirst.reduce((sum, { live }) => sum + this.perSegment - live, 0);
+    let [count, live] = [0, 0];
+    while ((count + 1) * this.perSegment <= holes && live * BLOCK_SIZE < PASS_BYTES)
+      live += emptiestFirst[count++]!.live;
+    return emptiestFirst.slice(0, count);
+  }
+
+  private read(victim: Disk['segments'][number]): number[] {
+    const start = victim.segment * this.perSegment;
+    const files: number[] = [];
+    for (let slot = start; slot < start + this.perSegment; slot++)
+      if (this.slots[slot] !== EMPTY) files.push(this.slots[slot]!);
+    this.slots.fill(EMPTY, start, start + this.perSegment);
+    this.cost += Number(files.length > 0);
+    this.victims++;
+    this.victimBlocks += files.length;
+    Object.assign(victim, { live: 0, births: 0, isFull: false });
+    this.clean.push(victim.segment);
+    return files;
+  }
+
+  private plug(files: number[], emptiestFirst: Disk['segments']): void {
+    this.cost += files.length * this.blockCost;
+    for (const { segment, live } of emptiestFirst.reverse()) {
+      for (
+        let slot = segment * this.perSegment;
+        live < this.perSegment && slot < (segment + 1) * this.perSegment && files.length > 0;
+        slot++
+      ) {
+        if (this.slots[slot] === EMPTY) this.put(files.pop()!, slot);
+      }
+    }
+  }
+}
+
+function checkOptions({
+  policy,
+  utilization,
+  files,
+  rounds,
+  segmentSize,
+  workload,
+  accessTime,
+  bandwidth,
+}: SimulationOptions): void {
+  const faults: [boolean, string, string][] = [
+    [
+      SIMULATED_POLICIES.includes(policy),
+      `"${policy}" is not a policy`,
+      `Choose from ${SIMULATED_POLICIES.join(', ')}.`,
+    ],
+    [
+      Object.hasOwn(WORKLOADS, workload),
+      `"${workload}" is not a workload`,
+      `Choose from ${Object.keys(WORKLOADS).join(', ')}.`,
+    ],
+    [
+      utilization >= 0.05 && utilization <= 0.99,
+      `a utilization of ${utilization} cannot be simulated`,
+      'Give 0.05 to 0.99.',
+    ],
+    [
+      segmentSize % BLOCK_SIZE === 0 && segmentSize >= 16 * BLOCK_SIZE,
+      'the segment size is not a multiple of 4K, from 64K up',
+      'Try 2M.',
+    ],
+    [
+      files >= (16 * segmentSize) / BLOCK_SIZE && files <= 2 ** 24,
+      'the files must fill at least 16 segments, and be at most 16,777,216',
+      'Change their number or the segment size.',
+    ],
+    [
+      rounds >= 2 && accessTime >= 0 && bandwidth > 0,
+      'the rounds, access time or bandwidth is too low',
+      'Run at least 2 rounds, on a disk that moves data.',
+    ],
+  ];
+  const fault = faults.find(([holds]) => !holds);
+  if (fault) throw new LfsError('invalid-argument', fault[1], fault[2]);
+}
+
+export async function simulate(given: Partial<SimulationOptions> & { policy: string }): Promise<Simulation> {
+  const options = { ...SIMULATION_DEFAULTS, ...given };
+  checkOptions(options);
+  const { files, rounds, segmentSize } = options;
+  const pacer = new Pacer(options);
+  const disk = new Disk(options);
+  const nextFile = WORKLOADS[options.workload](files, options.seed);
+  const half = Math.ceil(rounds / 2) * files;
+  pacer.totalBytes = 2 * half * BLOCK_SIZE;
+  for (let step = 0; step < 2 * half; step++) {
+    if (step === half) disk.cost = disk.victims = disk.victimBlocks = 0;
+    disk.write(nextFile());
+    if ((step & 0xffff) === 0 && (pacer.bytes = step * BLOCK_SIZE) && pacer.due) await pacer.pause();
+  }
+  const perSegment = segmentSize / BLOCK_SIZE;
+  return {
+    policy: options.policy,
+    writeCost: disk.cost / (half / perSegment),
+    victimUtilization: disk.victimBlocks / perSegment / Math.max(1, disk.victims),
+  };
+}

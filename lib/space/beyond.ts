@@ -1,0 +1,42 @@
+// What an image file holds past the end of its volume.
+import { PAGE } from '../base/bytes.js';
+import { orUndefined } from '../base/errors.js';
+import type { FileDevice } from '../device/host/file-device.js';
+import { Geometry } from '../format/geometry.js';
+import { type Superblock, superblockFault } from '../format/superblock.js';
+import { LogReader } from '../log/log-reader.js';
+import { readSuperblockAt } from '../log/superblocks.js';
+
+/** The first byte in [from, to) that is neither a zero nor a leftover from when the volume was larger. */
+export function firstStrangeByte(
+  file: FileDevice,
+  superblock: Superblock,
+  from: number,
+  to: number,
+): number | undefined {
+  const geometry = new Geometry({
+    ...superblock,
+    segments: Math.ceil(file.size / new Geometry(superblock).segmentSize),
+  });
+  const reader = new LogReader(file, geometry);
+  const wasOurSegment = (offset: number): boolean => {
+    const log = reader.logAt(geometry.segmentStart(Math.floor(offset / geometry.segmentSize)));
+    return log !== undefined && reader.summaryIsIntact(log);
+  };
+  const wasOurSuperblock = (offset: number): boolean => {
+    const { raw, fields } = readSuperblockAt(file, offset - (offset % PAGE));
+    return !superblockFault(raw) && fields.crcSeed === superblock.crcSeed;
+  };
+  for (const { offset, length } of file.dataIn(from, to)) {
+    for (let at = offset; at < offset + length;) {
+      const step = orUndefined(() => wasOurSegment(at))
+        ? geometry.segmentSize
+        : wasOurSuperblock(at)
+          ? PAGE
+          : 0;
+      if (step === 0) return at;
+      at += step - (at % step);
+    }
+  }
+  return undefined;
+}

@@ -1,0 +1,172 @@
+import { attempt, LfsError } from '../base/errors.js';
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { MIB } from '../base/units.js';
+import { LogVerifier } from '../log/log-verifier.js';
+import { BlockMap } from '../metadata/block-map.js';
+import { select, type SkippedEntry } from '../tree/tree-node.js';
+import { walk } from '../tree/walk.js';
+import { FileEditor } from '../volume/write/file-editor.js';
+import { VolumeFull } from '../volume/write/segment-supply.js';
+import type { VolumeState } from '../volume/state.js';
+import type { Transaction, TransactionOptions } from '../volume/write/transaction.js';
+import type { Volume } from '../volume/volume.js';
+import { withSummaries } from '../clean/census.js';
+import { shortOf } from '../clean/clean.js';
+import { makeRoom } from '../clean/make-room.js';
+
+export interface DefragOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
+  path?: string;
+}
+
+export interface DefragResult {
+  /** Regular files looked at. */
+  files: number;
+  /** Of all those files. */
+  extentsBefore: number;
+  extentsAfter: number;
+  blocksMoved: number;
+  rewritten: { path: string; extentsBefore: number; extentsAfter: number }[];
+  skipped: SkippedEntry[];
+}
+
+interface Shape {
+  path: string;
+  ino: number;
+  blocks: number;
+  extents: number;
+}
+
+/** Files are rewritten in commits of about this much, so that little extra space is needed at a time. */
+const COMMIT_BYTES = 256 * MIB;
+const LARGEST_LOG_BYTES = 8 * MIB;
+
+function* addressesOf(
+  { metadata }: VolumeState,
+  ino: number,
+  ifile = metadata.ifile(),
+): Generator<[key: number, address: number]> {
+  for (const { key, pointer } of new BlockMap(ifile.get(ino).map, metadata.space).entries())
+    yield [key, metadata.space.locate(pointer) as number];
+}
+
+function measure(addresses: Iterable<[number, number]>): Pick<Shape, 'blocks' | 'extents'> {
+  let [blocks, extents, next] = [0, 0, -1];
+  for (const [, address] of addresses) {
+    if (address !== next) extents++;
+    [blocks, next] = [blocks + 1, address + 1];
+  }
+  return { blocks, extents };
+}
+
+/** Every log ends an extent, so even a file written in one go has one a log, and one more for where it began. */
+function fewestExtents(blocks: number, { geometry }: VolumeState): number {
+  const perLog = Math.min(geometry.blocksPerSegment, LARGEST_LOG_BYTES / geometry.blockSize);
+  return Math.ceil((blocks * 1.05) / (perLog - 2)) + 1;
+}
+
+/** Returns the files that it rewrote. */
+async function rewrite(
+  volume: Volume,
+  files: Shape[],
+  options: DefragOptions,
+  pacer: Pacer,
+  skipped: SkippedEntry[],
+): Promise<Shape[]> {
+  const state = volume.onDisk;
+  const verifier = new LogVerifier(state.reader);
+  const ifile = state.metadata.ifile();
+  const sound = files.filter(({ ino, path }) => {
+    const fault = attempt(() => {
+      for (const [, address] of addressesOf(state, ino, ifile)) verifier.verify(address);
+    });
+    if (fault instanceof LfsError) skipped.push({ path, reason: fault.message });
+    return !(fault instanceof LfsError);
+  });
+  const work = async ({ namespace }: Transaction): Promise<void> => {
+    for (const { ino } of sound) {
+      const file = new FileEditor(namespace.writer, namespace.inode(ino));
+      for (const [key, address] of addressesOf(state, ino, ifile)) {
+        file.putBlock(key, state.reader.readBlock(address));
+        file.relieve();
+        pacer.bytes += state.geometry.blockSize;
+        if (pacer.due) await pacer.pause();
+      }
+      file.finish({ ctime: file.inode.ctime, ctimeNsec: file.inode.ctimeNsec });
+    }
+  };
+  await volume.transact(work, { signal: options.signal, timeNs: options.timeNs });
+  return sound;
+}
+
+/** Rewrites fragmented files in order. Snapshots keep their own blocks, so what they share is no longer shared. */
+export async function defrag(volume: Volume, options: DefragOptions = {}): Promise<DefragResult> {
+  const state = options.dryRun ? volume.recovered() : await volume.rewrite((recovered) => recovered);
+  const { geometry, metadata } = state;
+  const pacer = new Pacer(options);
+  const result: DefragResult = {
+    files: 0,
+    extentsBefore: 0,
+    extentsAfter: 0,
+    blocksMoved: 0,
+    rewritten: [],
+    skipped: [],
+  };
+  const top = select(volume.root(), options.path, true);
+  const [seen, fragmented, ifile] = [new Set<number | string>(), [] as Shape[], metadata.ifile()];
+  for (const step of top.node.type === 'dir'
+    ? walk(top.node, { path: top.path })
+    : [{ ...top, kind: 'leaf' as const }]) {
+    if (step.kind === 'error') result.skipped.push({ path: step.path, reason: step.error.message });
+    if (step.kind !== 'leaf' || step.node.type !== 'file' || seen.has(step.node.id)) continue;
+    if (step.node.links > 1) seen.add(step.node.id);
+    const shape = {
+      path: step.path,
+      ino: step.node.id as number,
+      ...measure(addressesOf(state, step.node.id as number, ifile)),
+    };
+    result.files = ++pacer.entries;
+    result.extentsAfter = result.extentsBefore += shape.extents;
+    if (shape.extents > fewestExtents(shape.blocks, state)) fragmented.push(shape);
+    if (pacer.due) await pacer.pause();
+  }
+
+  const record = ({ path, blocks, extents }: Shape, extentsAfter: number): void => {
+    result.rewritten.push({ path, extentsBefore: extents, extentsAfter });
+    result.extentsAfter += extentsAfter - extents;
+    result.blocksMoved += blocks;
+  };
+  const bytesOf = ({ blocks }: Shape): number =>
+    withSummaries(blocks, geometry.blockSize) * geometry.blockSize * 1.03;
+  for (let at = 0; at < fragmented.length;) {
+    const batch = [fragmented[at++]!];
+    let bytes = bytesOf(batch[0]!) + geometry.segmentSize;
+    const budget = Math.min(COMMIT_BYTES, volume.info().freeBytes);
+    for (
+      ;
+      at < fragmented.length && bytes + bytesOf(fragmented[at]!) <= budget;
+      bytes += bytesOf(batch.at(-1)!)
+    )
+      batch.push(fragmented[at++]!);
+    try {
+      if (
+        shortOf(volume.onDisk, bytes) > 0 &&
+        (await makeRoom(volume, bytes, { ...options, isOptional: true })) > 0
+      )
+        throw new VolumeFull('no-space', '');
+      const done = options.dryRun ? batch : await rewrite(volume, batch, options, pacer, result.skipped);
+      const after = volume.onDisk.metadata.ifile();
+      for (const file of done)
+        record(
+          file,
+          options.dryRun
+            ? fewestExtents(file.blocks, state) - 1
+            : measure(addressesOf(volume.onDisk, file.ino, after)).extents,
+        );
+    } catch (error) {
+      if (!(error instanceof VolumeFull)) throw error;
+      for (const { path } of batch)
+        result.skipped.push({ path, reason: 'there is no room for a second copy of it' });
+    }
+  }
+  return result;
+}

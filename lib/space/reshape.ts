@@ -1,0 +1,68 @@
+import { isZero } from '../base/bytes.js';
+import { readBytes } from '../device/block-device.js';
+import { Geometry } from '../format/geometry.js';
+import { PRIMARY_OFFSET, reviseSuperblock, secondaryOffset } from '../format/superblock.js';
+import { LogReader } from '../log/log-reader.js';
+import { writeSuperblocks } from '../log/superblocks.js';
+import { CheckpointWriter } from '../volume/write/checkpoint-writer.js';
+import type { VolumeState } from '../volume/state.js';
+
+export function segmentsIn(size: number, { segmentSize }: Geometry): number {
+  return Math.floor(secondaryOffset(size) / segmentSize);
+}
+
+/**
+ * Changes the size of a volume whose device is large enough, and whose segments past the new end are clean.
+ * The sufile and the superblocks must change together, so the commit is one that only a superblock reveals.
+ */
+export function reshape(state: VolumeState, size: number, timeNs?: bigint): void {
+  const { device, geometry, superblock } = state;
+  const segments = segmentsIn(size, geometry);
+  const origin = state.origin();
+  const deviceEnd = secondaryOffset(device.size);
+  // Past the volume, only bytes that hold nothing are ours to take. A superblock there is among the origin's.
+  const isEndFree = isZero(readBytes(device, deviceEnd, device.size - deviceEnd));
+  const ends = [secondaryOffset(size), ...(isEndFree ? [deviceEnd] : [])];
+  const grows = size > superblock.deviceSize;
+  // The kernel looks only at the end of the device, so a copy goes there first, and is kept current.
+  const offsets = grows
+    ? [...new Set([...ends.filter((end) => end >= geometry.totalBytes), ...origin.offsets])]
+    : origin.offsets;
+  if (grows)
+    writeSuperblocks(
+      device,
+      reviseSuperblock(origin.superblock, {}),
+      offsets.filter((offset) => !origin.offsets.includes(offset)),
+    );
+
+  const reader = new LogReader(
+    device,
+    new Geometry({ ...superblock, segments: Math.max(segments, geometry.segments) }),
+  );
+  const after = [...new Set([PRIMARY_OFFSET, ends[0]!, ...offsets.filter((offset) => offset > ends[0]!)])];
+  const writer = new CheckpointWriter(
+    { ...origin, reader, offsets },
+    {
+      timeNs,
+      reserve: 'all',
+      detached: [],
+      reshape: { changes: { segments, deviceSize: size }, offsets: after },
+    },
+  );
+  try {
+    const { sufile } = writer.metadata;
+    const { cleanSegments, lastAllocated } = sufile.header();
+    sufile.updateHeader({
+      cleanSegments: cleanSegments + segments - geometry.segments,
+      lastAllocated: Math.min(lastAllocated, segments - 1),
+    });
+    for (const { key } of [...sufile.file.map.entries(sufile.layout.key(segments - 1) + 1)])
+      sufile.file.delete(key);
+    writer.supply.limit = segments;
+    for (const offset of offsets.filter((at) => at !== PRIMARY_OFFSET))
+      writer.supply.excluded.add(Math.floor(offset / geometry.segmentSize));
+    writer.commit();
+  } catch (error) {
+    throw writer.abort(error);
+  }
+}

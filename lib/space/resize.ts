@@ -1,0 +1,200 @@
+import { LfsError, UNCHANGED } from '../base/errors.js';
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { formatSize } from '../base/units.js';
+import { FileDevice } from '../device/host/file-device.js';
+import { reservedSegments } from '../format/geometry.js';
+import { VolumeFull } from '../volume/write/segment-supply.js';
+import type { TransactionOptions } from '../volume/write/transaction.js';
+import type { Volume } from '../volume/volume.js';
+import { firstStrangeByte } from './beyond.js';
+import { type Census, withSummaries } from '../clean/census.js';
+import { MIN_GAIN } from '../clean/clean.js';
+import { cleanBelow, Cleaner, DEFAULT_PROTECTION } from '../clean/cleaner.js';
+import { warnOfRecentLoss } from '../clean/make-room.js';
+import { POLICIES } from '../clean/policies.js';
+import { reshape, segmentsIn } from './reshape.js';
+
+export interface ResizeOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
+  /** As for `clean`. By default recent checkpoints are kept if they fit, and for `min` not at all. */
+  protect?: number;
+  /** Grows over whatever else the image file holds after the volume. */
+  force?: boolean;
+}
+
+export interface ResizeResult {
+  sizeBefore: number;
+  size: number;
+  segments: number;
+  blocksMoved: number;
+  checkpointsDeleted: number;
+}
+
+/** The kernel refuses to write unless it has this many clean segments beyond the reserve. */
+const KERNEL_MARGIN = 2;
+
+class Shrinker {
+  constructor(
+    private readonly volume: Volume,
+    readonly cleaner: Cleaner,
+  ) {}
+
+  /** The fewest segments that leave the kernel room beside `used` ones. */
+  segmentsFor(used: number): number {
+    const { reservedPercent } = this.volume.onDisk.superblock;
+    let segments = used + KERNEL_MARGIN;
+    while (segments < used + KERNEL_MARGIN + reservedSegments(segments, reservedPercent)) segments++;
+    return segments;
+  }
+
+  /** If all live blocks were packed tight, plus the current segment and the next. */
+  fewestSegments(census: Census): number {
+    const { blockSize, blocksPerSegment } = this.volume.onDisk.geometry;
+    const live = census.segments.reduce((sum, segment) => sum + segment.live, 0);
+    return this.segmentsFor(
+      Math.ceil((live + withSummaries(live, blockSize)) / 2 / (blocksPerSegment - 1)) + 2,
+    );
+  }
+
+  /** Leaves every segment from `limit` on clean. */
+  async emptyTail(limit: number): Promise<void> {
+    const { cleaner, volume } = this;
+    const { blocksPerSegment, blockSize } = volume.onDisk.geometry;
+    for (let stalls = 0, left = Infinity; ;) {
+      const tailOf = ({ segments }: Census): Census['segments'] =>
+        segments.filter(({ segment }) => segment >= limit);
+      const toMove = tailOf(cleaner.census()).reduce(
+        (sum, { live }) => sum + withSummaries(live, blockSize),
+        0,
+      );
+      await cleaner.reclaim(
+        MIN_GAIN.eager,
+        () => toMove + (4 - cleanBelow(volume.onDisk, limit)) * blocksPerSegment,
+        limit,
+      );
+      const census = cleaner.census();
+      const tail = tailOf(census);
+      if (tail.length === 0) return;
+      const [damage] = [...cleaner.refused].filter(([segment]) => segment >= limit);
+      if (damage)
+        throw new LfsError(
+          'corrupt',
+          `segment ${damage[0]} cannot be moved: ${damage[1]}`,
+          '`lfs fsck --scrub` names the files in it.',
+        );
+      stalls = tail.length < left ? 0 : stalls + 1;
+      left = Math.min(left, tail.length);
+      const victims = tail.filter(({ isActive }) => !isActive);
+      // While the log's own end is in the tail, it has to start afresh below.
+      const detached = victims.length < tail.length ? [] : undefined;
+      if (stalls > 3 || !(await cleaner.pass(victims, census, { limit, detached }))) {
+        throw new VolumeFull(
+          'no-space',
+          'there is not enough room to move the last segments',
+          'The size is unchanged. Choose a slightly larger one.',
+        );
+      }
+    }
+  }
+}
+
+/** Grows or shrinks a volume. The length of an image file follows, unless it holds more than the volume. */
+export async function resize(
+  real: Volume,
+  wanted: number | 'min',
+  options: ResizeOptions = {},
+): Promise<ResizeResult> {
+  const { dryRun, timeNs } = options;
+  const file = real.device instanceof FileDevice && !real.device.isBlockDevice ? real.device : undefined;
+  if (wanted !== 'min' && wanted > real.device.size && !file) {
+    throw new LfsError(
+      'no-space',
+      `${real.device.name} has ${formatSize(real.device.size)}, not ${formatSize(wanted)}`,
+      'Grow the partition or device first.',
+    );
+  }
+  const strangeByteBefore = (end: number): number | undefined => {
+    const { superblock } = real.onDisk;
+    return file && firstStrangeByte(file, superblock, superblock.deviceSize, Math.min(end, file.size));
+  };
+  const inTheWay = wanted === 'min' || options.force ? undefined : strangeByteBefore(wanted);
+  if (inTheWay !== undefined) {
+    throw new LfsError(
+      'exists',
+      `${real.device.name} holds other data from byte ${inTheWay} on, which the volume would grow over`,
+      `${UNCHANGED} Choose a smaller size, or pass --force to destroy that data.`,
+    );
+  }
+  const holdsMore =
+    file !== undefined &&
+    (wanted === 'min' || wanted < file.size) &&
+    strangeByteBefore(file.size) !== undefined;
+  const volume = dryRun ? real.rehearsal(Math.max(real.device.size, wanted === 'min' ? 0 : wanted)) : real;
+  const { geometry, superblock } = await volume.rewrite((state) => state);
+  const pacer = new Pacer(options);
+  const shrinkerWith = (protect: number): Shrinker =>
+    new Shrinker(volume, new Cleaner(volume, { policy: POLICIES.greedy, protect, timeNs, dryRun }, pacer));
+  let shrinker = shrinkerWith(options.protect ?? (wanted === 'min' ? 0 : DEFAULT_PROTECTION));
+  const used = (): number => volume.onDisk.geometry.segments - volume.info().cleanSegments;
+  // Starting afresh, as a change of size does, leaves one more segment in use.
+  const fitting = (): number => shrinker.segmentsFor(used() + 1);
+  const sizeOf = (segments: number): number =>
+    Math.ceil((segments * geometry.segmentSize) / 4096) * 4096 + 4096;
+
+  let givesUpRecent = false;
+  let size = wanted === 'min' ? superblock.deviceSize : wanted - (wanted % 512);
+  let segments = segmentsIn(size, geometry);
+  if (wanted === 'min') {
+    await shrinker.cleaner.reclaim(MIN_GAIN.eager);
+    segments = Math.min(segments, fitting());
+  } else if (segments < geometry.segments) {
+    const fewest = (): number => shrinker.fewestSegments(shrinker.cleaner.census()) + 1;
+    givesUpRecent = options.protect === undefined && fewest() > segments;
+    if (givesUpRecent) shrinker = shrinkerWith(0);
+    if (fewest() > segments) {
+      const held = shrinker.cleaner.census().heldBySnapshots * geometry.blockSize;
+      const why = held > 0 ? `, of which snapshots alone hold ${formatSize(held)}` : '';
+      throw new VolumeFull(
+        'no-space',
+        `the volume needs about ${formatSize(sizeOf(fewest()))}${why}`,
+        `${UNCHANGED} \`lfs resize IMAGE min\` shrinks it as far as it goes.`,
+      );
+    }
+  }
+  if (segments < geometry.segments) {
+    await shrinker.emptyTail(segments);
+    await shrinker.cleaner.reclaim(
+      MIN_GAIN.eager,
+      () => (fitting() - segments) * geometry.blocksPerSegment,
+      segments,
+    );
+    // Moving can cost a segment, and the kernel must still be able to write.
+    if (wanted === 'min') segments = Math.min(geometry.segments, Math.max(segments, fitting()));
+    await shrinker.emptyTail(segments);
+    if (wanted === 'min') size = Math.min(size, sizeOf(segments));
+  }
+
+  await pacer.settle();
+  const length = real.device.size;
+  if (!dryRun && size > length) file!.resize(size);
+  try {
+    if (size !== superblock.deviceSize) await volume.rewrite((state) => reshape(state, size, timeNs));
+  } catch (error) {
+    if (!dryRun && size > length && volume.onDisk.superblock.deviceSize !== size) file!.resize(length);
+    throw error;
+  }
+  if (holdsMore && size < length)
+    real.warnings.push(`${real.device.name} holds other data after the volume, so it keeps its length`);
+  else if (!dryRun && file && size < file.size && size <= superblock.deviceSize) {
+    await volume.rewrite(() => file.resize(size));
+    file.flush();
+  }
+  const { blocksMoved, checkpointsDeleted } = shrinker.cleaner.totals;
+  if (givesUpRecent && checkpointsDeleted > 0) warnOfRecentLoss(real, dryRun ?? false);
+  return {
+    sizeBefore: superblock.deviceSize,
+    size,
+    segments: volume.onDisk.geometry.segments,
+    blocksMoved,
+    checkpointsDeleted,
+  };
+}

@@ -1,0 +1,134 @@
+// Tar's header block and pax records. The tar libraries for Node decode names as text and know no sparse
+// files, and a volume needs both kept.
+import { LfsError } from '../../base/errors.js';
+import type { FileType } from '../../base/file-mode.js';
+import { decodeName, decodePadded, encodeName } from '../../base/names.js';
+import { NANOSECONDS } from '../../base/units.js';
+
+export const TAR_BLOCK = 512;
+export const HARD_LINK = '1';
+
+export const TYPE_FLAGS: Partial<Record<FileType, string>> = {
+  file: '0',
+  symlink: '2',
+  char: '3',
+  block: '4',
+  dir: '5',
+  fifo: '6',
+};
+
+export const TEXT_FIELDS = { path: [0, 100], linkpath: [157, 100] } as const;
+export const NUMBER_FIELDS = {
+  mode: [100, 8],
+  uid: [108, 8],
+  gid: [116, 8],
+  size: [124, 12],
+  mtime: [136, 12],
+  major: [329, 8],
+  minor: [337, 8],
+} as const;
+const SUM_AT = 148;
+const FLAG_AT = 156;
+const MAGIC_AT = 257;
+const POSIX_MAGIC = 'ustar\x0000';
+
+export type TarHeader = Record<keyof typeof TEXT_FIELDS | 'flag', string> &
+  Record<keyof typeof NUMBER_FIELDS, number>;
+
+export function badArchive(what: string): LfsError {
+  return new LfsError(
+    'bad-input',
+    `the tar archive is damaged: ${what}`,
+    'Check it with `tar -tf`, or make it again.',
+  );
+}
+
+/** Octal, or GNU's base 256 for what octal cannot hold. NaN for anything else. */
+export function readTarNumber(block: Buffer, at: number, length: number): number {
+  if (block[at]! & 0x80) {
+    const value = BigInt(`0x${block.toString('hex', at, at + length)}`);
+    return Number(BigInt.asIntN(length * 8 - 1, value));
+  }
+  const text = decodePadded(block.subarray(at, at + length)).trim();
+  return /^[0-7]*$/.test(text) ? parseInt(text || '0', 8) : NaN;
+}
+
+function headerSum(block: Buffer): number {
+  let sum = 8 * 0x20;
+  for (let at = 0; at < TAR_BLOCK; at++) if (at < SUM_AT || at >= FLAG_AT) sum += block[at]!;
+  return sum;
+}
+
+export function isTarHeader(block: Buffer): boolean {
+  return block.length >= TAR_BLOCK && readTarNumber(block, SUM_AT, 8) === headerSum(block);
+}
+
+export function decodeTarHeader(block: Buffer): TarHeader {
+  const header: Record<string, string | number> = { flag: String.fromCharCode(block[FLAG_AT] || 0x30) };
+  for (const [name, [at, size]] of Object.entries(TEXT_FIELDS))
+    header[name] = decodePadded(block.subarray(at, at + size));
+  for (const [name, [at, size]] of Object.entries(NUMBER_FIELDS))
+    header[name] = readTarNumber(block, at, size);
+  if (block.toString('latin1', MAGIC_AT, MAGIC_AT + 6) === 'ustar\0' && block[345] !== 0) {
+    header.path = `${decodePadded(block.subarray(345, 500))}/${header.path}`;
+  }
+  return header as TarHeader;
+}
+
+/** What does not fit its field is also put in `overflow`, for a pax header. */
+export function encodeTarHeader(header: Partial<TarHeader>, overflow = new Map<string, string>()): Buffer {
+  const block = Buffer.alloc(TAR_BLOCK);
+  for (const [name, [at, size]] of Object.entries(TEXT_FIELDS)) {
+    const text = header[name as keyof typeof TEXT_FIELDS] ?? '';
+    const bytes = encodeName(text);
+    if (bytes.copy(block, at, 0, Math.min(size, bytes.length)) < bytes.length) overflow.set(name, text);
+  }
+  for (const [name, [at, size]] of Object.entries(NUMBER_FIELDS)) {
+    const value = header[name as keyof typeof NUMBER_FIELDS] ?? 0;
+    const fits = value >= 0 && value < 8 ** (size - 1);
+    if (!fits && !overflow.has(name)) overflow.set(name, String(value));
+    block.write((fits ? value : 0).toString(8).padStart(size - 1, '0'), at, 'latin1');
+  }
+  block.write(header.flag ?? '0', FLAG_AT, 'latin1');
+  block.write(POSIX_MAGIC, MAGIC_AT, 'latin1');
+  block.write(`${headerSum(block).toString(8).padStart(6, '0')}\0 `, SUM_AT, 'latin1');
+  return block;
+}
+
+/** In order, since old sparse maps repeat their keys. */
+export function decodePax(data: Buffer): [key: string, value: string][] {
+  const records: [string, string][] = [];
+  for (let at = 0; at < data.length && data[at] !== 0;) {
+    const space = data.indexOf(' ', at);
+    const equals = data.indexOf('=', space);
+    const end = at + Number(data.toString('latin1', at, space));
+    if (!(space > at && equals > space && equals < end && end <= data.length))
+      throw badArchive('a pax record is malformed');
+    records.push([decodeName(data, space + 1, equals), decodeName(data, equals + 1, end - 1)]);
+    at = end;
+  }
+  return records;
+}
+
+export function encodePax(records: Map<string, string>): Buffer {
+  return Buffer.concat(
+    [...records].flatMap(([key, value]) => {
+      const body = encodeName(` ${key}=${value}\n`);
+      // The length counts its own digits.
+      const digits = String(body.length + String(body.length).length).length;
+      return [Buffer.from(String(body.length + digits)), body];
+    }),
+  );
+}
+
+export function parsePaxTime(text: string): bigint {
+  const match = /^(-?)(\d{1,18})(?:\.(\d*))?$/.exec(text);
+  if (!match) throw badArchive(`"${text}" is not a time`);
+  const magnitude = BigInt(match[2]!) * NANOSECONDS + BigInt((match[3] ?? '').slice(0, 9).padEnd(9, '0'));
+  return match[1] ? -magnitude : magnitude;
+}
+
+export function formatPaxTime(timeNs: bigint): string {
+  const magnitude = timeNs < 0n ? -timeNs : timeNs;
+  return `${timeNs < 0n ? '-' : ''}${magnitude / NANOSECONDS}.${String(magnitude % NANOSECONDS).padStart(9, '0')}`;
+}

@@ -1,0 +1,215 @@
+import fs from 'node:fs';
+import { hasErrno } from '../../base/errors.js';
+import { type DeviceNumber, splitDevice } from '../../base/file-mode.js';
+import { decodeName, type HostPath, hostPath } from '../../base/names.js';
+import { AT_FDCWD, AT_SYMLINK_NOFOLLOW, native, nativePath } from '../../base/host/native.js';
+import { NANOSECONDS, splitTime } from '../../base/units.js';
+
+/** Where things are in a struct statx, in 32-bit words. A time is two of seconds and one of nanoseconds. */
+const At = {
+  LINKS: 4,
+  UID: 5,
+  GID: 6,
+  MODE: 7,
+  INO: 8,
+  SIZE: 10,
+  SECTORS: 12,
+  CTIME: 24,
+  MTIME: 28,
+  DEVICE: 32,
+  FILE_SYSTEM: 34,
+} as const;
+export const STAT_WORDS = 36;
+/** What any change to a file moves, and its number, should another have taken its name. */
+const VERSION = [
+  At.INO,
+  At.INO + 1,
+  At.SIZE,
+  At.SIZE + 1,
+  At.CTIME,
+  At.CTIME + 1,
+  At.CTIME + 2,
+  At.MTIME,
+  At.MTIME + 1,
+  At.MTIME + 2,
+];
+const IDENTITY = [At.INO, At.INO + 1, At.FILE_SYSTEM, At.FILE_SYSTEM + 1];
+const WORD = 2 ** 32;
+
+/** Decoded only when asked, so that holding many costs the garbage collector little. */
+export class HostStat {
+  constructor(
+    private readonly words: Uint32Array,
+    private readonly start: number,
+  ) {}
+
+  get mode(): number {
+    return this.word(At.MODE) & 0xffff;
+  }
+
+  get uid(): number {
+    return this.word(At.UID);
+  }
+
+  get gid(): number {
+    return this.word(At.GID);
+  }
+
+  get links(): number {
+    return this.word(At.LINKS);
+  }
+
+  get size(): number {
+    return this.wide(At.SIZE);
+  }
+
+  get allocated(): number {
+    return this.wide(At.SECTORS) * 512;
+  }
+
+  get device(): DeviceNumber {
+    return { major: this.word(At.DEVICE), minor: this.word(At.DEVICE + 1) };
+  }
+
+  get mtimeNs(): bigint {
+    return this.time(At.MTIME);
+  }
+
+  get ctimeNs(): bigint {
+    return this.time(At.CTIME);
+  }
+
+  get identity(): string {
+    return IDENTITY.map((at) => this.word(at)).join(':');
+  }
+
+  isSameFile(other: HostStat): boolean {
+    return this.agrees(other, IDENTITY);
+  }
+
+  isSameVersion(other: HostStat): boolean {
+    return this.agrees(other, VERSION);
+  }
+
+  copyTo(words: Uint32Array, start: number): void {
+    for (let at = At.LINKS; at < STAT_WORDS; at++) words[start + at] = this.word(at);
+  }
+
+  private agrees(other: HostStat, places: readonly number[]): boolean {
+    for (const at of places) if (this.word(at) !== other.word(at)) return false;
+    return true;
+  }
+
+  private word(at: number): number {
+    return this.words[this.start + at]!;
+  }
+
+  private time(at: number): bigint {
+    const [low, high] = [this.word(at), this.word(at + 1)];
+    const seconds = high === 0 ? BigInt(low) : (BigInt(high | 0) << 32n) + BigInt(low);
+    return seconds * NANOSECONDS + BigInt(this.word(at + 2));
+  }
+
+  private wide(at: number): number {
+    const high = this.word(at + 1);
+    return high === 0 ? this.word(at) : this.word(at) + high * WORD;
+  }
+}
+
+/** Should a file have become a link or a pipe since it was listed, opening must neither follow nor wait. */
+export const OPEN_FLAGS = fs.constants.O_RDONLY | fs.constants.O_NOFOLLOW | fs.constants.O_NONBLOCK;
+
+const AT_EMPTY_PATH = 0x1000;
+const STATX_BASIC_STATS = 0x7ff;
+const SLAB_WORDS = 128 * STAT_WORDS;
+const result = new Uint32Array(64);
+const latest = new HostStat(result, 0);
+let statxWorks = true;
+let slab = new Uint32Array(0);
+let slabUsed = 0;
+
+function keepResult(): HostStat {
+  if (slabUsed === slab.length) [slab, slabUsed] = [new Uint32Array(SLAB_WORDS), 0];
+  latest.copyTo(slab, slabUsed);
+  return new HostStat(slab, (slabUsed += STAT_WORDS) - STAT_WORDS);
+}
+
+/** About twice as fast as Node's stat, which builds four Dates for every call. */
+function viaStatx(fd: number, path: HostPath, flags: number): HostStat | undefined {
+  const statx = statxWorks ? native('statx') : null;
+  if (!statx) return undefined;
+  try {
+    statx(fd, nativePath(path), flags, STATX_BASIC_STATS, result);
+  } catch (error) {
+    // Old kernels and some sandboxes refuse the call itself.
+    if (!hasErrno(error, 'ENOSYS', 'EPERM')) throw error;
+    statxWorks = false;
+    return undefined;
+  }
+  return keepResult();
+}
+
+function fromNode(stats: fs.BigIntStats): HostStat {
+  const halves = (value: bigint): number[] => [value, value >> 32n].map((half) => Number(half & 0xffffffffn));
+  const time = (timeNs: bigint): number[] => {
+    const [seconds, nanoseconds] = splitTime(timeNs);
+    return [...halves(seconds), nanoseconds];
+  };
+  const device = (code: bigint): number[] => {
+    const { major, minor } = splitDevice(Number(code));
+    return [major, minor];
+  };
+  result.set([stats.nlink, stats.uid, stats.gid, stats.mode].map(Number), At.LINKS);
+  result.set(halves(stats.ino), At.INO);
+  result.set(halves(stats.size), At.SIZE);
+  result.set(halves(stats.blocks), At.SECTORS);
+  result.set(time(stats.ctimeNs), At.CTIME);
+  result.set(time(stats.mtimeNs), At.MTIME);
+  result.set(device(stats.rdev), At.DEVICE);
+  result.set(device(stats.dev), At.FILE_SYSTEM);
+  return keepResult();
+}
+
+export function statLink(path: HostPath): HostStat {
+  return viaStatx(AT_FDCWD, path, AT_SYMLINK_NOFOLLOW) ?? fromNode(fs.lstatSync(path, { bigint: true }));
+}
+
+export function statFollowing(path: HostPath): HostStat {
+  return viaStatx(AT_FDCWD, path, 0) ?? fromNode(fs.statSync(path, { bigint: true }));
+}
+
+export function statOpen(fd: number): HostStat {
+  return viaStatx(fd, '', AT_EMPTY_PATH) ?? fromNode(fs.fstatSync(fd, { bigint: true }));
+}
+
+/** Sorted, as a tree's entries are. */
+export function listNames(path: HostPath): string[] {
+  const names = fs.readdirSync(path);
+  if (!names.some((name) => name.includes('\ufffd'))) return names.sort();
+  return fs
+    .readdirSync(path, 'buffer')
+    .map((name) => decodeName(name))
+    .sort();
+}
+
+/** The `id` that a host tree gives the file at `path`, if there is one. */
+export function hostIdentity(path: string): string | undefined {
+  try {
+    return statFollowing(hostPath(path)).identity;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Whether a file has extended attributes or ACLs. Undefined without the native module. */
+export function hasAttributes(file: HostPath | number): boolean | undefined {
+  try {
+    const size =
+      typeof file === 'number'
+        ? native('flistxattr')?.(file, null, 0)
+        : native('llistxattr')?.(nativePath(file), null, 0);
+    return size === undefined ? undefined : size > 0;
+  } catch (error) {
+    return !hasErrno(error, 'ENOTSUP', 'ENOSYS', 'ENOENT');
+  }
+}

@@ -1,0 +1,47 @@
+import { ctimeFields, ctimeOf, type Inode } from '../../format/inode.js';
+import type { LiveInode } from '../../metadata/ifile.js';
+import type { TreeNode } from '../../tree/tree-node.js';
+import type { Namespace } from '../write/namespace.js';
+
+export interface ChangeTimeOptions {
+  /** Goes by size and modification time alone. */
+  ignoreCtime?: boolean;
+  /** False where the result must not depend on when the source was made. */
+  records: boolean;
+}
+
+/**
+ * A program can set a file's modification time, but not its change time. So a copy of a host file takes that file's
+ * change time as its own, and while the two are equal, neither side has been touched.
+ */
+export class ChangeTimes {
+  /** A link that is added or dropped later stamps the inode again, so these are set last. */
+  private readonly deferred = new Map<number, bigint>();
+
+  constructor(private readonly options: ChangeTimeOptions) {}
+
+  /** Neither side has changed in any way. */
+  agree(inode: LiveInode, { ctimeNs }: TreeNode): boolean {
+    return ctimeNs !== undefined && ctimeOf(inode) === ctimeNs;
+  }
+
+  /** The content has to be compared, though size and modification time match. */
+  castDoubt(inode: LiveInode, node: TreeNode): boolean {
+    return !this.options.ignoreCtime && node.ctimeNs !== undefined && !this.agree(inode, node);
+  }
+
+  /** What to give an inode that has just been made equal to `node`. */
+  fieldsFor({ ctimeNs }: TreeNode): Partial<Inode> | undefined {
+    return ctimeNs !== undefined && this.options.records ? ctimeFields(ctimeNs) : undefined;
+  }
+
+  defer(ino: number, { ctimeNs }: TreeNode): void {
+    if (ctimeNs !== undefined && this.options.records) this.deferred.set(ino, ctimeNs);
+  }
+
+  settle(namespace: Namespace): void {
+    for (const [ino, ctimeNs] of this.deferred)
+      if (ctimeOf(namespace.inode(ino)) !== ctimeNs) namespace.update(ino, ctimeFields(ctimeNs));
+    this.deferred.clear();
+  }
+}

@@ -1,0 +1,117 @@
+import { Pacer, type TaskOptions } from '../../base/pacer.js';
+import { Superblock } from '../../format/superblock.js';
+import { type CopyResult, TreeCopy } from '../../tree/copy.js';
+import { excludesEither } from '../../tree/exclude.js';
+import type { TreeNode } from '../../tree/tree-node.js';
+import { walk } from '../../tree/walk.js';
+import { ChangeTimes } from './change-times.js';
+import { type MirrorCounts, MirrorSink, type MirrorSinkOptions } from './mirror-sink.js';
+import { isReproducibleBuild } from '../../mkfs/superblock.js';
+import { MovedFiles } from './moved-files.js';
+import type { Namespace } from '../write/namespace.js';
+import { type PathEditor, wrongType } from '../write/path-editor.js';
+import { VolumeNode } from '../volume-node.js';
+
+export interface MirrorOptions extends TaskOptions {
+  /** Compares the content of files even where size and time match. */
+  checksum?: boolean;
+  /** Takes a host file whose size and modification time match to be unchanged, whatever its change time. */
+  ignoreCtime?: boolean;
+  /** Paths, from the top of the source, to leave alone on both sides. */
+  exclude?: (path: string, isDirectory: boolean) => boolean;
+  /** Removes from the volume what `exclude` matches. */
+  deleteExcluded?: boolean;
+  /** Source files to treat as absent, such as the image itself. */
+  omit?: (node: TreeNode) => boolean;
+  /** Works like cp: keeps the entries that the source lacks, and writes through hard links. */
+  merge?: boolean;
+  /** For progress, where it is known. */
+  totalBytes?: number;
+  /** Told of each change, by its path from the top of the source. A removed directory is told once. */
+  onChange?: (change: 'added' | 'updated' | 'removed', path: string) => void;
+  /** @internal */
+  isIdentical?: MirrorSinkOptions['isIdentical'];
+}
+
+export interface MirrorResult extends CopyResult, MirrorCounts {
+  warnings: string[];
+}
+
+/** For each file with several names, how many of them the mirror is free to change. */
+function countNames(root: TreeNode, spares: MirrorOptions['exclude']): Map<number | string, number> {
+  const names = new Map<number | string, number>();
+  for (const step of walk(root, {
+    exclude: (path, node) => node !== undefined && spares?.(path, node.type === 'dir') === true,
+  })) {
+    if (step.kind === 'leaf' && step.node.links > 1)
+      names.set(step.node.id, (names.get(step.node.id) ?? 0) + 1);
+  }
+  return names;
+}
+
+/** Makes `path` in the volume equal to `source`. What cannot be read keeps its older copy and is listed. */
+export async function mirror(
+  namespace: Namespace,
+  paths: PathEditor,
+  source: TreeNode,
+  path: string,
+  options: MirrorOptions,
+): Promise<MirrorResult> {
+  const { exclude, omit } = options;
+  const spares = options.merge ? () => true : options.deleteExcluded ? undefined : exclude;
+  const pacer = new Pacer(options);
+  pacer.totalBytes = options.totalBytes;
+  const target = source.type === 'dir' ? paths.ensureDirectory(path) : undefined;
+
+  // Built only once a new file turns up, since it costs a second look at both trees.
+  let moved: MovedFiles | undefined;
+  const { writer } = namespace;
+  // The search reads the committed tree, so it is right only while this transaction has not changed it.
+  const before =
+    target && writer.origin.head && !options.merge && !namespace.hasChanges ? target.ino : undefined;
+  const committed = (ino: number): TreeNode => VolumeNode.at(writer.origin.metadata.ifile(), ino);
+  let names: Map<number | string, number> | undefined;
+  const sink = new MirrorSink(namespace, {
+    checksum: options.checksum,
+    changeTimes: new ChangeTimes({
+      ignoreCtime: options.ignoreCtime,
+      records: !options.merge && !isReproducibleBuild(Superblock.decode(writer.origin.superblock)),
+    }),
+    spares,
+    merge: options.merge,
+    isEnclosed: ({ ino, links }) =>
+      before !== undefined && (names ??= countNames(committed(before), spares)).get(ino) === links,
+    isIdentical: options.isIdentical,
+    onChange: options.onChange,
+    findMoved: (item) => {
+      if (before === undefined) return undefined;
+      moved ??= new MovedFiles(committed(before), source, spares);
+      return moved.take(item);
+    },
+  });
+  const copy = new TreeCopy(sink, pacer);
+  if (target) {
+    const directory = { ino: target.ino, kept: new Set<string>() };
+    await copy.copyContents(source, directory, {
+      exclude: (entry, node) =>
+        node
+          ? (exclude?.(entry, node.type === 'dir') || omit?.(node)) === true
+          : exclude !== undefined && excludesEither(exclude, entry),
+    });
+    sink.closeDirectory(directory, { path: '/', name: '', node: source });
+  } else {
+    const place = paths.place(path);
+    if (place.inode?.type === 'dir')
+      throw wrongType(path, 'is a directory', 'Remove it first, or name a file in it.');
+    await copy.copyLeaf({ ino: place.parent.ino, kept: new Set() }, { path, name: place.name, node: source });
+    if (!place.inode) paths.touch(place.parent);
+  }
+  sink.finish();
+  const { lostAttributesAt: lost, unknownAclAt: unknown } = sink;
+  const warnings = [
+    lost && `the format has no extended attributes or ACLs; those of ${lost} and any others are not kept`,
+    unknown &&
+      `ACLs cannot be read without the koffi module or getfacl; if ${unknown} or another file has one, its copy may be open to more users`,
+  ].filter((warning) => typeof warning === 'string');
+  return { ...copy.result, ...sink.counts, warnings };
+}

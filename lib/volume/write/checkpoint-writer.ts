@@ -1,0 +1,240 @@
+import { readBuffer } from '../../base/bytes.js';
+import { currentTimeNs } from '../../base/clock.js';
+import { MIB, splitTime } from '../../base/units.js';
+import type { Geometry } from '../../format/geometry.js';
+import { ctimeFields, DAT_INO, emptyMetadataInode, type Inode } from '../../format/inode.js';
+import { CHECKPOINT_MINOR } from '../../format/records.js';
+import { LOG_CLEANER } from '../../format/summary.js';
+import { encodeSuperRoot } from '../../format/super-root.js';
+import type { Superblock } from '../../format/superblock.js';
+import { CommitRecord, cursorAt } from '../../log/commit-record.js';
+import type { LogLayout } from '../../log/log-layout.js';
+import { type Log, logEnd } from '../../log/log-reader.js';
+import { type BuilderStart, SegmentBuilder } from '../../log/segment-builder.js';
+import type { BlockFile } from '../../metadata/block-file.js';
+import type { ClaimedBlock } from '../../metadata/block-map-editor.js';
+import { Ifile } from '../../metadata/ifile.js';
+import { Metadata } from '../../metadata/metadata.js';
+import { type ReserveUse, SegmentSupply } from './segment-supply.js';
+import type { WriteOrigin } from '../state.js';
+
+export interface WriterOptions {
+  timeNs?: bigint;
+  reserve?: ReserveUse;
+  /** The device is an overlay in memory, so the content of files is left out of it. */
+  dryRun?: boolean;
+  /** How much changed ifile or DAT is held in memory before it goes out. */
+  spillBytes?: number;
+  /**
+   * Starts a chain of its own, which no reader finds until a superblock points at it. These are the logs
+   * after the head, which must outlive the commit.
+   */
+  detached?: readonly Log[];
+  /** Marks the logs as a cleaner's. */
+  isCleaner?: boolean;
+  /** The whole DAT has just been held against the sufile. */
+  isAudited?: boolean;
+  /** What else the superblocks get, and where they go, if the volume changes size. */
+  reshape?: { changes: Partial<Superblock>; offsets: number[] };
+  /** For an origin with no head: the first sequence number, and the ifile to start from. */
+  sequence?: number;
+  ifile?: Buffer;
+}
+
+/** Writes one checkpoint, block by block. It knows nothing of names or of what files hold. */
+export class CheckpointWriter {
+  readonly geometry: Geometry;
+  readonly cno: number;
+  readonly timeNs: bigint;
+  readonly ctime: Pick<Inode, 'ctime' | 'ctimeNsec'>;
+  readonly metadata: Metadata;
+  readonly ifile: Ifile;
+  readonly builder: SegmentBuilder;
+  readonly supply: SegmentSupply;
+  readonly spillBytes: number;
+  readonly dryRun: boolean;
+  /** What the new checkpoint will record, the ifile's own growth aside. */
+  readonly totals: { inodes: number; blocks: number };
+  makesSnapshot = false;
+  /** The date of the checkpoint, in seconds, if that is not now. */
+  created?: number;
+  private scratchSpace = Buffer.alloc(0);
+  private readonly spareBlock: Buffer;
+  private readonly time: number;
+  private readonly record: CommitRecord;
+
+  constructor(
+    readonly origin: WriteOrigin,
+    private readonly options: WriterOptions = {},
+  ) {
+    const { reader, metadata: base, head } = origin;
+    this.geometry = reader.geometry;
+    this.spareBlock = Buffer.alloc(this.geometry.blockSize);
+    this.cno = base.cno + 1;
+    this.timeNs = options.timeNs ?? currentTimeNs();
+    this.time = Number(splitTime(this.timeNs)[0]);
+    this.ctime = ctimeFields(this.timeNs);
+    this.spillBytes = options.spillBytes ?? 8 * MIB;
+    this.dryRun = options.dryRun ?? false;
+    this.record = new CommitRecord(origin);
+    this.metadata = new Metadata(reader.device, this.geometry, base.superRoot, base.cno, (pointer) =>
+      this.builder?.pendingBlock(pointer),
+    );
+    if (!head) {
+      this.metadata.cpfile.format();
+      this.metadata.sufile.format();
+    }
+    const previous = head && base.cpfile.get(base.cno);
+    this.totals = { inodes: previous?.inodes ?? 0, blocks: previous?.blocks ?? 0 };
+    this.ifile = new Ifile(
+      previous?.ifile ?? options.ifile ?? emptyMetadataInode(this.timeNs),
+      this.metadata.space,
+      this.metadata.pointers,
+    );
+    this.supply = new SegmentSupply(
+      origin,
+      this.metadata.sufile,
+      options.reserve ?? 'half',
+      options.isAudited,
+    );
+    this.builder = new SegmentBuilder(
+      reader,
+      {
+        ...this.startingPoint(options),
+        cno: this.cno,
+        time: this.time,
+        flags: options.isCleaner ? LOG_CLEANER : 0,
+      },
+      {
+        allocateSegment: () => this.supply.allocate(),
+        placed: (layout) => this.account(layout),
+        beforeWrite: (log) => this.record.beforeLog(log),
+      },
+    );
+  }
+
+  get changed(): boolean {
+    return this.ifile.file.changed || this.metadata.cpfile.file.changed || this.makesSnapshot;
+  }
+
+  /** A buffer that is good until the next call. */
+  scratch(length: number): Buffer {
+    if (this.scratchSpace.length < length) this.scratchSpace = readBuffer(length);
+    return this.scratchSpace.subarray(0, length);
+  }
+
+  append(blocks: readonly ClaimedBlock[]): void {
+    for (const block of blocks) this.builder.append(block.ino, block, block.encode(this.spareBlock.fill(0)));
+  }
+
+  /** Keeps memory bounded. Call it between edits, never while a metadata block is being changed. */
+  relieve(): void {
+    if (this.ifile.file.dirtyBytes > this.spillBytes) this.spillIfile();
+    const { file } = this.metadata.dat;
+    if (file.dirtyBytes <= this.spillBytes) return;
+    this.builder.closeLog();
+    this.builder.writePlan(this.planWith([file], false));
+    file.settle();
+  }
+
+  /** Puts the ifile in the logs, so that its map lists all of it. */
+  spillIfile(): void {
+    this.writeOut(this.ifile.file);
+  }
+
+  commit(): void {
+    const { dat, cpfile, sufile } = this.metadata;
+    const touchesFiles = this.ifile.file.changed;
+    this.writeOut(this.ifile.file);
+    cpfile.add({
+      flags: touchesFiles ? 0 : CHECKPOINT_MINOR,
+      cno: this.cno,
+      created: this.created ?? this.time,
+      blocksWritten: this.builder.blocksAppended,
+      inodes: Math.max(0, this.totals.inodes),
+      blocks: Math.max(0, this.totals.blocks + this.ifile.file.map.growth),
+      ifile: this.ifile.file.encodeInode(),
+    });
+    if (this.makesSnapshot) cpfile.makeSnapshot(this.cno);
+    this.writeOut(cpfile.file);
+    this.builder.closeLog();
+
+    const { isCleaner, reshape } = this.options;
+    const lastUserWrite = isCleaner ? Math.min(this.time, this.metadata.superRoot.lastUserWrite) : this.time;
+    const layouts = this.planWith([sufile.file, dat.file], true);
+    const inodes = {
+      dat: dat.file.encodeInode(),
+      cpfile: cpfile.file.encodeInode(),
+      sufile: sufile.file.encodeInode(),
+    };
+    const last = this.builder.writePlan(
+      layouts,
+      encodeSuperRoot({ ...inodes, lastUserWrite }, this.geometry),
+    );
+    this.record.publish(
+      {
+        ...cursorAt(last, this.cno),
+        freeBlocks: sufile.header().cleanSegments * this.geometry.blocksPerSegment,
+        written: this.time,
+        ...reshape?.changes,
+      },
+      reshape?.offsets,
+    );
+  }
+
+  /** Leaves the old state, and returns the error to report for `cause`. */
+  abort(cause?: unknown): unknown {
+    return this.record.abort(cause);
+  }
+
+  private startingPoint({
+    detached,
+    sequence = 0,
+  }: WriterOptions): Omit<BuilderStart, 'cno' | 'time' | 'flags'> {
+    const { head } = this.origin;
+    if (!head) return { segments: [], sequence };
+    const current = this.geometry.segmentOf(head.start);
+    const next = this.geometry.segmentOf(head.header.next);
+    this.supply.adoptNext(next, current);
+    if (!detached) return { segments: [current, next], block: logEnd(head), sequence: head.header.sequence };
+
+    // Logs after the head name virtual blocks that no DAT has, so their segments must end up clean, or the
+    // kernel's cleaner would believe them. Skipping a sequence number keeps the two chains apart.
+    this.metadata.sufile.free(next);
+    this.supply.excluded.add(next);
+    for (const log of detached) this.supply.excluded.add(this.geometry.segmentOf(log.start));
+    return { segments: [], sequence: (detached.at(-1) ?? head).header.sequence + 2 };
+  }
+
+  private account(layout: LogLayout): void {
+    const { dat, sufile } = this.metadata;
+    layout.forEachRun((ino, binfo, address) => {
+      if (ino === DAT_INO) (binfo as ClaimedBlock).repoint(address);
+      else dat.setAddresses(binfo.pointer, address, binfo.count ?? 1);
+    });
+    const segment = this.geometry.segmentOf(layout.position.block);
+    sufile.update(segment, {
+      blocks: layout.end.block - this.geometry.segmentStart(segment),
+      modified: this.time,
+    });
+  }
+
+  private writeOut(file: BlockFile): void {
+    this.append(file.claim());
+    file.settle();
+  }
+
+  /**
+   * Placing these files changes them: the sufile records the segments used, and the DAT where the sufile
+   * went. Changed blocks only ever add up, so laying out again until none is new comes to an end.
+   */
+  private planWith(files: readonly BlockFile[], withSuperRoot: boolean): LogLayout[] {
+    for (;;) {
+      const layouts = this.builder.plan(
+        files.flatMap((file) => file.claim()),
+        withSuperRoot,
+      );
+      if (!files.some((file) => file.hasUnclaimed)) return layouts;
+    }
+  }
+}

@@ -1,0 +1,201 @@
+import { copyPadded, isZero } from '../../base/bytes.js';
+import { MIB } from '../../base/units.js';
+import type { Inode } from '../../format/inode.js';
+import { mapFields } from '../../metadata/block-file.js';
+import { BlockMapEditor } from '../../metadata/block-map-editor.js';
+import type { LiveInode } from '../../metadata/ifile.js';
+import type { CheckpointWriter } from './checkpoint-writer.js';
+
+/** Keys are handled in batches of this many, with a chance to free memory after each. */
+const BATCH = 4096;
+
+/** Numbers that mostly come in sequence, kept as runs. */
+class Runs {
+  private readonly bounds: number[] = [];
+
+  add(value: number, count = 1): void {
+    if (this.bounds.at(-1) === value) this.bounds[this.bounds.length - 1] = value + count;
+    else this.bounds.push(value, value + count);
+  }
+
+  forEach(visit: (value: number) => void): void {
+    for (let run = 0; run < this.bounds.length; run += 2) {
+      for (let value = this.bounds[run]!; value < this.bounds[run + 1]!; value++) visit(value);
+    }
+  }
+}
+
+/**
+ * Changes the content of one inode. Data streams into logs at once, but the old blocks stay the file's
+ * until `finish`, so a source that fails halfway leaves the file as it was.
+ */
+export class FileEditor {
+  readonly map: BlockMapEditor;
+  size: number;
+  private readonly blockSize: number;
+  private readonly hadBlocks: boolean;
+  private readonly allocated = new Runs();
+  private readonly replaced = new Runs();
+
+  constructor(
+    private readonly writer: CheckpointWriter,
+    readonly inode: LiveInode,
+  ) {
+    this.blockSize = writer.geometry.blockSize;
+    this.size = inode.size;
+    this.map = new BlockMapEditor(inode.map, writer.metadata.space, {
+      allocate: () => this.allocate(),
+      retire: (pointer) => this.replaced.add(pointer),
+    });
+    this.hadBlocks = !this.map.isEmpty;
+  }
+
+  get changed(): boolean {
+    return this.map.changed || this.size !== this.inode.size;
+  }
+
+  /** Sets whole blocks, the last padded with zeros. Zeros become holes, and what is the same stays shared. */
+  putBlocks(firstKey: number, data: Buffer): void {
+    const { blockSize } = this;
+    const count = Math.ceil(data.length / blockSize);
+    const old = this.hadBlocks ? this.readBlocks(firstKey, count) : undefined;
+    let pending = 0;
+    for (let index = 0; index < count; index++) {
+      const start = index * blockSize;
+      const end = Math.min(data.length, start + blockSize);
+      const isHole = isZero(data, start, end);
+      const isSame =
+        !isHole &&
+        old &&
+        data.compare(old, start, end, start, end) === 0 &&
+        isZero(old, end, start + blockSize);
+      if (!isHole && !isSame) continue;
+      this.putRun(firstKey + pending, index - pending, data, pending * blockSize);
+      pending = index + 1;
+      if (isHole) this.map.delete(firstKey + index);
+    }
+    this.putRun(firstKey + pending, count - pending, data, pending * blockSize);
+    this.relieve();
+  }
+
+  /** Writes one block, whatever it holds. */
+  putBlock(key: number, data: Buffer): void {
+    this.putRun(key, 1, data, 0);
+  }
+
+  /** Makes keys [from, to) a hole. */
+  punch(from: number, to: number): void {
+    while (from < to && !this.map.isEmpty) {
+      const keys: number[] = [];
+      for (const { key } of this.map.entries(from)) if (key >= to || keys.push(key) === BATCH) break;
+      for (const key of keys) this.map.set(key, 0);
+      from = keys.length === BATCH ? keys.at(-1)! + 1 : to;
+      this.relieve();
+    }
+  }
+
+  /** Sets the size, for a caller that has itself written the last block. */
+  endAt(size: number): void {
+    if (this.hadBlocks || size < this.size) this.punch(Math.ceil(size / this.blockSize), Infinity);
+    this.size = size;
+  }
+
+  truncate(size: number): void {
+    // What lies past the end in the last block must be zeros, or growing the file would bring it back.
+    const end = Math.min(size, this.size);
+    const key = Math.floor(end / this.blockSize);
+    const kept = end % this.blockSize;
+    if (kept > 0) this.putBlocks(key, Buffer.from(this.readBlocks(key, 1).subarray(0, kept)));
+    this.endAt(end);
+    this.size = size;
+  }
+
+  replaceContent(data: Buffer): void {
+    const step = MIB;
+    for (let at = 0; at < data.length; at += step)
+      this.putBlocks(at / this.blockSize, data.subarray(at, at + step));
+    this.endAt(data.length);
+  }
+
+  /** Makes the changes the inode's, together with `fields`. With nothing to change it writes nothing. */
+  finish(fields?: Partial<Inode>): void {
+    const { writer, inode, map } = this;
+    if (!this.changed && !fields) return;
+    this.writeNodes();
+    const { sectors, map: root } = mapFields(inode.sectors, map);
+    writer.ifile.update(inode.ino, {
+      size: this.size,
+      sectors,
+      map: root,
+      ctime: writer.ctime.ctime,
+      ctimeNsec: writer.ctime.ctimeNsec,
+    });
+    if (fields) writer.ifile.update(inode.ino, fields);
+    writer.totals.blocks += map.growth;
+    this.retire(this.replaced);
+  }
+
+  /** Removes all content without building the emptier trees on the way there. */
+  discardAll(): void {
+    for (const { pointer } of this.map.blocks()) {
+      this.replaced.add(pointer);
+      this.writer.totals.blocks--;
+    }
+    this.retire(this.replaced);
+  }
+
+  abandon(): void {
+    this.retire(this.allocated);
+  }
+
+  relieve(): void {
+    if (this.map.drafts * this.blockSize > this.writer.spillBytes / 4) this.writeNodes();
+    this.writer.relieve();
+  }
+
+  /** Writes `blocks` blocks from `offset` of `data` on. */
+  private putRun(key: number, blocks: number, data: Buffer, offset: number): void {
+    const { writer, inode, blockSize } = this;
+    const isUserData = inode.type === 'file' && inode.ino >= writer.geometry.firstIno;
+    const read = (into: Buffer, done: number): void => {
+      const from = isUserData && writer.dryRun ? data.length : offset + done * blockSize;
+      copyPadded(from === 0 ? data : data.subarray(from), into);
+    };
+    for (const end = key + blocks; key < end;) {
+      if (isUserData) writer.supply.demandRoomForData();
+      const limit = Math.min(end - key, Math.max(1, writer.builder.room));
+      const { pointer, count } = writer.metadata.dat.allocateRun(limit, writer.cno, Infinity);
+      this.allocated.add(pointer, count);
+      writer.builder.appendRun(inode.ino, { pointer, key, level: 0, count }, read);
+      this.map.setRun(key, pointer, count);
+      key += count;
+      offset += count * blockSize;
+    }
+  }
+
+  private readBlocks(firstKey: number, count: number): Buffer {
+    const data = this.writer.scratch(count * this.blockSize);
+    this.map.read(firstKey, data);
+    return data;
+  }
+
+  private allocate(): number {
+    const pointer = this.writer.metadata.pointers.allocate();
+    this.allocated.add(pointer);
+    return pointer;
+  }
+
+  private writeNodes(): void {
+    this.writer.append(this.map.claimNodes(this.inode.ino));
+    this.map.settle();
+  }
+
+  private retire(pointers: Runs): void {
+    let count = 0;
+    pointers.forEach((pointer) => {
+      this.writer.metadata.pointers.retire(pointer);
+      if (++count % BATCH === 0) this.writer.relieve();
+    });
+    this.writer.relieve();
+  }
+}

@@ -1,0 +1,223 @@
+import { corrupt, LfsError } from '../../base/errors.js';
+import { type DeviceNumber, type FileType, hasBlocks, joinDevice, TYPE_BITS } from '../../base/file-mode.js';
+import { encodeName, isPlainName, nameLength } from '../../base/names.js';
+import { MAX_NAME_BYTES } from '../../format/directory.js';
+import { type Inode, MAP_ROOT_SIZE, MAX_LINKS, mtimeFields, ROOT_INO, usableId } from '../../format/inode.js';
+import type { LiveInode } from '../../metadata/ifile.js';
+import type { Attributes, Navigator } from '../../tree/tree-node.js';
+import type { CheckpointWriter } from './checkpoint-writer.js';
+import { DirectoryEditor } from './directory-editor.js';
+import { FileEditor } from './file-editor.js';
+import { MAX_TARGET_BYTES, readTarget } from '../inode-content.js';
+import { namedInode } from '../volume-node.js';
+
+const MAX_OPEN_DIRECTORIES = 16_384;
+const EMPTY_MAP = Buffer.alloc(MAP_ROOT_SIZE);
+
+function beyondLimit(what: string): LfsError {
+  return new LfsError('invalid-argument', what, 'The format cannot hold more.');
+}
+
+export function checkName(name: string): void {
+  if (!isPlainName(name))
+    throw new LfsError('invalid-argument', `"${name}" cannot be the name of a file`, 'Choose another.');
+  if (name.length * 3 > MAX_NAME_BYTES && nameLength(name) > MAX_NAME_BYTES) {
+    throw beyondLimit(`a name has at most ${MAX_NAME_BYTES} bytes`);
+  }
+}
+
+export function checkTarget(target: string): void {
+  if (target === '' || target.includes('\0') || nameLength(target) > MAX_TARGET_BYTES) {
+    throw beyondLimit(`the target of a symbolic link has 1 to ${MAX_TARGET_BYTES} bytes`);
+  }
+}
+
+export function checkRoomForLink(inode: LiveInode): void {
+  if (inode.links >= MAX_LINKS)
+    throw beyondLimit(
+      `a file has at most ${MAX_LINKS} names, and a directory ${MAX_LINKS - 2} subdirectories`,
+    );
+}
+
+export function attributeFields(type: FileType, { mode, uid, gid, mtimeNs }: Attributes): Partial<Inode> {
+  const { mtime, mtimeNsec } = mtimeFields(mtimeNs);
+  return { mode: TYPE_BITS[type] | mode, uid: usableId(uid), gid: usableId(gid), mtime, mtimeNsec };
+}
+
+/** Inodes, directory entries and link counts, by number. Callers check names and limits first. */
+export class Namespace implements Navigator<LiveInode> {
+  private readonly open = new Map<number, DirectoryEditor>();
+  private readonly scratch: Buffer;
+
+  constructor(readonly writer: CheckpointWriter) {
+    this.scratch = Buffer.alloc(writer.geometry.blockSize);
+  }
+
+  get root(): LiveInode {
+    return this.inode(ROOT_INO);
+  }
+
+  get hasChanges(): boolean {
+    return this.writer.ifile.file.changed || [...this.open.values()].some((directory) => directory.changed);
+  }
+
+  inode(ino: number): LiveInode {
+    return namedInode(this.writer.ifile, ino);
+  }
+
+  child(parent: { ino: number }, name: string): LiveInode | undefined {
+    const entry = this.directory(parent.ino).get(name);
+    return entry && this.inode(entry.ino);
+  }
+
+  readLink(inode: LiveInode): string {
+    return readTarget(inode, this.writer.metadata.space);
+  }
+
+  /** Good until the next call. */
+  directory(ino: number): DirectoryEditor {
+    let directory = this.open.get(ino);
+    if (!directory) {
+      const inode = this.inode(ino);
+      if (inode.type !== 'dir') throw corrupt(`inode ${ino} is used as a directory but is not one`);
+      this.hold(ino, (directory = DirectoryEditor.load(inode, this.writer.metadata.space)));
+    }
+    return directory;
+  }
+
+  update(ino: number, changes: Partial<Inode>): void {
+    this.writer.ifile.update(ino, { ...this.writer.ctime, ...changes });
+    this.writer.relieve();
+  }
+
+  /** A new inode, with the link that `attach` is about to give it. */
+  create(
+    type: FileType,
+    attributes: Attributes,
+    device?: DeviceNumber,
+    ino = this.writer.ifile.allocate(),
+  ): LiveInode {
+    const { writer } = this;
+    let map = EMPTY_MAP;
+    if (device) (map = Buffer.alloc(MAP_ROOT_SIZE)).writeUInt32LE(joinDevice(device));
+    const { ctime, ctimeNsec } = writer.ctime;
+    const { mtime, mtimeNsec } = mtimeFields(attributes.mtimeNs);
+    // In the order of the fields, which gives it the shape of a decoded inode and keeps its users fast.
+    const inode: LiveInode = {
+      sectors: 0,
+      size: 0,
+      ctime,
+      mtime,
+      ctimeNsec,
+      mtimeNsec,
+      uid: usableId(attributes.uid),
+      gid: usableId(attributes.gid),
+      mode: TYPE_BITS[type] | attributes.mode,
+      links: type === 'dir' ? 2 : 1,
+      flags: 0,
+      map,
+      xattr: 0n,
+      // It tells a reused inode number from the file that had it before.
+      generation: writer.cno >>> 0,
+      pad: 0,
+      ino,
+      type,
+    };
+    writer.ifile.update(ino, inode);
+    writer.totals.inodes++;
+    writer.relieve();
+    return inode;
+  }
+
+  createDirectory(parent: number, attributes: Attributes, ino?: number): LiveInode {
+    const inode = this.create('dir', attributes, undefined, ino);
+    this.hold(inode.ino, DirectoryEditor.create(inode.ino, parent, this.writer.geometry.blockSize));
+    return inode;
+  }
+
+  createSymlink(target: string, attributes: Attributes): LiveInode {
+    const file = new FileEditor(this.writer, this.create('symlink', attributes));
+    file.replaceContent(encodeName(target));
+    file.finish();
+    return file.inode;
+  }
+
+  addLinks(ino: number, count: number): void {
+    const links = this.inode(ino).links + count;
+    if (links < 1) throw corrupt(`inode ${ino} has more names than its link count says`);
+    this.update(ino, { links });
+  }
+
+  /** Adds an entry, under a free name, for a link that the inode already counts. */
+  attach(parent: number, name: string, { ino, type }: Pick<LiveInode, 'ino' | 'type'>): void {
+    this.directory(parent).set(name, ino, type);
+    if (type !== 'dir') return;
+    this.addLinks(parent, +1);
+    const directory = this.directory(ino);
+    if (directory.get('..')!.ino !== parent) directory.set('..', parent, 'dir');
+  }
+
+  /** Removes an entry. The inode keeps counting the link until `release` or another `attach`. */
+  detach(parent: number, name: string): LiveInode {
+    const inode = this.child({ ino: parent }, name)!;
+    if (inode.type === 'dir') {
+      this.checkParent(inode.ino, parent);
+      this.addLinks(parent, -1);
+    }
+    this.directory(parent).remove(name);
+    return inode;
+  }
+
+  /** Drops a detached link, and with the last one the inode and everything under it. Returns how many entries were under it. */
+  release(ino: number): number {
+    let entries = 0;
+    for (const pending = [ino]; pending.length > 0;) {
+      const inode = this.inode(pending.pop()!);
+      if (inode.type === 'dir') {
+        for (const child of this.directory(inode.ino).children()) {
+          if (this.inode(child.ino).type === 'dir') this.checkParent(child.ino, inode.ino);
+          pending.push(child.ino);
+          entries++;
+        }
+        this.open.delete(inode.ino);
+      }
+      if (inode.type !== 'dir' && inode.links > 1) this.addLinks(inode.ino, -1);
+      else this.destroy(inode);
+    }
+    return entries;
+  }
+
+  /** Frees an inode and its blocks, whatever still names it. */
+  destroy(inode: LiveInode): void {
+    if (hasBlocks(inode.type)) new FileEditor(this.writer, inode).discardAll();
+    this.writer.ifile.free(inode.ino);
+    this.writer.totals.inodes--;
+    this.writer.relieve();
+  }
+
+  /** Writes a directory out if it has changed, and lets go of it. */
+  close(ino: number): void {
+    const directory = this.open.get(ino);
+    this.open.delete(ino);
+    if (!directory?.changed) return;
+    const file = new FileEditor(this.writer, this.inode(ino));
+    directory.writeTo(file, this.scratch);
+    file.finish();
+  }
+
+  closeAll(): void {
+    for (const ino of this.open.keys()) this.close(ino);
+  }
+
+  private hold(ino: number, directory: DirectoryEditor): void {
+    if (this.open.size >= MAX_OPEN_DIRECTORIES) this.closeAll();
+    this.open.set(ino, directory);
+  }
+
+  /** A stray entry that names some other directory must not take that directory with it. */
+  private checkParent(ino: number, parent: number): void {
+    if (ino === ROOT_INO || this.directory(ino).get('..')!.ino !== parent) {
+      throw corrupt(`directory ${ino} is listed in a directory that is not its parent`);
+    }
+  }
+}

@@ -1,0 +1,238 @@
+import { LfsError } from '../../base/errors.js';
+import { decodeName, encodeName, joinPath, splitPath } from '../../base/names.js';
+import { MAX_ID, mtimeFields, mtimeOf, ROOT_INO } from '../../format/inode.js';
+import type { LiveInode } from '../../metadata/ifile.js';
+import { type Attributes, notADirectory, notFound, resolvePath } from '../../tree/tree-node.js';
+import { FileEditor } from './file-editor.js';
+import { attributeFields, checkName, checkRoomForLink, checkTarget, type Namespace } from './namespace.js';
+
+/** Where a name is, or would be. */
+export interface Place {
+  parent: LiveInode;
+  name: string;
+  /** With no symbolic links in it. */
+  path: string;
+  inode: LiveInode | undefined;
+}
+
+const TIME_LIMIT_NS = 2n ** 63n * 1_000_000_000n;
+
+function alreadyExists(path: string): LfsError {
+  return new LfsError('exists', `${path} already exists`, 'Remove it first, or choose another name.');
+}
+
+export function wrongType(
+  path: string,
+  problem: string,
+  hint = 'Check the path with `lfs ls -l`.',
+): LfsError {
+  return new LfsError('wrong-type', `${path} ${problem}`, hint);
+}
+
+export function attributesOf(inode: LiveInode, mtimeNs = mtimeOf(inode)): Attributes {
+  return { mode: inode.mode & 0o7777, uid: inode.uid, gid: inode.gid, mtimeNs };
+}
+
+function checkInteger(what: string, value: number | undefined, limit: number): void {
+  if (value === undefined || (Number.isInteger(value) && value >= 0 && value <= limit)) return;
+  throw new LfsError(
+    'invalid-argument',
+    `${value} is not a valid ${what}`,
+    `Give a whole number from 0 to ${limit}.`,
+  );
+}
+
+function overridden(base: Attributes, changes: Partial<Attributes>): Attributes {
+  const { mode = base.mode, uid = base.uid, gid = base.gid, mtimeNs = base.mtimeNs } = changes;
+  checkInteger('mode', mode, 0o7777);
+  checkInteger('user ID', changes.uid, MAX_ID);
+  checkInteger('group ID', changes.gid, MAX_ID);
+  if (mtimeNs < -TIME_LIMIT_NS || mtimeNs >= TIME_LIMIT_NS)
+    throw new LfsError('invalid-argument', 'the time is out of range');
+  return { mode, uid, gid, mtimeNs };
+}
+
+/** Edits by path, with the rules of POSIX. Each checks all that it can before it changes anything. */
+export class PathEditor {
+  private readonly now: bigint;
+
+  constructor(private readonly namespace: Namespace) {
+    this.now = namespace.writer.timeNs;
+  }
+
+  find(path: string, follow: boolean): LiveInode | undefined {
+    return resolvePath<LiveInode>(this.namespace, decodeName(encodeName(path)), follow)?.node;
+  }
+
+  get(path: string, follow: boolean): LiveInode {
+    const inode = this.find(path, follow);
+    if (!inode) throw notFound(path);
+    return inode;
+  }
+
+  place(path: string): Place {
+    const names = splitPath(decodeName(encodeName(path)));
+    const name = names.pop();
+    if (name === undefined)
+      throw wrongType(
+        '/',
+        'is the root directory, which cannot be made, moved or removed',
+        'Name something in it.',
+      );
+    checkName(name);
+    const parentPath = `/${names.join('/')}`;
+    const parent = resolvePath<LiveInode>(this.namespace, parentPath, true);
+    if (!parent) throw notFound(parentPath);
+    if (parent.node.type !== 'dir') throw notADirectory(parentPath);
+    return {
+      parent: parent.node,
+      name,
+      path: joinPath(parent.path, name),
+      inode: this.namespace.child(parent.node, name),
+    };
+  }
+
+  touch(directory: LiveInode): void {
+    this.namespace.update(directory.ino, mtimeFields(this.now));
+  }
+
+  writeFile(path: string, data: Buffer, changes: Partial<Attributes>): void {
+    const existing = this.find(path, true);
+    if (existing && existing.type !== 'file') throw wrongType(path, 'is not a regular file');
+    const place = existing ? undefined : this.freePlace(path);
+    const attributes = overridden(
+      existing ? attributesOf(existing, this.now) : this.inherited(place!, 0o644),
+      changes,
+    );
+    const file = new FileEditor(this.namespace.writer, existing ?? this.namespace.create('file', attributes));
+    file.replaceContent(data);
+    file.finish(attributeFields('file', attributes));
+    if (place) this.attach(place, file.inode);
+  }
+
+  truncate(path: string, size: number): void {
+    checkInteger('size', size, Number.MAX_SAFE_INTEGER);
+    const inode = this.get(path, true);
+    if (inode.type !== 'file') throw wrongType(path, 'is not a regular file');
+    if (size === inode.size) return;
+    const file = new FileEditor(this.namespace.writer, inode);
+    file.truncate(size);
+    file.finish(mtimeFields(this.now));
+  }
+
+  mkdir(path: string, changes: Partial<Attributes>): LiveInode {
+    return this.mkdirAt(this.freePlace(path), changes);
+  }
+
+  private mkdirAt(place: Place, changes: Partial<Attributes>): LiveInode {
+    checkRoomForLink(place.parent);
+    const inode = this.namespace.createDirectory(
+      place.parent.ino,
+      overridden(this.inherited(place, 0o755), changes),
+    );
+    this.attach(place, inode);
+    return inode;
+  }
+
+  /** Like `mkdir -p`. */
+  ensureDirectory(path: string, changes: Partial<Attributes> = {}): LiveInode {
+    const names = splitPath(path);
+    for (const name of names) if (name !== '..') checkName(name);
+    overridden(attributesOf(this.namespace.root), changes);
+    let inode = this.namespace.root;
+    let prefix = '';
+    for (const [index, given] of names.entries()) {
+      const name = decodeName(encodeName(given));
+      prefix += `/${name}`;
+      const own = index === names.length - 1 ? changes : {};
+      const child = name === '..' ? undefined : this.namespace.child(inode, name);
+      // Only a link or `..` needs the whole path resolved again, which at every step would take quadratic time.
+      if (name === '..' || child?.type === 'symlink')
+        inode = this.find(prefix, true) ?? this.mkdir(prefix, own);
+      else inode = child ?? this.mkdirAt({ parent: inode, name, path: prefix, inode: undefined }, own);
+      if (inode.type !== 'dir') throw notADirectory(prefix);
+    }
+    return inode;
+  }
+
+  symlink(target: string, path: string, changes: Partial<Attributes>): void {
+    checkTarget(target);
+    const place = this.freePlace(path);
+    this.attach(
+      place,
+      this.namespace.createSymlink(target, overridden(this.inherited(place, 0o777), changes)),
+    );
+  }
+
+  link(existing: string, path: string): void {
+    const inode = this.get(existing, false);
+    if (inode.type === 'dir')
+      throw wrongType(existing, 'is a directory, which cannot have a hard link', 'Use a symbolic link.');
+    checkRoomForLink(inode);
+    const place = this.freePlace(path);
+    this.namespace.addLinks(inode.ino, +1);
+    this.attach(place, inode);
+  }
+
+  remove(path: string, recursive: boolean): void {
+    const place = this.place(path);
+    if (!place.inode) throw notFound(path);
+    if (!recursive)
+      this.checkEmpty(place.inode, path, 'Remove it with all that it holds by asking for recursion (rm -r).');
+    this.namespace.release(this.detach(place).ino);
+  }
+
+  rename(from: string, to: string): void {
+    const source = this.place(from);
+    const target = this.place(to);
+    if (!source.inode) throw notFound(from);
+    if (source.path === target.path) return;
+    const movesDirectory = source.inode.type === 'dir';
+    if (movesDirectory && target.path.startsWith(`${source.path}/`))
+      throw wrongType(from, 'cannot be moved into itself');
+    if (target.inode) {
+      if (movesDirectory !== (target.inode.type === 'dir'))
+        throw wrongType(to, movesDirectory ? 'is not a directory' : 'is a directory');
+      this.checkEmpty(target.inode, to, 'Remove it first, or choose another name.');
+      this.namespace.release(this.detach(target).ino);
+    } else if (movesDirectory && source.parent.ino !== target.parent.ino) {
+      checkRoomForLink(target.parent);
+    }
+    this.attach(target, this.detach(source));
+  }
+
+  setAttributes(path: string, changes: Partial<Attributes>, follow: boolean): void {
+    const inode = this.get(path, follow);
+    const before = attributesOf(inode);
+    const after = overridden(before, changes);
+    const differs = (Object.keys(after) as (keyof Attributes)[]).some((key) => after[key] !== before[key]);
+    if (differs) this.namespace.update(inode.ino, attributeFields(inode.type, after));
+  }
+
+  private freePlace(path: string): Place {
+    if (this.find(path, false)?.ino === ROOT_INO) throw alreadyExists(path);
+    const place = this.place(path);
+    if (place.inode) throw alreadyExists(path);
+    return place;
+  }
+
+  private checkEmpty(inode: LiveInode, path: string, hint: string): void {
+    if (inode.type === 'dir' && this.namespace.directory(inode.ino).count > 0)
+      throw wrongType(path, 'is a directory that is not empty', hint);
+  }
+
+  /** Whoever runs the program means nothing inside an image, so a new file belongs to its directory's owner. */
+  private inherited({ parent }: Place, mode: number): Attributes {
+    return { mode, uid: parent.uid, gid: parent.gid, mtimeNs: this.now };
+  }
+
+  private attach({ parent, name }: Place, inode: LiveInode): void {
+    this.namespace.attach(parent.ino, name, inode);
+    this.touch(parent);
+  }
+
+  private detach({ parent, name }: Place): LiveInode {
+    this.touch(parent);
+    return this.namespace.detach(parent.ino, name);
+  }
+}

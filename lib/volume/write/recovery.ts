@@ -1,0 +1,122 @@
+// What the kernel does on mounting an unclean volume.
+import { hasBlocks } from '../../base/file-mode.js';
+import { NANOSECONDS } from '../../base/units.js';
+import { MemoryDevice } from '../../device/memory-device.js';
+import { commitSuperblock } from '../../log/commit-record.js';
+import { completedDataSyncs, eraseLog } from '../../log/follow.js';
+import type { LoggedBlock } from '../../log/block-list.js';
+import { CheckpointWriter } from './checkpoint-writer.js';
+import { FileEditor } from './file-editor.js';
+import { VolumeState } from '../state.js';
+
+export interface RecoveryReport {
+  /** False if the volume was clean, and there was nothing to do. */
+  needed: boolean;
+  /** The newest checkpoint afterwards. */
+  checkpoint: number;
+  /** Complete checkpoints that the superblocks did not know of. */
+  recoveredCheckpoints: number[];
+  /** Blocks that fdatasync wrote after the last checkpoint. They make one more checkpoint. */
+  recoveredBlocks: number;
+  /** The inodes that those blocks belong to. */
+  recoveredInodes: number[];
+  /** Logs, and the blocks in them, of writes that never finished. */
+  droppedLogs: number;
+  droppedBlocks: number;
+}
+
+/** The blocks of finished data syncs, by inode, in the order in which they were written. */
+function syncedBlocks(state: VolumeState): Map<number, LoggedBlock[]> {
+  const byInode = new Map<number, LoggedBlock[]>();
+  const logs = completedDataSyncs(state.head.trailing);
+  if (logs.length === 0) return byInode;
+  const ifile = state.metadata.ifile();
+  for (const block of logs.flatMap((log) => state.reader.blocks(log))) {
+    const inode = block.ino >= state.geometry.firstIno ? ifile.find(block.ino) : undefined;
+    if (
+      block.level > 0 ||
+      !inode ||
+      !hasBlocks(inode.type) ||
+      block.key * state.geometry.blockSize >= inode.size
+    )
+      continue;
+    if (!byInode.get(block.ino)?.push(block)) byInode.set(block.ino, [block]);
+  }
+  return byInode;
+}
+
+/** Linux writes such blocks for a file that is open but deleted, and then refuses to recover or mount the volume. */
+export function hasSyncOfDeletedFile({ head, reader, metadata }: VolumeState): boolean {
+  const finfos = completedDataSyncs(head.trailing).flatMap((log) => reader.finfos(log));
+  if (finfos.length === 0) return false;
+  const ifile = metadata.ifile();
+  return finfos.some(({ ino }) => !ifile.find(ino));
+}
+
+export function planRecovery(state: VolumeState): RecoveryReport {
+  const { head, superblock } = state;
+  const synced = syncedBlocks(state);
+  const completed = new Set(completedDataSyncs(head.trailing));
+  const dropped = head.trailing.filter((log) => !completed.has(log));
+  return {
+    needed: !state.clean,
+    checkpoint: head.cno + Number(synced.size > 0),
+    recoveredCheckpoints: Array.from(
+      { length: head.cno - superblock.lastCno },
+      (_, index) => superblock.lastCno + 1 + index,
+    ),
+    recoveredBlocks: [...synced.values()].reduce((sum, blocks) => sum + blocks.length, 0),
+    recoveredInodes: [...synced.keys()],
+    droppedLogs: dropped.length,
+    droppedBlocks: dropped.reduce((sum, log) => sum + log.header.blocks, 0),
+  };
+}
+
+function commitSyncedBlocks(state: VolumeState, synced: Map<number, LoggedBlock[]>): void {
+  const { trailing } = state.head;
+  // Dated by the logs, so that rolling forward in memory and on disk give the same checkpoint.
+  const created = Math.min(trailing.at(-1)!.header.created, Number.MAX_SAFE_INTEGER);
+  const writer = new CheckpointWriter(state.origin(), {
+    reserve: 'all',
+    detached: trailing,
+    timeNs: BigInt(created) * NANOSECONDS,
+  });
+  try {
+    for (const [ino, blocks] of synced) {
+      const file = new FileEditor(writer, writer.ifile.get(ino));
+      for (const [key, address] of new Map(blocks.map((block) => [block.key, block.address]))) {
+        file.putBlock(key, state.reader.readBlock(address));
+        file.relieve();
+      }
+      file.finish({ ctime: file.inode.ctime, ctimeNsec: file.inode.ctimeNsec });
+    }
+    writer.commit();
+  } catch (error) {
+    throw writer.abort(error);
+  }
+}
+
+/** Leaves the volume clean. It can be cut at any point and run again. */
+export function rollForward(state: VolumeState): void {
+  if (state.clean) return;
+  const { reader, head, metadata, geometry } = state;
+  // After a killed process, rather than a power cut, the logs may so far be only in the host's cache.
+  reader.device.flush();
+  const synced = syncedBlocks(state);
+  if (synced.size > 0) return commitSyncedBlocks(state, synced);
+
+  // A super root whose checkpoint cannot be read is not one to point both superblocks at.
+  metadata.ifile();
+  const freeBlocks = metadata.sufile.header().cleanSegments * geometry.blocksPerSegment;
+  for (const log of head.trailing) eraseLog(reader, log.start);
+  commitSuperblock(state.origin(), { freeBlocks });
+}
+
+/** The state that `rollForward` would leave, with the device untouched. */
+export function rolledForwardInMemory(state: VolumeState): VolumeState {
+  const synced = syncedBlocks(state);
+  if (synced.size === 0) return state;
+  const overlay = new MemoryDevice(state.device);
+  commitSyncedBlocks(VolumeState.load(overlay), synced);
+  return VolumeState.load(overlay);
+}

@@ -1,0 +1,114 @@
+import { attempt, corrupt, LfsError } from '../../base/errors.js';
+import { formatSize } from '../../base/units.js';
+import { SEGMENT_DIRTY, SEGMENT_ERROR } from '../../format/records.js';
+import { holderOf } from '../../metadata/liveness.js';
+import type { Sufile } from '../../metadata/sufile.js';
+import type { WriteOrigin } from '../state.js';
+
+/**
+ * How far a commit may go into the reserved segments. File data stops at them, as in the kernel, but the
+ * metadata of any commit may take half, so that files can be removed from a full volume.
+ */
+export type ReserveUse = 'half' | 'most' | 'all';
+
+/** Unlike a full host disk, this is something that cleaning may cure. */
+export class VolumeFull extends LfsError {}
+
+/** What a cleaner needs to get started. */
+const LAST_SEGMENTS = 3;
+
+/** Hands clean segments to one commit. */
+export class SegmentSupply {
+  /** Clean in the sufile, yet holding something that the old state still needs. */
+  readonly excluded = new Set<number>();
+  /** Chooses among the clean segments, in place of going round the volume. */
+  choose?: () => number | undefined;
+  /**
+   * A segment that this commit frees. With no clean one left, it can still be named as the next. The builder
+   * would need yet another before writing to it, so it stays untouched.
+   */
+  lastResort?: number;
+  /** Segments from this one on are never taken. */
+  limit = Infinity;
+  private clean?: number;
+
+  constructor(
+    private readonly origin: WriteOrigin,
+    private readonly sufile: Sufile,
+    private readonly reserve: ReserveUse,
+    private readonly trustsSufile = false,
+  ) {}
+
+  demandRoomForData(): void {
+    this.clean ??= this.sufile.header().cleanSegments;
+    if (this.reserve === 'half' && this.clean < this.origin.reader.geometry.reservedSegments)
+      throw this.full();
+  }
+
+  allocate(): number {
+    const floor = { half: this.origin.reader.geometry.reservedSegments / 2, most: LAST_SEGMENTS, all: 0 }[
+      this.reserve
+    ];
+    const { cleanSegments } = this.sufile.header();
+    const segment =
+      cleanSegments <= floor
+        ? undefined
+        : this.choose
+          ? this.choose()
+          : this.sufile.nextClean(this.excluded, this.limit);
+    if (segment === undefined) return this.lend();
+    this.sufile.take(segment);
+    this.clean = cleanSegments - 1;
+    if (!this.trustsSufile) this.checkUnused(segment);
+    return segment;
+  }
+
+  /** Takes over the segment that the last log names as its next. */
+  adoptNext(segment: number, current: number): void {
+    if (segment === current || !(segment < this.origin.reader.geometry.segments)) {
+      throw corrupt(`the last log names segment ${segment} as the next one`);
+    }
+    this.checkUnused(segment);
+    for (const held of [current, segment]) {
+      if (this.sufile.usage(held).flags & SEGMENT_ERROR)
+        throw corrupt(`the log goes on in segment ${held}, which is marked as bad`);
+      if (this.sufile.isClean(held)) this.sufile.update(held, { flags: SEGMENT_DIRTY });
+    }
+  }
+
+  private lend(): number {
+    const segment = this.lastResort;
+    if (segment === undefined) throw this.full();
+    this.lastResort = undefined;
+    this.sufile.take(segment);
+    return segment;
+  }
+
+  /** One wrong flag in the sufile must not be enough to overwrite files, so the DAT gets a say. */
+  private checkUnused(segment: number): void {
+    const { reader, metadata, head } = this.origin;
+    if (!head) return;
+    for (const log of reader.logsOf(segment)) {
+      const blocks = attempt(() => reader.blocks(log));
+      if (blocks instanceof LfsError) return;
+      if (blocks.some((block) => holderOf(metadata, block) !== 'none')) {
+        throw corrupt(`segment ${segment} is marked free but holds live blocks`);
+      }
+    }
+  }
+
+  private full(): LfsError {
+    const { device, geometry } = this.origin.reader;
+    const free = Math.max(
+      0,
+      this.origin.head
+        ? this.origin.metadata.sufile.header().cleanSegments - geometry.reservedSegments
+        : geometry.segments - geometry.reservedSegments,
+    );
+    return new VolumeFull(
+      'no-space',
+      `${device.name} is full: the change needs more than the ${formatSize(free * geometry.segmentSize)} that is free`,
+      '`lfs df` shows where the space went, and `lfs resize` adds more.',
+    );
+  }
+}

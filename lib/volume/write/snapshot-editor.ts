@@ -1,0 +1,78 @@
+import { LfsError } from '../../base/errors.js';
+import type { Checkpoint } from '../../format/records.js';
+import { isSnapshot } from '../../metadata/cpfile.js';
+import { noSuchCheckpoint } from '../catalog.js';
+import type { CheckpointWriter } from './checkpoint-writer.js';
+import { checkSnapshotName, readSnapshotNames, writeSnapshotNames } from '../snapshot-names.js';
+
+/** Snapshots, their names and checkpoints, within one commit. */
+export class SnapshotEditor {
+  private loadedNames?: Map<number, string>;
+
+  constructor(private readonly writer: CheckpointWriter) {}
+
+  /** `cno` may be that of the checkpoint being made. */
+  create(cno: number, name?: string): void {
+    const { writer, names } = this;
+    if (cno !== writer.cno) this.existing(cno);
+    if (name !== undefined && names.get(cno) !== name) {
+      checkSnapshotName(name);
+      const holder = [...names].find((entry) => entry[1] === name)?.[0];
+      if (holder !== undefined) {
+        throw new LfsError(
+          'exists',
+          `a snapshot named "${name}" already exists (checkpoint ${holder})`,
+          'Choose another name, or delete that one.',
+        );
+      }
+      if (names.has(cno)) {
+        throw new LfsError(
+          'exists',
+          `checkpoint ${cno} is already the snapshot "${names.get(cno)}"`,
+          'A snapshot has one name.',
+        );
+      }
+      names.set(cno, name);
+    }
+    if (cno === writer.cno) writer.makesSnapshot = true;
+    else writer.metadata.cpfile.makeSnapshot(cno);
+  }
+
+  release(cno: number): void {
+    if (!isSnapshot(this.existing(cno))) {
+      throw new LfsError(
+        'not-found',
+        `checkpoint ${cno} is not a snapshot`,
+        '`lfs snapshot list` shows those that are.',
+      );
+    }
+    this.names.delete(cno);
+    this.writer.metadata.cpfile.releaseSnapshot(cno);
+  }
+
+  deleteCheckpoint(cno: number): void {
+    if (isSnapshot(this.existing(cno))) {
+      throw new LfsError(
+        'invalid-argument',
+        `checkpoint ${cno} is a snapshot`,
+        'Release it first with `lfs snapshot delete`.',
+      );
+    }
+    this.writer.metadata.cpfile.delete(cno);
+  }
+
+  flush(): void {
+    if (this.loadedNames) writeSnapshotNames(this.writer, this.loadedNames);
+  }
+
+  private get names(): Map<number, string> {
+    const { head, metadata } = this.writer.origin;
+    return (this.loadedNames ??= head ? readSnapshotNames(metadata) : new Map());
+  }
+
+  private existing(cno: number): Checkpoint {
+    const checkpoint = cno < this.writer.cno ? this.writer.metadata.cpfile.find(cno) : undefined;
+    if (!checkpoint) throw noSuchCheckpoint(cno);
+    return checkpoint;
+  }
+}

@@ -1,0 +1,110 @@
+// Arguments and flags that several commands share.
+import { Args, Flags, type Interfaces } from '@oclif/core';
+import { parseDuration, parseSize } from '../../lib/base/parse.js';
+import { checkPolicy, type RetentionPolicy } from '../../lib/snapshot/retention.js';
+import { usageError } from '../output/report.js';
+
+// Without ignoreStdin, oclif would read a missing argument from a pipe.
+export function requiredArg(description: string): Interfaces.Arg<string> {
+  return Args.string({ description, required: true, ignoreStdin: true });
+}
+
+export function optionalArg(description: string): Interfaces.Arg<string | undefined> {
+  return Args.string({ description, ignoreStdin: true });
+}
+
+export const imageArg = requiredArg('image file or block device');
+
+export const REF_HELP =
+  'a checkpoint number, a snapshot name, "latest", or a time such as "2026-03-01 14:30" or "2h ago"';
+
+export const sizeFlag = Flags.custom<number>({ helpValue: 'SIZE', parse: async (text) => parseSize(text) });
+
+export const protectFlag = Flags.custom<number>({
+  helpValue: 'DURATION',
+  parse: async (text) => parseDuration(text),
+});
+
+export const atFlag = Flags.string({ helpValue: 'REF', summary: `Read the volume as of REF: ${REF_HELP}.` });
+
+export const dryRunFlag = Flags.boolean({ char: 'n', summary: 'Say what would be done, and write nothing.' });
+
+export const quietFlag = Flags.boolean({ char: 'q', summary: 'Print only warnings and errors.' });
+
+export const jsonFlag = Flags.boolean({ summary: 'Print one JSON document on stdout.', helpGroup: 'COMMON' });
+
+export const placementFlags = {
+  partition: Flags.integer({
+    min: 1,
+    helpValue: 'N',
+    helpGroup: 'COMMON',
+    summary: 'Use partition N of a whole-disk image.',
+  }),
+  offset: sizeFlag({
+    helpValue: 'BYTES',
+    helpGroup: 'COMMON',
+    summary: 'The volume starts this far into IMAGE.',
+  }),
+};
+
+export const snapshotFlag = Flags.string({
+  helpValue: 'NAME',
+  summary: 'Make the new checkpoint a snapshot of this name.',
+});
+
+const keepCount = Flags.custom<number>({
+  helpValue: 'N',
+  helpGroup: 'KEEP',
+  parse: async (text) => {
+    if (text === 'unlimited' || text === '-1') return Infinity;
+    if (/^\d+$/.test(text)) return Number(text);
+    throw usageError(`"${text}" is not a count`, 'Give a whole number, or "unlimited".');
+  },
+});
+
+const keepDuration = Flags.custom<number>({
+  parse: async (text) => {
+    // restic reads it as months and most programs as minutes, and the wrong guess deletes snapshots.
+    if (/\dm(?![a-z])/i.test(text))
+      throw usageError(`the "m" in "${text}" could mean minutes or months`, 'Write min or mo.');
+    return parseDuration(text);
+  },
+});
+
+export const keepFlags = {
+  'keep-last': keepCount({ summary: 'Keep the N newest, and the N made last.' }),
+  'keep-hourly': keepCount({ summary: 'Keep the newest of each of the last N hours that have one.' }),
+  'keep-daily': keepCount({ summary: 'Likewise for days.' }),
+  'keep-weekly': keepCount({ summary: 'Likewise for weeks, which start on Monday.' }),
+  'keep-monthly': keepCount({ summary: 'Likewise for months.' }),
+  'keep-yearly': keepCount({ summary: 'Likewise for years.' }),
+  'keep-within': keepDuration({
+    helpValue: 'DURATION',
+    helpGroup: 'KEEP',
+    summary: 'Keep all made within this long, such as 30d, of the newest.',
+  }),
+};
+
+export function policyFrom(flags: { [Name in keyof typeof keepFlags]?: number }): RetentionPolicy {
+  const names = Object.keys(keepFlags) as (keyof typeof keepFlags)[];
+  const policy = Object.fromEntries(names.map((name) => [name.slice('keep-'.length), flags[name]]));
+  checkPolicy(policy);
+  return policy;
+}
+
+export const extractFlags = {
+  path: Flags.string({
+    helpValue: 'PATH',
+    summary: 'Take only this file, or the contents of this directory.',
+  }),
+  overwrite: Flags.boolean({ char: 'f', aliases: ['force'], summary: 'Replace files that exist.' }),
+  'no-owner': Flags.boolean({ summary: 'Do not try to set owners.' }),
+};
+
+export const generationFlag = Flags.integer({
+  min: 1,
+  helpValue: 'N',
+  summary: 'For a backup set, the generation to use instead of the newest.',
+});
+
+export const directoriesArg = requiredArg('directories of the backup set');

@@ -1,0 +1,161 @@
+import { Command, type Interfaces, Parser } from '@oclif/core';
+import type { TaskOptions } from '../../lib/base/pacer.js';
+import type { Placement } from '../../lib/volume/locate.js';
+import type { CommitResult, Transaction } from '../../lib/volume/write/transaction.js';
+import { Volume } from '../../lib/volume/volume.js';
+import { jsonFlag, placementFlags } from './arguments.js';
+import { DONE, FAILED, USAGE } from './exit-status.js';
+import { watchingHeap } from '../runtime/heap-watch.js';
+import { resolveImage } from './image.js';
+import { ClosedPipe, flushOutput, printJson } from '../output/output.js';
+import { withProgress } from '../output/progress.js';
+import { type Held, openReader, type Reader } from './reader.js';
+import { describeFailure, type Failure, printFailure, warn } from '../output/report.js';
+import { refuseMisspeltFlags } from './suggest.js';
+import { limitInlining, limitOldGarbage, limitYoungGarbage } from '../runtime/v8-settings.js';
+
+const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+
+/** Owns exit statuses and `--json`, since oclif's handling of both would break the contract. */
+export abstract class LfsCommand extends Command {
+  static override baseFlags = { json: jsonFlag, ...placementFlags };
+
+  private readonly volumes: Held[] = [];
+
+  /** Returns the exit status. */
+  protected abstract execute(): Promise<number | void>;
+
+  async run(): Promise<void> {
+    limitYoungGarbage();
+    limitInlining();
+    try {
+      refuseMisspeltFlags(this.argv, this.flagNames);
+      process.exitCode = (await this.execute()) ?? DONE;
+      for (const volume of this.volumes) volume.verifyUndisturbed();
+      this.closeVolumes();
+      flushOutput();
+    } catch (error) {
+      this.closeVolumes();
+      if (!(error instanceof ClosedPipe))
+        this.fail(describeFailure(error, `lfs ${this.id?.replaceAll(':', ' ')}`));
+    }
+  }
+
+  /** oclif's own also runs the hooks of plugins, for which it needs its whole configuration. */
+  protected override parse<Flags extends object, Base extends object, Args extends object>(
+    command: Interfaces.Input<Flags, Base, Args>,
+  ): Promise<Interfaces.ParserOutput<Flags, Base, Args>> {
+    const { args, flags, baseFlags, strict } = command;
+    return Parser.parse(this.argv, { args, strict, flags: { ...baseFlags, ...flags } as typeof flags });
+  }
+
+  protected statusOf(failure: Failure): number {
+    return failure.code === 'invalid-argument' ? USAGE : FAILED;
+  }
+
+  private get flagNames(): string[] {
+    const { flags, baseFlags } = this.ctor;
+    return Object.entries({ ...baseFlags, ...flags }).flatMap(([name, { aliases = [] }]) => [
+      name,
+      ...aliases,
+    ]);
+  }
+
+  protected get wantsJson(): boolean {
+    return this.argv.includes('--json');
+  }
+
+  protected printReport(value: unknown): void {
+    printJson(value);
+  }
+
+  /** Prints `value` under `--json`, and otherwise lets `render` speak. */
+  protected present(value: unknown, render: () => void): void {
+    try {
+      if (this.wantsJson) this.printReport(value);
+      else render();
+    } catch (error) {
+      // A reader that leaves early must not turn a status that reports trouble into success.
+      if (!(error instanceof ClosedPipe)) throw error;
+    }
+  }
+
+  /** The volume is closed, and its warnings are shown, when the command ends. */
+  protected openVolume(image: string, flags: Placement & { generation?: number }, writable = false): Volume {
+    const volume = Volume.open(resolveImage(image, flags, writable), {
+      partition: flags.partition,
+      offset: flags.offset,
+      writable,
+    });
+    this.volumes.push(volume);
+    return volume;
+  }
+
+  /** Like `openVolume`, for a volume of any format that can be read. `mayRepair` refuses a backup set. */
+  protected openReader(image: string, flags: Placement & { generation?: number }, mayRepair = false): Reader {
+    const reader = openReader(resolveImage(image, flags, mayRepair), flags);
+    this.volumes.push(reader);
+    return reader;
+  }
+
+  /** Opens the volume for writing, unless this is a dry run. */
+  protected openToChange(image: string, flags: Placement & { 'dry-run'?: boolean }): Volume {
+    return this.openVolume(image, flags, !flags['dry-run']);
+  }
+
+  /**
+   * Commits an edit of the snapshots or checkpoints `subjects`. That is how a full volume gets space back, so
+   * it may use the reserve.
+   */
+  protected async editCatalog(
+    volume: Volume,
+    subjects: number[],
+    dryRun: boolean,
+    edit: (transaction: Transaction, cno: number) => void,
+  ): Promise<CommitResult> {
+    const { transactWithRoom } = await import('../../lib/clean/make-room.js');
+    const work = (transaction: Transaction): void => subjects.forEach((cno) => edit(transaction, cno));
+    return this.task(undefined, ({ signal }) =>
+      transactWithRoom(volume, work, { signal, dryRun, useReserve: true, keep: subjects }),
+    );
+  }
+
+  /** Runs long work with a progress line. A first Ctrl-C cancels it in good order; a second kills. */
+  protected async task<T>(title: string | undefined, work: (options: TaskOptions) => Promise<T>): Promise<T> {
+    const controller = new AbortController();
+    const stop = (signal: NodeJS.Signals): void => {
+      controller.abort();
+      // Not at once: the progress display kills the process if it finds itself the only listener.
+      process.nextTick(() => process.off(signal, stop));
+    };
+    setTimeout(limitOldGarbage, 1000).unref();
+    for (const signal of STOP_SIGNALS) process.on(signal, stop);
+    // The handlers stay: a signal that comes during the commit must not make a finished change look failed.
+    return watchingHeap(controller, () =>
+      withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress })),
+    );
+  }
+
+  private closeVolumes(): void {
+    for (const volume of this.volumes.splice(0)) {
+      volume.close();
+      for (const warning of new Set(volume.warnings)) warn(warning);
+    }
+  }
+
+  private fail(failure: Failure): void {
+    process.exitCode = this.statusOf(failure);
+    try {
+      if (this.wantsJson) this.printReport({ error: failure });
+      flushOutput();
+    } catch {
+      // The failure itself matters more than that stdout is broken too.
+    }
+    printFailure(failure);
+  }
+}
+
+/** A command that takes no IMAGE, and so none of the flags that find a volume in one. */
+export abstract class ImagelessCommand extends LfsCommand {
+  static override baseFlags = { json: jsonFlag } as typeof LfsCommand.baseFlags;
+}

@@ -1,0 +1,68 @@
+import { type Command, run } from '@oclif/core';
+import { readFileSync } from 'node:fs';
+import { hasErrno, hostError } from '../../lib/base/errors.js';
+import { decodeName } from '../../lib/base/names.js';
+import { loadConfig } from './config.js';
+import { CheckerStatus, FAILED, USAGE } from './exit-status.js';
+import { describeFailure, printFailure } from '../output/report.js';
+import { suggestCommand } from './suggest.js';
+
+/** Node replaces the bytes of an argument that are not UTF-8, but Linux still has them. */
+function exactArguments(): string[] {
+  const given = process.argv.slice(2);
+  if (!given.some((argument) => argument.includes('\ufffd'))) return given;
+  try {
+    return decodeName(readFileSync('/proc/self/cmdline'))
+      .split('\0')
+      .slice(-given.length - 1, -1);
+  } catch {
+    return given;
+  }
+}
+
+type CommandLoaders = Record<string, () => Promise<{ default: typeof Command }>>;
+
+/** Help, the version, and whatever is not a command. */
+async function runWithoutCommand(words: string[], failed: number): Promise<void> {
+  const config = await loadConfig();
+  process.stdout.on('error', (error) => {
+    if (hasErrno(error, 'EPIPE', 'ECONNRESET') || process.exitCode) return;
+    printFailure(describeFailure(hostError(error, 'write the output'), 'lfs'));
+    process.exitCode = failed;
+  });
+  try {
+    await run(words, config);
+  } catch (error) {
+    const failure = describeFailure(error, 'lfs');
+    const isUsage = failure.code === 'invalid-argument';
+    const typed = words.slice(0, config.findTopic(words[0] ?? '') ? 2 : 1).join(' ');
+    printFailure(
+      isUsage
+        ? {
+            ...failure,
+            message: `"${typed}" is not a command`,
+            hint: suggestCommand(config.commandIDs, words),
+          }
+        : failure,
+    );
+    process.exitCode = isUsage ? USAGE : failed;
+  }
+}
+
+/** The build supplies `commands`. `alias` is for executables such as mkfs.lfs, which stand for one command. */
+export async function start(commands: CommandLoaders, alias?: string): Promise<void> {
+  let words = exactArguments();
+  const failed = (alias ?? words[0]) === 'fsck' ? CheckerStatus.OPERATIONAL : FAILED;
+  if (words[0] === 'help' && !alias) words = [...words.slice(1), '--help'];
+  if (alias) words = ['-V', '--version'].includes(words[0] ?? '') ? ['--version'] : [alias, ...words];
+
+  const id = [words.slice(0, 2).join(':'), words[0] ?? ''].find((candidate) =>
+    Object.hasOwn(commands, candidate),
+  );
+  const options = words.slice(0, words.includes('--') ? words.indexOf('--') : undefined);
+  const wantsHelp = options.includes('--help') || options.includes('-h');
+  if (id === undefined) return runWithoutCommand(words, failed);
+  if (wantsHelp) return runWithoutCommand([...id.split(':'), '--help'], failed);
+  const command = (await commands[id]!()).default as unknown as new (argv: string[]) => Command;
+  await Object.assign(new command(words.slice(words[0] === id ? 1 : 2)), { id }).run();
+}

@@ -1,0 +1,62 @@
+// What the reading commands need of an image, whichever format it holds. Its tools load on first use.
+import { type BsdInfo, BsdVolume } from '../../lib/bsd/volume.js';
+import type { FsckOptions, FsckResult } from '../../lib/check/fsck.js';
+import type { BlockDevice } from '../../lib/device/block-device.js';
+import type { DumpSection } from '../../lib/inspect/nilfs2/sections.js';
+import type { TreeNode } from '../../lib/tree/tree-node.js';
+import { type Placement, withImage } from '../../lib/volume/locate.js';
+import { holdsBsdVolume } from '../../lib/volume/occupants.js';
+import { Volume, type VolumeInfo } from '../../lib/volume/volume.js';
+import { warn } from '../output/report.js';
+
+/** What a command holds until it ends. */
+export interface Held {
+  readonly warnings: readonly string[];
+  /** Throws if a writer may have spoilt what was read. */
+  verifyUndisturbed(): void;
+  close(): void;
+}
+
+export interface Reader extends Held {
+  readonly device: BlockDevice;
+  info(): VolumeInfo | BsdInfo;
+  root(at?: string): TreeNode;
+  dump(selectors: readonly string[], at?: string): Promise<DumpSection[]>;
+  check(options: Omit<FsckOptions, keyof Placement>): Promise<FsckResult>;
+}
+
+type Mounted = Held & Pick<Reader, 'info' | 'root'>;
+
+/** The volume is opened on first use, since `dump` and `check` work on those that do not open. */
+function lazyReader(device: BlockDevice, open: () => Mounted, tools: Pick<Reader, 'dump' | 'check'>): Reader {
+  let volume: Mounted | undefined;
+  return {
+    ...tools,
+    device,
+    get warnings() {
+      return volume?.warnings ?? [];
+    },
+    info: () => (volume ??= open()).info(),
+    root: (at) => (volume ??= open()).root(at),
+    verifyUndisturbed: () => volume?.verifyUndisturbed(),
+    close: () => device.close(),
+  };
+}
+
+export function openReader(image: string | BlockDevice, { partition, offset }: Placement): Reader {
+  return withImage(image, { partition, offset, onWarning: warn }, (device) =>
+    holdsBsdVolume(device)
+      ? lazyReader(device, () => new BsdVolume(device), {
+          dump: async (selectors, at) =>
+            (await import('../../lib/inspect/bsd/sections.js')).dumpBsd(device, selectors, at),
+          check: async (options) => (await import('../../lib/bsd/check/check.js')).checkBsd(device, options),
+        })
+      : lazyReader(device, () => Volume.open(device), {
+          dump: async (selectors, at) =>
+            (await import('../../lib/inspect/nilfs2/sections.js')).dump(device, selectors, at),
+          // A repair opens the image again, for writing.
+          check: async (options) =>
+            (await import('../../lib/check/fsck.js')).fsck(image, { ...options, partition, offset }),
+        }),
+  );
+}

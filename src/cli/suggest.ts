@@ -1,0 +1,62 @@
+// What a mistyped command or flag was meant to be.
+import { usageError } from '../output/report.js';
+
+/** What other tools call a job. */
+const OTHER_NAMES: Record<string, string> = {
+  ...Object.fromEntries(
+    ['put', 'cp', 'mkdir', 'rm', 'mv', 'ln', 'chmod', 'chown'].map((verb) => [verb, 'apply']),
+  ),
+  snapshots: 'snapshot list',
+  checkpoints: 'checkpoint list',
+  restore: 'backup restore',
+  rollback: 'snapshot rollback',
+  prune: 'snapshot prune',
+  check: 'fsck',
+  repair: 'fsck',
+  list: 'ls',
+};
+
+function editDistance(left: string, right: string): number {
+  let row = Array.from({ length: right.length + 1 }, (_, index) => index);
+  for (const [line, char] of [...left].entries()) {
+    const next = [line + 1];
+    for (let at = 0; at < right.length; at++) {
+      next.push(Math.min(next[at]! + 1, row[at + 1]! + 1, row[at]! + Number(char !== right[at])));
+    }
+    row = next;
+  }
+  return row.at(-1)!;
+}
+
+function nearest(names: string[], typedFor: (name: string) => string): string | undefined {
+  const [best] = names
+    .map((name) => ({ name, distance: editDistance(typedFor(name), name) }))
+    .sort((left, right) => left.distance - right.distance);
+  return best && best.distance <= Math.min(2, best.name.length - 1) ? best.name : undefined;
+}
+
+export function suggestCommand(ids: string[], words: string[]): string {
+  const [first = ''] = words;
+  if (first.startsWith('-')) return 'Flags go after the command. `lfs --help` lists the commands.';
+  const names = ids.map((id) => id.replace(':', ' '));
+  const meant = Object.hasOwn(OTHER_NAMES, first)
+    ? OTHER_NAMES[first]
+    : nearest(names, (name) => words.slice(0, name.split(' ').length).join(' '));
+  if (meant) return `Did you mean \`lfs ${meant}\`?`;
+  const within = names.flatMap((name) =>
+    name.startsWith(`${first} `) ? [name.slice(first.length + 1)] : [],
+  );
+  return within.length > 0
+    ? `After ${first} comes one of: ${within.join(', ')}.`
+    : '`lfs --help` lists the commands.';
+}
+
+/** Before parsing, which would take a misspelt --dry-run for the value of the flag before it, and go ahead. */
+export function refuseMisspeltFlags(argv: string[], known: string[]): void {
+  for (const word of argv) {
+    if (word === '--') return;
+    const name = /^--([a-z][\w-]*)(=|$)/.exec(word)?.[1];
+    const meant = name && !known.includes(name) && nearest(known, () => name);
+    if (meant) throw usageError(`Nonexistent flag: --${name}`, `Did you mean --${meant}?`);
+  }
+}

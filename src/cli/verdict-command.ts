@@ -1,0 +1,26 @@
+import type { VerifyResult } from '../../lib/backup/verify.js';
+import type { TaskOptions } from '../../lib/base/pacer.js';
+import { describeVerdict, statusOfVerdict, warnOfDirectories } from '../views/backup-report.js';
+import { ImagelessCommand } from './command.js';
+import { DONE } from './exit-status.js';
+import { print } from '../output/output.js';
+
+/** A command that goes through a whole backup set, and says how it stands. */
+export abstract class VerdictCommand extends ImagelessCommand {
+  protected async judge(
+    directories: string[],
+    title: string,
+    quiet: boolean,
+    work: (directories: string[], task: TaskOptions) => Promise<VerifyResult>,
+  ): Promise<number> {
+    warnOfDirectories(directories);
+    const result = await this.task(quiet ? undefined : title, (task) => work(directories, task));
+    const status = statusOfVerdict(result);
+    this.present(
+      result,
+      () =>
+        (quiet && status === DONE && result.strays.length === 0) || describeVerdict(result).forEach(print),
+    );
+    return status;
+  }
+}

@@ -1,0 +1,96 @@
+// Standard output, written synchronously so that a slow reader holds a command back instead of filling memory.
+import { fdatasyncSync, fstatSync, writeSync } from 'node:fs';
+import { hasErrno, hostError, LfsError, onHost } from '../../lib/base/errors.js';
+
+const FLUSH_AT = 32 * 1024;
+
+/** The reader has gone away, which ends a command quietly. */
+export class ClosedPipe extends Error {}
+
+export function writeAll(fd: number, data: Buffer, name = 'the output'): void {
+  for (let done = 0, patienceMs = 0.02; done < data.length;) {
+    try {
+      done += writeSync(fd, data, done);
+      patienceMs = 0.02;
+    } catch (error) {
+      if (hasErrno(error, 'EPIPE', 'ECONNRESET')) throw new ClosedPipe();
+      if (!hasErrno(error, 'EAGAIN')) throw hostError(error, `write ${name}`);
+      Atomics.wait(
+        new Int32Array(new SharedArrayBuffer(4)),
+        0,
+        0,
+        (patienceMs = Math.min(20, patienceMs * 2)),
+      );
+    }
+  }
+}
+
+/** For an archive or stream that went to a file, whose disk may report an error only now. */
+export function syncIfFile(fd: number, name = 'the output'): void {
+  onHost(`write ${name}`, () => fstatSync(fd).isFile() && fdatasyncSync(fd));
+}
+
+let pending = '';
+
+export function flushOutput(): void {
+  const text = pending;
+  pending = '';
+  try {
+    writeAll(1, Buffer.from(text));
+  } catch (error) {
+    throw error instanceof LfsError
+      ? error.reworded(error.message, 'Only the report is lost: any change has been made.')
+      : error;
+  }
+}
+
+export function write(text: string): void {
+  pending += text;
+  if (pending.length >= FLUSH_AT) flushOutput();
+}
+
+export function print(line: string): void {
+  write(`${line}\n`);
+}
+
+export function printToStderr(line: string): void {
+  try {
+    writeAll(2, Buffer.from(`${line}\n`));
+  } catch {
+    // There is nowhere left to say so.
+  }
+}
+
+export function toJson(value: unknown, indent?: number): string {
+  const text = JSON.stringify(
+    value,
+    (_key, item: unknown) => (typeof item === 'bigint' ? String(item) : item),
+    indent,
+  );
+  // JSON lets these through, and a terminal would act on them.
+  return text.replace(
+    /[\x7f-\x9f\u202a-\u202e\u2066-\u2069]/g,
+    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+export function printJson(value: unknown): void {
+  print(toJson(value, 2));
+}
+
+/** An array too long to hold, one element a line. */
+export function writeJsonArray(items: Iterable<unknown>): void {
+  let separator = '';
+  write('[');
+  for (const item of items) {
+    write(`${separator}\n  ${toJson(item)}`);
+    separator = ',';
+  }
+  write(separator ? '\n]' : ']');
+}
+
+/** Names and values, a pair to a line. */
+export function printFields(fields: [name: string, value: string | number][]): void {
+  const width = Math.max(...fields.map(([name]) => name.length));
+  for (const [name, value] of fields) print(`${name.padEnd(width)}  ${value}`);
+}

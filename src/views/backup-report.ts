@@ -1,0 +1,96 @@
+import { existsSync } from 'node:fs';
+import { BackupSet } from '../../lib/backup/backup-set.js';
+import { formatRanges, formatSize, plural } from '../../lib/base/units.js';
+import type { BackupFault, BackupLoss, StrayManifest, VerifyResult } from '../../lib/backup/verify.js';
+import { DONE, PARTIAL } from '../cli/exit-status.js';
+import { warn } from '../output/report.js';
+import { color, escapeName, formatDate } from '../output/text.js';
+
+/** More faults than this in one directory are counted, not listed. */
+const LISTED_PER_DIRECTORY = 10;
+
+export function warnOfDirectories(directories: readonly string[]): void {
+  BackupSet.open(directories).remarks().forEach(warn);
+}
+
+export function describeLoss({ generation, ranges, paths }: BackupLoss): string[] {
+  if (!ranges) return [`Generation ${generation} is lost: no copy of its manifest is intact.`];
+  const bytes = ranges.reduce((sum, { length }) => sum + length, 0);
+  const segments = formatRanges([...new Set(ranges.map(({ segment }) => segment))]);
+  const files =
+    paths === null
+      ? '.'
+      : paths.length === 0
+        ? ', which no current file or snapshot needs.'
+        : ', which these need:';
+  return [
+    `Generation ${generation} has lost ${formatSize(bytes)}, in segments ${segments}${files}`,
+    ...(paths ?? []).map((path) => `  ${escapeName(path)}`),
+  ];
+}
+
+function describeStray({ generation, directory, isOtherGeneration, keptAs }: StrayManifest): string {
+  const what = isOtherGeneration
+    ? `${escapeName(directory)} had a generation ${generation} of its own, which is lost: its only manifest is damaged.`
+    : `The manifest of generation ${generation} in ${escapeName(directory)} is too damaged to tell whether that directory had a generation of its own there.`;
+  return keptAs ? `${what} The file is kept as ${keptAs}.` : what;
+}
+
+const isOther = ({ isOtherGeneration }: StrayManifest): boolean => isOtherGeneration;
+
+export function describeVerdict(result: VerifyResult): string[] {
+  const { generations, bytesVerified, faults, lost, forks, renumbered, strays } = result;
+  const byDirectory = new Map<string, BackupFault[]>();
+  for (const fault of faults)
+    if (!byDirectory.get(fault.directory)?.push(fault)) byDirectory.set(fault.directory, [fault]);
+  const lines = [...byDirectory].flatMap(([directory, own]) =>
+    !existsSync(directory)
+      ? [`${color.red('missing')}  ${escapeName(directory)}, with ${plural(own.length, 'file')}`]
+      : [
+          ...own
+            .slice(0, LISTED_PER_DIRECTORY)
+            .map(
+              ({ file, problem, repaired }) =>
+                `${repaired ? color.green('rebuilt') : color.red(problem)}  ${escapeName(directory)}/${file}`,
+            ),
+          ...(own.length > LISTED_PER_DIRECTORY
+            ? [`and ${own.length - LISTED_PER_DIRECTORY} more in ${escapeName(directory)}`]
+            : []),
+        ],
+  );
+  const left = faults.filter(({ repaired }) => !repaired);
+  const state =
+    left.length === 0 && lost.length === 0
+      ? forks.length === 0
+        ? strays.some(isOther)
+          ? 'the rest is intact'
+          : 'all intact'
+        : `intact, but ${plural(forks.length, 'number')} used twice or out of order`
+      : `${plural(left.length, 'file')} missing or damaged`;
+  const rebuilt = faults.length > left.length ? `, ${faults.length - left.length} rebuilt` : '';
+  const advice = left.some(({ repairable }) => repairable)
+    ? [
+        'To rebuild what parity covers, give `lfs backup repair` every directory of the set,',
+        'with a new or empty one in place of any that is lost.',
+      ]
+    : [];
+  return [
+    ...renumbered.map(
+      ({ from, to, created }) => `Generation ${from} of ${formatDate(created)} is now generation ${to}.`,
+    ),
+    ...lines,
+    ...lost.flatMap(describeLoss),
+    ...strays.map(describeStray),
+    `${plural(generations, 'generation')}, ${formatSize(bytesVerified)} read${rebuilt}: ${state}.`,
+    ...advice,
+    ...(forks.length > 0 && lost.some(({ generation, ranges }) => !ranges && generation >= forks[0]!)
+      ? ['A repair numbers them afresh only once the damaged manifests have been deleted.']
+      : []),
+  ];
+}
+
+export function statusOfVerdict({ faults, lost, forks, strays }: VerifyResult): number {
+  return lost.length + forks.length > 0 || strays.some(isOther) || faults.some(({ repaired }) => !repaired)
+    ? PARTIAL
+    : DONE;
+}

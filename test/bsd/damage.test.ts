@@ -1,0 +1,232 @@
+import { describe, expect, test } from 'vitest';
+import { LfsError, lookup, walk } from '../../lib';
+import { attempt } from '../../lib/base/errors';
+import { checkBsd } from '../../lib/bsd/check/check';
+import { dumpBsd } from '../../lib/inspect/bsd/sections';
+import {
+  allPartials,
+  bytesOf,
+  deviceOver,
+  editSummary,
+  editSuperblock,
+  inodeBytes,
+  listing,
+  open,
+  recorded,
+  save,
+} from '../support/bsd';
+import { fails, lfs } from '../support/cli';
+import { has } from '../support/needs';
+import { seededRandom } from '../support/random';
+import { scratchPath } from '../support/scratch';
+
+const ROUNDS = Number(process.env.LFS_BSD_ROUNDS ?? 20);
+const SMALL = 'lfs32-small';
+
+/** A volume's bytes, with ways to reach the structures in them. */
+function victim() {
+  const bytes = bytesOf(SMALL);
+  const volume = open(Buffer.from(bytes));
+  const ifile = volume.ifile();
+  const { disk } = volume;
+  const { layout, unit, superblock } = disk;
+  const inoOf = (path) => lookup(volume.root(), path).id as number;
+  const inode = (path) => inodeBytes(bytes, ifile, inoOf(path));
+  const ifileBlock = (key) => bytes.subarray(ifile.file.addressOf(key) * unit);
+  const addressOf = (path) => ifile.open(inoOf(path)).addressOf(0);
+  return {
+    bytes,
+    disk,
+    inode,
+    inoOf,
+    addressOf,
+    ifileBlock,
+    firstBlock: (path) => bytes.subarray(addressOf(path) * unit),
+    setInode: (path, values) => layout.inode.encode(values, inode(path)),
+    setPointer: (path, slot, address) => inode(path).writeInt32LE(address, 40 + 4 * slot),
+    setUsage: (segment, values) => layout.usage.encode(values, ifileBlock(1), segment * layout.usage.size),
+    setMapEntry: (ino, values) =>
+      layout.mapEntry.encode(values, ifileBlock(1 + superblock.usageBlocks), ino * layout.mapEntry.size),
+  };
+}
+
+const THIRD_ENTRY = 24;
+
+const DAMAGE: [
+  what: string,
+  code: string,
+  path: string | undefined,
+  damage: (it: ReturnType<typeof victim>) => unknown,
+][] = [
+  ['a bad first superblock', 'superblock-damaged', undefined, (it) => (it.bytes[8192 + 40] ^= 1)],
+  [
+    'a bad summary',
+    'summary-damaged',
+    undefined,
+    (it) => (it.bytes[it.disk.firstPartial(2) * 512 + 60] ^= 1),
+  ],
+  ['changed data', 'log-checksum', '/hello.txt', (it) => (it.firstBlock('/hello.txt')[0] ^= 1)],
+  ['a wild pointer', 'block-map', '/hello.txt', (it) => it.setPointer('/hello.txt', 0, 2 ** 30)],
+  ['a shared block', 'block-map', '/victim', (it) => it.setPointer('/victim', 0, it.addressOf('/grown'))],
+  [
+    'a pointer to a summary',
+    'block-map',
+    '/hello.txt',
+    (it) => it.setPointer('/hello.txt', 0, it.disk.firstPartial(1)),
+  ],
+  ['a huge size', 'inode-unreadable', '/victim', (it) => it.setInode('/victim', { size: 2 ** 60 })],
+  ['a wrong link count', 'link-count', '/victim', (it) => it.setInode('/victim', { links: 5 })],
+  [
+    'an entry of no length',
+    'directory-damaged',
+    '/meta',
+    (it) => it.firstBlock('/meta').writeUInt16LE(0, THIRD_ENTRY + 4),
+  ],
+  [
+    'a directory loop',
+    'entry-invalid',
+    '/meta',
+    (it) => it.firstBlock('/meta').writeUInt32LE(2, THIRD_ENTRY),
+  ],
+  ['a lost name', 'unreachable', undefined, (it) => it.firstBlock('/meta').writeUInt32LE(0, THIRD_ENTRY)],
+  ['a wrong parent', 'directory-structure', '/meta', (it) => it.firstBlock('/meta').writeUInt32LE(5, 12)],
+  ['a free list loop', 'free-list', undefined, (it) => it.setMapEntry(35, { nextFree: 35 })],
+  ['a wrong live count', 'segment-usage', undefined, (it) => it.setUsage(2, { liveBytes: 1 })],
+  ['a live segment marked clean', 'live-segment-clean', undefined, (it) => it.setUsage(2, { flags: 0 })],
+  [
+    'a lost ifile',
+    'ifile-damaged',
+    undefined,
+    (it) => [0, 1].forEach((copy) => editSuperblock(it.bytes, copy, { ifileAddress: 9000 })),
+  ],
+];
+
+/** Does all that the commands do. Anything but an LfsError escapes, and fails the test. */
+async function exercise(bytes) {
+  const device = deviceOver(bytes);
+  attempt(() => open(bytes).info());
+  attempt(() => {
+    for (const step of walk(open(bytes).root())) {
+      if (step.kind !== 'leaf') continue;
+      attempt(() => {
+        if (step.node.type === 'symlink') step.node.readLink();
+        const content = step.node.open();
+        for (const { offset, length } of content.extents()) content.read(Buffer.allocUnsafe(length), offset);
+      });
+    }
+  });
+  for (const { records } of dumpBsd(device, ['all'])) Array.from(records);
+  return checkBsd(device).then(
+    ({ problems }) => problems.length > 0,
+    (error) => (error instanceof LfsError ? true : Promise.reject(error)),
+  );
+}
+
+describe.skipIf(!has.corpus)('a damaged BSD-LFS volume', () => {
+  test.each(DAMAGE)('fsck names %s as %s', async (_, code, path, damage) => {
+    const it = victim();
+    damage(it);
+    const { problems } = await checkBsd(deviceOver(it.bytes));
+    expect(problems).toContainEqual(
+      expect.objectContaining({ code, method: 'none', paths: expect.arrayContaining(path ? [path] : []) }),
+    );
+    await exercise(it.bytes);
+  });
+
+  test('reads from the second superblock, and says so when there is none', () => {
+    const bytes = bytesOf(SMALL);
+    bytes[8192 + 40] ^= 1;
+    expect(listing(open(bytes).root())).toEqual(recorded(SMALL));
+    expect(lfs('ls', save(bytes)).stderr).toMatch(/superblock at byte 8192 is not used/);
+    editSuperblock(bytes, 1, { blockSize: 2 ** 31 });
+    fails(1, /no usable superblock.*checksum is wrong.*block size is impossible/, 'ls', save(bytes));
+    expect(lfs('dump', save(bytes), 'sb')).toMatchObject({
+      status: 3,
+      stdout: expect.stringMatching(/^superblock copy=2/m),
+    });
+  });
+
+  test('extract and mkfs list what they cannot read, and copy the rest', () => {
+    const it = victim();
+    it.setPointer('/hello.txt', 0, -7);
+    const image = save(it.bytes);
+    fails(1, /damaged: no block can be at address -7/, 'cat', image, '/hello.txt');
+    fails(3, /hello\.txt/, 'extract', image, scratchPath('out'), '--no-owner');
+    fails(3, /hello\.txt/, 'mkfs', scratchPath('new.img'), '--from', image);
+  });
+
+  test('a truncated one says by how much', () => {
+    const image = save(bytesOf(SMALL).subarray(0, 2 ** 20));
+    fails(0, /truncated by 7307264 bytes/, 'ls', image);
+    expect(lfs('fsck', '-n', image)).toMatchObject({
+      status: 4,
+      stdout: expect.stringContaining('truncated'),
+    });
+  });
+
+  test('an indirect block that points at itself ends in an error', () => {
+    const it = victim();
+    const address = it.addressOf('/grown');
+    for (let at = 0; at < 1024; at += 4) it.firstBlock('/grown').writeInt32LE(address, at);
+    it.setPointer('/grown', 14, address);
+    it.setInode('/grown', { size: 2 ** 34 });
+    expect(() => [...lookup(open(it.bytes).root(), '/grown').open().extents()]).toThrow(
+      /more blocks than the volume/,
+    );
+  });
+
+  test.each(['lfs32-unclean', 'lfs32-v1', 'lfs64-small'])(
+    'seeded damage to %s never crashes or hangs',
+    async (name) => {
+      const original = bytesOf(name);
+      const ifile = open(original).ifile();
+      const { disk } = ifile;
+      const inos = [...ifile.numbers()].filter((ino) => ifile.addressOf(ino) !== 0);
+      const metadata = inos.flatMap((ino) => {
+        const file = ifile.open(ino);
+        return [...file.blocks()].filter(({ level }) => level > 0 || ino === 1 || file.type === 'dir');
+      });
+      const partials = allPartials(disk);
+      const integersOf = (struct) => Object.keys(struct.fields).filter((key) => struct.fields[key].size <= 8);
+
+      const bytes = Buffer.alloc(original.length);
+      let noticed = 0;
+      for (let round = 0; round < ROUNDS; round++) {
+        const random = seededRandom(`${name} ${round}`);
+        const value = (struct, key) => {
+          const limit = 2 ** Math.min(47, 8 * struct.fields[key].size - 1);
+          return { [key]: random.pick([0, 1, limit - 1, random.below(limit), random.below(20000) % limit]) };
+        };
+        const someField = (struct) => value(struct, random.pick(integersOf(struct)));
+        const scribble = (target) =>
+          random.bytes(1 + random.below(8)).copy(target, random.below(target.length));
+        original.copy(bytes);
+        // Checksums are repaired, so that the damage gets past them.
+        random.pick([
+          () => {
+            const values = someField(disk.layout.superblock);
+            for (const copy of [1, 0]) editSuperblock(bytes, copy, values);
+          },
+          () => editSummary(bytes, disk, random.pick(partials).address, someField(disk.layout.summary)),
+          () => {
+            const { address } = random.pick(partials);
+            scribble(bytes.subarray(address * disk.unit, address * disk.unit + 100));
+            editSummary(bytes, disk, address, {});
+          },
+          () => scribble(inodeBytes(bytes, ifile, random.pick([1, 2, random.pick(inos), random.pick(inos)]))),
+          () => {
+            const { address, length } = random.pick(metadata);
+            for (let count = 0; count < 4; count++)
+              scribble(bytes.subarray(address * disk.unit, address * disk.unit + length));
+          },
+        ])();
+        const started = performance.now();
+        noticed += Number(
+          await exercise(bytes).catch((cause) => Promise.reject(new Error(`round ${round}`, { cause }))),
+        );
+        expect(performance.now() - started, `round ${round}`).toBeLessThan(10_000);
+      }
+      expect(noticed).toBeGreaterThan(ROUNDS / 5);
+    },
+  );
+});

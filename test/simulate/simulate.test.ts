@@ -1,0 +1,52 @@
+import { expect, test } from 'vitest';
+import { simulate, suggestSegmentSize } from '../../lib/simulate/simulate';
+import { fails, json } from '../support/cli';
+
+const cost = async (options) =>
+  (await simulate({ files: 65_536, segmentSize: 256 << 10, ...options })).writeCost;
+
+test("uniform writes, greedy cleaning and 75% full give Rosenblum's write cost of 4.4", () => {
+  const result = json('simulate', '--policy', 'greedy', '--utilization', '0.75', '--workload', 'uniform');
+  expect(result.writeCost).toBeGreaterThan(4.2);
+  expect(result.writeCost).toBeLessThan(4.6);
+  expect(result.victimUtilization).toBeCloseTo(0.55, 1);
+});
+
+test('under hot and cold writes, cost-benefit beats greedy', () => {
+  const [costBenefit, greedy] = json(
+    'simulate',
+    '--policy',
+    'cost-benefit,greedy',
+    '--workload',
+    'hot-cold',
+    '--files',
+    131_072,
+  ).results;
+  expect(costBenefit.writeCost).toBeLessThan(greedy.writeCost * 0.9);
+});
+
+test('plugging holes wins only on a nearly full disk, and the adaptive choice follows the winner', async () => {
+  for (const [utilization, winner, loser] of [
+    [0.6, 'greedy', 'hole-plugging'],
+    [0.97, 'hole-plugging', 'greedy'],
+  ]) {
+    const [best, worst, adaptive] = await Promise.all(
+      [winner, loser, 'adaptive'].map((policy) => cost({ policy, utilization, rounds: 6 })),
+    );
+    expect(best).toBeLessThan(worst);
+    expect(adaptive).toBeLessThan(best * 1.15);
+  }
+});
+
+test('a seed fixes the result', async () => {
+  const [first, again, other] = await Promise.all(
+    [1, 1, 2].map((seed) => cost({ policy: 'cost-hotness', workload: 'zipf', rounds: 2, seed })),
+  );
+  expect(again).toBe(first);
+  expect(other).not.toBe(first);
+});
+
+test("the suggested segment is Matthews's four times access time times bandwidth", () => {
+  expect([suggestSegmentSize(0.0175, 1.3e6), suggestSegmentSize(0.01, 200e6)]).toEqual([64 << 10, 8 << 20]);
+  fails(2, /cannot be simulated/, 'simulate', '--utilization', '1.5');
+});
