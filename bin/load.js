@@ -63,10 +63,10 @@ exports.main = (alias) => {
 
 exports.usesCodeCache = () => load().script.cachedDataRejected === false;
 
-/** V8 caches only what it has compiled, so every command's modules are loaded first. None is run. */
-exports.saveCodeCache = async () => {
+/** V8 caches only what it has compiled, so `warmUp` is given the program first. */
+exports.saveCodeCache = async (warmUp) => {
   const { script, program } = load();
-  await program.loadCommands();
+  await warmUp(program);
   const data = script.createCachedData();
   fs.writeFileSync(CACHE, Buffer.concat([cacheHeader(data.length), data]));
 };

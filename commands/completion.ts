@@ -1,4 +1,4 @@
-import { Args } from '@oclif/core';
+import * as Args from '@oclif/core/args';
 import { ImagelessCommand } from '../src/cli/command.js';
 import { completionScript, SHELLS } from '../src/cli/completion.js';
 import { loadConfig } from '../src/cli/config.js';

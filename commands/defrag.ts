@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { plural } from '../lib/base/units.js';
 import { defrag } from '../lib/space/defrag.js';
 import { dryRunFlag, imageArg, optionalArg, quietFlag } from '../src/cli/arguments.js';

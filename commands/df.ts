@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import fs from 'node:fs';
 import { formatSize, plural } from '../lib/base/units.js';
 import { type SpaceUsage, spaceUsage } from '../lib/space/usage.js';

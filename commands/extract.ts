@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { formatSize, plural } from '../lib/base/units.js';
 import { isLoopOf } from '../lib/device/host/loops.js';
 import { extract, extractTar } from '../lib/tree/extract.js';

@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { plural } from '../lib/base/units.js';
 import type { Problem } from '../lib/check/findings.js';
 import type { FsckOptions, FsckResult } from '../lib/check/fsck.js';

@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { attempt, LfsError } from '../lib/base/errors.js';
 import type { FileType } from '../lib/base/file-mode.js';
 import type { Item } from '../lib/tree/copy.js';

@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { formatSize, plural } from '../lib/base/units.js';
 import { mkfs, type MkfsResult } from '../lib/mkfs/mkfs.js';
 import { dryRunFlag, imageArg, optionalArg, quietFlag, sizeFlag } from '../src/cli/arguments.js';

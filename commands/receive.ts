@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { cancelled } from '../lib/base/pacer.js';
 import { formatSize } from '../lib/base/units.js';
 import { receive } from '../lib/stream/receive.js';

@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { parseSize } from '../lib/base/parse.js';
 import { formatSize, plural } from '../lib/base/units.js';
 import { resize } from '../lib/space/resize.js';

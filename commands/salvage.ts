@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { formatSize, plural } from '../lib/base/units.js';
 import { salvage } from '../lib/check/repair/salvage.js';
 import { extractFlags, generationFlag, imageArg, quietFlag, requiredArg } from '../src/cli/arguments.js';

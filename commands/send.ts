@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { send } from '../lib/stream/send.js';
 import { generationFlag, imageArg, quietFlag, REF_HELP, requiredArg } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';

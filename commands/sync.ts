@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { splitPath } from '../lib/base/names.js';
 import { formatSize } from '../lib/base/units.js';
 import { sync, type SyncResult } from '../lib/edit/sync.js';

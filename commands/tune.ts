@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { imageArg } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { printFields } from '../src/output/output.js';

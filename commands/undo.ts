@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { formatSize } from '../lib/base/units.js';
 import { undo } from '../lib/check/repair/undo.js';
 import { dryRunFlag, imageArg, requiredArg } from '../src/cli/arguments.js';

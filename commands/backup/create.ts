@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { createBackup } from '../../lib/backup/create.js';
 import { formatSize, plural } from '../../lib/base/units.js';
 import { directoriesArg, imageArg, quietFlag } from '../../src/cli/arguments.js';

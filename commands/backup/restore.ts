@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { IncompleteBackup, restoreBackup } from '../../lib/backup/restore.js';
 import { formatSize } from '../../lib/base/units.js';
 import { directoriesArg, dryRunFlag, generationFlag, imageArg, quietFlag } from '../../src/cli/arguments.js';

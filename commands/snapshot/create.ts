@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { transactWithRoom } from '../../lib/clean/make-room.js';
 import { imageArg, optionalArg, quietFlag, REF_HELP } from '../../src/cli/arguments.js';
 import { LfsCommand } from '../../src/cli/command.js';

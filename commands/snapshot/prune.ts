@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { plural } from '../../lib/base/units.js';
 import { applyRetention } from '../../lib/snapshot/retention.js';
 import { dryRunFlag, imageArg, keepFlags, policyFrom, quietFlag } from '../../src/cli/arguments.js';

@@ -1,4 +1,4 @@
-import { Flags } from '@oclif/core';
+import * as Flags from '@oclif/core/flags';
 import { formatSize } from '../../lib/base/units.js';
 import { rollback } from '../../lib/snapshot/rollback.js';
 import { findNode } from '../../lib/tree/tree-node.js';

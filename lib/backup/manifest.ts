@@ -1,7 +1,7 @@
 // The manifest of one generation of a backup set. docs/format.md specifies it.
-import { createRequire } from 'node:module';
 import { LfsError } from '../base/errors.js';
 import { MIB } from '../base/units.js';
+import { loadModule } from '../base/host/package.js';
 
 const VERSION = 1;
 export const MAX_PIECE_BYTES = 8 * MIB;
@@ -71,7 +71,7 @@ let crypto: typeof import('node:crypto') | undefined;
 
 export function sha256(data: Buffer | string): string {
   // Every command loads this file, and node:crypto would add a tenth to the time of the quick ones.
-  crypto ??= createRequire(import.meta.url)('node:crypto') as typeof import('node:crypto');
+  crypto ??= loadModule<typeof import('node:crypto')>('node:crypto');
   return crypto.createHash('sha256').update(data).digest('hex');
 }
 

@@ -1,8 +1,8 @@
 // The quickest CRC-32 to hand.
-import { createRequire } from 'node:module';
 import zlib from 'node:zlib';
 import { gated } from './threads/exit-gate.js';
 import { MIB } from './units.js';
+import { loadModule } from './host/package.js';
 
 type Crc32 = (data: Buffer, previous: number) => number;
 
@@ -16,7 +16,7 @@ let bytesUntilLoad = LOAD_AFTER_BYTES;
 function loadAccelerated(): Crc32 | undefined {
   if (process.env.LFS_NO_NATIVE) return undefined;
   try {
-    const { crc32 } = createRequire(import.meta.url)('@node-rs/crc32') as { crc32: Crc32 };
+    const { crc32 } = loadModule<{ crc32: Crc32 }>('@node-rs/crc32');
     // Logs with wrong checksums would be lost at the next crash, so it must first get a known one right.
     return crc32(Buffer.alloc(4099, 'lfs'), 0xfedcba98) === 0xbcc8481b ? gated(crc32) : undefined;
   } catch {

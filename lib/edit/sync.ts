@@ -3,7 +3,7 @@ import { LfsError, onHost, orUndefined } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
 import { transactWithRoom } from '../clean/make-room.js';
 import { compileExcludes, exclusionWarnings } from '../tree/exclude.js';
-import { openHostWalk, sameFileAs } from '../tree/host/source.js';
+import { openHostSource, sameFileAs } from '../tree/host/source.js';
 import type { MirrorOptions, MirrorResult } from '../volume/mirror/mirror.js';
 import type { CommitResult, Transaction, TransactionOptions } from '../volume/write/transaction.js';
 import type { Volume } from '../volume/volume.js';
@@ -46,7 +46,7 @@ export async function sync(
       'Give a path, or / for the root.',
     );
   const exclude = compileExcludes(options.exclude ?? []);
-  const { root: source, close } = openHostWalk(directory, options.exclude ?? []);
+  const { root: source, close } = openHostSource(directory, { globs: options.exclude });
   if (source.type !== 'dir') {
     throw new LfsError(
       'wrong-type',

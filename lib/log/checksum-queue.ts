@@ -1,36 +1,75 @@
 // Reading and summing logs is most of a scrub and of a cleaning pass, so a second thread shares it.
-import type { Worker } from 'node:worker_threads';
-import { orUndefined } from '../base/errors.js';
-import { shared, startHelper } from '../base/threads/thread.js';
+import { readFully } from '../base/bytes.js';
+import { crc32For } from '../base/crc32.js';
+import { Helper, type Ticket } from '../base/threads/helper.js';
+import type { Work } from '../base/threads/protocol.js';
 import { MIB } from '../base/units.js';
-import { type Backlog, Job, State } from './checksum-backlog.js';
+import type { HostPlace } from '../device/block-device.js';
+import { sumOfLog } from '../format/checksum.js';
 import type { Log, LogReader } from './log-reader.js';
 
 /** With less to do than this, a thread costs more than it saves. */
 const WORTHWHILE_BYTES = 64 * MIB;
-/** After this long the helper may have died, and its log is verified here. */
-const PATIENCE_MS = 500;
+/** Small logs go together, until a job has this much. */
+const JOB_BYTES = 4 * MIB;
+/** Long enough to still be there for a cleaner's next pass. */
+const IDLE_MS = 30_000;
 
-let helper: Worker | undefined;
+type Job = { seed: number; logs: (HostPlace & { length: number; sum: number })[] };
 
-/** Starts the helper, which takes a while, if that much work is likely. It ends by itself when it has none. */
+/** For each log, whether its checksum holds, or null if it cannot be read. */
+type Verdicts = (boolean | null)[];
+
+export const SUMMING: Work<null, Job, Verdicts> = {
+  name: 'checksum',
+  isRepeatable: true,
+  start() {
+    crc32For(Infinity);
+    return ({ seed, logs }) =>
+      logs.map(({ fd, offset, length, sum }) => {
+        const read = (into: Buffer, at: number): void => {
+          if (readFully(fd, into, offset + at) < into.length) throw new Error('short read');
+        };
+        try {
+          return sumOfLog(seed, length, read) === sum;
+        } catch {
+          return null;
+        }
+      });
+  },
+};
+
+let spare: Helper<null, Job, Verdicts> | undefined;
+let idleTimer: NodeJS.Timeout | undefined;
+
+function keepSpare(helper: typeof spare): void {
+  if (spare) return helper?.close();
+  spare = helper;
+  clearTimeout(idleTimer);
+  idleTimer = setTimeout(() => takeSpare()?.close(), IDLE_MS).unref();
+}
+
+function takeSpare(): typeof spare {
+  const helper = spare;
+  spare = undefined;
+  return helper;
+}
+
+/** Starts the helper, which takes a while, if that much work is likely. */
 export function expectChecksums(bytes: number): void {
-  if (bytes < WORTHWHILE_BYTES) return;
-  helper ??= startHelper(new URL('./checksum-thread.cjs', import.meta.url), {})?.on(
-    'exit',
-    () => (helper = undefined),
-  );
+  if (bytes >= WORTHWHILE_BYTES && !spare) keepSpare(new Helper(SUMMING, null));
 }
 
 /**
- * Verifies logs before they are asked for. The helper's word counts only for a log that is intact: any other
- * is read again through the device, which may be lenient, or have to report the error.
+ * Verifies logs before they are asked for. One that cannot be read from the host is read again through the device,
+ * which may be lenient, or have to report the error.
  */
 export class ChecksumQueue {
-  private readonly backlog: Backlog;
-  private readonly logs: Log[] = [];
-  private readonly indexes = new Map<number, number>();
-  /** The logs from this one on have been seen to. */
+  private helper: typeof spare;
+  private readonly tickets: Ticket<Job, Verdicts>[] = [];
+  /** By a log's first block: its job, and its place in that. */
+  private readonly places = new Map<number, [job: number, index: number]>();
+  /** The jobs from this one on have been seen to. */
   private untried: number;
 
   /** Nothing may write over `expected` until `close`. */
@@ -38,47 +77,45 @@ export class ChecksumQueue {
     private readonly reader: LogReader,
     expected: readonly Log[],
   ) {
-    const { blockSize, crcSeed } = reader.geometry;
-    const jobs = shared(Float64Array, expected.length * Job.FIELDS);
-    let bytes = 0;
-    for (const log of expected) {
-      const length = log.header.blocks * blockSize;
-      const place = reader.device.onHost?.(log.start * blockSize, length);
+    const { blockSize, crcSeed: seed } = reader.geometry;
+    const jobs: Job[] = [];
+    let [bytes, jobStart] = [0, -Infinity];
+    for (const { start, header } of expected) {
+      const length = header.blocks * blockSize;
+      const place = reader.device.onHost?.(start * blockSize, length);
       if (!place) continue;
-      jobs.set([place.fd, place.offset, length, log.header.dataSum], this.logs.length * Job.FIELDS);
-      this.indexes.set(log.start, this.logs.push(log) - 1);
+      if (bytes - jobStart >= JOB_BYTES) {
+        jobs.push({ seed, logs: [] });
+        jobStart = bytes;
+      }
+      this.places.set(start, [
+        jobs.length - 1,
+        jobs.at(-1)!.logs.push({ ...place, length, sum: header.dataSum }) - 1,
+      ]);
       bytes += length;
     }
-    this.untried = this.logs.length;
-    this.backlog = { seed: crcSeed, jobs, states: shared(Int32Array, this.logs.length) };
     expectChecksums(bytes);
-    helper?.postMessage(this.backlog);
+    const helper = (this.helper = takeSpare());
+    if (helper) this.tickets = jobs.map((job) => helper.submit(job));
+    this.untried = this.tickets.length;
   }
 
   isIntact(log: Log): boolean {
-    const index = this.indexes.get(log.start);
-    if (index === undefined) return this.reader.isIntact(log);
-    const { states } = this.backlog;
-    const isWithHelper = (): boolean => Atomics.load(states, index) === State.TAKEN;
-    this.tryToVerify(index);
+    const { helper, tickets } = this;
+    const place = this.places.get(log.start);
+    if (!helper || !place) return this.reader.isIntact(log);
+    const [job, index] = place;
+    helper.tryHere(tickets[job]!);
     // Rather than wait, work from the far end, which leaves the helper's reading in one piece.
-    while (this.untried > index && isWithHelper()) this.tryToVerify(--this.untried);
-    Atomics.wait(states, index, State.TAKEN, PATIENCE_MS);
-    const state = Atomics.load(states, index);
-    return state === State.INTACT || (state !== State.BAD && this.reader.isIntact(log));
+    while (this.untried > job && !helper.isDone(tickets[job]!)) helper.tryHere(tickets[--this.untried]!);
+    return helper.result(tickets[job]!)[index] ?? this.reader.isIntact(log);
   }
 
-  /** Lets the helper go. */
   close(): void {
-    const { states } = this.backlog;
-    for (let index = 0; index < states.length; index++)
-      Atomics.compareExchange(states, index, State.WAITING, State.DOUBTFUL);
-  }
-
-  private tryToVerify(index: number): void {
-    const { states } = this.backlog;
-    if (Atomics.compareExchange(states, index, State.WAITING, State.DOUBTFUL) !== State.WAITING) return;
-    const isIntact = orUndefined(() => this.reader.isIntact(this.logs[index]!));
-    if (isIntact !== undefined) Atomics.store(states, index, isIntact ? State.INTACT : State.BAD);
+    const { helper } = this;
+    this.helper = undefined;
+    if (!helper) return;
+    for (const ticket of this.tickets.toReversed()) helper.cancel(ticket);
+    keepSpare(helper);
   }
 }

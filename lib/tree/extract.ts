@@ -26,13 +26,17 @@ export async function extract(
   const sink = new SharedHostSink({ ...options, spare: options.protect && hostIdentity(options.protect) });
   const copy = new TreeCopy(sink, new Pacer(options));
   const directory = sink.openRoot(destination);
-  if (item.node.type === 'dir') {
-    await copy.copyContents(item.node, directory, { path: item.path }).finally(() => sink.drain());
-    sink.closeDirectory(directory, item);
-  } else {
-    await copy.copyLeaf(directory, item);
+  try {
+    if (item.node.type === 'dir') {
+      await copy.copyContents(item.node, directory, { path: item.path });
+      sink.closeDirectory(directory, item);
+    } else {
+      await copy.copyLeaf(directory, item);
+    }
+    sink.finish();
+  } finally {
+    sink.close();
   }
-  sink.finish();
   const { entries, bytes, skipped } = copy.result;
   return {
     entries: entries - sink.failures.length,

@@ -1,5 +1,7 @@
 // Arguments and flags that several commands share.
-import { Args, Flags, type Interfaces } from '@oclif/core';
+import * as Args from '@oclif/core/args';
+import * as Flags from '@oclif/core/flags';
+import type * as Interfaces from '@oclif/core/interfaces';
 import { parseDuration, parseSize } from '../../lib/base/parse.js';
 import { checkPolicy, type RetentionPolicy } from '../../lib/snapshot/retention.js';
 import { usageError } from '../output/report.js';

@@ -1,4 +1,6 @@
-import { Command, type Interfaces, Parser } from '@oclif/core';
+import { Command } from '@oclif/core/command';
+import type * as Interfaces from '@oclif/core/interfaces';
+import * as Parser from '@oclif/core/parser';
 import type { TaskOptions } from '../../lib/base/pacer.js';
 import type { Placement } from '../../lib/volume/locate.js';
 import type { CommitResult, Transaction } from '../../lib/volume/write/transaction.js';

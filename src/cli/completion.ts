@@ -1,5 +1,5 @@
 // Completion scripts, made from the commands' own definitions. Whatever they do not know completes as a file.
-import type { Command } from '@oclif/core';
+import type { Command } from '@oclif/core/command';
 
 type Definition = Pick<Command.Loadable, 'id' | 'summary' | 'flags'>;
 

@@ -1,5 +1,6 @@
-import { Config, settings } from '@oclif/core';
-import { fileURLToPath } from 'node:url';
+import { Config } from '@oclif/core/config';
+import { settings } from '@oclif/core/settings';
+import { packageRoot } from '../../lib/base/host/package.js';
 
 /** The list of commands, for help and completion. Running one does not need it, and is much quicker without. */
 export function loadConfig(): Promise<Config> {
@@ -7,6 +8,5 @@ export function loadConfig(): Promise<Config> {
   settings.enableAutoTranspile = false;
   // Without it oclif asks for the user's passwd entry, which a container may lack.
   process.env.SHELL ??= 'sh';
-  const root = fileURLToPath(new URL('../../..', import.meta.url));
-  return Config.load({ root, userPlugins: false, devPlugins: false });
+  return Config.load({ root: packageRoot(), userPlugins: false, devPlugins: false });
 }

@@ -1,4 +1,5 @@
-import { type Command, run } from '@oclif/core';
+import type { Command } from '@oclif/core/command';
+import { run } from '@oclif/core/run';
 import { readFileSync } from 'node:fs';
 import { hasErrno, hostError } from '../../lib/base/errors.js';
 import { decodeName } from '../../lib/base/names.js';

@@ -1,5 +1,5 @@
 // Errors, warnings and lists of skipped entries, on stderr.
-import { Errors } from '@oclif/core';
+import { CLIError } from '@oclif/core/errors';
 import { stripVTControlCharacters } from 'node:util';
 import { hostError, LfsError } from '../../lib/base/errors.js';
 import { plural } from '../../lib/base/units.js';
@@ -45,7 +45,7 @@ export function describeFailure(error: unknown, command: string): Failure {
     const { code, message, hint } = known;
     return { code, message: message.startsWith('Parsing --') ? unwrap(message) : message, hint };
   }
-  if (error instanceof Errors.CLIError)
+  if (error instanceof CLIError)
     return {
       code: 'invalid-argument',
       message: describeParseError(error),

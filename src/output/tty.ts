@@ -1,5 +1,5 @@
 import { fstatSync, statSync } from 'node:fs';
-import { createRequire } from 'node:module';
+import { loadModule } from '../../lib/base/host/package.js';
 
 /** As node:tty's, which takes a tenth of a short command's time to load, and so is asked only in doubt. */
 export function isatty(fd: number): boolean {
@@ -9,5 +9,5 @@ export function isatty(fd: number): boolean {
   } catch {
     // Then it is in doubt.
   }
-  return (createRequire(import.meta.url)('node:tty') as typeof import('node:tty')).isatty(fd);
+  return loadModule<typeof import('node:tty')>('node:tty').isatty(fd);
 }

@@ -81,10 +81,11 @@ test('prune gives its reasons, and refuses an empty or doubtful policy', () => {
   const image = copy();
   fails(2, /policy is empty/, 'snapshot', 'prune', image);
   fails(2, /minutes or months/, 'snapshot', 'prune', image, '--keep-within', '6m');
-  const policy = ['--keep-daily', '1', '--keep-monthly', '12'];
+  const policy = ['--keep-daily', '1', '--keep-monthly', '2'];
   expect(succeeds('snapshot', 'prune', image, ...policy, '--dry-run').stdout).toMatch(
     /01-15 +remove +no rule keeps it\n.*keep +monthly 2\n.*\n.*daily 1, monthly 1\n/,
   );
+  expect(succeeds('snapshot', 'prune', image, '--keep-monthly', 12, '-n').stdout).toMatch(/01-15 +keep +oldest monthly/);
   succeeds('snapshot', 'prune', image, '--keep-within', '60d');
   expect(hashFile(image)).toBe(hashFile(nightly));
   succeeds('snapshot', 'prune', image, ...policy, '--prefix', 'nightly-');

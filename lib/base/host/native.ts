@@ -1,7 +1,7 @@
 // The system calls that Node lacks, through the optional koffi module. Every caller has a plain fallback.
-import { createRequire } from 'node:module';
 import { systemError } from '../errors.js';
 import { gated } from '../threads/exit-gate.js';
+import { loadModule } from './package.js';
 
 type Call = (...args: unknown[]) => number | bigint;
 
@@ -37,7 +37,7 @@ function loadKoffi(): Koffi | null {
   const known = process.platform === 'linux' && ['x64', 'arm64', 'riscv64', 'loong64'].includes(process.arch);
   if (!known || process.env.LFS_NO_NATIVE) return null;
   try {
-    return createRequire(import.meta.url)('koffi') as Koffi;
+    return loadModule<Koffi>('koffi');
   } catch {
     return null;
   }

@@ -1,5 +1,5 @@
 import type { SpawnSyncOptions, SpawnSyncReturns } from 'node:child_process';
-import { createRequire } from 'node:module';
+import { loadModule } from './package.js';
 
 /** For the fallbacks of native calls. They are rare, so node:child_process is loaded only for them. */
 export function runProgram(
@@ -7,8 +7,6 @@ export function runProgram(
   args: string[],
   options: SpawnSyncOptions = {},
 ): SpawnSyncReturns<Buffer> {
-  const { spawnSync } = createRequire(import.meta.url)(
-    'node:child_process',
-  ) as typeof import('node:child_process');
+  const { spawnSync } = loadModule<typeof import('node:child_process')>('node:child_process');
   return spawnSync(name, args, { ...options, encoding: 'buffer' });
 }

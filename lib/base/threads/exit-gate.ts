@@ -18,8 +18,8 @@ export function exitGate(): Int32Array {
   return gate;
 }
 
-/** A helper calls this with its `workerData`, before any native call. */
-export function joinExitGate({ gate }: { gate: Int32Array }): void {
+/** A helper calls this before any native call. */
+export function joinExitGate(gate: Int32Array): void {
   joined = gate;
 }
 

@@ -3,7 +3,7 @@ import { dataRuns, readBuffer, readFully, writeFully } from '../../base/bytes.js
 import { attempt, hasErrno, hostError, LfsError, onHost, reasonOf } from '../../base/errors.js';
 import { hostPath } from '../../base/names.js';
 import { native, SEEK_DATA } from '../../base/host/native.js';
-import { canStartHelpers } from '../../base/threads/thread.js';
+import { canStartThreads } from '../../base/threads/start.js';
 import { MIB } from '../../base/units.js';
 import {
   type BlockDevice,
@@ -135,13 +135,13 @@ export class FileDevice implements BlockDevice {
     this.checkAccess(offset, data.length);
     this.writing(() => {
       if (this.behind?.ready) return this.behind.write(data, offset);
-      this.behind?.throwIfFailed();
+      this.behind?.drain();
       writeFully(this.fd, data, offset);
       if (data.length >= MIB) startWriteback(this.fd, offset, data.length);
     });
     this.early?.wrote(data.length);
     const threshold = this.readerFd === undefined ? THREAD_AFTER_BYTES : THIRD_THREAD_AFTER_BYTES;
-    if ((this.bytesWritten += data.length) > threshold && canStartHelpers())
+    if ((this.bytesWritten += data.length) > threshold && canStartThreads())
       this.behind ??= new WriteBehind(this.fd, reopenForDirectWrites(this.fd, this.isBlockDevice));
   }
 

@@ -66,3 +66,24 @@ export class HostContent implements FileContent {
     fs.closeSync(this.fd);
   }
 }
+
+/** A file that has been read already. */
+export class HeldContent implements FileContent {
+  constructor(private readonly held: Buffer) {}
+
+  readWhole(): Buffer {
+    return this.held;
+  }
+
+  extents(): Extent[] {
+    return [{ offset: 0, length: this.held.length }];
+  }
+
+  read(into: Buffer, offset: number): void {
+    this.held.copy(into, 0, offset);
+  }
+
+  close(): void {
+    // The memory is not its own.
+  }
+}

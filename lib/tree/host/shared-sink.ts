@@ -1,26 +1,24 @@
 // Making files is mostly the kernel's time, so a second thread takes small ones whenever it has room for more.
-import { MessageChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
 import { copyPadded } from '../../base/bytes.js';
-import { type ErrorCode, LfsError } from '../../base/errors.js';
-import { shared, startHelper } from '../../base/threads/thread.js';
+import { Helper, type Ticket } from '../../base/threads/helper.js';
+import { shared, type Work } from '../../base/threads/protocol.js';
 import { KIB, MIB } from '../../base/units.js';
-import type { FileSink, Item } from '../copy.js';
-import { type HostDirectory, HostSink, type HostSinkOptions } from './sink.js';
+import { EntryFailure, type FileSink, type Item } from '../copy.js';
 import type { SkippedEntry } from '../tree-node.js';
+import { type HostDirectory, HostSink, type HostSinkOptions } from './sink.js';
 
 /** With fewer files than this, a thread costs more than it saves. */
 const WORTHWHILE_FILES = 500;
 const MAX_FILE_BYTES = 256 * KIB;
 const [SLOTS, SLOT_BYTES, SLOT_FILES] = [8, MIB, 64];
 
-export interface HelperSetup {
+interface Setup {
   options: HostSinkOptions;
-  port: MessagePort;
-  data: Uint8Array;
+  memory: Uint8Array;
 }
 
-/** A tuple, which crosses between threads several times faster than an object. `start` is in the shared data. */
-export type HandedFile = [
+/** A tuple, which crosses between threads several times faster than an object. `start` is in the shared memory. */
+type HandedFile = [
   directory: string,
   ancestor: string,
   name: string,
@@ -33,31 +31,55 @@ export type HandedFile = [
   mtimeNs: bigint,
 ];
 
-/** The helper sends one when it is ready, and one for each batch. */
-export interface HelperReport {
+interface Report {
   failed: (SkippedEntry & { size: number })[];
   incomplete: SkippedEntry[];
-  fatal?: { code: ErrorCode; message: string; hint?: string };
 }
+
+export const CREATING: Work<Setup, HandedFile[], Report> = {
+  name: 'creator',
+  isRepeatable: false,
+  start({ options, memory }) {
+    const sink = new HostSink(options);
+    return (batch) => {
+      const failed: Report['failed'] = [];
+      for (const [directory, ancestor, name, path, size, start, mode, uid, gid, mtimeNs] of batch) {
+        let file: FileSink | undefined;
+        try {
+          const node = { type: 'file', id: 0, links: 1, size, mode, uid, gid, mtimeNs } as const;
+          file = sink.createFile({ path: directory, ancestor, owned: false }, { name, path, node });
+          file.write(Buffer.from(memory.buffer, start, size), 0);
+          file.finish();
+        } catch (error) {
+          file?.abandon(error);
+          if (!(error instanceof EntryFailure)) throw error;
+          failed.push({ path, reason: error.message, size });
+        }
+      }
+      return { failed, incomplete: sink.incomplete.splice(0) };
+    };
+  },
+};
 
 export class SharedHostSink extends HostSink {
   /** Files that were handed over, and so counted as copied, but could not be made. */
-  readonly failures: HelperReport['failed'] = [];
-  private helper?: { port: MessagePort; data: Buffer; ended: Promise<void> };
-  private batch: HandedFile[] = [];
+  readonly failures: Report['failed'] = [];
+  private helper?: Helper<Setup, HandedFile[], Report>;
+  private memory?: Buffer;
+  /** Oldest first. Each holds a slot. */
+  private readonly queue: Ticket<HandedFile[], Report>[] = [];
   private readonly closed: [HostDirectory, Item][] = [];
-  private fatal: HelperReport['fatal'];
+  private batch: HandedFile[] = [];
   private files = 0;
   private used = 0;
   private sent = 0;
-  private reports = 0;
 
   override createFile(parent: HostDirectory, item: Item): FileSink {
     const { size, links, mode, uid, gid, mtimeNs } = item.node;
     if (++this.files === WORTHWHILE_FILES) this.start();
     if (links > 1 || size > MAX_FILE_BYTES || !this.hasRoom(size)) return super.createFile(parent, item);
     const start = (this.sent % SLOTS) * SLOT_BYTES + this.used;
-    const content = this.helper!.data.subarray(start, start + size);
+    const content = this.memory!.subarray(start, start + size);
     let reached = 0;
     return {
       write: (data, offset) => {
@@ -90,65 +112,44 @@ export class SharedHostSink extends HostSink {
     else super.closeDirectory(directory, item);
   }
 
-  /** Waits for all that was handed over, so that no file is left half made, and lets the helper go. */
-  async drain(): Promise<void> {
-    if (!this.helper) return;
-    const { port, ended } = this.helper;
-    this.send();
-    if (this.sent > 0 && this.sent >= this.reports) {
-      await new Promise<void>((resolve) => {
-        port.on(
-          'message',
-          (report: HelperReport) => (this.take(report), this.sent < this.reports && resolve()),
-        );
-        void ended.then(resolve);
-      });
-      if (this.sent >= this.reports)
-        this.fatal ??= { code: 'io', message: 'the thread that writes files has died', hint: 'Try again.' };
-    }
-    port.close();
-  }
-
   override finish(): void {
-    this.throwIfFailed();
+    this.send();
+    while (this.queue.length > 0) this.takeOldest();
     for (const [directory, item] of this.closed) super.closeDirectory(directory, item);
     super.finish();
   }
 
+  /** Lets the helper go, and leaves no file half made. */
+  close(): void {
+    this.helper?.close();
+  }
+
   private start(): void {
-    const { port1, port2 } = new MessageChannel();
     const { overwrite, owners, spare } = this.options;
-    const data = shared(Uint8Array, SLOTS * SLOT_BYTES);
-    const setup: HelperSetup = { options: { overwrite, owners, spare }, port: port2, data };
-    startHelper(new URL('./creator-thread.cjs', import.meta.url), setup, [port2]);
-    const ended = new Promise<void>((resolve) => port1.once('close', resolve));
-    this.helper = { port: port1, data: Buffer.from(data.buffer), ended };
+    const memory = shared(Uint8Array, SLOTS * SLOT_BYTES);
+    this.memory = Buffer.from(memory.buffer);
+    this.helper = new Helper(CREATING, { options: { overwrite, owners, spare }, memory });
   }
 
   private hasRoom(size: number): boolean {
-    if (!this.helper) return false;
+    const { helper, queue } = this;
+    if (!helper?.isReady) return false;
     if (this.used + size > SLOT_BYTES || this.batch.length === SLOT_FILES) this.send();
     if (this.batch.length > 0) return true;
-    for (let next; (next = receiveMessageOnPort(this.helper.port));) this.take(next.message as HelperReport);
-    this.throwIfFailed();
-    return this.reports > 0 && this.sent - (this.reports - 1) < SLOTS;
+    while (queue.length > 0 && helper.isDone(queue[0]!)) this.takeOldest();
+    return queue.length < SLOTS;
   }
 
   private send(): void {
     if (this.batch.length === 0) return;
-    this.helper!.port.postMessage(this.batch);
+    this.queue.push(this.helper!.submit(this.batch));
     [this.batch, this.used] = [[], 0];
     this.sent++;
   }
 
-  private take({ failed, incomplete, fatal }: HelperReport): void {
-    this.reports++;
+  private takeOldest(): void {
+    const { failed, incomplete } = this.helper!.result(this.queue.shift()!);
     this.failures.push(...failed);
     this.incomplete.push(...incomplete);
-    this.fatal ??= fatal;
-  }
-
-  private throwIfFailed(): void {
-    if (this.fatal) throw new LfsError(this.fatal.code, this.fatal.message, this.fatal.hint);
   }
 }

@@ -11,18 +11,12 @@ import {
 import { decodeName, type HostPath, hostPath, joinPath } from '../../base/names.js';
 import { native } from '../../base/host/native.js';
 import { HostAcls } from './acls.js';
-import { HostContent } from './content.js';
+import { HeldContent, HostContent } from './content.js';
+import { type Foreseen, LookAhead, type LookAheadPlan } from './look-ahead.js';
 import { atHostPath } from './paths.js';
 import { hasAttributes, type HostStat, listNames, OPEN_FLAGS, statFollowing, statLink } from './stat.js';
-import { ListAhead } from './look-ahead/list-ahead.js';
-import type { ReadAhead } from './look-ahead/read-ahead.js';
-import { BATCH_BYTES } from './look-ahead/read-batch.js';
-import { Scout, type ScoutedNode } from './look-ahead/scout.js';
 import type { FileContent, TreeEntry, TreeNode, TreeSource } from '../tree-node.js';
 
-/** Each takes half a KiB. Directories past this many entries are simply listed again. */
-const MAX_RECALLED = 200_000;
-const STRETCH_ENTRIES = 100_000;
 const NO_ACL: Acl = [];
 const OWNER_ONLY = parseAcl('user:0:---');
 
@@ -38,50 +32,28 @@ function access<T>(path: string, use: (path: HostPath) => T): T {
   }
 }
 
-/** What speeds up the walks of one tree. */
-interface Aids {
+/** What the nodes of one walk share. */
+interface Walk {
   acls: HostAcls;
-  ahead?: ListAhead;
-  scout?: Scout;
-  /** For a tree that is walked twice: how many more entries it may remember from the first time. */
-  recall?: { room: number };
+  ahead?: LookAhead;
 }
 
 class HostEntry implements TreeEntry {
-  /** Loaded already, by the first walk or the scout. */
-  private node: HostNode | undefined = undefined;
-
   constructor(
     private readonly parent: HostNode,
     readonly name: string,
-    private readonly aids: Aids,
-    private readonly early?: HostStat,
+    private readonly walk: Walk,
   ) {}
 
   load(): HostNode {
-    const { recall, scout } = this.aids;
-    scout?.keepAhead();
-    const node = this.node ?? this.look();
-    this.node = recall || scout?.isOut ? node : undefined;
-    scout?.passed(node);
-    return node;
-  }
-
-  private look(): HostNode {
-    const { aids } = this;
     const path = joinPath(this.parent.path, this.name);
-    const early = this.early && aids.ahead!.isFresh ? this.early : undefined;
-    const isEarly = !aids.recall && (early !== undefined || aids.scout?.isOut);
-    return new HostNode(path, early ?? access(path, statLink), aids, isEarly);
+    const foreseen = this.walk.ahead?.take(path);
+    return new HostNode(path, foreseen?.stat ?? access(path, statLink), this.walk, foreseen);
   }
 }
 
-class HostNode implements ScoutedNode {
+class HostNode implements TreeNode {
   readonly type: FileType;
-  private listing: TreeEntry[] | undefined = undefined;
-  private isRecalled = false;
-  private reader: ReadAhead | undefined = undefined;
-  private placeInReader = 0;
   private hasAttributes: boolean | undefined = undefined;
   /** Null if there is no way to tell. */
   private acl: Acl | null | undefined = undefined;
@@ -89,9 +61,9 @@ class HostNode implements ScoutedNode {
   constructor(
     readonly path: string,
     public stat: HostStat,
-    protected readonly aids: Aids,
-    /** Whether `stat` may be some seconds old, and nothing has been measured by it. */
-    private readonly isEarly = false,
+    protected walk: Walk,
+    /** With this, `stat` may be some seconds old. */
+    private readonly foreseen?: Foreseen,
   ) {
     const type = typeOfMode(stat.mode);
     if (!type) throw new LfsError('unsupported', 'it is of a type that a volume cannot hold');
@@ -148,30 +120,13 @@ class HostNode implements ScoutedNode {
     return this.stat.allocated < this.stat.size;
   }
 
-  get isSmallAndSimple(): boolean {
-    const { type, links, size } = this;
-    return type === 'file' && links === 1 && size > 0 && size <= BATCH_BYTES && !this.mayHaveHoles;
-  }
-
-  readWith(reader: ReadAhead, index: number): void {
-    this.reader = reader;
-    this.placeInReader = index;
-  }
-
   entries(): TreeEntry[] {
-    const listing = this.listing ?? this.list();
-    this.listing = this.isRecalled || this.aids.scout?.isOut ? listing : undefined;
-    return listing;
-  }
-
-  private list(): TreeEntry[] {
-    const { ahead, recall } = this.aids;
-    const early = ahead?.take(this.path);
-    const names = early?.names ?? access(this.path, listNames);
-    if (!early) ahead?.count(names.length);
-    if (recall && (this.isRecalled = names.length <= recall.room)) recall.room -= names.length;
-    const aids = recall && !this.isRecalled ? { ...this.aids, recall: undefined } : this.aids;
-    return names.map((name, index) => new HostEntry(this, name, aids, early?.statAt(index)));
+    const { walk } = this;
+    const listing = this.foreseen?.listing;
+    const names =
+      listing === undefined ? access(this.path, listNames) : listing === '' ? [] : listing.split('/');
+    if (listing === undefined) walk.ahead?.count(names.length);
+    return names.map((name) => new HostEntry(this, name, walk));
   }
 
   readLink(): string {
@@ -179,9 +134,9 @@ class HostNode implements ScoutedNode {
   }
 
   open(): FileContent {
-    const ready = this.reader?.take(this.placeInReader);
-    if (ready) return ready;
-    if (this.isEarly) this.refresh();
+    const held = this.foreseen?.content?.();
+    if (held) return new HeldContent(held);
+    if (this.foreseen) this.refresh();
     return new HostContent(
       access(this.path, (path) => fs.openSync(path, OPEN_FLAGS)),
       this.stat,
@@ -195,7 +150,7 @@ class HostNode implements ScoutedNode {
   /** Undefined without the native module. */
   private listAttributes(): boolean | undefined {
     return (this.hasAttributes ??=
-      this.reader?.isPlain(this.placeInReader) && native('flistxattr')
+      this.foreseen?.content && native('flistxattr')
         ? false
         : orUndefined(() => access(this.path, hasAttributes)));
   }
@@ -204,7 +159,7 @@ class HostNode implements ScoutedNode {
     if (this.acl !== undefined) return this.acl;
     if (this.type === 'symlink' || this.listAttributes() === false) return (this.acl = NO_ACL);
     try {
-      return (this.acl = this.aids.acls.of(this.path) ?? null);
+      return (this.acl = this.walk.acls.of(this.path) ?? null);
     } catch (error) {
       if (!isSystemError(error)) throw error;
       // It has one, or may have, and that cannot be read.
@@ -214,48 +169,50 @@ class HostNode implements ScoutedNode {
 
   /** A file that has merely changed since it was listed is copied as it is now. */
   private refresh(): void {
-    const now = new HostNode(this.path, access(this.path, statLink), this.aids);
+    const now = new HostNode(this.path, access(this.path, statLink), this.walk);
     const keepsItsNames = now.stat.isSameFile(this.stat) || (now.links === 1 && this.links === 1);
     if (now.type === this.type && keepsItsNames) this.stat = now.stat;
   }
 }
 
+/** Each listing of the root starts a walk. */
 class HostRoot extends HostNode {
-  private walks = 0;
+  private readonly started: LookAhead[] = [];
+
+  /** `plans` are for the first walks. Any other, such as one that goes its own way meanwhile, gets no help. */
+  constructor(
+    path: string,
+    private readonly plans: LookAheadPlan[],
+  ) {
+    super(path, statFollowing(hostPath(path)), { acls: new HostAcls(path) });
+  }
 
   override entries(): TreeEntry[] {
-    if (++this.walks === 2) this.aids.scout?.start(this);
+    const plan = this.plans.shift();
+    if (plan) this.close();
+    this.walk = { acls: this.walk.acls, ahead: plan && new LookAhead(this.path, plan) };
+    if (this.walk.ahead) this.started.push(this.walk.ahead);
     return super.entries();
+  }
+
+  close(): void {
+    for (const ahead of this.started.splice(0)) ahead.close();
   }
 }
 
-function openRoot(path: string, aidsFor: (real: string) => Omit<Aids, 'acls'>): TreeSource {
+/** The file or directory at `path` on the host, which is about to be walked whole once for each of `plans`. */
+export function openHostSource(path: string, ...plans: LookAheadPlan[]): TreeSource {
   return onHost(`read ${path}`, () => {
     const real = decodeName(fs.realpathSync.native(hostPath(path), 'buffer'));
-    const aids = { ...aidsFor(real), acls: new HostAcls(real) };
-    const root = new HostRoot(real, statFollowing(hostPath(real)), aids);
+    const root = new HostRoot(real, plans);
     fs.accessSync(hostPath(real), fs.constants.R_OK | (root.type === 'dir' ? fs.constants.X_OK : 0));
-    return { root, skipped: [], close: () => (aids.ahead?.close(), aids.scout?.close()) };
+    return { root, skipped: [], close: () => root.close() };
   });
 }
 
 /** The file or directory at `path` on the host. A symbolic link at `path` itself is followed. */
 export function openHostTree(path: string): TreeNode {
-  return openRoot(path, () => ({})).root;
-}
-
-/** A directory that is about to be walked whole, but for what `globs` exclude. */
-export function openHostWalk(path: string, globs: readonly string[]): TreeSource {
-  return openRoot(path, (real) => ({ ahead: new ListAhead(real, globs) }));
-}
-
-/** A directory that is to be measured and then copied. The second walk sees what the first did, and reads ahead. */
-export function openHostSource(path: string, room = MAX_RECALLED, stretch = STRETCH_ENTRIES): TreeSource {
-  return openRoot(path, (real) => ({
-    ahead: new ListAhead(real),
-    scout: new Scout(stretch),
-    recall: { room },
-  }));
+  return openHostSource(path).root;
 }
 
 /** Recognises an image among the files of a host tree, under any of its names. */

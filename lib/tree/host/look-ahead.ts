@@ -1,0 +1,103 @@
+// Goes a few thousand entries ahead of one walk of a host tree, on a second thread. The walk then finds each entry's
+// attributes and listing waiting, and for a copy, a small file's content too. It looks by itself at whatever is missing.
+import { Helper, type Ticket } from '../../base/threads/helper.js';
+import { shared } from '../../base/threads/protocol.js';
+import { type Batch, SCOUTING, type ScoutJob, type ScoutSetup, SLOT_BYTES } from './scout.js';
+import { HostStat, STAT_WORDS } from './stat.js';
+
+/** With fewer entries than this, a thread costs more than it saves. */
+const WORTHWHILE_ENTRIES = 2000;
+const BATCHES_AHEAD = 12;
+/** A walk that has stopped for longer, as to copy a large file, should not go on by what was seen before. */
+const GOOD_FOR_MS = 10_000;
+
+export interface LookAheadPlan {
+  globs?: readonly string[];
+  readsFiles?: boolean;
+}
+
+export interface Foreseen {
+  stat: HostStat;
+  /** A directory's names, with slashes between them. */
+  listing: string | undefined;
+  /** All of a file that has no extended attributes, or undefined once the walk has gone past its batch. */
+  content: (() => Buffer | undefined) | undefined;
+}
+
+/** Whether a walk comes to `left` first. What is in a directory comes before any name that is longer. */
+const precedes = (left: string, right: string): boolean =>
+  left.replaceAll('/', '\0') < right.replaceAll('/', '\0');
+
+export class LookAhead {
+  private helper?: Helper<ScoutSetup, ScoutJob, Batch>;
+  private memory?: Uint8Array;
+  /** The batches after the current one. */
+  private readonly queue: Ticket<ScoutJob, Batch>[] = [];
+  private batch?: Batch;
+  private paths: string[] = [];
+  private next = 0;
+  private sent = 0;
+  private listed = 0;
+  private isClosed = false;
+
+  constructor(
+    private readonly root: string,
+    private readonly plan: LookAheadPlan,
+  ) {}
+
+  /** Told of each directory that the walk has listed by itself. */
+  count(entries: number): void {
+    if ((this.listed += entries) < WORTHWHILE_ENTRIES || this.helper || this.isClosed) return;
+    const { globs = [], readsFiles } = this.plan;
+    this.memory = readsFiles ? shared(Uint8Array, BATCHES_AHEAD * SLOT_BYTES) : undefined;
+    this.helper = new Helper(SCOUTING, { root: this.root, globs, memory: this.memory });
+  }
+
+  /** `path` must come after the last one that was asked for. */
+  take(path: string): Foreseen | undefined {
+    if (!this.helper?.isReady) return undefined;
+    if (!this.batch || Date.now() - this.batch.madeAt > GOOD_FOR_MS) this.startAt(path);
+    for (; ; this.next++) {
+      while (this.next === this.paths.length) {
+        if (this.batch!.isLast) return void this.close();
+        this.advance();
+      }
+      if (this.paths[this.next] === path) return this.describe(this.next++);
+      if (precedes(path, this.paths[this.next]!)) return undefined;
+    }
+  }
+
+  close(): void {
+    this.isClosed = true;
+    this.helper?.close();
+    this.batch = undefined;
+  }
+
+  private startAt(from: string): void {
+    for (const ticket of this.queue.splice(0).reverse()) this.helper!.cancel(ticket);
+    this.ask(from);
+    while (this.queue.length < BATCHES_AHEAD - 1) this.ask();
+    this.advance();
+  }
+
+  private ask(from?: string): void {
+    this.queue.push(this.helper!.submit({ slot: this.sent++ % BATCHES_AHEAD, from }));
+  }
+
+  /** The slot of the batch that is left goes to a new job. */
+  private advance(): void {
+    const ticket = this.queue.shift()!;
+    this.ask();
+    this.batch = this.helper!.result(ticket);
+    this.paths = this.batch.paths === '' ? [] : this.batch.paths.split('\0');
+    this.next = 0;
+  }
+
+  private describe(index: number): Foreseen {
+    const batch = this.batch!;
+    const [stat, at] = [new HostStat(batch.stats, index * STAT_WORDS), batch.contents[index]!];
+    const content = (): Buffer | undefined =>
+      this.batch === batch ? Buffer.from(this.memory!.buffer, at, stat.size) : undefined;
+    return { stat, listing: batch.listings.get(index), content: at < 0 ? undefined : content };
+  }
+}

@@ -1,0 +1,161 @@
+// The thread's half of the look-ahead: walks a host tree in the order of `walk`, a batch at a time.
+import fs from 'node:fs';
+import { typeOfMode } from '../../base/file-mode.js';
+import { native } from '../../base/host/native.js';
+import { type HostPath, hostPath, joinPath, splitPath } from '../../base/names.js';
+import type { Work } from '../../base/threads/protocol.js';
+import { MIB } from '../../base/units.js';
+import { compileExcludes, excludesEither, type PathFilter } from '../exclude.js';
+import {
+  hasAttributes,
+  type HostStat,
+  listNames,
+  OPEN_FLAGS,
+  STAT_WORDS,
+  statLink,
+  statOpen,
+} from './stat.js';
+
+export const SLOT_BYTES = MIB;
+const BATCH_ENTRIES = 512;
+/** The owner hears no signal while it waits for a batch. */
+const BATCH_MS = 100;
+/** The names of a larger directory might not fit in one string. */
+const MAX_DIRECTORY_BYTES = 256 * MIB;
+
+export interface ScoutSetup {
+  root: string;
+  /** What it must not look at. */
+  globs: readonly string[];
+  /** Slots for the content of small files, if that is wanted. */
+  memory?: Uint8Array;
+}
+
+/** With `from`, a path in the tree, the walk starts afresh there. */
+export type ScoutJob = { slot: number; from?: string };
+
+/** Whatever could not be looked at is left out. The owner will meet the same error, and report it. */
+export interface Batch {
+  /** On the host, with NULs between them. */
+  paths: string;
+  stats: Uint32Array;
+  /** By entry: a directory's names, with slashes between them. */
+  listings: Map<number, string>;
+  /** By entry: where in the memory a file is that was read whole, unchanged, and has no extended attributes; or -1. */
+  contents: Int32Array;
+  madeAt: number;
+  isLast: boolean;
+}
+
+interface Frame {
+  path: string;
+  inTree: string;
+  names: string[];
+  next: number;
+}
+
+function unlessFailing<T>(look: (path: HostPath) => T, path: string): T | undefined {
+  try {
+    return look(hostPath(path));
+  } catch {
+    return undefined;
+  }
+}
+
+const isSmallAndSimple = ({ mode, links, size, allocated }: HostStat): boolean =>
+  typeOfMode(mode) === 'file' && links === 1 && size > 0 && size <= SLOT_BYTES && allocated >= size;
+
+function readPlainFile(path: HostPath, stat: HostStat, memory: Uint8Array, at: number): boolean {
+  const fd = fs.openSync(path, OPEN_FLAGS);
+  try {
+    return (
+      fs.readSync(fd, memory, at, stat.size, 0) === stat.size &&
+      statOpen(fd).isSameVersion(stat) &&
+      !hasAttributes(fd)
+    );
+  } finally {
+    fs.closeSync(fd);
+  }
+}
+
+class Scout {
+  private stack: Frame[] = [];
+  private readonly excludes: PathFilter | undefined;
+
+  constructor(private readonly setup: ScoutSetup) {
+    this.excludes = compileExcludes(setup.globs);
+  }
+
+  nextBatch({ slot, from }: ScoutJob): Batch {
+    if (from !== undefined) this.goTo(from);
+    const { stack, excludes } = this;
+    const { memory } = this.setup;
+    const paths: string[] = [];
+    const stats = new Uint32Array(BATCH_ENTRIES * STAT_WORDS);
+    const contents = new Int32Array(BATCH_ENTRIES).fill(-1);
+    const listings = new Map<number, string>();
+    const deadline = Date.now() + BATCH_MS;
+    for (let used = 0, top; paths.length < BATCH_ENTRIES && Date.now() <= deadline && (top = stack.at(-1));) {
+      const name = top.names[top.next++];
+      if (name === undefined) {
+        stack.pop();
+        continue;
+      }
+      const [path, inTree] = [joinPath(top.path, name), excludes ? joinPath(top.inTree, name) : ''];
+      const stat = excludes && excludesEither(excludes, inTree) ? undefined : unlessFailing(statLink, path);
+      if (!stat) continue;
+      if (memory && isSmallAndSimple(stat)) {
+        if (used + stat.size > SLOT_BYTES) {
+          top.next--;
+          break;
+        }
+        const at = slot * SLOT_BYTES + used;
+        if (unlessFailing((file) => readPlainFile(file, stat, memory, at), path)) contents[paths.length] = at;
+        used += stat.size;
+      }
+      const isEntered =
+        typeOfMode(stat.mode) === 'dir' && stat.size <= MAX_DIRECTORY_BYTES && !excludes?.(inTree, true);
+      const names = isEntered ? unlessFailing(listNames, path) : undefined;
+      if (names) {
+        listings.set(paths.length, names.join('/'));
+        stack.push({ path, inTree, names, next: 0 });
+      }
+      stat.copyTo(stats, paths.length * STAT_WORDS);
+      paths.push(path);
+    }
+    return {
+      paths: paths.join('\0'),
+      stats: stats.slice(0, paths.length * STAT_WORDS),
+      listings,
+      contents,
+      madeAt: Date.now(),
+      isLast: stack.length === 0,
+    };
+  }
+
+  /** So that `from` is the next entry. The directories on the way that it is in already are not listed again. */
+  private goTo(from: string): void {
+    const known = this.stack;
+    const steps = splitPath(from.slice(this.setup.root.length));
+    let [path, inTree] = [this.setup.root, '/'];
+    this.stack = steps.map((step, depth) => {
+      const names = known[depth]?.path === path ? known[depth].names : (unlessFailing(listNames, path) ?? []);
+      const isLast = depth === steps.length - 1;
+      const next = names.findIndex((name) => (isLast ? name >= step : name > step));
+      const frame = { path, inTree, names, next: next < 0 ? names.length : next };
+      [path, inTree] = [joinPath(path, step), joinPath(inTree, step)];
+      return frame;
+    });
+  }
+}
+
+export const SCOUTING: Work<ScoutSetup, ScoutJob, Batch> = {
+  name: 'scout',
+  // Another thread's scout is nowhere yet, so it gives an empty last batch.
+  isRepeatable: true,
+  start(setup) {
+    native('statx');
+    const scout = new Scout(setup);
+    return (job) => scout.nextBatch(job);
+  },
+};
