@@ -42,7 +42,7 @@ export async function openSource(
   if (typeof input !== 'string') return 'pipe' in input ? openTarTree(input, options) : alreadyOpen(input);
   const stats = onHost(`read ${input}`, () => fs.statSync(hostPath(input)));
   // It is measured, and then copied.
-  if (stats.isDirectory()) return openHostSource(input, {}, { readsFiles: true });
+  if (stats.isDirectory()) return openHostSource(input, { walks: ['attributes', 'contents'] });
   if (!(stats.isFile() || stats.isBlockDevice()) || !isVolume(input)) return openTarTree(input, options);
   const guesses: string[] = [];
   const volume = withImage(input, { onWarning: (message) => guesses.push(message) }, (device) =>

@@ -1,4 +1,4 @@
-// Goes a few thousand entries ahead of one walk of a host tree, on a second thread. The walk then finds each entry's
+// Goes a few thousand entries ahead of a walk of a host tree, on a second thread. The walk then finds each entry's
 // attributes and listing waiting, and for a copy, a small file's content too. It looks by itself at whatever is missing.
 import { Helper, type Ticket } from '../../base/threads/helper.js';
 import { shared } from '../../base/threads/protocol.js';
@@ -9,11 +9,21 @@ import { HostStat, STAT_WORDS } from './stat.js';
 const WORTHWHILE_ENTRIES = 2000;
 const BATCHES_AHEAD = 12;
 /** A walk that has stopped for longer, as to copy a large file, should not go on by what was seen before. */
-const GOOD_FOR_MS = 10_000;
+const GOOD_FOR_MS = 5000;
 
 export interface LookAheadPlan {
+  /** What is not to be looked at. */
   globs?: readonly string[];
-  readsFiles?: boolean;
+  /** The walks that are to come, each over the whole tree. */
+  walks: readonly ('attributes' | 'contents')[];
+}
+
+/** The look-ahead as one walk has it, until the next begins. */
+export interface Foresight {
+  /** Told of each directory that the walk has listed by itself. */
+  count(entries: number): void;
+  /** `path` must come after the last one that was asked for. */
+  take(path: string): Foreseen | undefined;
 }
 
 export interface Foreseen {
@@ -31,6 +41,7 @@ const precedes = (left: string, right: string): boolean =>
 export class LookAhead {
   private helper?: Helper<ScoutSetup, ScoutJob, Batch>;
   private memory?: Uint8Array;
+  private readonly isAwaited = shared(Int32Array, 1);
   /** The batches after the current one. */
   private readonly queue: Ticket<ScoutJob, Batch>[] = [];
   private batch?: Batch;
@@ -38,6 +49,7 @@ export class LookAhead {
   private next = 0;
   private sent = 0;
   private listed = 0;
+  private walk = -1;
   private isClosed = false;
 
   constructor(
@@ -45,32 +57,46 @@ export class LookAhead {
     private readonly plan: LookAheadPlan,
   ) {}
 
-  /** Told of each directory that the walk has listed by itself. */
-  count(entries: number): void {
-    if ((this.listed += entries) < WORTHWHILE_ENTRIES || this.helper || this.isClosed) return;
-    const { globs = [], readsFiles } = this.plan;
-    this.memory = readsFiles ? shared(Uint8Array, BATCHES_AHEAD * SLOT_BYTES) : undefined;
-    this.helper = new Helper(SCOUTING, { root: this.root, globs, memory: this.memory });
-  }
-
-  /** `path` must come after the last one that was asked for. */
-  take(path: string): Foreseen | undefined {
-    if (!this.helper?.isReady) return undefined;
-    if (!this.batch || Date.now() - this.batch.madeAt > GOOD_FOR_MS) this.startAt(path);
-    for (; ; this.next++) {
-      while (this.next === this.paths.length) {
-        if (this.batch!.isLast) return void this.close();
-        this.advance();
-      }
-      if (this.paths[this.next] === path) return this.describe(this.next++);
-      if (precedes(path, this.paths[this.next]!)) return undefined;
-    }
+  /** Undefined for a walk that was not planned, such as one that goes its own way meanwhile. */
+  beginWalk(): Foresight | undefined {
+    if (this.isLastWalk) return undefined;
+    const walk = ++this.walk;
+    this.batch = undefined;
+    return {
+      count: (entries) => this.count(entries),
+      take: (path) => (walk === this.walk ? this.take(path) : undefined),
+    };
   }
 
   close(): void {
     this.isClosed = true;
     this.helper?.close();
     this.batch = undefined;
+  }
+
+  private get isLastWalk(): boolean {
+    return this.walk === this.plan.walks.length - 1;
+  }
+
+  private count(entries: number): void {
+    if ((this.listed += entries) < WORTHWHILE_ENTRIES || this.helper || this.isClosed) return;
+    const { globs = [], walks } = this.plan;
+    this.memory = walks.includes('contents') ? shared(Uint8Array, BATCHES_AHEAD * SLOT_BYTES) : undefined;
+    const { root, memory, isAwaited } = this;
+    this.helper = new Helper(SCOUTING, { root, globs, memory, isAwaited });
+  }
+
+  private take(path: string): Foreseen | undefined {
+    if (!this.helper?.isReady) return undefined;
+    if (!this.batch || Date.now() - this.batch.madeAt > GOOD_FOR_MS) this.startAt(path);
+    for (; ; this.next++) {
+      while (this.next === this.paths.length) {
+        if (this.batch!.isLast) return undefined;
+        this.advance();
+      }
+      if (this.paths[this.next] === path) return this.describe(this.next++);
+      if (precedes(path, this.paths[this.next]!)) return undefined;
+    }
   }
 
   private startAt(from: string): void {
@@ -81,14 +107,17 @@ export class LookAhead {
   }
 
   private ask(from?: string): void {
-    this.queue.push(this.helper!.submit({ slot: this.sent++ % BATCHES_AHEAD, from }));
+    const [slot, readsFiles] = [this.sent++ % BATCHES_AHEAD, this.plan.walks[this.walk] === 'contents'];
+    this.queue.push(this.helper!.submit({ slot, from, readsFiles, remembers: !this.isLastWalk }));
   }
 
   /** The slot of the batch that is left goes to a new job. */
   private advance(): void {
     const ticket = this.queue.shift()!;
     this.ask();
+    Atomics.store(this.isAwaited, 0, Number(!this.helper!.isDone(ticket)));
     this.batch = this.helper!.result(ticket);
+    Atomics.store(this.isAwaited, 0, 0);
     this.paths = this.batch.paths === '' ? [] : this.batch.paths.split('\0');
     this.next = 0;
   }

@@ -22,6 +22,8 @@ const BATCH_ENTRIES = 512;
 const BATCH_MS = 100;
 /** The names of a larger directory might not fit in one string. */
 const MAX_DIRECTORY_BYTES = 256 * MIB;
+/** What a walk has seen spares the next one looking again, within these limits. */
+const [REMEMBERED_ENTRIES, REMEMBERED_MS] = [200_000, 5000];
 
 export interface ScoutSetup {
   root: string;
@@ -29,10 +31,12 @@ export interface ScoutSetup {
   globs: readonly string[];
   /** Slots for the content of small files, if that is wanted. */
   memory?: Uint8Array;
+  /** Set while the owner waits for a batch. It had better read the files of that one itself. */
+  isAwaited: Int32Array;
 }
 
 /** With `from`, a path in the tree, the walk starts afresh there. */
-export type ScoutJob = { slot: number; from?: string };
+export type ScoutJob = { slot: number; from?: string; readsFiles?: boolean; remembers: boolean };
 
 /** Whatever could not be looked at is left out. The owner will meet the same error, and report it. */
 export interface Batch {
@@ -47,10 +51,17 @@ export interface Batch {
   isLast: boolean;
 }
 
+interface Listing {
+  names: string[];
+  /** By name, once looked at, if the listing is remembered. */
+  stats?: (HostStat | undefined)[];
+  madeAt: number;
+}
+
 interface Frame {
   path: string;
   inTree: string;
-  names: string[];
+  listing: Listing;
   next: number;
 }
 
@@ -78,33 +89,42 @@ function readPlainFile(path: HostPath, stat: HostStat, memory: Uint8Array, at: n
   }
 }
 
+/** The entry that `frame` has just gone past. */
+function lookAt({ listing: { stats, madeAt }, next }: Frame, path: string, now: number): HostStat | undefined {
+  if (!stats || now - madeAt >= REMEMBERED_MS) return unlessFailing(statLink, path);
+  return (stats[next - 1] ??= unlessFailing(statLink, path));
+}
+
 class Scout {
   private stack: Frame[] = [];
+  private readonly remembered = new Map<string, Listing>();
+  private room = REMEMBERED_ENTRIES;
   private readonly excludes: PathFilter | undefined;
 
   constructor(private readonly setup: ScoutSetup) {
     this.excludes = compileExcludes(setup.globs);
   }
 
-  nextBatch({ slot, from }: ScoutJob): Batch {
+  nextBatch({ slot, from, readsFiles, remembers }: ScoutJob): Batch {
     if (from !== undefined) this.goTo(from);
     const { stack, excludes } = this;
-    const { memory } = this.setup;
+    const { isAwaited } = this.setup;
+    const memory = readsFiles ? this.setup.memory : undefined;
     const paths: string[] = [];
     const stats = new Uint32Array(BATCH_ENTRIES * STAT_WORDS);
     const contents = new Int32Array(BATCH_ENTRIES).fill(-1);
     const listings = new Map<number, string>();
     const deadline = Date.now() + BATCH_MS;
     for (let used = 0, top; paths.length < BATCH_ENTRIES && Date.now() <= deadline && (top = stack.at(-1));) {
-      const name = top.names[top.next++];
+      const name = top.listing.names[top.next++];
       if (name === undefined) {
         stack.pop();
         continue;
       }
       const [path, inTree] = [joinPath(top.path, name), excludes ? joinPath(top.inTree, name) : ''];
-      const stat = excludes && excludesEither(excludes, inTree) ? undefined : unlessFailing(statLink, path);
+      const stat = excludes && excludesEither(excludes, inTree) ? undefined : lookAt(top, path, deadline);
       if (!stat) continue;
-      if (memory && isSmallAndSimple(stat)) {
+      if (memory && isSmallAndSimple(stat) && !Atomics.load(isAwaited, 0)) {
         if (used + stat.size > SLOT_BYTES) {
           top.next--;
           break;
@@ -115,10 +135,10 @@ class Scout {
       }
       const isEntered =
         typeOfMode(stat.mode) === 'dir' && stat.size <= MAX_DIRECTORY_BYTES && !excludes?.(inTree, true);
-      const names = isEntered ? unlessFailing(listNames, path) : undefined;
-      if (names) {
-        listings.set(paths.length, names.join('/'));
-        stack.push({ path, inTree, names, next: 0 });
+      const listing = isEntered ? this.list(path, remembers) : undefined;
+      if (listing) {
+        listings.set(paths.length, listing.names.join('/'));
+        stack.push({ path, inTree, listing, next: 0 });
       }
       stat.copyTo(stats, paths.length * STAT_WORDS);
       paths.push(path);
@@ -133,16 +153,28 @@ class Scout {
     };
   }
 
+  private list(path: string, remembers: boolean): Listing | undefined {
+    const [known, madeAt] = [this.remembered.get(path), Date.now()];
+    if (known && madeAt - known.madeAt < REMEMBERED_MS) return known;
+    const names = unlessFailing(listNames, path);
+    if (!names || !remembers || names.length > this.room) return names && { names, madeAt };
+    const listing = { names, madeAt, stats: new Array<HostStat | undefined>(names.length) };
+    this.room -= names.length;
+    this.remembered.set(path, listing);
+    return listing;
+  }
+
   /** So that `from` is the next entry. The directories on the way that it is in already are not listed again. */
   private goTo(from: string): void {
     const known = this.stack;
     const steps = splitPath(from.slice(this.setup.root.length));
     let [path, inTree] = [this.setup.root, '/'];
     this.stack = steps.map((step, depth) => {
-      const names = known[depth]?.path === path ? known[depth].names : (unlessFailing(listNames, path) ?? []);
+      const listing = known[depth]?.path === path ? known[depth].listing : (this.list(path, false) ?? { names: [], madeAt: 0 });
+      const { names } = listing;
       const isLast = depth === steps.length - 1;
       const next = names.findIndex((name) => (isLast ? name >= step : name > step));
-      const frame = { path, inTree, names, next: next < 0 ? names.length : next };
+      const frame = { path, inTree, listing, next: next < 0 ? names.length : next };
       [path, inTree] = [joinPath(path, step), joinPath(inTree, step)];
       return frame;
     });

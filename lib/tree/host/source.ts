@@ -12,7 +12,7 @@ import { decodeName, type HostPath, hostPath, joinPath } from '../../base/names.
 import { native } from '../../base/host/native.js';
 import { HostAcls } from './acls.js';
 import { HeldContent, HostContent } from './content.js';
-import { type Foreseen, LookAhead, type LookAheadPlan } from './look-ahead.js';
+import { type Foreseen, type Foresight, LookAhead, type LookAheadPlan } from './look-ahead.js';
 import { atHostPath } from './paths.js';
 import { hasAttributes, type HostStat, listNames, OPEN_FLAGS, statFollowing, statLink } from './stat.js';
 import type { FileContent, TreeEntry, TreeNode, TreeSource } from '../tree-node.js';
@@ -35,7 +35,7 @@ function access<T>(path: string, use: (path: HostPath) => T): T {
 /** What the nodes of one walk share. */
 interface Walk {
   acls: HostAcls;
-  ahead?: LookAhead;
+  ahead?: Foresight;
 }
 
 class HostEntry implements TreeEntry {
@@ -177,36 +177,27 @@ class HostNode implements TreeNode {
 
 /** Each listing of the root starts a walk. */
 class HostRoot extends HostNode {
-  private readonly started: LookAhead[] = [];
-
-  /** `plans` are for the first walks. Any other, such as one that goes its own way meanwhile, gets no help. */
   constructor(
     path: string,
-    private readonly plans: LookAheadPlan[],
+    private readonly lookAhead: LookAhead,
   ) {
     super(path, statFollowing(hostPath(path)), { acls: new HostAcls(path) });
   }
 
   override entries(): TreeEntry[] {
-    const plan = this.plans.shift();
-    if (plan) this.close();
-    this.walk = { acls: this.walk.acls, ahead: plan && new LookAhead(this.path, plan) };
-    if (this.walk.ahead) this.started.push(this.walk.ahead);
+    this.walk = { acls: this.walk.acls, ahead: this.lookAhead.beginWalk() };
     return super.entries();
-  }
-
-  close(): void {
-    for (const ahead of this.started.splice(0)) ahead.close();
   }
 }
 
-/** The file or directory at `path` on the host, which is about to be walked whole once for each of `plans`. */
-export function openHostSource(path: string, ...plans: LookAheadPlan[]): TreeSource {
+/** The file or directory at `path` on the host, which is about to be walked as `plan` says. */
+export function openHostSource(path: string, plan: LookAheadPlan = { walks: [] }): TreeSource {
   return onHost(`read ${path}`, () => {
     const real = decodeName(fs.realpathSync.native(hostPath(path), 'buffer'));
-    const root = new HostRoot(real, plans);
+    const lookAhead = new LookAhead(real, plan);
+    const root = new HostRoot(real, lookAhead);
     fs.accessSync(hostPath(real), fs.constants.R_OK | (root.type === 'dir' ? fs.constants.X_OK : 0));
-    return { root, skipped: [], close: () => root.close() };
+    return { root, skipped: [], close: () => lookAhead.close() };
   });
 }
 
