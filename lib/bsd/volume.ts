@@ -4,7 +4,7 @@ import { decodePadded } from '../base/names.js';
 import { parseTime } from '../base/parse.js';
 import { NANOSECONDS } from '../base/units.js';
 import type { BlockDevice } from '../device/block-device.js';
-import type { CommonInfo } from '../tree/common-info.js';
+import type { CommonInfo } from '../tree/volume-info.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Disk } from './disk.js';
 import { Ifile } from './ifile.js';

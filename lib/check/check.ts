@@ -22,7 +22,7 @@ import { SegmentCheck, type SegmentPlan } from './passes/4-sufile.js';
 import { SummaryIndex } from './model/summary-index.js';
 import { checkSuperblocks, type TrustedSuperblock } from './passes/1-superblocks.js';
 import type { TreeCheck } from './passes/8-links.js';
-import { TreePasses } from './passes/trees/trees.js';
+import { TreePasses } from './trees.js';
 
 export interface CheckOptions {
   scrub?: boolean;

@@ -6,7 +6,7 @@ import type { Volume } from '../volume/volume.js';
 import { MIN_GAIN, shortOf } from './clean.js';
 import { Cleaner, DEFAULT_PROTECTION } from './cleaner.js';
 import { POLICIES } from './policies.js';
-import { reshape } from '../space/reshape.js';
+import { reshape } from '../volume/write/reshape.js';
 
 export interface RoomOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   /** Checkpoints that the change reads. */

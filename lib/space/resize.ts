@@ -12,7 +12,7 @@ import { MIN_GAIN } from '../clean/clean.js';
 import { cleanBelow, Cleaner, DEFAULT_PROTECTION } from '../clean/cleaner.js';
 import { warnOfRecentLoss } from '../clean/make-room.js';
 import { POLICIES } from '../clean/policies.js';
-import { reshape, segmentsIn } from './reshape.js';
+import { reshape, segmentsIn } from '../volume/write/reshape.js';
 
 export interface ResizeOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   /** As for `clean`. By default recent checkpoints are kept if they fit, and for `min` not at all. */

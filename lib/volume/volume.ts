@@ -8,7 +8,7 @@ import { FEATURE_BLOCK_COUNT, STATE_ERRORS } from '../format/superblock.js';
 import { commitSuperblock } from '../log/commit-record.js';
 import { readSuperblockAt } from '../log/superblocks.js';
 import type { Metadata } from '../metadata/metadata.js';
-import type { CommonInfo } from '../tree/common-info.js';
+import type { CommonInfo } from '../tree/volume-info.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Catalog, type CheckpointInfo, type Ref, type SnapshotInfo } from './catalog.js';
 import { CheckpointWriter } from './write/checkpoint-writer.js';

@@ -5,7 +5,7 @@ import type { BlockDevice } from '../../device/block-device.js';
 import type { DumpSection } from '../nilfs2/sections.js';
 import { type Records, untilDamage } from '../record.js';
 import { readSuperblocks } from '../../bsd/superblock.js';
-import { parseSelector } from '../selector.js';
+import { parseSelector } from '../dump.js';
 import { directory, inode, inodes, usageTable, wholeIfile } from './files.js';
 import { block, segment, segments } from './segments.js';
 import { shown, Subject, words } from './subject.js';

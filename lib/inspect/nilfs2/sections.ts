@@ -8,7 +8,7 @@ import * as files from './files.js';
 import * as logs from './logs.js';
 import { type DumpRecord, errorRecord, type Records, untilDamage } from '../record.js';
 import { Subject } from './subject.js';
-import { parseSelector } from '../selector.js';
+import { parseSelector } from '../dump.js';
 
 export interface DumpSection {
   name: string;

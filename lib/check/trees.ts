@@ -1,19 +1,19 @@
 // The tree passes, over the newest checkpoint and then each snapshot.
-import type { Pacer } from '../../../base/pacer.js';
-import { IFILE_INO } from '../../../format/inode.js';
-import type { Checkpoint } from '../../../format/records.js';
-import { NAMES_INO } from '../../../format/snapshot-names.js';
-import type { Log } from '../../../log/log-reader.js';
-import { noSuchCheckpoint } from '../../../volume/catalog.js';
-import type { CheckpointCheck } from '../5-cpfile.js';
-import { CURRENT } from '../../model/dat-table.js';
-import type { Evidence } from '../../model/evidence.js';
-import type { InodeBlocks } from './ifile-check.js';
-import type { MapCheck } from '../blocks/map-check.js';
-import { checkNames } from './names-check.js';
-import { blameLog, blameTruncation } from '../9-scrub.js';
-import { SoundTree, type Totals } from './sound-tree.js';
-import { TreeCheck } from '../8-links.js';
+import type { Pacer } from '../base/pacer.js';
+import { IFILE_INO } from '../format/inode.js';
+import type { Checkpoint } from '../format/records.js';
+import { NAMES_INO } from '../format/snapshot-names.js';
+import type { Log } from '../log/log-reader.js';
+import { noSuchCheckpoint } from '../volume/catalog.js';
+import type { CheckpointCheck } from './passes/5-cpfile.js';
+import { CURRENT } from './model/dat-table.js';
+import type { Evidence } from './model/evidence.js';
+import type { InodeBlocks } from './passes/trees/ifile-check.js';
+import type { MapCheck } from './passes/blocks/map-check.js';
+import { checkNames } from './passes/trees/names-check.js';
+import { blameLog, blameTruncation } from './passes/9-scrub.js';
+import { SoundTree, type Totals } from './passes/trees/sound-tree.js';
+import { TreeCheck } from './passes/8-links.js';
 
 export interface TreeSettings {
   /** Whether the volume keeps true counts of blocks. */

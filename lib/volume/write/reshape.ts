@@ -1,11 +1,11 @@
-import { isZero } from '../base/bytes.js';
-import { readBytes } from '../device/block-device.js';
-import { Geometry } from '../format/geometry.js';
-import { PRIMARY_OFFSET, reviseSuperblock, secondaryOffset } from '../format/superblock.js';
-import { LogReader } from '../log/log-reader.js';
-import { writeSuperblocks } from '../log/superblocks.js';
-import { CheckpointWriter } from '../volume/write/checkpoint-writer.js';
-import type { VolumeState } from '../volume/state.js';
+import { isZero } from '../../base/bytes.js';
+import { readBytes } from '../../device/block-device.js';
+import { Geometry } from '../../format/geometry.js';
+import { PRIMARY_OFFSET, reviseSuperblock, secondaryOffset } from '../../format/superblock.js';
+import { LogReader } from '../../log/log-reader.js';
+import { writeSuperblocks } from '../../log/superblocks.js';
+import { CheckpointWriter } from './checkpoint-writer.js';
+import type { VolumeState } from '../state.js';
 
 export function segmentsIn(size: number, { segmentSize }: Geometry): number {
   return Math.floor(secondaryOffset(size) / segmentSize);
