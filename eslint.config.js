@@ -1,6 +1,7 @@
 import js from '@eslint/js';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
+import noCircles from './scripts/no-circles.js';
 
 // Bottom first. A layer may import only those before it.
 const LAYERS = [
@@ -12,10 +13,13 @@ const LAYERS = [
   'tree',
   'bsd',
   'volume',
+  'mkfs',
   'check',
+  'bsd/check',
   'clean',
+  'space',
+  'simulate',
   'inspect',
-  'bsd/tools',
   'edit',
   'snapshot',
   'stream',
@@ -23,23 +27,31 @@ const LAYERS = [
 ];
 const TERMINAL = ['@oclif/*', 'chalk', 'cli-table3', 'listr2', '**/src/**', '**/commands/**'];
 
-const layerRules = LAYERS.map((layer, index) => ({
-  files: [`lib/${layer}/**`],
-  rules: {
-    'no-restricted-imports': [
-      'error',
-      {
-        patterns: [
-          {
-            group: [...LAYERS.slice(index + 1).map((above) => `**/${above}/*`), '**/index.js', './tools/*'],
-            message: 'Imports point down the layers.',
-          },
-          { group: TERMINAL, message: 'The library knows no terminal.' },
-        ],
-      },
-    ],
-  },
-}));
+function restrict(files, layer, ...more) {
+  const above = LAYERS.slice(LAYERS.indexOf(layer) + 1);
+  const patterns = [
+    {
+      regex: `^(\\.\\./)+(${[...above.map((name) => `${name}/`), 'index.js'].join('|')})|^\\./check/`,
+      message: 'Imports point down the layers.',
+    },
+    { group: TERMINAL, message: 'The library knows no terminal.' },
+    ...more,
+  ];
+  return { files: [files], rules: { '@typescript-eslint/no-restricted-imports': ['error', { patterns }] } };
+}
+
+const layerRules = [
+  ...LAYERS.map((layer) => restrict(`lib/${layer}/**`, layer)),
+  restrict('lib/check/{model,repair}/**', 'check', {
+    regex: '/passes/',
+    message: 'What the passes learn is in model/.',
+  }),
+  restrict('lib/check/passes/**', 'check', {
+    regex: '/\\d+-[^/]*$',
+    allowTypeImports: true,
+    message: 'A pass is handed what an earlier one gave, and calls no other.',
+  }),
+];
 
 export default typescript.config(
   { ignores: ['dist'] },
@@ -49,7 +61,9 @@ export default typescript.config(
   {
     files: ['{lib,src,commands}/**/*.ts'],
     languageOptions: { parserOptions: { projectService: true } },
+    plugins: { lfs: { rules: { 'no-circles': noCircles } } },
     rules: {
+      'lfs/no-circles': 'error',
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       '@typescript-eslint/no-floating-promises': 'error',
     },

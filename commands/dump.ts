@@ -1,4 +1,4 @@
-import type { DumpSection } from '../lib/inspect/nilfs2/sections.js';
+import type { DumpSection } from '../lib/inspect/dump.js';
 import { type DumpRecord, type DumpValue, type Records, Shown } from '../lib/inspect/record.js';
 import { atFlag, generationFlag, imageArg, optionalArg } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';

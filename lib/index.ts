@@ -40,6 +40,7 @@ export {
   type TreeEntry,
   type TreeNode,
 } from './tree/tree-node.js';
+export type { VolumeInfo } from './tree/volume-info.js';
 export { walk, type WalkOptions, type WalkStep } from './tree/walk.js';
 
 export type { CheckpointInfo, Ref, SnapshotInfo } from './volume/catalog.js';
@@ -48,7 +49,7 @@ export type { MirrorOptions, MirrorResult } from './volume/mirror/mirror.js';
 export { mkfs, type MkfsOptions, type MkfsResult } from './mkfs/mkfs.js';
 export type { RecoveryReport } from './volume/write/recovery.js';
 export type { CommitResult, Transaction, TransactionOptions } from './volume/write/transaction.js';
-export { Volume, type VolumeInfo } from './volume/volume.js';
+export { Volume } from './volume/volume.js';
 
 export { applyScript, type ApplyOptions, type ApplyResult } from './edit/apply.js';
 export { sync, type SyncOptions, type SyncResult } from './edit/sync.js';

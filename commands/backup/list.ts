@@ -1,9 +1,8 @@
 import { listBackups } from '../../lib/backup/generations.js';
 import { formatSize } from '../../lib/base/units.js';
 import { directoriesArg } from '../../src/cli/arguments.js';
-import { warnOfDirectories } from '../../src/views/backup-report.js';
 import { ImagelessCommand } from '../../src/cli/command.js';
-import { reportSkipped } from '../../src/output/report.js';
+import { reportSkipped, warn } from '../../src/output/report.js';
 import { printTable } from '../../src/output/table.js';
 import { formatDate } from '../../src/output/text.js';
 
@@ -17,9 +16,10 @@ export default class BackupList extends ImagelessCommand {
 
   protected async execute(): Promise<number> {
     const { argv } = await this.parse(BackupList);
-    warnOfDirectories(argv as string[]);
     const unreadable: number[] = [];
-    const generations = listBackups(argv as string[], (generation) => unreadable.push(generation));
+    const generations = listBackups(argv as string[], (generation) => unreadable.push(generation), {
+      onWarning: warn,
+    });
     this.present(generations, () =>
       printTable(
         generations.map((each) => [

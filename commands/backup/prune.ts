@@ -1,9 +1,9 @@
 import { pruneBackup } from '../../lib/backup/generations.js';
 import { formatSize, plural } from '../../lib/base/units.js';
 import { directoriesArg, dryRunFlag, keepFlags, policyFrom, quietFlag } from '../../src/cli/arguments.js';
-import { warnOfDirectories } from '../../src/views/backup-report.js';
 import { ImagelessCommand } from '../../src/cli/command.js';
 import { print } from '../../src/output/output.js';
+import { warn } from '../../src/output/report.js';
 import { printTable } from '../../src/output/table.js';
 import { color, formatDate } from '../../src/output/text.js';
 
@@ -19,8 +19,7 @@ export default class BackupPrune extends ImagelessCommand {
   protected async execute(): Promise<void> {
     const { argv, flags } = await this.parse(BackupPrune);
     const policy = policyFrom(flags);
-    warnOfDirectories(argv as string[]);
-    const result = await pruneBackup(argv as string[], policy, { dryRun: flags['dry-run'] });
+    const result = await pruneBackup(argv as string[], policy, { dryRun: flags['dry-run'], onWarning: warn });
     this.present(result, () => {
       if (flags.quiet) return;
       const { kept, removed, bytesFreed } = result;

@@ -2,7 +2,7 @@ import * as Flags from '@oclif/core/flags';
 import { IncompleteBackup, restoreBackup } from '../../lib/backup/restore.js';
 import { formatSize } from '../../lib/base/units.js';
 import { directoriesArg, dryRunFlag, generationFlag, imageArg, quietFlag } from '../../src/cli/arguments.js';
-import { describeLoss, warnOfDirectories } from '../../src/views/backup-report.js';
+import { describeLoss } from '../../src/views/backup-report.js';
 import { LfsCommand } from '../../src/cli/command.js';
 import { confirmOverwrite } from '../../src/cli/confirm.js';
 import { DONE, PARTIAL } from '../../src/cli/exit-status.js';
@@ -31,11 +31,11 @@ To get a few files back there is no need to restore: ls, cat and extract take a 
   protected async execute(): Promise<number> {
     const { args, argv, flags } = await this.parse(BackupRestore);
     const { partition, offset, generation, force, partial, 'dry-run': dryRun } = flags;
-    warnOfDirectories(argv.slice(1) as string[]);
     if (!force && !dryRun) await confirmOverwrite(args.image, flags);
     const result = await this.task(flags.quiet ? undefined : 'Restoring:', (task) =>
       restoreBackup(args.image, argv.slice(1) as string[], {
         ...task,
+        onWarning: warn,
         partition,
         offset,
         generation,

@@ -1,5 +1,5 @@
 import { Audience } from '../base/host/audience.js';
-import { LfsError, orUndefined, UNCHANGED } from '../base/errors.js';
+import { LfsError, orUndefined, refusal } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { hostIdentity } from '../tree/host/stat.js';
 import {
@@ -20,6 +20,11 @@ import { complete, expand, fragmentSize } from './stripes.js';
 
 export const describeFork = (generation: number): string =>
   `the directories were written to apart, so the number ${generation} is used twice or is out of order`;
+
+export interface SetOptions {
+  /** Told of directories that are missing or were not named, and of forks. */
+  onWarning?: (message: string) => void;
+}
 
 /** Some directories, seen as one set. Fragments are known by their hashes, so it does not matter which holds what. */
 export class BackupSet {
@@ -63,9 +68,12 @@ export class BackupSet {
   }
 
   /** A set that must exist. One directory stands for all of its set. */
-  static open(directories: readonly string[]): BackupSet {
+  static open(directories: readonly string[], { onWarning }: SetOptions = {}): BackupSet {
     const set = directories.length === 1 ? BackupSet.around(directories[0]!) : new BackupSet(directories);
-    if (set.numbers().length > 0) return set;
+    if (set.numbers().length > 0) {
+      if (onWarning) for (const remark of set.remarks()) onWarning(remark);
+      return set;
+    }
     throw new LfsError(
       'not-found',
       `there is no backup set in ${directories.join(', ')}`,
@@ -74,13 +82,13 @@ export class BackupSet {
   }
 
   /** Like `open`, for a command that will write to it or delete from it. */
-  static openToChange(directories: readonly string[]): BackupSet {
-    const set = BackupSet.open(directories);
+  static openToChange(directories: readonly string[], options?: SetOptions): BackupSet {
+    const set = BackupSet.open(directories, options);
     if (set.guessed.length === 0) return set;
-    throw new LfsError(
+    throw refusal(
       'not-found',
       `${directories[0]} has been copied or moved, so ${set.guessed.join(' and ')} may belong to another copy of its set`,
-      `${UNCHANGED} Name every directory of the copy that you mean.`,
+      `Name every directory of the copy that you mean.`,
     );
   }
 

@@ -1,7 +1,7 @@
 // Listing and pruning the generations of a set.
 import { LfsError } from '../base/errors.js';
 import { applyRetention, checkPolicy, type RetentionPolicy } from '../snapshot/retention.js';
-import { BackupSet, describeFork } from './backup-set.js';
+import { BackupSet, describeFork, type SetOptions } from './backup-set.js';
 import { encodeManifest, type Manifest } from './manifest.js';
 import { fragmentName, manifestName } from './store.js';
 import { fragmentSize } from './stripes.js';
@@ -50,8 +50,9 @@ function describe(manifests: Manifest[]): GenerationInfo[] {
 export function listBackups(
   directories: readonly string[],
   onUnreadable?: (generation: number) => void,
+  options?: SetOptions,
 ): GenerationInfo[] {
-  const set = BackupSet.open(directories);
+  const set = BackupSet.open(directories, options);
   for (const generation of set.numbers()) if (!set.find(generation)) onUnreadable?.(generation);
   return describe(set.readable());
 }
@@ -116,10 +117,10 @@ function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneB
 export async function pruneBackup(
   directories: readonly string[],
   policy: RetentionPolicy,
-  { dryRun = false } = {},
+  { dryRun = false, onWarning }: SetOptions & { dryRun?: boolean } = {},
 ): Promise<PruneBackupResult> {
   checkPolicy(policy);
-  const named = BackupSet.openToChange(directories);
+  const named = BackupSet.openToChange(directories, { onWarning });
   // A mistyped name must not become a directory.
   const set = new BackupSet(
     named.stores

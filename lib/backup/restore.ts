@@ -6,11 +6,11 @@ import { PRIMARY_OFFSET, secondaryOffset, Superblock } from '../format/superbloc
 import { writeSuperblocks } from '../log/superblocks.js';
 import type { Placement } from '../volume/locate.js';
 import { MkfsTarget } from '../mkfs/target.js';
-import { BackupSet } from './backup-set.js';
+import { BackupSet, type SetOptions } from './backup-set.js';
 import type { Piece } from './manifest.js';
 import { type BackupLoss, describeLoss } from './verify.js';
 
-export interface RestoreOptions extends Placement, TaskOptions {
+export interface RestoreOptions extends Placement, SetOptions, TaskOptions {
   /** By default the newest. */
   generation?: number;
   /** Overwrites an existing file system. */
@@ -54,7 +54,7 @@ export async function restoreBackup(
   directories: readonly string[],
   options: RestoreOptions = {},
 ): Promise<RestoreResult> {
-  const set = BackupSet.open(directories);
+  const set = BackupSet.open(directories, options);
   return set.reading(() => restoreFrom(set, image, options));
 }
 

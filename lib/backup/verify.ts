@@ -2,7 +2,7 @@ import { LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { fsck } from '../check/fsck.js';
 import { BackupDevice } from './backup-device.js';
-import { BackupSet } from './backup-set.js';
+import { BackupSet, type SetOptions } from './backup-set.js';
 import { renumberForks, type Renumbering } from './forks.js';
 import { encodeManifest, type Manifest, type Piece } from './manifest.js';
 import { fragmentName, manifestName, type Store } from './store.js';
@@ -185,17 +185,17 @@ async function examineSet(set: BackupSet, options: TaskOptions, repairs: boolean
 /** Reads every file of the set, and checks it against its hash. */
 export async function verifyBackup(
   directories: readonly string[],
-  options: TaskOptions = {},
+  options: TaskOptions & SetOptions = {},
 ): Promise<VerifyResult> {
-  const set = BackupSet.open(directories);
+  const set = BackupSet.open(directories, options);
   return set.reading(() => examineSet(set, options, false));
 }
 
 /** Rebuilds what is missing or damaged. A directory that is new or empty takes the place of a lost one. */
 export async function repairBackup(
   directories: readonly string[],
-  options: TaskOptions = {},
+  options: TaskOptions & SetOptions = {},
 ): Promise<VerifyResult> {
-  const set = BackupSet.openToChange(directories);
+  const set = BackupSet.openToChange(directories, options);
   return set.changing(() => examineSet(set, options, true));
 }

@@ -19,6 +19,8 @@ export type ErrorCode =
 /** Every failure that the library expects: the cause in `message`, the next step in `hint`. */
 export class LfsError extends Error {
   override readonly name = 'LfsError';
+  /** The hint's two parts, where it begins by saying what has become of the user's data. */
+  #parts?: { outcome: string; advice: string | undefined };
 
   constructor(
     readonly code: ErrorCode,
@@ -28,17 +30,39 @@ export class LfsError extends Error {
     super(message);
   }
 
+  /** @internal */
+  get outcome(): string | undefined {
+    return this.#parts?.outcome;
+  }
+
   /**
-   * The same kind of error in other words.
+   * The same kind of error with another message.
    * @internal
    */
-  reworded(message: string, hint: string | undefined, code = this.code): LfsError {
-    return new (this.constructor as typeof LfsError)(code, message, hint);
+  reworded(message: string, code = this.code): LfsError {
+    const error = new (this.constructor as typeof LfsError)(code, message, this.hint);
+    error.#parts = this.#parts;
+    return error;
+  }
+
+  /**
+   * The same error, with this in place of any outcome that it had.
+   * @internal
+   */
+  withOutcome(outcome: string | undefined, advice = this.#parts ? this.#parts.advice : this.hint): LfsError {
+    const hint = `${outcome ?? ''} ${advice ?? ''}`.trim();
+    const error = new (this.constructor as typeof LfsError)(this.code, this.message, hint);
+    if (outcome) error.#parts = { outcome, advice };
+    return error;
   }
 }
 
-/** How the hint of a writer that has gone back to the old state begins. */
+/** The outcome of a writer that has not begun, or has gone back to the old state. */
 export const UNCHANGED = 'Nothing was changed.';
+
+export function refusal(code: ErrorCode, message: string, advice: string): LfsError {
+  return new LfsError(code, message, advice).withOutcome(UNCHANGED);
+}
 
 export function corrupt(what: string): LfsError {
   return new LfsError(

@@ -1,18 +1,17 @@
 import { LfsError } from '../base/errors.js';
 
-const DAMAGED = 'the volume is damaged: ';
-
-export function damaged(what: string): LfsError {
-  return new LfsError(
-    'corrupt',
-    DAMAGED + what,
-    '`lfs fsck -n` says what is wrong; `lfs extract` copies out what can be read.',
-  );
+class Damage extends LfsError {
+  what?: string;
 }
 
-/** The message, for a place where it is already clear that there is damage. */
-export function damageIn({ message }: LfsError): string {
-  return message.replace(DAMAGED, '');
+export function damaged(what: string): LfsError {
+  const hint = '`lfs fsck -n` says what is wrong; `lfs extract` copies out what can be read.';
+  return Object.assign(new Damage('corrupt', `the volume is damaged: ${what}`, hint), { what });
+}
+
+/** The cause, for a place where it is already clear that there is damage. */
+export function damageIn(error: LfsError): string {
+  return (error instanceof Damage && error.what) || error.message;
 }
 
 export function readOnly(name: string): LfsError {

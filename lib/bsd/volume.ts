@@ -4,7 +4,7 @@ import { decodePadded } from '../base/names.js';
 import { parseTime } from '../base/parse.js';
 import { NANOSECONDS } from '../base/units.js';
 import type { BlockDevice } from '../device/block-device.js';
-import type { CommonInfo } from '../tree/volume-info.js';
+import type { VolumeInfo } from '../tree/volume-info.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Disk } from './disk.js';
 import { Ifile } from './ifile.js';
@@ -14,16 +14,6 @@ import { leadsTo, noTail, rollForward, type Tail } from './roll-forward.js';
 import { readSuperblocks, type SuperblockCopy } from './superblock.js';
 
 const CURRENT_COPIES = 2;
-
-/** The format has no label or UUID, so both are empty. */
-export interface BsdInfo extends CommonInfo {
-  format: 'bsd-lfs';
-  fragmentSize: number;
-  /** The serial number of its last partial segment, which is always 0 in version 1. */
-  checkpoint: number;
-  lastMounted: string;
-  created: null;
-}
 
 function noSuperblock(device: BlockDevice, copies: SuperblockCopy[]): LfsError {
   const faults = copies.map(({ offset, fault }) => `at byte ${offset}, ${fault}`).join('; ');
@@ -77,7 +67,7 @@ export class BsdVolume {
       this.warnings.push(`${device.name} is truncated by ${this.disk.size - device.size} bytes`);
   }
 
-  info(): BsdInfo {
+  info(): VolumeInfo<'bsd-lfs'> {
     const { superblock, layout, unit, blockSize, segmentSize, size } = this.disk;
     const ifile = this.ifile();
     let inodes = 0;

@@ -8,7 +8,7 @@ import { FEATURE_BLOCK_COUNT } from '../format/superblock.js';
 import type { ChecksumQueue } from '../log/checksum-queue.js';
 import { type Log, LogReader } from '../log/log-reader.js';
 import { holdsCheckpoint } from '../metadata/liveness.js';
-import { type Anchor, findAnchor, isWholeCheckpoint, newestSoundHead } from './passes/2-log.js';
+import { findAnchor, isWholeCheckpoint, newestSoundHead } from './passes/2-log.js';
 import { correctBookkeeping } from './model/bookkeeping.js';
 import { CheckpointCheck, describeLoss } from './passes/5-cpfile.js';
 import { DatCheck } from './passes/3-dat.js';
@@ -18,37 +18,17 @@ import { buryBadNodes, endLeaks, refineGuesses } from './passes/blocks/lifetimes
 import { MapCheck } from './passes/blocks/map-check.js';
 import type { Pass } from './problems.js';
 import { findBadLogs, startScrub } from './passes/9-scrub.js';
-import { SegmentCheck, type SegmentPlan } from './passes/4-sufile.js';
+import { SegmentCheck } from './passes/4-sufile.js';
 import { SummaryIndex } from './model/summary-index.js';
-import { checkSuperblocks, type TrustedSuperblock } from './passes/1-superblocks.js';
-import type { TreeCheck } from './passes/8-links.js';
+import { checkSuperblocks } from './passes/1-superblocks.js';
 import { TreePasses } from './trees.js';
+import type { Diagnosis, Foundation } from './model/diagnosis.js';
 
 export interface CheckOptions {
   scrub?: boolean;
   /** For getting files out: keeps the newest state whatever its checksum, and checks only this checkpoint besides. */
   salvage?: { cno?: number };
   onPass?: (pass: Pass) => void;
-}
-
-/** The first two passes, which are all that an unattended check of a clean volume runs. */
-export interface Foundation {
-  device: LenientDevice;
-  superblock: TrustedSuperblock;
-  index: SummaryIndex;
-  anchor: Anchor;
-  findings: Findings;
-}
-
-export interface Diagnosis {
-  superblock: TrustedSuperblock;
-  evidence: Evidence;
-  maps: MapCheck;
-  checkpoints: CheckpointCheck;
-  segments: SegmentPlan;
-  newest: TreeCheck;
-  /** The snapshots that need repair, or the checkpoint that is to be salvaged. */
-  others: TreeCheck[];
 }
 
 export async function checkFoundation(
@@ -114,7 +94,7 @@ async function checkFrom(
   const wrong = correctBookkeeping(table.layout, table.bitmaps(), table.bookkeeping);
   if (wrong.size > 0 && !anchor.isStale && !findings.has('dat-block-lost'))
     findings.add('dat-bitmap', 'the bitmaps or free counts of the DAT are wrong');
-  return { superblock, evidence, maps, checkpoints, segments: segmentPlan, newest, others };
+  return { superblock, evidence, checkpoints: checkpoints.records, segments: segmentPlan, newest, others };
 }
 
 async function checkOrFallBack(

@@ -5,6 +5,7 @@ import { FileDevice } from '../device/host/file-device.js';
 import { MemoryDevice } from '../device/memory-device.js';
 import { WindowDevice } from '../device/window-device.js';
 import { completedDataSyncs } from '../log/follow.js';
+import { isSnapshot } from '../metadata/cpfile.js';
 import { locateVolume, type Placement } from '../volume/locate.js';
 import {
   hasSyncOfDeletedFile,
@@ -14,10 +15,11 @@ import {
 } from '../volume/write/recovery.js';
 import { VolumeFull } from '../volume/write/segment-supply.js';
 import { checkMayWrite, VolumeState } from '../volume/state.js';
-import { check, checkFoundation, type CheckOptions, type Diagnosis, type Foundation } from './check.js';
+import { check, checkFoundation, type CheckOptions } from './check.js';
 import type { Problem } from './findings.js';
 import { repair } from './repair/repair.js';
 import { UndoRecorder } from './repair/undo.js';
+import type { Diagnosis, Foundation } from './model/diagnosis.js';
 
 export interface FsckOptions extends Placement, TaskOptions, Pick<CheckOptions, 'scrub' | 'onPass'> {
   /**
@@ -96,7 +98,7 @@ function summarise({
   return {
     checkpoint: evidence.cno,
     inodes: newest.totals().inodes,
-    snapshots: checkpoints.snapshots().length,
+    snapshots: [...checkpoints.values()].filter(isSnapshot).length,
   };
 }
 

@@ -6,14 +6,18 @@ import { NAMES_INO } from '../format/snapshot-names.js';
 import type { Log } from '../log/log-reader.js';
 import { noSuchCheckpoint } from '../volume/catalog.js';
 import type { CheckpointCheck } from './passes/5-cpfile.js';
+import { InodeCheck } from './passes/6-inodes.js';
+import { checkDirectory } from './passes/7-directories.js';
 import { CURRENT } from './model/dat-table.js';
 import type { Evidence } from './model/evidence.js';
 import type { InodeBlocks } from './passes/trees/ifile-check.js';
 import type { MapCheck } from './passes/blocks/map-check.js';
 import { checkNames } from './passes/trees/names-check.js';
 import { blameLog, blameTruncation } from './passes/9-scrub.js';
-import { SoundTree, type Totals } from './passes/trees/sound-tree.js';
+import { SoundTree } from './passes/trees/sound-tree.js';
 import { TreeCheck } from './passes/8-links.js';
+import type { Report } from './model/facts.js';
+import type { Totals } from './model/diagnosis.js';
 
 export interface TreeSettings {
   /** Whether the volume keeps true counts of blocks. */
@@ -76,7 +80,10 @@ export class TreePasses {
   private async examine(cno: number, pacer: Pacer): Promise<TreeCheck> {
     const record = this.checkpoints.records.get(cno);
     if (!record) throw noSuchCheckpoint(cno);
-    const tree = new TreeCheck(this.evidence, this.maps, record);
+    const { evidence, maps } = this;
+    const inodeCheck = (report: Report): InodeCheck =>
+      new InodeCheck(evidence, maps, record, report, checkDirectory);
+    const tree = new TreeCheck(evidence, maps, record, inodeCheck);
     await tree.examine(this.memo, pacer);
     this.memo = tree.ifile.byBlock;
     return tree;

@@ -19,8 +19,7 @@ export interface ApplyResult extends CommitResult {
 
 function blame(number: number, error: unknown): unknown {
   if (!(error instanceof LfsError) || error.code === 'cancelled') return error;
-  const hint = error.hint?.startsWith(UNCHANGED) ? error.hint : `${UNCHANGED} ${error.hint ?? ''}`.trim();
-  return atLine(number, error.reworded(error.message, hint));
+  return atLine(number, error.withOutcome(error.outcome ?? UNCHANGED));
 }
 
 /** Runs a script of edits as one transaction. An error names its line, and leaves the volume as it was. */

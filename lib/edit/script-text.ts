@@ -10,7 +10,7 @@ export interface ScriptLine {
 export function atLine(number: number, error: LfsError): LfsError {
   // The mistake is in the script, not on the command line.
   const code = error.code === 'invalid-argument' ? 'bad-input' : error.code;
-  return error.reworded(`line ${number}: ${error.message}`, error.hint, code);
+  return error.reworded(`line ${number}: ${error.message}`, code);
 }
 
 export function badScript(message: string, hint: string): LfsError {

@@ -46,7 +46,10 @@ export async function sync(
       'Give a path, or / for the root.',
     );
   const exclude = compileExcludes(options.exclude ?? []);
-  const { root: source, close } = openHostSource(directory, { walks: ['attributes'], globs: options.exclude });
+  const { root: source, close } = openHostSource(directory, {
+    walks: ['attributes'],
+    globs: options.exclude,
+  });
   if (source.type !== 'dir') {
     throw new LfsError(
       'wrong-type',

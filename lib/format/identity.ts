@@ -1,6 +1,8 @@
-// A volume's label and UUID, as people write them.
+// A volume's label and UUID, as people write them, and its checksum seed.
+import { pinnedTime } from '../base/clock.js';
 import { LfsError } from '../base/errors.js';
 import { encodeName } from '../base/names.js';
+import { checksum } from './checksum.js';
 import { Superblock } from './superblock.js';
 
 export function formatUuid(uuid: Buffer): string {
@@ -28,4 +30,12 @@ export function parseLabel(text: string): Buffer {
     `a label holds at most ${limit} bytes and no NUL, and this one has ${label.length}`,
     'Choose a shorter label.',
   );
+}
+
+/** A reproducible build takes its seed from the volume's own UUID, and any other from a random one. */
+export const seedFrom = (time: number, uuid: Buffer): number => checksum(time >>> 0, uuid);
+
+/** Whether what is written to this volume now has to come out the same every time. */
+export function isReproducibleBuild({ crcSeed, created, uuid }: Superblock): boolean {
+  return pinnedTime() !== undefined && crcSeed === seedFrom(created, uuid);
 }

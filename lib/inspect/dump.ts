@@ -1,5 +1,11 @@
-import { LfsError } from '../base/errors.js';
-import type { DumpRecord } from './record.js';
+// The driver of `dump`. Each format gives it a table of what can be selected.
+import { attempt, LfsError } from '../base/errors.js';
+import { type DumpRecord, type Records, untilDamage } from './record.js';
+
+export interface DumpSection {
+  name: string;
+  records: Records;
+}
 
 type Source<Subject> = (subject: Subject) => Iterable<DumpRecord>;
 
@@ -11,9 +17,11 @@ export interface Selectors<Subject> {
   numbered: Record<string, (subject: Subject, number: number) => Iterable<DumpRecord>>;
   /** Ends the sentence that refuses any other selector. */
   complaint: string;
+  /** Opens the checkpoint that was asked for. */
+  probe: (subject: Subject) => unknown;
 }
 
-export function parseSelector<Subject>(
+function parseSelector<Subject>(
   selector: string,
   { everything, whole, numbered, complaint }: Selectors<Subject>,
 ): [string, Source<Subject>][] {
@@ -24,4 +32,25 @@ export function parseSelector<Subject>(
     return [[selector, (subject) => numbered[name]!(subject, Number(digits))]];
   const choices = ['all', ...Object.keys(whole), ...Object.keys(numbered).map((key) => `${key}=N`)];
   throw new LfsError('invalid-argument', `"${selector}" ${complaint}`, `Choose from ${choices.join(', ')}.`);
+}
+
+function mustExist(probe: () => unknown): void {
+  const result = attempt(probe);
+  if (result instanceof LfsError && result.code === 'not-found') throw result;
+}
+
+/** Damage shows as records of kind `error`. Asking for what does not exist throws, before any output. */
+export function dumpSections<Subject>(
+  table: Selectors<Subject>,
+  selectors: readonly string[],
+  open: () => Subject,
+): { subject: Subject; sections: DumpSection[] } {
+  const sources = new Map(selectors.flatMap((selector) => parseSelector(selector, table)));
+  const subject = open();
+  mustExist(() => table.probe(subject));
+  const sections = [...sources].map(([name, source]) => {
+    if (name.includes('=')) mustExist(() => source(subject)[Symbol.iterator]().next());
+    return { name, records: untilDamage(() => source(subject)) };
+  });
+  return { subject, sections };
 }

@@ -72,7 +72,7 @@ export class CommitRecord {
       failed && this.mayHaveCommitted
         ? 'The volume holds either the old state or the new one, whole; `lfs info` shows which.'
         : UNCHANGED;
-    return cause.reworded(cause.message, `${outcome} ${cause.hint ?? ''}`.trim());
+    return cause.withOutcome(outcome);
   }
 
   /** Works from any point, by steps that are each safe to cut. */

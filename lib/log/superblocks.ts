@@ -18,8 +18,12 @@ export interface SuperblockCopy {
   foreign?: Superblock;
 }
 
-export const FOREIGN_SUPERBLOCK =
-  'the device ends with the superblock of another volume, which Linux may mount instead';
+/** What to say if the second copy is sound, but lies before one that Linux would look at instead. */
+export function foreignSuperblock({ foreign, fault }: SuperblockCopy): string | undefined {
+  return foreign && !fault
+    ? 'the device ends with the superblock of another volume, which Linux may mount instead'
+    : undefined;
+}
 
 export function readSuperblockAt(device: BlockDevice, offset: number): SuperblockCopy {
   const role = offset === PRIMARY_OFFSET ? 'primary' : 'secondary';

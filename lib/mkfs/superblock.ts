@@ -1,5 +1,3 @@
-import { pinnedTime } from '../base/clock.js';
-import { checksum } from '../format/checksum.js';
 import { MIN_BLOCK_SIZE } from '../format/geometry.js';
 import { FIRST_USER_INO, Inode } from '../format/inode.js';
 import { Checkpoint, DatEntry, SegmentUsage } from '../format/records.js';
@@ -44,12 +42,4 @@ export function blankSuperblock(
     ...STANDARD_SIZES,
     ...identity,
   });
-}
-
-/** A reproducible build takes its seed from the volume's own UUID, and any other from a random one. */
-export const seedFrom = (time: number, uuid: Buffer): number => checksum(time >>> 0, uuid);
-
-/** Whether what is written to this volume now has to come out the same every time. */
-export function isReproducibleBuild({ crcSeed, created, uuid }: Superblock): boolean {
-  return pinnedTime() !== undefined && crcSeed === seedFrom(created, uuid);
 }

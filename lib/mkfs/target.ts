@@ -3,7 +3,7 @@ import fs from 'node:fs';
 import { dirname } from 'node:path';
 import { type Audience, tooOpen } from '../base/host/audience.js';
 import { dataRuns, readBuffer, syncDirectoryOf } from '../base/bytes.js';
-import { LfsError, onHost, UNCHANGED } from '../base/errors.js';
+import { LfsError, onHost } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
@@ -151,12 +151,7 @@ export class MkfsTarget {
   /** A failure past the point of no return must not pass for one that has left all as it was. */
   explain(error: unknown): unknown {
     if (!this.isErased || !(error instanceof LfsError)) return error;
-    const advice = (error.hint ?? '').replace(UNCHANGED, '').trim();
-    return new LfsError(
-      error.code,
-      error.message,
-      `What ${this.name} held before has been erased. ${advice}`.trim(),
-    );
+    return error.withOutcome(`What ${this.name} held before has been erased.`);
   }
 
   /** Removes a file that was made for a volume which was never finished. */

@@ -1,4 +1,4 @@
-import { LfsError, UNCHANGED } from '../base/errors.js';
+import { LfsError, refusal, UNCHANGED } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { formatSize } from '../base/units.js';
 import { FileDevice } from '../device/host/file-device.js';
@@ -118,10 +118,10 @@ export async function resize(
   };
   const inTheWay = wanted === 'min' || options.force ? undefined : strangeByteBefore(wanted);
   if (inTheWay !== undefined) {
-    throw new LfsError(
+    throw refusal(
       'exists',
       `${real.device.name} holds other data from byte ${inTheWay} on, which the volume would grow over`,
-      `${UNCHANGED} Choose a smaller size, or pass --force to destroy that data.`,
+      `Choose a smaller size, or pass --force to destroy that data.`,
     );
   }
   const holdsMore =
@@ -156,8 +156,8 @@ export async function resize(
       throw new VolumeFull(
         'no-space',
         `the volume needs about ${formatSize(sizeOf(fewest()))}${why}`,
-        `${UNCHANGED} \`lfs resize IMAGE min\` shrinks it as far as it goes.`,
-      );
+        '`lfs resize IMAGE min` shrinks it as far as it goes.',
+      ).withOutcome(UNCHANGED);
     }
   }
   if (segments < geometry.segments) {

@@ -150,9 +150,9 @@ export async function receive(
       return transaction.run(() => replayAll(transaction));
     }, options)
     .catch((error: unknown) => {
-      if (!hasCleaned || !(error instanceof LfsError)) throw error;
+      if (!hasCleaned || !(error instanceof LfsError) || error.outcome !== UNCHANGED) throw error;
       const outcome = 'No file or snapshot was changed, but the volume was cleaned to make room.';
-      throw error.reworded(error.message, error.hint?.replace(UNCHANGED, outcome));
+      throw error.withOutcome(outcome);
     });
   return {
     cno: checkpoint,

@@ -1,5 +1,7 @@
-/** What `info` says of a volume in any format. */
-export interface CommonInfo {
+/** What `info` says of a volume. */
+export interface VolumeInfo<Format extends 'nilfs2' | 'bsd-lfs' = 'nilfs2'> {
+  format: Format;
+  /** BSD-LFS has no label or UUID, so there both are empty. */
   label: string;
   uuid: string;
   /** In bytes. */
@@ -11,7 +13,7 @@ export interface CommonInfo {
   reservedSegments: number;
   /** In clean segments, less the reserve. */
   freeBytes: number;
-  /** The newest one, after any recovery. */
+  /** The newest one, after any recovery. For BSD-LFS, the serial number of its last partial segment (0 in version 1). */
   checkpoint: number;
   checkpoints: number;
   snapshots: number;
@@ -22,4 +24,8 @@ export interface CommonInfo {
   errors: boolean;
   features: string[];
   written: Date;
+  created: Format extends 'nilfs2' ? Date : null;
+  /** These two are of BSD-LFS alone. */
+  fragmentSize?: number;
+  lastMounted?: string;
 }

@@ -1,6 +1,6 @@
 // Finding the volume in an image, or saying what the image is instead.
 import { isZero } from '../base/bytes.js';
-import { LfsError, UNCHANGED } from '../base/errors.js';
+import { LfsError, refusal } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
 import { readOnly } from '../bsd/errors.js';
 import { hasBsdMagic } from '../bsd/superblock.js';
@@ -105,10 +105,10 @@ function chooseAmongRivals(
   const conflict = `${disk.name} holds a volume as a whole, and also ${others.join(' and ')}`;
   const choice = 'Choose the whole disk with --offset 0, or a partition with --partition N.';
   if (writable)
-    throw new LfsError(
+    throw refusal(
       'invalid-argument',
       `${conflict}. Either the table is stale or the disk has been partitioned since, and writing to one would damage the other`,
-      `${UNCHANGED} ${choice} \`wipefs -a -t dos DISK\` removes a stale table.`,
+      `${choice} \`wipefs -a -t dos DISK\` removes a stale table.`,
     );
   const chosen = best === whole ? whole : onlyVolumeAmong(disk, rivals)!;
   onWarning?.(`${conflict}; reading ${chosen === whole ? 'the whole disk' : chosen.device.name}. ${choice}`);
@@ -140,10 +140,10 @@ export function locateVolume(disk: BlockDevice, options: LocateOptions): BlockDe
 /** Some partitioning tools erase the first superblock alone, so the spare is too little to write by. */
 function refuseByLoneSpare(disk: BlockDevice): void {
   if (!wholeDiskVolume(disk) || !readSuperblockAt(disk, PRIMARY_OFFSET).fault) return;
-  throw new LfsError(
+  throw refusal(
     'not-a-volume',
     `${disk.name} has no LFS partition, but ends like a volume that had the whole disk`,
-    `${UNCHANGED} If the partitions are not in use, choose that volume with --offset 0.`,
+    `If the partitions are not in use, choose that volume with --offset 0.`,
   );
 }
 

@@ -14,7 +14,7 @@ import { type CommitOrigin, cursorAt } from '../log/commit-record.js';
 import { followLog, type LogHead } from '../log/follow.js';
 import { LogReader } from '../log/log-reader.js';
 import {
-  FOREIGN_SUPERBLOCK,
+  foreignSuperblock,
   rankSuperblocks,
   readSuperblocks,
   type SuperblockCopy,
@@ -113,8 +113,8 @@ export class VolumeState {
     const warnings = copies.flatMap(({ role, fault }) =>
       fault ? [`the ${role} superblock is unusable: ${fault}`] : [],
     );
-    if (copies[1].foreign && !copies[1].fault)
-      warnings.push(`${FOREIGN_SUPERBLOCK}; \`lfs fsck -p\` replaces it`);
+    const foreign = foreignSuperblock(copies[1]);
+    if (foreign) warnings.push(`${foreign}; \`lfs fsck -p\` replaces it`);
     if (best.fields.state & STATE_ERRORS) warnings.push('the kernel has flagged errors on this volume');
 
     const follow = (copy: SuperblockCopy, clean: boolean, lost?: LfsError): VolumeState => {

@@ -8,7 +8,7 @@ import { FEATURE_BLOCK_COUNT, STATE_ERRORS } from '../format/superblock.js';
 import { commitSuperblock } from '../log/commit-record.js';
 import { readSuperblockAt } from '../log/superblocks.js';
 import type { Metadata } from '../metadata/metadata.js';
-import type { CommonInfo } from '../tree/volume-info.js';
+import type { VolumeInfo } from '../tree/volume-info.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Catalog, type CheckpointInfo, type Ref, type SnapshotInfo } from './catalog.js';
 import { CheckpointWriter } from './write/checkpoint-writer.js';
@@ -17,11 +17,6 @@ import { planRecovery, type RecoveryReport, rolledForwardInMemory, rollForward }
 import { VolumeState } from './state.js';
 import { type CommitResult, Transaction, type TransactionOptions } from './write/transaction.js';
 import { VolumeNode } from './volume-node.js';
-
-export interface VolumeInfo extends CommonInfo {
-  format: 'nilfs2';
-  created: Date;
-}
 
 /** The newest state, and what is derived from it. */
 interface View {

@@ -1,12 +1,13 @@
 // What the reading commands need of an image, whichever format it holds. Its tools load on first use.
-import { type BsdInfo, BsdVolume } from '../../lib/bsd/volume.js';
+import { BsdVolume } from '../../lib/bsd/volume.js';
 import type { FsckOptions, FsckResult } from '../../lib/check/fsck.js';
 import type { BlockDevice } from '../../lib/device/block-device.js';
-import type { DumpSection } from '../../lib/inspect/nilfs2/sections.js';
+import type { DumpSection } from '../../lib/inspect/dump.js';
 import type { TreeNode } from '../../lib/tree/tree-node.js';
+import type { VolumeInfo } from '../../lib/tree/volume-info.js';
 import { type Placement, withImage } from '../../lib/volume/locate.js';
 import { holdsBsdVolume } from '../../lib/volume/occupants.js';
-import { Volume, type VolumeInfo } from '../../lib/volume/volume.js';
+import { Volume } from '../../lib/volume/volume.js';
 import { warn } from '../output/report.js';
 
 /** What a command holds until it ends. */
@@ -19,7 +20,7 @@ export interface Held {
 
 export interface Reader extends Held {
   readonly device: BlockDevice;
-  info(): VolumeInfo | BsdInfo;
+  info(): VolumeInfo<'nilfs2' | 'bsd-lfs'>;
   root(at?: string): TreeNode;
   dump(selectors: readonly string[], at?: string): Promise<DumpSection[]>;
   check(options: Omit<FsckOptions, keyof Placement>): Promise<FsckResult>;

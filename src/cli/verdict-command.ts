@@ -1,9 +1,11 @@
+import type { SetOptions } from '../../lib/backup/backup-set.js';
 import type { VerifyResult } from '../../lib/backup/verify.js';
 import type { TaskOptions } from '../../lib/base/pacer.js';
-import { describeVerdict, statusOfVerdict, warnOfDirectories } from '../views/backup-report.js';
+import { describeVerdict, statusOfVerdict } from '../views/backup-report.js';
 import { ImagelessCommand } from './command.js';
 import { DONE } from './exit-status.js';
 import { print } from '../output/output.js';
+import { warn } from '../output/report.js';
 
 /** A command that goes through a whole backup set, and says how it stands. */
 export abstract class VerdictCommand extends ImagelessCommand {
@@ -11,10 +13,11 @@ export abstract class VerdictCommand extends ImagelessCommand {
     directories: string[],
     title: string,
     quiet: boolean,
-    work: (directories: string[], task: TaskOptions) => Promise<VerifyResult>,
+    work: (directories: string[], options: TaskOptions & SetOptions) => Promise<VerifyResult>,
   ): Promise<number> {
-    warnOfDirectories(directories);
-    const result = await this.task(quiet ? undefined : title, (task) => work(directories, task));
+    const result = await this.task(quiet ? undefined : title, (task) =>
+      work(directories, { ...task, onWarning: warn }),
+    );
     const status = statusOfVerdict(result);
     this.present(
       result,

@@ -39,7 +39,7 @@ export function flushOutput(): void {
     writeAll(1, Buffer.from(text));
   } catch (error) {
     throw error instanceof LfsError
-      ? error.reworded(error.message, 'Only the report is lost: any change has been made.')
+      ? error.withOutcome('Only the report is lost: any change has been made.', '')
       : error;
   }
 }

@@ -2,7 +2,6 @@
 import { getHeapStatistics, setFlagsFromString } from 'node:v8';
 import { runInNewContext } from 'node:vm';
 import { LfsError } from '../../lib/base/errors.js';
-import { cancelled } from '../../lib/base/pacer.js';
 import { formatSize, MIB } from '../../lib/base/units.js';
 
 /** The part of V8's limit that is usually set aside for new objects. */
@@ -29,14 +28,12 @@ function isFull(): boolean {
 }
 
 function outOfMemory(cancellation: LfsError): LfsError {
-  // Whatever the hint says of the volume's state still holds.
-  const outcome = (cancellation.hint ?? '').replace(cancelled().hint!, '').trim();
   const advice = `Run it again with NODE_OPTIONS=--max-old-space-size=${Math.round((2 * limit()) / MIB)}, or more.`;
   return new LfsError(
     'no-memory',
     `this needs more than the ${formatSize(limit())} of memory that Node allows it`,
-    `${outcome} ${advice}`.trim(),
-  );
+    advice,
+  ).withOutcome(cancellation.outcome);
 }
 
 /** Cancels `work` through `controller` if memory runs short. It looks whenever `work` pauses. */

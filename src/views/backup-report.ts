@@ -1,17 +1,11 @@
 import { existsSync } from 'node:fs';
-import { BackupSet } from '../../lib/backup/backup-set.js';
 import { formatRanges, formatSize, plural } from '../../lib/base/units.js';
 import type { BackupFault, BackupLoss, StrayManifest, VerifyResult } from '../../lib/backup/verify.js';
 import { DONE, PARTIAL } from '../cli/exit-status.js';
-import { warn } from '../output/report.js';
 import { color, escapeName, formatDate } from '../output/text.js';
 
 /** More faults than this in one directory are counted, not listed. */
 const LISTED_PER_DIRECTORY = 10;
-
-export function warnOfDirectories(directories: readonly string[]): void {
-  BackupSet.open(directories).remarks().forEach(warn);
-}
 
 export function describeLoss({ generation, ranges, paths }: BackupLoss): string[] {
   if (!ranges) return [`Generation ${generation} is lost: no copy of its manifest is intact.`];

@@ -9,16 +9,17 @@ test('exiting while helpers load or call the native module does not abort', () =
     `import { workerData } from 'node:worker_threads';
     import { joinExitGate } from '${base}/threads/exit-gate.js';
     import { native } from '${base}/host/native.js';
-    joinExitGate(workerData);
+    joinExitGate(workerData.gate);
     Atomics.store(workerData.started, 0, 1);
     Atomics.notify(workerData.started, 0);
     for (;;) try { native('lseek')?.(-1, 0, 0); } catch {}`,
     'helper.mjs',
   );
   const main = scratchFile(
-    `import { shared, startHelper } from '${base}/threads/thread.js';
-    const started = shared(Int32Array, 1);
-    startHelper(new URL('file://${helper}'), { started });
+    `import { Worker } from 'node:worker_threads';
+    import { exitGate } from '${base}/threads/exit-gate.js';
+    const started = new Int32Array(new SharedArrayBuffer(4));
+    new Worker('${helper}', { workerData: { started, gate: exitGate() } }).unref();
     if (Atomics.wait(started, 0, 0, 60_000) === 'timed-out') process.exit(1);
     Atomics.wait(started, 0, 1, Number(process.argv[2]));`,
     'main.mjs',

@@ -85,7 +85,9 @@ test('prune gives its reasons, and refuses an empty or doubtful policy', () => {
   expect(succeeds('snapshot', 'prune', image, ...policy, '--dry-run').stdout).toMatch(
     /01-15 +remove +no rule keeps it\n.*keep +monthly 2\n.*\n.*daily 1, monthly 1\n/,
   );
-  expect(succeeds('snapshot', 'prune', image, '--keep-monthly', 12, '-n').stdout).toMatch(/01-15 +keep +oldest monthly/);
+  expect(succeeds('snapshot', 'prune', image, '--keep-monthly', 12, '-n').stdout).toMatch(
+    /01-15 +keep +oldest monthly/,
+  );
   succeeds('snapshot', 'prune', image, '--keep-within', '60d');
   expect(hashFile(image)).toBe(hashFile(nightly));
   succeeds('snapshot', 'prune', image, ...policy, '--prefix', 'nightly-');

@@ -7,7 +7,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { FileDevice } from '../../dist/lib/device/host/file-device.js';
 import { reopenForDirectWrites, writeDirectly } from '../../dist/lib/device/host/cache.js';
 import { LenientDevice } from '../../dist/lib/device/lenient-device.js';
-import { makeRing } from '../../dist/lib/device/host/write-ring.js';
+import { alignedMemory } from '../../dist/lib/device/host/write-behind.js';
 import { applyScript, clean, defrag, receive, rollback, send, Volume } from '../../dist/lib/index.js';
 import { fails, succeeds } from '../support/cli';
 import { stateOf } from '../support/crash';
@@ -70,13 +70,13 @@ test.skipIf(!has.loop)('also on a device with 4 KiB sectors', async () => {
 });
 
 test.skipIf(!has.loop)(
-  "a device takes the ring's memory directly, and other memory is refused harmlessly",
+  "a device takes the writer's memory directly, and other memory is refused harmlessly",
   () => {
     const fd = fs.openSync(attachLoop(scratchFile(Buffer.alloc(SIZE)), '--sector-size', '4096'), 'r+');
     const direct = reopenForDirectWrites(fd, true);
     try {
-      expect(writeDirectly(direct, Buffer.from(makeRing(fd).data, 0, MIB), 0)).toBe(true);
-      expect(writeDirectly(direct, Buffer.from(makeRing(fd).data, 1, MIB), 0)).toBe(false);
+      expect(writeDirectly(direct, Buffer.from(alignedMemory(2 * MIB), 0, MIB), 0)).toBe(true);
+      expect(writeDirectly(direct, Buffer.from(alignedMemory(2 * MIB), 1, MIB), 0)).toBe(false);
     } finally {
       [fd, direct].forEach((each) => fs.closeSync(each));
     }
@@ -109,8 +109,9 @@ async function withThread(image) {
   await vi.waitUntil(() => behind.ready, 60_000);
   const loseWrite = () => {
     behind.drain();
-    behind.enqueue(2 ** 30, 0, MIB);
-    behind.waitUntilDone(behind.queued);
+    // No file can be this long.
+    behind.submit({ start: 0, length: MIB, offset: 2 ** 52 });
+    while (!behind.helper.isDone(behind.queue[0]));
   };
   return { volume, loseWrite };
 }

@@ -1,10 +1,10 @@
 import type { LenientDevice } from '../../device/lenient-device.js';
 import type { Geometry } from '../../format/geometry.js';
 import type { Log } from '../../log/log-reader.js';
-import type { Anchor } from '../passes/2-log.js';
 import { DatTable } from './dat-table.js';
 import type { Findings } from '../findings.js';
 import { compareLogs, type SummaryIndex, type Witness } from './summary-index.js';
+import type { Anchor } from './anchor.js';
 
 /**
  * A block that a repair wrote into a snapshot has this plus its own number as its finfo's checkpoint. The
@@ -70,6 +70,11 @@ export class Evidence {
   peek(address: number): Buffer {
     this.device.read(this.scratch, address * this.geometry.blockSize);
     return this.scratch;
+  }
+
+  /** Of a virtual block, or what is to take its place. */
+  content(block: number | Buffer): Buffer {
+    return typeof block === 'number' ? this.read(this.table.address(block)) : block;
   }
 
   read(address: number): Buffer {

@@ -2,10 +2,23 @@
 import { type FileType, TYPE_BITS, typeOfMode } from '../../base/file-mode.js';
 import { NANOSECONDS } from '../../base/units.js';
 import { ctimeFields, Inode, mtimeFields } from '../../format/inode.js';
-import type { Listing } from '../passes/7-directories.js';
+import type { EntryList } from './entry-list.js';
 import { MAX_ENTRY } from './evidence.js';
-import type { BlockSource } from '../passes/blocks/map-check.js';
 import type { ProblemCode } from '../problems.js';
+
+/** A block of a file: its virtual number, or content that a repair is to write. */
+export type BlockSource = number | Buffer;
+
+/** What a directory holds. */
+export interface Listing {
+  /** Without `.` and `..`. */
+  entries: EntryList;
+  /** What `..` says, if it could be read. */
+  parent: number | undefined;
+  /** Whether names may be missing. */
+  isDamaged: boolean;
+  faults: [ProblemCode, string][];
+}
 
 /** What is known of an inode. Snapshots that share its block share this, unless it needed repair. */
 export interface Facts {

@@ -1,8 +1,7 @@
 // The inodes of one tree. A plain file, which is sound and has one link, takes two bits until it is asked for.
 import { bitsIn, flipBits, type PoolLayout, testBit } from '../../metadata/entry-pool.js';
 import { bitmapOf } from './bookkeeping.js';
-import type { Facts } from './facts.js';
-import type { BlockSource } from '../passes/blocks/map-check.js';
+import type { BlockSource, Facts } from './facts.js';
 
 /** What one block of the ifile holds. Checkpoints that share a sound block share this. */
 export interface InodeBlock {

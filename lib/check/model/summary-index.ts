@@ -75,10 +75,6 @@ export class SummaryIndex {
     return scan.logs;
   }
 
-  writtenLogsOf(segment: number, blocks: number): Log[] {
-    return this.reader.writtenLogsOf(segment, blocks, this.logsOf(segment));
-  }
-
   /** Undefined if no intact summary lists the block. */
   at(address: number): Witness | undefined {
     const log = this.logListing(address);

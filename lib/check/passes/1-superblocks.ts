@@ -1,4 +1,5 @@
 // Pass 1: a superblock that agrees with the logs.
+// Takes the device; gives a TrustedSuperblock.
 import { isZero } from '../../base/bytes.js';
 import { currentTimeNs } from '../../base/clock.js';
 import { LfsError, orUndefined } from '../../base/errors.js';
@@ -20,7 +21,7 @@ import {
 } from '../../format/superblock.js';
 import { LogReader } from '../../log/log-reader.js';
 import {
-  FOREIGN_SUPERBLOCK,
+  foreignSuperblock,
   rankSuperblocks,
   readSuperblocks,
   type SuperblockCopy,
@@ -32,13 +33,7 @@ import { blankSuperblock, STANDARD_SIZES } from '../../mkfs/superblock.js';
 import { unknownFeatures } from '../../volume/state.js';
 import type { Findings } from '../findings.js';
 import { type InferredGeometry, inferGeometry } from './blocks/infer-geometry.js';
-
-export interface TrustedSuperblock {
-  raw: Buffer;
-  fields: Superblock;
-  /** The copies whose word on the last log is worth trying, best first. */
-  cursors: Superblock[];
-}
+import type { TrustedSuperblock } from '../model/diagnosis.js';
 
 const SHAPE = [
   'revision',
@@ -224,7 +219,8 @@ export async function checkSuperblocks(
     if (fault && !hasNoRoom)
       findings.add('superblock-damaged', `the ${copy.role} superblock is unusable: ${fault}`);
   }
-  if (foreign && !copies[1].fault) findings.add('superblock-damaged', FOREIGN_SUPERBLOCK);
+  const misleading = foreignSuperblock(copies[1]);
+  if (misleading) findings.add('superblock-damaged', misleading);
   if (valid[0] && valid[0].fields.state & STATE_ERRORS)
     findings.add('error-flag', 'the kernel has flagged errors on this volume');
   if (geometryFault(fields))

@@ -1,4 +1,5 @@
 // Pass 2: the super root from which everything else is read.
+// Takes the superblock and the summaries; gives the Anchor.
 import { orUndefined } from '../../base/errors.js';
 import { emptyMetadataInode } from '../../format/inode.js';
 import { LOG_BEGIN, SummaryHeader } from '../../format/summary.js';
@@ -14,20 +15,7 @@ import { checkpointGap, nextLog } from '../../log/follow.js';
 import { hasSuperRoot, type Log, logEnd } from '../../log/log-reader.js';
 import type { Findings } from '../findings.js';
 import { compareLogs, type SummaryIndex } from '../model/summary-index.js';
-
-export interface Anchor {
-  superRoot: SuperRoot;
-  /** The checkpoint that the log and the superblock claim. The cpfile has the last word. */
-  claimed: number[];
-  /** The last log that counts. Undefined if all do. */
-  horizon: Log | undefined;
-  /** The log that holds `superRoot`, if that is the horizon and the kernel would accept it. */
-  head?: Log;
-  /** The super root is older than the horizon, or made up, so what it points at may be out of date. */
-  isStale: boolean;
-  /** A last log whose checksum is bad for no reason that its summary or super root shows. */
-  suspect?: Log;
-}
+import type { Anchor } from '../model/anchor.js';
 
 /** A writer moves on to the next segment only with fewer blocks left than this. */
 const MAX_UNUSED_BLOCKS = 4;

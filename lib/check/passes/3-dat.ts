@@ -1,4 +1,5 @@
 // Pass 3: the DAT, against the summaries.
+// Takes the Anchor and the summaries; fills the DatTable.
 import { isZero } from '../../base/bytes.js';
 import type { Pacer } from '../../base/pacer.js';
 import { DAT_INO } from '../../format/inode.js';

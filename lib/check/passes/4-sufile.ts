@@ -1,4 +1,5 @@
 // Pass 4: the sufile, against the logs and the DAT.
+// Takes the DatTable, and later the checkpoints that survive; gives the SegmentPlan.
 import { SUFILE_INO } from '../../format/inode.js';
 import { SEGMENT_DIRTY, SEGMENT_ERROR, SegmentUsage, SufileHeader } from '../../format/records.js';
 import { type Log, logEnd } from '../../log/log-reader.js';
@@ -6,18 +7,11 @@ import { SlotLayout } from '../../metadata/slot-layout.js';
 import type { DatCheck } from './3-dat.js';
 import { CURRENT, UNVOUCHED } from '../model/dat-table.js';
 import { type Evidence, MAX_ENTRY } from '../model/evidence.js';
-import type { BlockSource, MapCheck } from './blocks/map-check.js';
+import type { MapCheck } from './blocks/map-check.js';
 import { readMetadataFile } from './blocks/metadata-files.js';
 import type { IndexedLog } from '../model/summary-index.js';
-
-export interface SegmentPlan {
-  /** The segments that stay in use. */
-  usage: Map<number, SegmentUsage>;
-  /** Those that are to be emptied and freed, because their summaries would mislead a cleaner. */
-  evacuated: Set<number>;
-  /** The blocks of the old sufile. */
-  blocks: BlockSource[];
-}
+import type { SegmentPlan } from '../model/diagnosis.js';
+import type { BlockSource } from '../model/facts.js';
 
 const KNOWN_FLAGS = 7;
 
@@ -63,8 +57,9 @@ export class SegmentCheck {
 
   /** The logs that the sufile counts as written. */
   writtenLogs(): Log[] {
+    const { index } = this.evidence;
     return [...this.recorded].flatMap(([segment, { blocks }]) =>
-      this.evidence.index.writtenLogsOf(segment, blocks),
+      index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment)),
     );
   }
 

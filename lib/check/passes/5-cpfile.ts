@@ -1,4 +1,5 @@
 // Pass 5: the cpfile and the snapshot list.
+// Takes the DatTable; gives the checkpoints that survive, and which is the newest.
 import { formatRanges, plural } from '../../base/units.js';
 import { CPFILE_INO, emptyMetadataInode } from '../../format/inode.js';
 import {
@@ -10,9 +11,9 @@ import {
 } from '../../format/records.js';
 import { isSnapshot } from '../../metadata/cpfile.js';
 import { SlotLayout } from '../../metadata/slot-layout.js';
-import { isSaneMetadataInode } from '../model/facts.js';
+import { type BlockSource, isSaneMetadataInode } from '../model/facts.js';
 import { type Evidence, MAX_ENTRY } from '../model/evidence.js';
-import type { BlockSource, MapCheck } from './blocks/map-check.js';
+import type { MapCheck } from './blocks/map-check.js';
 import { readMetadataFile } from './blocks/metadata-files.js';
 
 const KNOWN_FLAGS = 15;

@@ -1,19 +1,35 @@
 // Pass 6: one inode, with its blocks.
+// Takes an inode and the DatTable; gives its Facts, and marks its blocks as used.
 import { isZero } from '../../base/bytes.js';
 import { type FileType, hasBlocks, PERMISSION_BITS, TYPE_BITS, typeOfMode } from '../../base/file-mode.js';
 import { formatSize, KIB, plural, toRanges } from '../../base/units.js';
 import { IFILE_INO, Inode, MAP_ROOT_SIZE, ROOT_INO, SECTOR_SIZE, usableId } from '../../format/inode.js';
 import { PoolLayout } from '../../metadata/entry-pool.js';
 import { MAX_TARGET_BYTES } from '../../volume/inode-content.js';
-import { checkDirectory, startsDirectory } from './7-directories.js';
+import { startsDirectory } from './trees/directory-blocks.js';
 import type { Evidence } from '../model/evidence.js';
-import { blankInode, type Facts, newFacts, oddities, type Report } from '../model/facts.js';
-import type { BlockSource, MapCheck, MapScan, RebuiltMap } from './blocks/map-check.js';
+import {
+  type Listing,
+  type BlockSource,
+  blankInode,
+  type Facts,
+  newFacts,
+  oddities,
+  type Report,
+} from '../model/facts.js';
+import type { MapCheck, MapScan, RebuiltMap } from './blocks/map-check.js';
 
 const MAX_PAGE_BYTES = 64 * KIB;
 
 const lastKeyOf = (data: Map<number, unknown>): number =>
   [...data.keys()].reduce((last, key) => Math.max(last, key), -1);
+
+/** The next pass, which is given each directory while its blocks are at hand. */
+type DirectoryCheck = (
+  ino: number,
+  blocks: Map<number, BlockSource>,
+  read: (block: BlockSource) => Buffer,
+) => Listing;
 
 export class InodeCheck {
   readonly layout: PoolLayout;
@@ -24,6 +40,7 @@ export class InodeCheck {
     private readonly maps: MapCheck,
     private readonly checkpoint: { cno: number; created: number },
     private readonly report: Report,
+    private readonly checkDirectory: DirectoryCheck,
   ) {
     this.blockSize = evidence.geometry.blockSize;
     this.layout = new PoolLayout(this.blockSize, evidence.geometry.inodeSize);
@@ -155,7 +172,7 @@ export class InodeCheck {
 
     let size = inode.size;
     if (type === 'dir') {
-      facts.listing = checkDirectory(ino, data!, (block) => maps.peek(block));
+      facts.listing = this.checkDirectory(ino, data!, (block) => maps.peek(block));
       for (const [code, message] of facts.listing.faults) this.report(code, ino, message);
       // rmdir sets the size to 0, and the blocks go only when the inode does.
       if (inode.links > 0 || size !== 0) size = (lastKey + 1) * blockSize;

@@ -1,63 +1,10 @@
 // Pass 7: the blocks of one directory.
-import { attempt, LfsError } from '../../base/errors.js';
-import { decodeName, isDotName, isPlainName } from '../../base/names.js';
-import {
-  type DirectoryEntry,
-  DirectoryRecord,
-  ENTRY_TYPES,
-  recordLength,
-  scanDirectoryBlock,
-} from '../../format/directory.js';
+// Takes its blocks; gives its Listing.
+import { isDotName, isPlainName } from '../../base/names.js';
+import { type DirectoryEntry, DirectoryRecord } from '../../format/directory.js';
 import { EntryList } from '../model/entry-list.js';
-import { MAX_ENTRY } from '../model/evidence.js';
-import type { ProblemCode } from '../problems.js';
-
-export interface Listing {
-  /** Without `.` and `..`. */
-  entries: EntryList;
-  /** What `..` says, if it could be read. */
-  parent: number | undefined;
-  /** Whether names may be missing. */
-  isDamaged: boolean;
-  faults: [ProblemCode, string][];
-}
-
-/** Whatever in a broken block still looks like a record. */
-function scavenge(block: Buffer, from: number): DirectoryEntry[] {
-  const entries: DirectoryEntry[] = [];
-  for (let at = from; at + recordLength(1) <= block.length;) {
-    const { ino, nameLength, fileType } = DirectoryRecord.decode(block, at);
-    const start = at + DirectoryRecord.size;
-    const type = ENTRY_TYPES[fileType];
-    const name =
-      ino > 0 && ino < MAX_ENTRY && type && start + nameLength <= block.length
-        ? decodeName(block, start, start + nameLength)
-        : '';
-    const isRecord = isPlainName(name) || isDotName(name);
-    if (isRecord) entries.push({ name, ino, type });
-    at += isRecord ? recordLength(nameLength) : 8;
-  }
-  return entries;
-}
-
-/** The entries of a block, and whether that is surely all of them. */
-export function readDirectoryBlock(block: Buffer): { entries: DirectoryEntry[]; isWhole: boolean } {
-  const entries: DirectoryEntry[] = [];
-  let reached = 0;
-  const failure = attempt(() =>
-    scanDirectoryBlock(block, (entry, offset) => {
-      entries.push(entry);
-      reached = offset + 8;
-    }),
-  );
-  if (!(failure instanceof LfsError)) return { entries, isWhole: true };
-  return { entries: entries.concat(scavenge(block, reached)), isWhole: false };
-}
-
-export function startsDirectory(block: Buffer, ino: number): boolean {
-  const [first] = readDirectoryBlock(block).entries;
-  return first?.name === '.' && first.ino === ino;
-}
+import { readDirectoryBlock } from './trees/directory-blocks.js';
+import type { Listing } from '../model/facts.js';
 
 /** `blocks` are in order of key. */
 export function checkDirectory<Block>(

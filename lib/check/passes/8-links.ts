@@ -1,34 +1,33 @@
 // Pass 8: one checkpoint as a tree. Every inode must have its names, and every name its inode.
+// Takes the Facts of its inodes; gives a CheckedTree.
 import type { FileType } from '../../base/file-mode.js';
 import type { Pacer } from '../../base/pacer.js';
 import type { DirectoryEntry } from '../../format/directory.js';
-import { MAX_LINKS, ROOT_INO } from '../../format/inode.js';
+import { type Inode, MAX_LINKS, ROOT_INO } from '../../format/inode.js';
 import type { Checkpoint } from '../../format/records.js';
 import { NAMES_INO } from '../../format/snapshot-names.js';
 import { correctBookkeeping } from '../model/bookkeeping.js';
 import { EntryList } from '../model/entry-list.js';
 import type { Evidence } from '../model/evidence.js';
-import { blankInode, type Facts, newFacts, type Report } from '../model/facts.js';
+import { type BlockSource, blankInode, type Facts, newFacts, type Report } from '../model/facts.js';
 import { type InodeBlocks, IfileCheck } from './trees/ifile-check.js';
-import { InodeCheck } from './6-inodes.js';
+import type { InodeCheck } from './6-inodes.js';
 import type { InodeTable } from '../model/inode-table.js';
 import type { MapCheck } from './blocks/map-check.js';
 import type { ProblemCode } from '../problems.js';
-import { Reconnection } from './trees/reconnection.js';
-import { type Totals, totalsOf } from './trees/sound-tree.js';
+import { type LinkedTree, Reconnection } from './trees/reconnection.js';
+import { totalsOf } from './trees/sound-tree.js';
+import type { Totals } from '../model/diagnosis.js';
 
 /** What the blocks of each type look like, where it must have some. */
 const CONTENT: Partial<Record<FileType, FileType>> = { dir: 'dir', symlink: 'file' };
 
-export class TreeCheck {
+export class TreeCheck implements LinkedTree {
   readonly check: InodeCheck;
   readonly ifile: IfileCheck;
   readonly inodes: InodeTable;
-  /** Directories that are to be written again, with their entries. */
   readonly rewritten = new Map<Facts, DirectoryEntry[]>();
-  /** Slots that are to be zeroed. */
   readonly cleared = new Set<number>();
-  /** Bitmap and descriptor blocks that are to be replaced. */
   bookkeeping = new Map<number, Buffer>();
   private found: [ProblemCode, number | undefined, string][] = [];
   readonly report: Report = (code, ino, message) => void this.found.push([code, ino, message]);
@@ -40,9 +39,10 @@ export class TreeCheck {
     private readonly evidence: Evidence,
     maps: MapCheck,
     readonly checkpoint: Checkpoint,
+    inodeCheck: (report: Report) => InodeCheck,
   ) {
     this.isNewest = checkpoint.cno === evidence.cno;
-    this.check = new InodeCheck(evidence, maps, checkpoint, this.report);
+    this.check = inodeCheck(this.report);
     this.ifile = new IfileCheck(evidence, maps, this.check, checkpoint);
     this.inodes = this.ifile.inodes;
     if (this.ifile.file.count === undefined)
@@ -79,11 +79,18 @@ export class TreeCheck {
     this.checkBookkeeping();
   }
 
+  inodeOf(facts: Facts): Inode {
+    return this.check.inodeOf(facts);
+  }
+
+  dataOf(facts: Facts): Map<number, BlockSource> {
+    return this.check.dataOf(facts);
+  }
+
   entriesOf(directory: Facts): DirectoryEntry[] {
     return this.rewritten.get(directory) ?? directory.listing!.entries.toArray();
   }
 
-  /** The link count that an inode should have. */
   linksOf(facts: Facts): number {
     if (facts.names === 0) return facts.links;
     return Math.min(
@@ -92,7 +99,6 @@ export class TreeCheck {
     );
   }
 
-  /** Every path to each of `inos` that has one. */
   pathsOf(inos: ReadonlySet<number | undefined>): Map<number | undefined, string[]> {
     const paths = new Map<number | undefined, string[]>(inos.has(ROOT_INO) ? [[ROOT_INO, ['/']]] : []);
     const directories = new Map([[ROOT_INO, '']]);
@@ -107,7 +113,6 @@ export class TreeCheck {
     return paths;
   }
 
-  /** The numbers that the checkpoint's record should have. Reserved inodes but the root do not count. */
   totals(): Totals {
     const { ifile, inodes } = this;
     return totalsOf(ifile, inodes.size, inodes.has(NAMES_INO), inodes.blocks);

@@ -1,4 +1,5 @@
 // Pass 9: the checksums over whole logs, which are all that covers file data.
+// Takes the logs that are in use; gives those that fail.
 import { orUndefined } from '../../base/errors.js';
 import type { Pacer } from '../../base/pacer.js';
 import { DAT_INO } from '../../format/inode.js';
@@ -6,12 +7,11 @@ import type { SuperRoot } from '../../format/super-root.js';
 import { ChecksumQueue, expectChecksums } from '../../log/checksum-queue.js';
 import type { Log } from '../../log/log-reader.js';
 import { Metadata } from '../../metadata/metadata.js';
-import type { Foundation } from '../check.js';
 import { ALLOCATED } from '../model/dat-table.js';
 import type { Evidence } from '../model/evidence.js';
 import type { ProblemCode } from '../problems.js';
 import { type SummaryIndex, type Witness, witnessesOf } from '../model/summary-index.js';
-import type { TreeCheck } from './8-links.js';
+import type { CheckedTree, Foundation } from '../model/diagnosis.js';
 
 /** A segment with this many blocks of the DAT is worth reading out of turn. */
 const RICH_BLOCKS = 128;
@@ -48,7 +48,8 @@ async function likelyLogs({ device, index, anchor }: Foundation, pacer: Pacer): 
       const start = geometry.segmentStart(segments[fetched]![0]) * geometry.blockSize;
       device.advise('fetch', start, geometry.blocksPerSegment * SUMMARY_BYTES_PER_BLOCK);
     }
-    for (const log of index.writtenLogsOf(...segments[at]!)) logs.push(log);
+    const [segment, blocks] = segments[at]!;
+    for (const log of index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment))) logs.push(log);
     if (pacer.due) await pacer.pause();
   }
   return logs;
@@ -99,14 +100,14 @@ function ownersOf(evidence: Evidence, cno: number, blocks: Witness[]): Set<numbe
 }
 
 /** Tells a tree which of its inodes have blocks in a bad log. */
-export function blameLog(evidence: Evidence, tree: TreeCheck, { start }: Log, code: ProblemCode): void {
+export function blameLog(evidence: Evidence, tree: CheckedTree, { start }: Log, code: ProblemCode): void {
   const blocks = witnessesOf(evidence.index.logAround(start)!);
   for (const ino of ownersOf(evidence, tree.checkpoint.cno, blocks))
     tree.report(code, ino, `the log at block ${start} has a bad checksum`);
 }
 
 /** The summary of a log that the end of the image cuts through still vouches for the blocks that are gone. */
-export function blameTruncation(evidence: Evidence, tree: TreeCheck): void {
+export function blameTruncation(evidence: Evidence, tree: CheckedTree): void {
   const { device, geometry, index } = evidence;
   const cut = Math.floor(device.size / geometry.blockSize);
   const log = geometry.holds(cut) ? index.logsOf(geometry.segmentOf(cut)).at(-1) : undefined;

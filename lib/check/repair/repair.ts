@@ -13,11 +13,11 @@ import { CheckpointWriter } from '../../volume/write/checkpoint-writer.js';
 import { blankOrigin } from '../../volume/state.js';
 import { correctBookkeeping } from '../model/bookkeeping.js';
 import type { DatPage } from '../model/dat-page.js';
-import type { Diagnosis } from '../check.js';
 import { CURRENT, UNVOUCHED } from '../model/dat-table.js';
 import { MAX_ENTRY } from '../model/evidence.js';
 import type { Problem } from '../findings.js';
 import { ifileToRepair, repairNewest, repairSnapshot } from './tree-repair.js';
+import type { Diagnosis } from '../model/diagnosis.js';
 
 interface Move {
   pointer: number;
@@ -31,7 +31,7 @@ interface Move {
 /** Decides what leaves the segments that are to be freed. A block with no known owner cannot get a summary. */
 function planMoves({ evidence, checkpoints, segments }: Diagnosis): Move[] {
   const { table, index, geometry, claims } = evidence;
-  const numbers = [...checkpoints.records.keys()].sort((left, right) => left - right);
+  const numbers = [...checkpoints.keys()].sort((left, right) => left - right);
   const moves: Move[] = [];
   table.forEachAllocated((pointer, flags) => {
     const [address, start, end] = [table.address(pointer), table.start(pointer), table.end(pointer)];
@@ -74,7 +74,7 @@ function fillDat(writer: CheckpointWriter, { evidence: { table, geometry }, segm
 }
 
 function fillCpfile({ metadata: { cpfile } }: CheckpointWriter, { checkpoints }: Diagnosis): void {
-  for (const record of [...checkpoints.records.values()].sort((left, right) => left.cno - right.cno)) {
+  for (const record of [...checkpoints.values()].sort((left, right) => left.cno - right.cno)) {
     const { flags, cno, created, blocksWritten, inodes, blocks, ifile } = record;
     cpfile.add({ flags: flags & ~CHECKPOINT_SNAPSHOT, cno, created, blocksWritten, inodes, blocks, ifile });
     if (isSnapshot(record)) cpfile.makeSnapshot(cno);
@@ -186,7 +186,7 @@ export function repair(device: BlockDevice, diagnosis: Diagnosis, problems: Prob
   repairNewest(writer, newest);
   for (const tree of newest.needsRepair && isKept ? [newest, ...others] : others)
     repairSnapshot(writer, tree);
-  if (newest.needsRepair && !isKept) checkpoints.records.delete(evidence.cno);
+  if (newest.needsRepair && !isKept) checkpoints.delete(evidence.cno);
   fillCpfile(writer, diagnosis);
   writer.commit();
 }

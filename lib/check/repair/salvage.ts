@@ -12,11 +12,11 @@ import { InodeNode } from '../../tree/inode-node.js';
 import { byName, type FileContent, type TreeEntry, type TreeNode } from '../../tree/tree-node.js';
 import { type Placement, withImage } from '../../volume/locate.js';
 import { deviceOf } from '../../volume/volume-node.js';
-import { check, checkFoundation, type Diagnosis } from '../check.js';
+import { check, checkFoundation } from '../check.js';
 import { recoverInMemory } from '../fsck.js';
 import type { Facts } from '../model/facts.js';
 import type { ProblemCode } from '../problems.js';
-import type { TreeCheck } from '../passes/8-links.js';
+import type { CheckedTree, Diagnosis } from '../model/diagnosis.js';
 
 export interface SalvageOptions extends Placement, Omit<ExtractOptions, 'protect'> {
   /** A checkpoint number, instead of the newest. */
@@ -54,11 +54,11 @@ const STATES: Partial<Record<ProblemCode, SalvageNote['state']>> = {
 class SalvagedNode extends InodeNode implements TreeNode {
   constructor(
     private readonly diagnosis: Diagnosis,
-    private readonly tree: TreeCheck,
+    private readonly tree: CheckedTree,
     private readonly facts: Facts,
     private readonly onUnreadable: (ino: number) => void,
   ) {
-    const inode = tree.check.inodeOf(facts);
+    const inode = tree.inodeOf(facts);
     const device = deviceOf({ type: facts.type, map: inode.map });
     super(facts.type, facts.ino, { ...inode, links: tree.linksOf(facts) }, mtimeOf(inode), device);
   }
@@ -81,16 +81,16 @@ class SalvagedNode extends InodeNode implements TreeNode {
   }
 
   open(): FileContent {
-    const { evidence, maps } = this.diagnosis;
+    const { evidence } = this.diagnosis;
     const { blockSize } = evidence.geometry;
-    const data = this.tree.check.dataOf(this.facts);
+    const data = this.tree.dataOf(this.facts);
     const runs = toRanges([...data.keys()].filter((key) => key * blockSize < this.size));
     const read = (into: Buffer, offset: number): void => {
       into.fill(0);
       for (let start = offset - (offset % blockSize); start < offset + into.length; start += blockSize) {
         const block = data.get(start / blockSize);
         if (block === undefined) continue;
-        maps.content(block).copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
+        evidence.content(block).copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
         if (
           typeof block === 'number' &&
           evidence.device.lacks(evidence.table.address(block) * blockSize, blockSize)

@@ -7,19 +7,18 @@ import { Ifile } from '../../metadata/ifile.js';
 import type { CheckpointWriter } from '../../volume/write/checkpoint-writer.js';
 import { DirectoryEditor } from '../../volume/write/directory-editor.js';
 import { PATCH_CNO } from '../model/evidence.js';
-import type { Facts } from '../model/facts.js';
-import type { BlockSource } from '../passes/blocks/map-check.js';
-import type { TreeCheck } from '../passes/8-links.js';
+import type { BlockSource, Facts } from '../model/facts.js';
+import type { CheckedTree } from '../model/diagnosis.js';
 
 /** The inode from which a repaired ifile starts. */
-export function ifileToRepair(tree: TreeCheck, timeNs: bigint): Buffer {
+export function ifileToRepair(tree: CheckedTree, timeNs: bigint): Buffer {
   return tree.ifile.file.count === undefined ? emptyMetadataInode(timeNs) : tree.checkpoint.ifile;
 }
 
 class TreeRepair {
   constructor(
     private readonly writer: CheckpointWriter,
-    private readonly tree: TreeCheck,
+    private readonly tree: CheckedTree,
     private readonly ifile: Ifile,
     private readonly pointers: PointerSource,
     private readonly finfoCno: (pointer: number) => number,
@@ -65,7 +64,7 @@ class TreeRepair {
       map.set(key, pointer);
     }
     this.append(map.claimNodes(facts.ino));
-    const inode: Inode = { ...tree.check.inodeOf(facts), links, ...mapFields(0, map) };
+    const inode: Inode = { ...tree.inodeOf(facts), links, ...mapFields(0, map) };
     ifile.update(
       facts.ino,
       facts.type === 'dir' ? { ...inode, size: data.size * ifile.space.blockSize } : inode,
@@ -87,7 +86,7 @@ class TreeRepair {
 }
 
 /** The new checkpoint becomes the newest tree, repaired. */
-export function repairNewest(writer: CheckpointWriter, tree: TreeCheck): void {
+export function repairNewest(writer: CheckpointWriter, tree: CheckedTree): void {
   const totals = tree.needsRepair
     ? new TreeRepair(writer, tree, writer.ifile, writer.metadata.pointers, () => writer.cno).run()
     : tree.totals();
@@ -95,7 +94,7 @@ export function repairNewest(writer: CheckpointWriter, tree: TreeCheck): void {
 }
 
 /** Changes a snapshot where it stands, with new blocks that live in it alone. What they replace stays for others. */
-export function repairSnapshot(writer: CheckpointWriter, tree: TreeCheck): void {
+export function repairSnapshot(writer: CheckpointWriter, tree: CheckedTree): void {
   const { checkpoint } = tree;
   const { dat, space } = writer.metadata;
   const pointers: PointerSource = {

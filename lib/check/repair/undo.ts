@@ -1,7 +1,7 @@
 // Undo files: what a device held before a repair, and enough to tell whether it has changed since.
 import fs from 'node:fs';
 import { isZero, PAGE, readFully, syncDirectoryOf, writeFully } from '../../base/bytes.js';
-import { hostError, LfsError, onHost, UNCHANGED } from '../../base/errors.js';
+import { hostError, LfsError, onHost, refusal } from '../../base/errors.js';
 import { hostPath } from '../../base/names.js';
 import { roundUp } from '../../base/units.js';
 import { type BlockDevice, type CacheAdvice, readBytes } from '../../device/block-device.js';
@@ -130,7 +130,7 @@ function readUndoFile(
   path: string,
 ): { length: number; pages: Map<number, SavedPage>; isComplete: boolean } {
   const fail = (what: string, code: 'bad-input' | 'unsupported' = 'bad-input'): LfsError =>
-    new LfsError(code, `${path} ${what}`, `${UNCHANGED} Give the file that \`lfs fsck --undo-file\` wrote.`);
+    refusal(code, `${path} ${what}`, `Give the file that \`lfs fsck --undo-file\` wrote.`);
   const read = (position: number, length: number): Buffer | undefined => {
     const data = Buffer.alloc(length);
     return readFully(fd, data, position) === length ? data : undefined;
@@ -205,10 +205,10 @@ export function undo(
       return !isZero(content) && page.sums.has(checksum(SEED, content));
     };
     if (!isUntouched && isComplete && ![...pages].some(bearsTrace)) {
-      throw new LfsError(
+      throw refusal(
         'bad-input',
         `${image} has no trace of that repair: it is another image, or has been used since`,
-        `${UNCHANGED} Give the image that was repaired.`,
+        `Give the image that was repaired.`,
       );
     }
     if (!force && !isUntouched) {

@@ -1,11 +1,9 @@
-import { attempt, LfsError } from '../../base/errors.js';
 import { decodePadded } from '../../base/names.js';
 import { formatTime } from '../../base/units.js';
 import type { BlockDevice } from '../../device/block-device.js';
-import type { DumpSection } from '../nilfs2/sections.js';
-import { type Records, untilDamage } from '../record.js';
+import type { Records } from '../record.js';
 import { readSuperblocks } from '../../bsd/superblock.js';
-import { parseSelector } from '../dump.js';
+import { type DumpSection, dumpSections } from '../dump.js';
 import { directory, inode, inodes, usageTable, wholeIfile } from './files.js';
 import { block, segment, segments } from './segments.js';
 import { shown, Subject, words } from './subject.js';
@@ -69,19 +67,9 @@ const SELECTORS = {
   whole: WHOLE,
   numbered: NUMBERED,
   complaint: 'is not something that a BSD-LFS volume has',
+  probe: (subject: Subject) => subject.ifile,
 };
 
-/** Damage shows as records of kind `error`. Asking for what does not exist throws, before any output. */
 export function dumpBsd(device: BlockDevice, selectors: readonly string[], at?: string): DumpSection[] {
-  const sources = new Map(selectors.flatMap((selector) => parseSelector(selector, SELECTORS)));
-  const subject = new Subject(device, at);
-  const mustExist = (probe: () => unknown): void => {
-    const result = attempt(probe);
-    if (result instanceof LfsError && result.code === 'not-found') throw result;
-  };
-  mustExist(() => subject.ifile);
-  return [...sources].map(([name, source]) => {
-    if (name.includes('=')) mustExist(() => source(subject)[Symbol.iterator]().next());
-    return { name, records: untilDamage(() => source(subject)) };
-  });
+  return dumpSections(SELECTORS, selectors, () => new Subject(device, at)).sections;
 }

@@ -1,4 +1,3 @@
-import { LfsError } from '../../base/errors.js';
 import { formatTime } from '../../base/units.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { CPFILE_INO, DAT_INO, IFILE_INO, SUFILE_INO } from '../../format/inode.js';
@@ -6,14 +5,9 @@ import type { Ref } from '../../volume/catalog.js';
 import { Volume } from '../../volume/volume.js';
 import * as files from './files.js';
 import * as logs from './logs.js';
-import { type DumpRecord, errorRecord, type Records, untilDamage } from '../record.js';
+import { type DumpRecord, errorRecord, type Records } from '../record.js';
 import { Subject } from './subject.js';
-import { parseSelector } from '../dump.js';
-
-export interface DumpSection {
-  name: string;
-  records: Records;
-}
+import { type DumpSection, dumpSections } from '../dump.js';
 
 type Source = (subject: Subject) => Records;
 
@@ -66,25 +60,12 @@ const SELECTORS = {
   whole: WHOLE,
   numbered: NUMBERED,
   complaint: 'is not something to dump',
+  probe: (subject: Subject) => subject.cno,
 };
 
-/** Damage shows as records of kind `error`. Asking for what does not exist throws, before any output. */
 export function dump(device: BlockDevice, selectors: readonly string[], at?: Ref): DumpSection[] {
-  const sources = new Map(selectors.flatMap((selector) => parseSelector(selector, SELECTORS)));
-  const subject = new Subject(device, at);
-  const exists = (probe: () => unknown): void => {
-    try {
-      probe();
-    } catch (error) {
-      if (!(error instanceof LfsError) || error.code === 'not-found') throw error;
-    }
-  };
-  exists(() => subject.cno);
-  const sections = [...sources].map(([name, source]): DumpSection => {
-    if (name.includes('=')) exists(() => source(subject)[Symbol.iterator]().next());
-    return { name, records: untilDamage(() => source(subject)) };
-  });
-  return subject.fault && !sources.has('info')
+  const { subject, sections } = dumpSections(SELECTORS, selectors, () => new Subject(device, at));
+  return subject.fault && !sections.some(({ name }) => name === 'info')
     ? [{ name: 'info', records: [errorRecord(subject.fault)] }, ...sections]
     : sections;
 }

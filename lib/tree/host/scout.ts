@@ -90,7 +90,11 @@ function readPlainFile(path: HostPath, stat: HostStat, memory: Uint8Array, at: n
 }
 
 /** The entry that `frame` has just gone past. */
-function lookAt({ listing: { stats, madeAt }, next }: Frame, path: string, now: number): HostStat | undefined {
+function lookAt(
+  { listing: { stats, madeAt }, next }: Frame,
+  path: string,
+  now: number,
+): HostStat | undefined {
   if (!stats || now - madeAt >= REMEMBERED_MS) return unlessFailing(statLink, path);
   return (stats[next - 1] ??= unlessFailing(statLink, path));
 }
@@ -170,7 +174,10 @@ class Scout {
     const steps = splitPath(from.slice(this.setup.root.length));
     let [path, inTree] = [this.setup.root, '/'];
     this.stack = steps.map((step, depth) => {
-      const listing = known[depth]?.path === path ? known[depth].listing : (this.list(path, false) ?? { names: [], madeAt: 0 });
+      const listing =
+        known[depth]?.path === path
+          ? known[depth].listing
+          : (this.list(path, false) ?? { names: [], madeAt: 0 });
       const { names } = listing;
       const isLast = depth === steps.length - 1;
       const next = names.findIndex((name) => (isLast ? name >= step : name > step));

@@ -6,7 +6,7 @@ import type { TreeNode } from '../../tree/tree-node.js';
 import { walk } from '../../tree/walk.js';
 import { ChangeTimes } from './change-times.js';
 import { type MirrorCounts, MirrorSink, type MirrorSinkOptions } from './mirror-sink.js';
-import { isReproducibleBuild } from '../../mkfs/superblock.js';
+import { isReproducibleBuild } from '../../format/identity.js';
 import { MovedFiles } from './moved-files.js';
 import type { Namespace } from '../write/namespace.js';
 import { type PathEditor, wrongType } from '../write/path-editor.js';

@@ -7,9 +7,7 @@ import type { Stretch } from '../../model/dat-page.js';
 import { ALLOCATED, CURRENT, GUESSED, UNVOUCHED } from '../../model/dat-table.js';
 import { type Evidence, MAX_ENTRY } from '../../model/evidence.js';
 import { useBlocks } from './lifetimes.js';
-
-/** A block of a file: its virtual number, or content that a repair is to write. */
-export type BlockSource = number | Buffer;
+import type { BlockSource } from '../../model/facts.js';
 
 export interface MapScan {
   /** Data blocks and nodes. */
@@ -165,7 +163,7 @@ export class MapCheck {
   }
 
   content(block: BlockSource): Buffer {
-    return typeof block === 'number' ? this.evidence.read(this.evidence.table.address(block)) : block;
+    return this.evidence.content(block);
   }
 
   /** Like `content`, but good only until the next call. */

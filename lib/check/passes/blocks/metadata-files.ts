@@ -1,15 +1,8 @@
 import { IFILE_INO, Inode } from '../../../format/inode.js';
 import type { Evidence } from '../../model/evidence.js';
-import { isSaneMetadataInode } from '../../model/facts.js';
-import type { BlockSource, MapCheck } from './map-check.js';
-
-export interface MetadataFile {
-  blocks: Map<number, BlockSource>;
-  /** Its data blocks and nodes, if its map is sound. */
-  count: number | undefined;
-  /** The keys that it should have and that are gone. */
-  lost: number[];
-}
+import { type BlockSource, isSaneMetadataInode } from '../../model/facts.js';
+import type { MapCheck } from './map-check.js';
+import type { MetadataFile } from '../../model/diagnosis.js';
 
 /**
  * The blocks of the cpfile, the sufile or an ifile. A map that merely lacks some looks sound, so

@@ -5,11 +5,12 @@ import type { Checkpoint } from '../../../format/records.js';
 import { NAMES_INO } from '../../../format/snapshot-names.js';
 import { bitsIn, type PoolLayout, testBit } from '../../../metadata/entry-pool.js';
 import { type Evidence, MAX_ENTRY } from '../../model/evidence.js';
-import { type Facts, isRecognisable } from '../../model/facts.js';
+import { type BlockSource, type Facts, isRecognisable } from '../../model/facts.js';
 import type { InodeCheck } from '../6-inodes.js';
 import { type InodeBlock, InodeTable } from '../../model/inode-table.js';
-import type { BlockSource, MapCheck } from '../blocks/map-check.js';
-import { type MetadataFile, readMetadataFile } from '../blocks/metadata-files.js';
+import type { MapCheck } from '../blocks/map-check.js';
+import { readMetadataFile } from '../blocks/metadata-files.js';
+import type { MetadataFile } from '../../model/diagnosis.js';
 
 /** By key. */
 export type InodeBlocks = Map<number, InodeBlock>;

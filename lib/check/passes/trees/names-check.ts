@@ -1,9 +1,9 @@
 import { attempt, LfsError, orUndefined } from '../../../base/errors.js';
 import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../../../format/snapshot-names.js';
 import type { Evidence } from '../../model/evidence.js';
-import { blankInode, newFacts } from '../../model/facts.js';
-import type { BlockSource, MapCheck } from '../blocks/map-check.js';
-import type { TreeCheck } from '../8-links.js';
+import { type BlockSource, blankInode, newFacts } from '../../model/facts.js';
+import type { MapCheck } from '../blocks/map-check.js';
+import type { LinkedTree } from './reconnection.js';
 
 /** The size may be gone with the inode, but names hold no NUL, so they end where the zeros begin. */
 function decodeBlocks(blocks: Buffer[]): Map<number, string> {
@@ -31,7 +31,7 @@ function olderNames({ index }: Evidence, read: (address: number) => Buffer): Map
 export function checkNames(
   evidence: Evidence,
   maps: MapCheck,
-  tree: TreeCheck,
+  tree: LinkedTree,
   hasBlocks: boolean,
 ): number[] {
   const { blockSize } = evidence.geometry;

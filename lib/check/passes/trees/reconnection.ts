@@ -2,10 +2,25 @@
 import type { FileType } from '../../../base/file-mode.js';
 import { isPlainName } from '../../../base/names.js';
 import { NAMES_INO } from '../../../format/snapshot-names.js';
-import { readDirectoryBlock } from '../7-directories.js';
+import { readDirectoryBlock } from './directory-blocks.js';
 import type { Evidence } from '../../model/evidence.js';
 import type { Facts } from '../../model/facts.js';
-import type { TreeCheck } from '../8-links.js';
+import type { InodeCheck } from '../6-inodes.js';
+import type { IfileCheck } from './ifile-check.js';
+import type { CheckedTree } from '../../model/diagnosis.js';
+
+/** A tree whose names are still being settled. */
+export interface LinkedTree extends CheckedTree {
+  readonly check: InodeCheck;
+  readonly ifile: IfileCheck;
+  readonly isNewest: boolean;
+  resolve(ino: number, type: FileType | undefined): Facts | undefined;
+  whyNot(facts: Facts, directory: Facts): string | undefined;
+  trueParent(directory: Facts): Facts | undefined;
+  link(facts: Facts, directory: Facts, name: string): void;
+  makeDirectory(ino: number): Facts;
+  forget(facts: Facts): void;
+}
 
 const LOST_AND_FOUND = 'lost+found';
 
@@ -15,7 +30,7 @@ export class Reconnection {
 
   constructor(
     private readonly evidence: Evidence,
-    private readonly tree: TreeCheck,
+    private readonly tree: LinkedTree,
   ) {}
 
   /** Gives every inode that still has data a name: its old one where a damaged directory once listed it. */

@@ -5,11 +5,7 @@ import { flipBits } from '../../../metadata/entry-pool.js';
 import { bitmapOf, correctBookkeeping } from '../../model/bookkeeping.js';
 import type { Facts } from '../../model/facts.js';
 import type { IfileCheck } from './ifile-check.js';
-
-export interface Totals {
-  inodes: number;
-  blocks: number;
-}
+import type { Totals } from '../../model/diagnosis.js';
 
 /** What a checkpoint should say of its tree, whose inodes have `blocks` between them. */
 export function totalsOf(ifile: IfileCheck, inodes: number, hasNames: boolean, blocks: number): Totals {
