@@ -1,14 +1,14 @@
-// The writer thread exists only as a bundle, so these tests use the build.
 import { execFileSync, spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { Readable } from 'node:stream';
 import fc from 'fast-check';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { FileDevice } from '../../dist/lib/device/host/file-device.js';
-import { reopenForDirectWrites, writeDirectly } from '../../dist/lib/device/host/cache.js';
-import { LenientDevice } from '../../dist/lib/device/lenient-device.js';
-import { alignedMemory } from '../../dist/lib/device/host/write-behind.js';
-import { applyScript, clean, defrag, receive, rollback, send, Volume } from '../../dist/lib/index.js';
+import { systemError } from '../../lib/base/errors';
+import { FileDevice } from '../../lib/device/host/file-device';
+import { reopenForDirectWrites, writeDirectly } from '../../lib/device/host/cache';
+import { LenientDevice } from '../../lib/device/lenient-device';
+import { alignedMemory } from '../../lib/device/host/write-behind';
+import { applyScript, clean, defrag, receive, rollback, send, Volume } from '../../lib/index';
 import { fails, succeeds } from '../support/cli';
 import { stateOf } from '../support/crash';
 import { attachLoop } from '../support/loop';
@@ -109,9 +109,11 @@ async function withThread(image) {
   await vi.waitUntil(() => behind.ready, 60_000);
   const loseWrite = () => {
     behind.drain();
-    // No file can be this long.
-    behind.submit({ start: 0, length: MIB, offset: 2 ** 52 });
+    // The thread fails, since this is outside its memory. The error is then made a bad disk's.
+    behind.submit({ start: 2 ** 30, length: MIB, offset: 0 });
     while (!behind.helper.isDone(behind.queue[0]));
+    expect(behind.queue[0].outcome.error).toBeInstanceOf(Error);
+    behind.queue[0].outcome.error = systemError(-5);
   };
   return { volume, loseWrite };
 }
