@@ -105,7 +105,7 @@ export const jobs = {
   },
   info: {
     peer: 'node -e 0',
-    limit: 3,
+    limit: 2.5,
     run: () => (
       needVolume(),
       race({ ours: `${LFS} info volume.img`, theirs: `${process.execPath} -e 0`, rounds: 31 })

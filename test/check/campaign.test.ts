@@ -9,9 +9,9 @@ import { seededRandom } from '../support/random';
 import { scratchPath } from '../support/scratch';
 import { unpack } from '../support/corpus';
 import { loadDevice, stateOf } from '../support/crash';
-import { has } from '../support/needs';
+import { casesOf, has } from '../support/needs';
 
-const CASES = Number(process.env.LFS_CAMPAIGN ?? 520);
+const CASES = casesOf('LFS_CAMPAIGN', 520, 120);
 const VOLUMES = {
   small: { share: 0.47, make: () => volumeWithHistory() },
   large: {

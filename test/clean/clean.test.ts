@@ -1,62 +1,20 @@
 import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import {
-  clean,
-  DatEntry,
-  defrag,
-  fsck,
-  lookup,
-  MemoryDevice,
-  mkfs,
-  readFile,
-  resize,
-  spaceUsage,
-  sync,
-  Volume,
-} from '../../lib';
+import { clean, DatEntry, fsck, MemoryDevice, mkfs, spaceUsage, sync, Volume } from '../../lib';
 import { rank, POLICIES } from '../../lib/clean/policies';
 import { readBytes } from '../../lib/device/block-device';
 import { CheckpointWriter } from '../../lib/volume/write/checkpoint-writer';
 import { audit } from '../support/audit';
-import { fails, hashFile, json, lfs, succeeds } from '../support/cli';
+import { fails, json, lfs } from '../support/cli';
 import { expectAtomic, onVolume, RecordingDevice, saveDevice, stateOf } from '../support/crash';
 import { reseal } from '../support/damage';
-import { expectKernelAccepts, expectKernelRecoversAlike, inKernel } from '../support/kernel';
-import { manifestOf, manifestOfDirectory, withVolume } from '../support/manifest';
+import { expectKernelRecoversAlike } from '../support/kernel';
+import { manifestOf, manifestOfDirectory } from '../support/manifest';
 import { has } from '../support/needs';
 import { noise, seededRandom } from '../support/random';
 import { makeTree, writeAt } from '../support/sample-tree';
 import { scratchPath } from '../support/scratch';
-
-const HOUR = 3600;
-const NOW = Math.floor(Date.now() / 1000);
-const at = (seconds) => ({ timeNs: BigInt(seconds) * 1_000_000_000n });
-
-/** What cleaning must leave alone. It may delete plain checkpoints, and adds its own. */
-const contents = (image) => ({
-  ...stateOf(image),
-  checkpoints: withVolume(image, (volume) => volume.snapshots()),
-});
-
-/** Twelve rounds of overwriting, a day old unless `timeOf` says otherwise. Round 3 is a snapshot. */
-async function churned({ size = 3 << 20, timeOf = (round) => NOW - 24 * HOUR + round } = {}) {
-  const device = new MemoryDevice(size);
-  await mkfs(device, { blockSize: 1024, blocksPerSegment: 32 });
-  const volume = Volume.open(device, { writable: true });
-  const scattered = noise(40 * 1024);
-  for (let round = 0; round < 12; round++) {
-    await volume.transact(
-      (transaction) => {
-        transaction.writeFile(`/cold-${round}`, noise(9000, round));
-        transaction.writeFile('/hot', noise(50_000, round));
-        transaction.writeFile('/scattered', scattered.fill(round + 1, round * 3072, round * 3072 + 1024));
-        if (round === 3) transaction.createSnapshot('kept');
-      },
-      at(timeOf(round)),
-    );
-  }
-  return { device, volume };
-}
+import { at, churned, contents, expectCutsLoseNothing, HOUR, NOW } from '../support/churned';
 
 test('the policies rank as their formulas say, with empty segments first', () => {
   const segments = [
@@ -302,125 +260,5 @@ describe('a writer that runs short', () => {
   });
 });
 
-test('defrag puts a file in order, and leaves its times and the snapshot alone', async () => {
-  const { device, volume } = await churned();
-  const [before, { ctime }] = [contents(device), lookup(volume.root(), '/scattered').inode];
-  const { rewritten } = await defrag(volume);
-  expect(rewritten).toEqual([
-    {
-      path: '/scattered',
-      extentsBefore: expect.toSatisfy((count) => count > 20),
-      extentsAfter: expect.toBeOneOf([2, 3]),
-    },
-  ]);
-  expect([contents(device), lookup(volume.root(), '/scattered').inode.ctime]).toEqual([before, ctime]);
-  expect((await defrag(volume)).rewritten).toEqual([]);
-  await audit(device);
-});
-
-describe('resize', () => {
-  test('grows and shrinks a file, and refuses a size that cannot hold the data', async () => {
-    const image = saveDevice((await churned()).device);
-    const [before, hash] = [contents(image), hashFile(image)];
-    fails(1, /needs about .*snapshots alone hold/, 'resize', image, '300K');
-    const predicted = json('resize', image, 'min', '--dry-run');
-    expect(hashFile(image)).toBe(hash);
-    expect(json('resize', image, 'min')).toEqual(predicted);
-    expect(predicted.size).toBeLessThan(850_000);
-    for (const size of [predicted.size, 100 << 20, 1 << 20]) {
-      succeeds('resize', image, size);
-      expect([fs.statSync(image).size, json('info', image).size, lfs('info', image).stderr]).toEqual([
-        size,
-        size,
-        '',
-      ]);
-      expect(contents(image)).toEqual(before);
-      await audit(image);
-    }
-  });
-
-  test.skipIf(!has.kernel)('the kernel can write to the smallest size, and fill a grown one', async () => {
-    const { device } = await churned();
-    const [smallest, grown] = [saveDevice(device), saveDevice(device)];
-    succeeds('resize', smallest, 'min');
-    succeeds('resize', grown, '12M');
-    await inKernel(
-      [smallest, grown],
-      'set -- $DEVICES; DEV=$1; attach; echo hello >$MNT/new; detach; DEV=$2; attach; head -c 8M /dev/urandom >$MNT/new; detach',
-    );
-    expect(withVolume(smallest, (volume) => String(readFile(volume.root(), '/new')))).toBe('hello\n');
-    const { latest, snapshots } = stateOf(grown);
-    await expectKernelAccepts(grown, latest, snapshots);
-  });
-});
-
-describe('a power cut loses nothing', () => {
-  test.each([
-    ['clean', (volume) => clean(volume, { all: true })],
-    ['defrag', (volume) => defrag(volume)],
-    ['shrink', (volume) => resize(volume, 1 << 20)],
-    ['grow', (volume) => resize(volume, 4 << 20)],
-  ])('during %s', async (name, write) => {
-    const { device } = await churned();
-    const base = name === 'grow' ? new MemoryDevice(device, 4 << 20) : device;
-    const states = await expectAtomic(name, base, onVolume(write), {
-      tries: 1,
-      view: contents,
-      verify: audit,
-    });
-    const random = seededRandom(name);
-    if (has.kernel)
-      await expectKernelRecoversAlike(
-        Array.from({ length: 6 }, () => random.pick(states)),
-        { allow: name === 'grow' ? /broken superblock/ : undefined },
-      );
-  });
-});
-
-describe('df', () => {
-  test('accounts for every byte, and says what releasing a snapshot would free', async () => {
-    const { volume } = await churned();
-    const usage = spaceUsage(volume);
-    const parts = ['current', 'snapshotsTotal', 'checkpoints', 'dead', 'metadata', 'reserved', 'free'];
-    expect(parts.reduce((sum, part) => sum + usage[part], 0)).toBe(usage.size);
-    // Twelve cold files of 9 blocks, files of 49 and 40, a node for each of those, the root and the names.
-    expect(usage.current).toBe((12 * 9 + 49 + 40 + 14 + 2) * 1024);
-    expect(usage.snapshots).toMatchObject([{ name: 'kept', exclusive: usage.snapshotsTotal }]);
-    expect((await clean(volume, { all: true })).heldBySnapshots).toBe(usage.snapshotsTotal);
-    expect(spaceUsage(volume)).toMatchObject({
-      current: usage.current,
-      checkpoints: expect.toSatisfy((bytes) => bytes < usage.checkpoints / 10),
-    });
-  });
-
-  test('draws a map, and a page in which names are only text', async () => {
-    const [image, page] = [saveDevice((await churned()).device), scratchPath('page.html')];
-    succeeds('snapshot', 'create', image, '<script>alert(1)</script>');
-    expect(succeeds('df', image, '--map', '--html', page).stdout).toMatch(
-      /only kept[^]*[▁-█]{5}.*·[^]*90-100% +\d+/,
-    );
-    expect(fs.readFileSync(page, 'utf8')).toMatch(/&#60;script&#62;/);
-    expect(fs.readFileSync(page, 'utf8')).not.toMatch(/<script|https?:|src=/);
-    fails(2, /not a page/, 'df', image, '--html', image);
-  });
-});
-
-test('a segment marked as bad does not block a shrink, and one under the head is repaired', async () => {
-  const { device, volume } = await churned();
-  const before = contents(device);
-  const mark = (segment, flags) =>
-    volume.rewrite((state) => {
-      const writer = new CheckpointWriter(state.origin());
-      writer.metadata.sufile.update(segment(state), { flags });
-      writer.commit();
-    });
-  await mark(() => 90, 4);
-  await resize(volume, 2 << 20);
-  await audit(device);
-  await mark(({ geometry, head }) => geometry.segmentOf(head.log.header.next), 6);
-  await expect(volume.transact((transaction) => transaction.mkdir('/more'))).rejects.toThrow(/marked as bad/);
-  expect((await fsck(device, { repair: 'safe' })).problems).toMatchObject([
-    { code: 'segment-usage', fixed: true },
-  ]);
-  expect(contents(device)).toEqual(before);
-});
+test('a power cut during clean loses nothing', () =>
+  expectCutsLoseNothing('clean', (volume) => clean(volume, { all: true })));

@@ -39,10 +39,15 @@ export const has = {
 };
 
 export const WHY = {
-  kernel: 'kernel tests (they need user-mode-linux, nilfs-tools and python3)',
-  newKernel: 'Linux 6.12 tests (run test/support/fetch-kernel.sh)',
-  corpus: 'corpus tests (set LFS_CORPUS)',
+  kernel: 'kernel tests: install user-mode-linux, nilfs-tools and python3',
+  newKernel: 'Linux 6.12 tests: install qemu-system-x86, and run test/support/fetch-kernel.sh',
+  corpus: 'corpus tests: set LFS_CORPUS to a directory of volumes, as docs/testing.md describes',
   tools:
-    'tests against other tools (mandoc, sfdisk, mke2fs, tar, setfattr, script, zsh, fish, rsync, setfacl, fsck)',
-  loop: 'loop device tests (they need root)',
+    'tests against other tools: install mandoc, fdisk, e2fsprogs, attr, acl, bsdutils, zsh, fish and rsync',
+  loop: 'loop device tests: run as root',
 };
+
+export const IN_FULL = Boolean(process.env.LFS_REQUIRE);
+
+/** How many cases a campaign runs: what `variable` says, or else the share for CI or for a quick run. */
+export const casesOf = (variable, full, quick) => Number(process.env[variable] ?? (IN_FULL ? full : quick));
