@@ -1,4 +1,5 @@
-// Compiles the library to dist/, and bundles the program into one file there so that it starts quickly.
+// Compiles the library to dist/, and bundles the program into one file there with a V8 code cache, because
+// loading modules costs more than most commands do.
 import { Plugin, settings } from '@oclif/core';
 import { build } from 'esbuild';
 import { spawnSync } from 'node:child_process';

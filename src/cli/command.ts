@@ -14,7 +14,7 @@ import { withProgress } from '../output/progress.js';
 import { type Held, openReader, type Reader } from './reader.js';
 import { describeFailure, type Failure, printFailure, warn } from '../output/report.js';
 import { refuseMisspeltFlags } from './suggest.js';
-import { limitInlining, limitOldGarbage, limitYoungGarbage } from '../runtime/v8-settings.js';
+import { limitOldGarbage, limitYoungGarbage } from '../runtime/v8-settings.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
@@ -29,7 +29,6 @@ export abstract class LfsCommand extends Command {
 
   async run(): Promise<void> {
     limitYoungGarbage();
-    limitInlining();
     try {
       refuseMisspeltFlags(this.argv, this.flagNames);
       process.exitCode = (await this.execute()) ?? DONE;

@@ -64,6 +64,7 @@ test('the library example runs', () => {
 test('every link in the README and the docs leads somewhere', () => {
   for (const page of [
     'README.md',
+    'CONTRIBUTING.md',
     ...fs.readdirSync(join(projectRoot, 'docs')).map((name) => `docs/${name}`),
   ]) {
     for (const [, target] of fs

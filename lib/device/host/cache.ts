@@ -10,7 +10,10 @@ const START_WRITEBACK = 2;
 const ADVICE: Record<CacheAdvice, number> = { fetch: 3, drop: 4 };
 /** ext4 and XFS. Elsewhere direct writes may be slow, or pass by compression and checksums. */
 const TAKE_DIRECT_WRITES = [0xef53, 0x58465342];
-/** A direct write waits for the disk, which only a long one makes up for. */
+/**
+ * Filling the host's cache can cost more than all else, and pushes out the files that are being copied. But a direct
+ * write waits for the disk, which only a long one makes up for. It needs the same flush as any other.
+ */
 const MIN_DIRECT_BYTES = MIB;
 let works = true;
 
