@@ -7,8 +7,9 @@ import { jobs as clean } from './clean.js';
 import { sh } from './measure.js';
 import { jobs as scale } from './scale.js';
 import { jobs as speed } from './speed.js';
+import { jobs as wrecks } from './wrecks.js';
 
-const jobs = { ...speed, ...clean, ...backup, ...scale };
+const jobs = { ...speed, ...clean, ...backup, ...scale, ...wrecks };
 
 const SOURCE = '/usr/src/linux-source-6.1.tar.xz';
 const PEERS = {

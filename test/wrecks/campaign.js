@@ -1,0 +1,65 @@
+// Wrecks aged volumes, one case after another, and has salvage and fsck judged on each.
+import fs from 'node:fs';
+import { join } from 'node:path';
+import { SHAPES } from './age.js';
+import { inflict, planDamage } from './damage.js';
+import { SECTOR } from './failing-disk.js';
+import { LinuxQueue } from './linux.js';
+import { knownVolume } from './oracle.js';
+import { tryFsck } from './try-fsck.js';
+import { trySalvage } from './try-salvage.js';
+
+const NAMES = Object.keys(SHAPES);
+
+/** A case depends only on its id and the seed, and not on how many others run. */
+export const caseIds = (count) =>
+  Array.from({ length: count }, (_, index) => `${NAMES[index % NAMES.length]}/${index}`);
+
+/** Yields each case's volume and the plan of its damage. */
+export async function* plansFor(ids, settings, kinds) {
+  const volumes = {};
+  for (const id of ids) {
+    const [, name, index] = /^(\w+)\/(\d+)$/.exec(id) ?? [];
+    if (!NAMES.includes(name))
+      throw new Error(`There is no case ${id}. An id is like ${caseIds(3).join(' or ')}.`);
+    const volume = (volumes[name] ??= await knownVolume(name, settings));
+    yield { id, index: Number(index), volume, plan: planDamage(volume, `${settings.seed} ${id}`, kinds) };
+  }
+}
+
+function keeper(directory, id) {
+  if (!directory) return undefined;
+  fs.mkdirSync(directory, { recursive: true });
+  return (suffix, content) => fs.writeFileSync(join(directory, `${id.replace('/', '-')}.${suffix}`), content);
+}
+
+/**
+ * `settings` has the `seed`, the directories `cache`, `scratch` and optionally `keep`, and `linuxShare`, the part
+ * of the repaired volumes that Linux gets.
+ */
+export async function runCampaign(ids, settings, onCase = () => {}) {
+  const { scratch, linuxShare } = settings;
+  const linux = new LinuxQueue(scratch, settings.qemuKernel);
+  const cases = [];
+  let repairs = 0;
+  for await (const { id, index, volume, plan } of plansFor(ids, settings)) {
+    const wreck = inflict(volume, plan);
+    const keep = keeper(settings.keep, id);
+    const bad = [...wreck.bad].map(([sector, how]) => `${sector * SECTOR} ${how}\n`);
+    keep?.('img', wreck.image);
+    keep?.('bad-sectors', bad.join(''));
+    keep?.('damage.json', JSON.stringify({ ...plan, hit: [...wreck.hit] }));
+
+    // Salvage goes first, since fsck changes the image. It takes the snapshots in turn, as each costs a whole run.
+    const snapshot = volume.snapshots[Math.floor(index / NAMES.length) % volume.snapshots.length];
+    const salvage = await trySalvage(volume, wreck, scratch, snapshot);
+    const fsck = await tryFsck(volume, wreck, scratch);
+    keep?.('repaired.img', fsck.disk.image);
+    keep?.('problems.json', JSON.stringify(fsck.problems, null, 1));
+    if (fsck.repaired && linux.judged < ++repairs * linuxShare) await linux.add(fsck);
+    cases.push({ id, what: plan.what, kinds: plan.kinds, fsck: fsck.outcome, salvage });
+    onCase(cases.length);
+  }
+  await linux.drain();
+  return { cases, mounted: linux.judged };
+}

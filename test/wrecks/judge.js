@@ -1,0 +1,68 @@
+// The rules: what a tree that came out of a wreck may be, given what was hit and what the report said.
+import { ancestorsOf, DIRECTORY } from './digest.js';
+
+/**
+ * The oldest sync that a report of lost checkpoints can mean. Any file is absent from some early one, so without
+ * a bound that report would excuse every loss. It is the sync that `found` is most like, or, since a repair may
+ * merge several, the last whose own logs were spared, whichever is older.
+ */
+export function oldestFallBack({ syncs, logs }, hit, found) {
+  const isHit = ({ start, blocks }) => Array.from({ length: blocks }).some((_, at) => hit.has(start + at));
+  let spared = logs.at(-1).cno;
+  while (logs.some((log) => log.cno === spared && isHit(log))) spared--;
+  const likeness = syncs.map(({ tree }) =>
+    [...tree].reduce((sum, [path, digest]) => sum + (found.get(path) === digest ? 1 : -0.5), 0),
+  );
+  const likest = syncs[likeness.lastIndexOf(Math.max(...likeness))];
+  return Math.min(likest.cno, (syncs.findLast(({ cno }) => cno <= spared) ?? syncs[0]).cno);
+}
+
+/** Whether a report of lost checkpoints covers a path that holds `digest`, or nothing. */
+export const excuseOfFallBack = (syncs, oldest) => (path, digest) =>
+  syncs
+    .slice(0, -1)
+    .some(({ cno, tree }) => tree.get(path) === digest && (digest !== undefined || cno >= oldest));
+
+const isSpared = (blocks, hit) => ![...blocks].some((block) => hit.has(block));
+
+/** Whether a checkpoint can be read in full as it stands. */
+export const isWhole = ({ files, record }, hit) =>
+  isSpared(record, hit) && [...files.values()].every(({ blocks }) => isSpared(blocks, hit));
+
+/**
+ * Compares `found` with a `state` of the oracle. `named` has the paths that the report owns up to, and `alarms`
+ * all that it casts doubt on. Returns the counts, and the paths that break each rule.
+ */
+export function judgeTree(state, found, hit, { named, alarms = named, isExcused = () => false }) {
+  const counts = { notHit: 0, inPlace: 0, rightNamed: 0, wrongNamed: 0, wentBack: 0, wrongUnnamed: 0 };
+  const broken = {};
+  const breaks = (rule, path) => (broken[rule] ??= []).push(path);
+  const isIntact = (path) => isSpared(state.files.get(path).blocks, hit);
+  const anywhere = new Set(found.values());
+  for (const [path, right] of state.tree) {
+    if (right === DIRECTORY) continue;
+    const digest = found.get(path);
+    if (isSpared(state.files.get(path).data, hit)) {
+      counts.notHit++;
+      counts.inPlace += Number(digest === right);
+    }
+    if (digest === right) {
+      counts.rightNamed += Number(alarms.has(path));
+      continue;
+    }
+    const isIn = (paths) =>
+      paths.has(path) || (!digest && ancestorsOf(path).some((above) => paths.has(above)));
+    const excused = isExcused(path, digest);
+    counts[isIn(named) ? 'wrongNamed' : excused ? 'wentBack' : 'wrongUnnamed']++;
+    if (excused) continue;
+    if (!isIn(named))
+      breaks(
+        isIn(alarms) ? 'named in the wrong list' : digest ? 'wrong, not named' : 'missing, not named',
+        path,
+      );
+    // With a directory above it damaged, an intact file may lose its name, but not its contents.
+    if (isIntact(path) && (!anywhere.has(right) || ancestorsOf(path).every(isIntact)))
+      breaks('intact, but spoiled', path);
+  }
+  return { counts, broken };
+}

@@ -1,0 +1,115 @@
+// Linux's verdict on repaired volumes: it reads them, writes, cleans every segment, and reads them again.
+import fs from 'node:fs';
+import { join } from 'node:path';
+import { treeOfManifest } from './digest.js';
+import { runInGuest } from './guest.js';
+import { superblockOffsets } from './plain-reader.js';
+
+/** A guest takes 16 disks, but is killed after a time that a few stuck cleaners would use up. */
+const PER_BOOT = 8;
+const ROUTINE =
+  /segctord starting|random: crng|hrtimer: interrupt|clocksource|tsc: |sched: RT throttling|^input: |^$/;
+const BROKEN_SUPERBLOCK = /broken superblock, retrying with spare/;
+
+// Each volume has a subshell and a log of its own, so that one failure leaves the others a verdict.
+const PROLOGUE = `set -- $DEVICES
+# The cleaner leaves segments with the error flag alone.
+idle_segments() { lssu "$DEV" | awk 'NR > 1 && $4 !~ /^a|e$/'; }
+exercise() {
+  set -e
+  local id=$1 cno
+  shift
+  attach
+  record $id-before
+  mkdir $MNT/.kernel
+  head -c 100000 /dev/urandom | tee /run/written >$MNT/.kernel/written
+  clean_everything
+  detach
+  attach
+  cmp /run/written $MNT/.kernel/written
+  rm -r $MNT/.kernel
+  record $id-after
+  for cno; do record $id-$cno $cno; done
+  detach
+}
+judge() {
+  (exercise "$@") >$1.output 2>&1
+  local status=$?
+  busybox killall -q -9 nilfs_cleanerd
+  umount -il /run/snapshot $MNT 2>/dev/null
+  dmesg --notime --read-clear >$1.log
+  echo $status >$1.status
+  sync $1.* $1-*.jsonl 2>/dev/null
+  true
+}
+set +e`;
+
+/** Python and the plain reader spell other bytes differently, and only damage makes such names. */
+const isPlain = (path) => /^[ -~]*$/.test(path);
+
+function verdictOn({ repaired, lacksSuperblock }, id, share, read) {
+  const log = read(`${id}.log`)
+    .split('\n')
+    .filter((line) => !ROUTINE.test(line) && !(lacksSuperblock && BROKEN_SUPERBLOCK.test(line)));
+  if (log.length > 0) return ['Linux complains', log[0]];
+  if (read(`${id}.status`) !== '0\n') return ['Linux fails', read(`${id}.output`).slice(-200)];
+  for (const [stage, tree] of [
+    ['before', repaired.newest],
+    ['after', repaired.newest],
+    ...repaired.snapshots,
+  ]) {
+    const seen = treeOfManifest(join(share, `${id}-${stage}.jsonl`));
+    const paths = [...new Set([...tree.keys(), ...seen.keys()])].filter(
+      (path) => isPlain(path) && tree.get(path) !== seen.get(path),
+    );
+    if (paths.length > 0)
+      return ['Linux reads otherwise', `${stage}, ${paths.length}: ${paths.slice(0, 3).join(' ')}`];
+  }
+}
+
+export class LinuxQueue {
+  waiting = [];
+  judged = 0;
+
+  constructor(scratch, qemuKernel) {
+    Object.assign(this, { scratch, qemuKernel });
+  }
+
+  /** Failures go to `outcome`, at the latest when `drain` returns. */
+  async add({ disk, repaired, outcome }) {
+    const image = join(this.scratch, `linux-${this.judged++}.img`);
+    fs.writeFileSync(image, disk.image);
+    // No repair can mend a superblock that cannot be written, and Linux remarks on that.
+    const lacksSuperblock = superblockOffsets(disk.size).some((offset) => disk.isBad(offset, 1024));
+    if (this.waiting.push({ image, repaired, outcome, lacksSuperblock }) === PER_BOOT) await this.drain();
+  }
+
+  async drain() {
+    while (this.waiting.length > 0) {
+      const batch = this.waiting.splice(0);
+      const share = fs.mkdtempSync(join(this.scratch, 'share-'));
+      const steps = batch.map(
+        ({ repaired }, id) => `DEV=\${${id + 1}}; judge ${id} ${[...repaired.snapshots.keys()].join(' ')}`,
+      );
+      const images = batch.map(({ image }) => image);
+      const { read, console } = await runInGuest(
+        images,
+        share,
+        [PROLOGUE, ...steps].join('\n'),
+        this.qemuKernel,
+      );
+      for (const [id, entry] of batch.entries()) {
+        const hasEnded = Boolean(read(`${id}.status`));
+        const failure = hasEnded
+          ? verdictOn(entry, id, share, read)
+          : ['Linux hangs or dies', console.slice(-200)];
+        if (failure) entry.outcome.fail(...failure);
+        fs.rmSync(entry.image);
+        if (hasEnded) continue;
+        this.waiting = batch.slice(id + 1);
+        break;
+      }
+      fs.rmSync(share, { recursive: true });
+    }
+  }
+}

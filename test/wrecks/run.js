@@ -1,0 +1,47 @@
+// node test/wrecks/run.js, after a build. It exits with 1 if any rule is broken.
+//   LFS_WRECKS        how many cases
+//   LFS_SEED          other volumes and other damage
+//   LFS_WRECK_ID      only these cases, with commas between
+//   LFS_WRECK_CACHE   a directory that keeps the aged volumes between runs
+//   LFS_WRECK_KEEP    a directory for each case's images, bad sectors (by byte offset) and problems
+//   LFS_WRECK_LINUX   the share of repaired volumes that Linux gets, from 0 to 1
+//   LFS_WRECK_QEMU    the directory of a kernel for qemu, instead of user-mode Linux
+import { join, resolve } from 'node:path';
+import { caseIds, runCampaign } from './campaign.js';
+import { failureLines, figuresOf, percent, shareInPlace, TOOLS } from './figures.js';
+import { quickScratch } from './scratch.js';
+
+const GOAL = 0.995;
+const { env } = process;
+
+function numberFrom(name, fallback) {
+  const value = Number(env[name] || fallback);
+  if (!(value >= 0)) throw new Error(`${name} must be a number.`);
+  return value;
+}
+
+const replayed = env.LFS_WRECK_ID ? env.LFS_WRECK_ID.split(',') : undefined;
+const ids = replayed ?? caseIds(numberFrom('LFS_WRECKS', 40));
+const scratch = quickScratch();
+const settings = {
+  seed: env.LFS_SEED ?? '',
+  scratch,
+  cache: resolve(env.LFS_WRECK_CACHE || join(scratch, 'aged')),
+  keep: env.LFS_WRECK_KEEP,
+  linuxShare: numberFrom('LFS_WRECK_LINUX', replayed ? 1 : 0.1),
+  qemuKernel: env.LFS_WRECK_QEMU,
+};
+const { cases, mounted } = await runCampaign(ids, settings, (done) => {
+  if (done % 100 === 0) console.error(`${done} of ${ids.length} cases`);
+});
+
+const failures = failureLines(cases);
+for (const tool of replayed ? [] : TOOLS) {
+  const share = shareInPlace(cases, tool);
+  if (share < GOAL)
+    failures.push(`${tool}: ${percent(share)} of the files not hit are in place, short of ${GOAL * 100}%`);
+}
+for (const line of failures) console.log(line);
+console.log(figuresOf(cases));
+console.log(`Linux judged ${mounted} of the repaired volumes. Failures: ${failures.length}.`);
+process.exitCode = failures.length > 0 ? 1 : 0;

@@ -1,0 +1,47 @@
+import { join } from 'node:path';
+import { salvage } from '../../dist/lib/index.js';
+import { consumeDirectory } from './digest.js';
+import { FailingDisk } from './failing-disk.js';
+import { excuseOfFallBack, isWhole, judgeTree, oldestFallBack } from './judge.js';
+import { Outcome, patience } from './outcome.js';
+
+async function salvaged(disk, scratch, checkpoint) {
+  const destination = join(scratch, 'salvaged');
+  const ending = await salvage(disk, destination, { owners: false, checkpoint, ...patience() }).then(
+    (result) => ({ result }),
+    (error) => ({ error }),
+  );
+  return { ...ending, found: consumeDirectory(destination) };
+}
+
+function reportOf({ skipped = [], notes = [] } = {}) {
+  const pathsOf = (entries) => new Set(entries.map(({ path }) => path));
+  return { named: pathsOf(skipped), alarms: pathsOf([...skipped, ...notes]) };
+}
+
+/** Salvage has no problem codes, so `checkpoints-lost` shows only as a warning. */
+const wentBack = ({ checkpoint, warnings }, newest) =>
+  warnings.some((warning) => checkpoint < newest.cno || /checkpoint.*(verif|lost)/.test(warning));
+
+/** Salvages the newest state, and also `snapshot` if one is given. */
+export async function trySalvage(volume, { image, bad, hit }, scratch, snapshot) {
+  const outcome = new Outcome();
+  const disk = new FailingDisk(image, bad);
+  const { result, error, found } = await salvaged(disk, scratch);
+  const report = reportOf(result);
+  if (result && wentBack(result, volume.newest))
+    report.isExcused = excuseOfFallBack(volume.syncs, oldestFallBack(volume, hit, found));
+  const verdict = judgeTree(volume.newest, found, hit, report);
+  if (error) outcome.giveUp(error, verdict.counts);
+  else outcome.take(verdict);
+
+  if (snapshot) {
+    const { cno } = snapshot;
+    const { result, error, found } = await salvaged(disk, scratch, cno);
+    if (result) outcome.take(judgeTree(snapshot, found, hit, reportOf(result)), cno);
+    else if (error.name !== 'LfsError') outcome.fail('crashed', error.stack, cno);
+    else if (isWhole(snapshot, hit)) outcome.fail('intact, but lost', error.message, cno);
+  }
+  if (disk.writes > 0) outcome.fail('wrote to the image', `${disk.writes} times`);
+  return outcome;
+}
