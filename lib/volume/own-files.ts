@@ -1,0 +1,31 @@
+// The reserved inodes that lfs keeps for itself. No directory lists them, and Linux leaves them alone.
+import { corrupt } from '../base/errors.js';
+import { MIB } from '../base/units.js';
+import { emptyMetadataInode, Inode } from '../format/inode.js';
+import type { Metadata } from '../metadata/metadata.js';
+import { InodeContent } from './inode-content.js';
+import type { CheckpointWriter } from './write/checkpoint-writer.js';
+import { FileEditor } from './write/file-editor.js';
+
+/** Room for a million snapshots with the longest names, or five million doubts. */
+const MAX_FILE_BYTES = 256 * MIB;
+
+/** From the newest checkpoint. Undefined if it is absent or empty. */
+export function readOwnFile(metadata: Metadata, ino: number, what: string): Buffer | undefined {
+  const inode = metadata.ifile().find(ino);
+  if (!inode?.size) return undefined;
+  if (inode.size > MAX_FILE_BYTES) throw corrupt(`${what} has an impossible size`);
+  return new InodeContent(inode, metadata.space).readAll();
+}
+
+export function writeOwnFile(writer: CheckpointWriter, ino: number, content: Buffer): void {
+  const { ifile } = writer;
+  if (ifile.find(ino)?.type !== 'file') {
+    if (content.length === 0) return;
+    if (!ifile.pool.isAllocated(ino)) ifile.pool.mark(ino, true);
+    ifile.update(ino, Inode.decode(emptyMetadataInode(writer.timeNs)));
+  }
+  const file = new FileEditor(writer, ifile.get(ino));
+  file.replaceContent(content);
+  file.finish();
+}
