@@ -59,7 +59,7 @@ export { history, type Version } from './snapshot/history.js';
 export { applyRetention, type RetentionPolicy, type Verdict } from './snapshot/retention.js';
 export { rollback, type RollbackOptions, type RollbackResult } from './snapshot/rollback.js';
 
-export type { Problem } from './check/findings.js';
+export type { DamagedFile, Problem } from './check/findings.js';
 export { fsck, type FsckOptions, type FsckResult } from './check/fsck.js';
 export type { ProblemCode } from './check/problems.js';
 export {

@@ -4,55 +4,67 @@ import { LenientDevice } from '../device/lenient-device.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { Geometry } from '../format/geometry.js';
 import { isRootMetadata } from '../format/inode.js';
-import { FEATURE_BLOCK_COUNT } from '../format/superblock.js';
+import { FEATURE_BLOCK_COUNT, Superblock } from '../format/superblock.js';
 import type { ChecksumQueue } from '../log/checksum-queue.js';
-import { type Log, LogReader } from '../log/log-reader.js';
+import { LogReader } from '../log/log-reader.js';
 import { holdsCheckpoint } from '../metadata/liveness.js';
-import { findAnchor, isWholeCheckpoint, newestSoundHead } from './passes/2-log.js';
+import { findAnchor, isWholeCheckpoint, newestSoundHead, soundHeadOf } from './passes/2-log.js';
 import { correctBookkeeping } from './model/bookkeeping.js';
 import { CheckpointCheck, describeLoss } from './passes/5-cpfile.js';
 import { DatCheck } from './passes/3-dat.js';
 import { Evidence } from './model/evidence.js';
-import { Findings } from './findings.js';
-import { buryBadNodes, endLeaks, refineGuesses } from './passes/blocks/lifetimes.js';
+import { Findings, type Problem } from './findings.js';
+import { buryBadNodes, separateClashes } from './passes/blocks/cleaner-rules.js';
+import { endLeaks, refineGuesses } from './passes/blocks/lifetimes.js';
 import { MapCheck } from './passes/blocks/map-check.js';
-import type { Pass } from './problems.js';
-import { findBadLogs, startScrub } from './passes/9-scrub.js';
-import { SegmentCheck } from './passes/4-sufile.js';
+import { type Pass, PROBLEMS } from './problems.js';
+import { readFreeSpace, startScrub, verifyIncompleteLogs, verifyLogs } from './passes/9-scrub.js';
+import { segmentBeside, SegmentCheck } from './passes/4-sufile.js';
 import { SummaryIndex } from './model/summary-index.js';
 import { checkSuperblocks } from './passes/1-superblocks.js';
 import { TreePasses } from './trees.js';
 import type { Diagnosis, Foundation } from './model/diagnosis.js';
+import type { Anchor } from './model/anchor.js';
+import { LogTrust } from './model/log-trust.js';
+import { LfsError } from '../base/errors.js';
+import type { Defects } from '../device/defects.js';
+import { readSuperblocks } from '../log/superblocks.js';
 
 export interface CheckOptions {
   scrub?: boolean;
   /** For getting files out: keeps the newest state whatever its checksum, and checks only this checkpoint besides. */
   salvage?: { cno?: number };
   onPass?: (pass: Pass) => void;
+  /** What is already known to be wrong with the medium. The check adds to it. */
+  defects?: Defects;
+  /** Makes a scrub read the free space too. It gives the next offset that may hold data. */
+  skipHole?: (offset: number) => number;
 }
+
+/** Each time round, the passes know of more logs that fail. That seldom takes more than two. */
+const MAX_READINGS = 6;
 
 export async function checkFoundation(
   inner: BlockDevice,
   pacer: Pacer,
-  { onPass }: CheckOptions = {},
+  { onPass, defects }: CheckOptions = {},
 ): Promise<Foundation> {
-  const device = new LenientDevice(inner);
+  const device = new LenientDevice(inner, defects);
   const findings = new Findings();
   onPass?.('superblocks');
   const superblock = await checkSuperblocks(device, findings, pacer);
   onPass?.('log');
   const index = new SummaryIndex(new LogReader(device, new Geometry(superblock.fields)));
-  return { device, superblock, index, anchor: findAnchor(index, superblock.cursors, findings), findings };
+  const anchor = findAnchor(index, superblock.cursors, findings);
+  return { device, superblock, index, anchor, findings, trust: new LogTrust(index.reader) };
 }
 
-async function checkFrom(
-  foundation: Foundation,
+async function runPasses(
+  { device, superblock, index, anchor, findings, trust }: Foundation,
   pacer: Pacer,
-  { salvage, onPass }: CheckOptions,
-  checksums?: ChecksumQueue,
+  { salvage, onPass, scrub = false }: CheckOptions,
 ): Promise<Diagnosis> {
-  const { device, superblock, index, anchor, findings } = foundation;
-  const evidence = new Evidence(device, index, anchor, findings);
+  const evidence = new Evidence(device, index, anchor, findings, trust);
   const { table } = evidence;
   const dat = new DatCheck(evidence);
   const maps = new MapCheck(evidence, dat);
@@ -72,29 +84,70 @@ async function checkFrom(
   refineGuesses(evidence);
 
   await begin('inodes');
-  const written = !checksums ? [] : salvage ? index.allLogs() : segments.writtenLogs();
-  const scrub = async (): Promise<Log[]> => {
-    await begin('scrub');
-    return findBadLogs(evidence, checksums!, written, pacer);
-  };
   const countsBlocks = (superblock.fields.readOnlyFeatures & FEATURE_BLOCK_COUNT) !== 0n;
-  const trees = new TreePasses(evidence, maps, checkpoints, {
-    countsBlocks,
-    salvage,
-    scrub: checksums && scrub,
-  });
+  const trees = new TreePasses(evidence, maps, checkpoints, { countsBlocks, salvage, isScrub: scrub });
   const { newest, others } = await trees.run(pacer);
 
   await begin('links');
   endLeaks(evidence);
   buryBadNodes(evidence);
+  separateClashes(evidence);
   checkpoints.dropBroken();
   const numbers = [...checkpoints.records.keys()].sort((left, right) => left - right);
   const segmentPlan = segments.judge((start, end) => holdsCheckpoint(numbers, start, end));
   const wrong = correctBookkeeping(table.layout, table.bitmaps(), table.bookkeeping);
   if (wrong.size > 0 && !anchor.isStale && !findings.has('dat-block-lost'))
     findings.add('dat-bitmap', 'the bitmaps or free counts of the DAT are wrong');
-  return { superblock, evidence, checkpoints: checkpoints.records, segments: segmentPlan, newest, others };
+  for (const { role, offset } of findings.has('superblock-damaged') ? readSuperblocks(device) : [])
+    if (segments.isFlagged(segmentBeside(index.geometry, offset)) && device.defects.hasFailedAt(offset, Superblock.size))
+      findings.withdraw(({ message }) => message.startsWith(`the ${role} superblock`));
+  const doubts = trees.doubts(numbers);
+  return { superblock, evidence, checkpoints: checkpoints.records, segments: segmentPlan, doubts, newest, others };
+}
+
+/** The passes go by what is known of logs and sectors, and learn more. They run again until they had it all from the start. */
+async function diagnose(
+  foundation: Foundation,
+  pacer: Pacer,
+  options: CheckOptions,
+  checksums?: ChecksumQueue,
+): Promise<Diagnosis> {
+  const { trust, device, findings } = foundation;
+  const knowledge = (): number => trust.revision + device.defects.failures.length;
+  for (let reading = 1; ; reading++) {
+    verifyIncompleteLogs(foundation);
+    const known = knowledge();
+    const onPass = reading === 1 ? options.onPass : undefined;
+    const diagnosis = await runPasses({ ...foundation, findings: findings.copy() }, pacer, { ...options, onPass });
+    if (checksums) onPass?.('scrub');
+    await verifyLogs(diagnosis, pacer, checksums);
+    if (checksums && options.skipHole && reading === 1) await readFreeSpace(diagnosis, pacer, options.skipHole);
+    if (knowledge() === known) return diagnosis;
+    if (reading === MAX_READINGS)
+      throw new LfsError(
+        'io',
+        `more of ${device.name} fails each time that it is read`,
+        'Copy it with ddrescue, and check the copy with --mapfile.',
+      );
+  }
+}
+
+const costsOf = ({ evidence }: Diagnosis): Problem[] =>
+  evidence.findings.list().filter(({ code, cost }) => cost !== null && code !== 'checkpoints-lost');
+
+/** An earlier super root to go back to, and the checkpoint that would be given up. */
+function wayBack({ index, anchor }: Foundation, { evidence }: Diagnosis, options: CheckOptions): Anchor | undefined {
+  // Its own super root describes a checkpoint better than what is left of later ones.
+  if (evidence.findings.has('checkpoints-lost')) return soundHeadOf(index, evidence.cno);
+  const { suspect } = anchor;
+  const isExplained = evidence.findings
+    .list()
+    .some(({ code, pass }) => code !== 'data-doubtful' && !['superblocks', 'log', 'scrub'].includes(pass));
+  if (!suspect || options.salvage || isExplained || !isWholeCheckpoint(suspect)) return undefined;
+  if (index.reader.finfos(suspect).every(({ ino }) => isRootMetadata(ino))) return undefined;
+  // Something in the last checkpoint is wrong, and nothing shows what. The one before it is at least certain.
+  const earlier = newestSoundHead(index, suspect);
+  return earlier?.claimed[0] === evidence.cno - 1 ? earlier : undefined;
 }
 
 async function checkOrFallBack(
@@ -103,29 +156,37 @@ async function checkOrFallBack(
   options: CheckOptions,
   checksums?: ChecksumQueue,
 ): Promise<Diagnosis> {
-  const { index, anchor, findings } = foundation;
-  const initial = findings.copy();
-  const diagnosis = await checkFrom(foundation, pacer, options, checksums);
-  const { suspect } = anchor;
-  const isExplained = findings
-    .list()
-    .some(({ code, pass }) => code !== 'data-doubtful' && !['superblocks', 'log', 'scrub'].includes(pass));
-  if (!suspect || options.salvage || isExplained || !isWholeCheckpoint(suspect)) return diagnosis;
-  if (index.reader.finfos(suspect).every(({ ino }) => isRootMetadata(ino))) return diagnosis;
+  const diagnosis = await diagnose(foundation, pacer, options, checksums);
+  const earlier = wayBack(foundation, diagnosis, options);
+  if (!earlier) return diagnosis;
+  const findings = foundation.findings.copy();
+  findings.add('checkpoints-lost', describeLoss(earlier.claimed[0]!, foundation.anchor.claimed[0]!));
+  const anchor = { ...earlier, head: undefined };
+  const fallback = await diagnose({ ...foundation, anchor, findings }, pacer, { ...options, onPass: undefined }, checksums);
+  const isOwnRoot = fallback.evidence.cno === diagnosis.evidence.cno;
+  return isOwnRoot || costsOf(fallback).length === 0 ? fallback : diagnosis;
+}
 
-  // Something in the last checkpoint is wrong, and nothing shows what. The one before it is at least certain.
-  const earlier = newestSoundHead(index, suspect);
-  if (earlier?.claimed[0] !== diagnosis.evidence.cno - 1) return diagnosis;
-  initial.add('checkpoints-lost', describeLoss(earlier.claimed[0], diagnosis.evidence.cno));
-  const fallback = await checkFrom(
-    { ...foundation, anchor: { ...earlier, head: undefined }, findings: initial },
-    pacer,
-    options,
-    checksums,
-  );
-  return initial.list().every(({ code, cost }) => cost === null || code === 'checkpoints-lost')
-    ? fallback
-    : diagnosis;
+/** A checkpoint is reached from the newest super root, or if it is deleted or damaged there, from its own. */
+async function checkForSalvage(
+  foundation: Foundation,
+  pacer: Pacer,
+  options: CheckOptions,
+  checksums?: ChecksumQueue,
+): Promise<Diagnosis> {
+  const cno = options.salvage!.cno!;
+  const doubtsOf = ({ others, newest }: Diagnosis): number =>
+    (others[0] ?? newest).faults.filter(({ code }) => PROBLEMS[code].cost).length;
+  const fromNewest = await checkOrFallBack(foundation, pacer, options, checksums).catch((error: unknown) => {
+    if (error instanceof LfsError && error.code === 'not-found') return error;
+    throw error;
+  });
+  const isMissing = fromNewest instanceof LfsError;
+  const anchor = isMissing || doubtsOf(fromNewest) > 0 ? soundHeadOf(foundation.index, cno) : undefined;
+  const fromOwn = anchor && (await diagnose({ ...foundation, anchor: { ...anchor, head: undefined } }, pacer, options, checksums));
+  if (fromOwn && (isMissing || doubtsOf(fromOwn) < doubtsOf(fromNewest))) return fromOwn;
+  if (isMissing) throw fromNewest;
+  return fromNewest;
 }
 
 export async function check(
@@ -135,7 +196,8 @@ export async function check(
 ): Promise<Diagnosis> {
   const checksums = options.scrub ? await startScrub(foundation, pacer) : undefined;
   try {
-    return await checkOrFallBack(foundation, pacer, options, checksums);
+    const run = options.salvage?.cno === undefined ? checkOrFallBack : checkForSalvage;
+    return await run(foundation, pacer, options, checksums);
   } finally {
     checksums?.close();
   }

@@ -1,4 +1,5 @@
 import { type Method, type Pass, PASSES, type ProblemCode, PROBLEMS } from './problems.js';
+import type { DoubtState } from '../format/doubts.js';
 
 export interface Problem {
   code: ProblemCode;
@@ -17,6 +18,24 @@ export interface Problem {
   fixed: boolean;
 }
 
+/** What has become of a file. `older` is as an earlier checkpoint had it, and `renamed` is in lost+found. */
+export type FileState = DoubtState | 'renamed' | 'older' | 'lost';
+
+export interface DamagedFile {
+  path: string;
+  state: FileState;
+}
+
+/** From the mildest. */
+const FILE_STATES: FileState[] = ['unverified', 'renamed', 'older', 'partial', 'doubtful', 'lost'];
+
+/** For the problems that befall a file, yet leave no doubt about what it holds. */
+export const FATES: Partial<Record<ProblemCode, FileState>> = {
+  unreachable: 'renamed',
+  'checkpoints-lost': 'older',
+  'entry-invalid': 'partial',
+};
+
 /** Findings that differ only in a number are folded into one after this many. */
 const LISTED_PER_CODE = 10;
 
@@ -24,6 +43,7 @@ const LISTED_PER_CODE = 10;
 export class Findings {
   private readonly problems = new Map<string, Problem>();
   private readonly floods = new Map<ProblemCode, number>();
+  private readonly states = new Map<string, FileState>();
 
   get count(): number {
     return this.problems.size;
@@ -37,7 +57,12 @@ export class Findings {
   }
 
   has(code: ProblemCode): boolean {
-    return [...this.problems.values()].some((problem) => problem.code === code);
+    for (const problem of this.problems.values()) if (problem.code === code) return true;
+    return false;
+  }
+
+  withdraw(isVoid: (problem: Problem) => boolean): void {
+    for (const [name, problem] of this.problems) if (isVoid(problem)) this.problems.delete(name);
   }
 
   /** About the volume's own structures, where one bad block makes hundreds of these. */
@@ -54,6 +79,15 @@ export class Findings {
     for (const path of paths) if (!known.has(path)) problem.paths.push(path);
     if (snapshot === undefined) problem.current = true;
     else if (problem.snapshots[0] !== snapshot) problem.snapshots.unshift(snapshot);
+  }
+
+  /** Of the newest tree. The worst that is said of a file counts. */
+  noteFile(path: string, state: FileState | undefined): void {
+    if (state && FILE_STATES.indexOf(state) > FILE_STATES.indexOf(this.states.get(path)!)) this.states.set(path, state);
+  }
+
+  files(): DamagedFile[] {
+    return [...this.states].map(([path, state]) => ({ path, state }));
   }
 
   list(): Problem[] {

@@ -2,24 +2,24 @@ import { attempt, LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { FileDevice } from '../device/host/file-device.js';
-import { MemoryDevice } from '../device/memory-device.js';
 import { WindowDevice } from '../device/window-device.js';
-import { completedDataSyncs } from '../log/follow.js';
 import { isSnapshot } from '../metadata/cpfile.js';
 import { locateVolume, type Placement } from '../volume/locate.js';
-import {
-  hasSyncOfDeletedFile,
-  planRecovery,
-  type RecoveryReport,
-  rollForward,
-} from '../volume/write/recovery.js';
+import { type RecoveryReport, rollForward } from '../volume/write/recovery.js';
 import { VolumeFull } from '../volume/write/segment-supply.js';
 import { checkMayWrite, VolumeState } from '../volume/state.js';
 import { check, checkFoundation, type CheckOptions } from './check.js';
-import type { Problem } from './findings.js';
-import { repair } from './repair/repair.js';
+import type { DamagedFile, Problem } from './findings.js';
+import { repair, segmentsThatFit } from './repair/repair.js';
 import { UndoRecorder } from './repair/undo.js';
 import type { Diagnosis, Foundation } from './model/diagnosis.js';
+import type { Defects } from '../device/defects.js';
+import { isMediumError, LenientDevice } from '../device/lenient-device.js';
+import { defectsOf } from '../device/mapfile.js';
+import { superblockOffsets } from '../log/superblocks.js';
+import { recoverInMemory } from './recover.js';
+import { makeRoom, type Room } from './repair/room.js';
+import { WaryDevice } from './repair/wary-device.js';
 
 export interface FsckOptions extends Placement, TaskOptions, Pick<CheckOptions, 'scrub' | 'onPass'> {
   /**
@@ -31,6 +31,8 @@ export interface FsckOptions extends Placement, TaskOptions, Pick<CheckOptions, 
   quick?: boolean;
   /** A new file in which to save all that the repair overwrites. */
   undoFile?: string;
+  /** GNU ddrescue's map of the image. What it does not show as rescued counts as unknown. */
+  mapfile?: string;
   /**
    * Repairs a root that is mounted read-only.
    * @internal
@@ -54,47 +56,40 @@ export interface FsckResult {
   modified: boolean;
   /** Why a repair that was wanted could not be made. */
   failure: string | null;
+  /** Whether the contents of files were verified. Without that, a file that is not in `files` may still be wrong. */
+  scrubbed: boolean;
+  /** The files of the newest checkpoint that are wrong, or that nothing vouches for. */
+  files: DamagedFile[];
+  /** How many sectors of 512 bytes were found unreadable. */
+  unreadableSectors: number;
 }
 
 /** A repair is checked, and one that uncovers more is followed by another. */
 const MAX_ROUNDS = 4;
+/** Those that met a bad sector, or only made room for the next, do not count among them. */
+const MAX_EXTRA_ROUNDS = 64;
+/** With so many in a row, it is the disk that is bad and not some sectors. */
+const MAX_FAILED_WRITES = 8;
 
-interface Recovered {
-  device: BlockDevice;
-  recovery: RecoveryReport | null;
-  /** Why fdatasync blocks cannot be rolled forward. */
-  obstacle?: string;
-  stopsKernel?: boolean;
-}
+/** Recording a doubt mends nothing and loses nothing, but it has to be written. */
+const fixable = (problems: Problem[]): Problem[] =>
+  problems.filter(({ method, code }) => method !== 'none' || code === 'log-checksum');
 
-/** An unclean volume as it would be after recovery, with the device untouched. */
-export function recoverInMemory(device: BlockDevice): Recovered {
-  const overlay = new MemoryDevice(device);
-  const state = attempt(() => VolumeState.load(overlay));
-  // Recovery would write both superblocks, and so hide what is wrong with them.
-  if (state instanceof LfsError || state.clean || state.lostState) return { device, recovery: null };
-  const syncs = completedDataSyncs(state.head.trailing).length > 0;
-  const recovered = attempt((): Recovered => {
-    const foreseen = { recovery: planRecovery(state), stopsKernel: hasSyncOfDeletedFile(state) };
-    rollForward(state);
-    return { device: overlay, ...foreseen };
-  });
-  if (!(recovered instanceof LfsError)) return recovered;
-  return { device, recovery: null, obstacle: syncs ? recovered.message : undefined };
-}
+const losesSomething = ({ cost, method }: Problem): boolean => cost !== null && method !== 'none';
+const nameOf = ({ code, message }: Problem): string => `${code} ${message}`;
 
 async function wants({ repair = 'none' }: FsckOptions, problems: Problem[]): Promise<boolean> {
   if (typeof repair === 'function') return repair(problems);
-  return repair === 'all' || (repair === 'safe' && problems.every(({ cost }) => cost === null));
+  return repair === 'all' || (repair === 'safe' && !problems.some(losesSomething));
 }
 
-const fixable = (problems: Problem[]): Problem[] => problems.filter(({ method }) => method !== 'none');
+type Summary = Pick<FsckResult, 'checkpoint' | 'inodes' | 'snapshots'>;
 
 function summarise({
   evidence,
   newest,
   checkpoints,
-}: Diagnosis): Pick<FsckResult, 'checkpoint' | 'inodes' | 'snapshots'> {
+}: Diagnosis): Summary {
   return {
     checkpoint: evidence.cno,
     inodes: newest.totals().inodes,
@@ -102,87 +97,142 @@ function summarise({
   };
 }
 
-async function run(
-  device: BlockDevice,
-  grow: (size: number) => void,
-  options: FsckOptions,
-): Promise<Omit<FsckResult, 'unfinishedDeletes'>> {
-  const pacer = new Pacer(options);
-  const { device: view, recovery, obstacle, stopsKernel } = recoverInMemory(device);
-  const found = await checkFoundation(view, pacer, options);
-  if (view !== device) await reportSuperblocks(device, found, pacer);
-  if (obstacle) found.findings.add('synced-data-lost', obstacle);
-  if (stopsKernel)
-    found.findings.add(
-      'recovery-blocked',
-      'the crash left fdatasync blocks of a deleted file, so Linux cannot mount the volume',
-    );
-  const result = { complete: true, recovery, modified: false, failure: null as string | null };
-  if (
-    options.quick &&
-    !options.scrub &&
-    !recovery &&
-    found.findings.count === 0 &&
-    found.anchor.claimed.every((cno) => cno === found.anchor.claimed[0])
+/** What fsck may do with the file or device beyond reading and writing the volume. */
+interface Host {
+  defects: Defects;
+  /** Only an image file that holds nothing else can be made longer. */
+  grow?: (size: number) => void;
+  skipHole: (offset: number) => number;
+}
+
+/** One run of fsck: a check, and as many repairs as it takes. */
+class Session {
+  private readonly pacer: Pacer;
+  private readonly problems = new Map<string, Problem>();
+  private readonly files = new Map<string, DamagedFile>();
+  private diagnosis!: Diagnosis;
+  private room!: Room;
+  /** What the next repair is to mend. */
+  private left: Problem[] = [];
+  private modified = false;
+  private failure: string | null = null;
+
+  constructor(
+    private readonly device: BlockDevice,
+    private readonly host: Host,
+    private readonly options: FsckOptions,
   ) {
+    this.pacer = new Pacer(options);
+  }
+
+  async run(): Promise<Omit<FsckResult, 'unfinishedDeletes'>> {
+    const { device, options, pacer } = this;
+    const { defects, skipHole } = this.host;
+    const { device: view, recovery, obstacle, stopsKernel } = recoverInMemory(device, defects);
+    const found = await checkFoundation(view, pacer, { ...options, defects });
+    if (view !== device) await this.reportSuperblocks(found);
+    if (obstacle) found.findings.add('synced-data-lost', obstacle);
+    if (stopsKernel)
+      found.findings.add('recovery-blocked', 'the crash left fdatasync blocks of a deleted file, so Linux cannot mount the volume');
+    const { claimed } = found.anchor;
+    const seemsSound = !recovery && found.findings.count === 0 && defects.gaps.length === 0 && claimed.every((cno) => cno === claimed[0]);
+    if (options.quick && !options.scrub && seemsSound)
+      return { ...this.outcome(), recovery, checkpoint: claimed[0]!, inodes: null, snapshots: null, complete: false };
+
+    const mayWrite = (options.repair ?? 'none') !== 'none';
+    await this.examine(found, { ...options, skipHole: mayWrite ? skipHole : undefined });
+    if (mayWrite && (this.left.length > 0 ? await wants(options, this.left) : recovery)) {
+      checkMayWrite(device, this.diagnosis.superblock.fields);
+      await pacer.settle();
+      if (recovery) await this.recover(recovery);
+      await this.mend();
+    }
+    return { ...this.outcome(), ...summarise(this.diagnosis), recovery, complete: true };
+  }
+
+  private outcome(): Omit<FsckResult, 'unfinishedDeletes' | 'recovery' | 'complete' | keyof Summary> {
     return {
-      problems: [],
-      checkpoint: found.anchor.claimed[0]!,
-      inodes: null,
-      snapshots: null,
-      ...result,
-      complete: false,
+      problems: [...this.problems.values()],
+      modified: this.modified,
+      failure: this.failure,
+      scrubbed: this.options.scrub ?? false,
+      files: [...this.files.values()],
+      unreadableSectors: this.host.defects.sectorsFailed,
     };
   }
 
-  let diagnosis = await check(found, pacer, options);
-  const problems = diagnosis.evidence.findings.list();
-  let left = fixable(problems);
-  const mayWrite = (options.repair ?? 'none') !== 'none';
-  if (!mayWrite || (left.length === 0 && !recovery) || (left.length > 0 && !(await wants(options, left))))
-    return { problems, ...summarise(diagnosis), ...result };
-
-  checkMayWrite(device, diagnosis.superblock.fields);
-  await pacer.settle();
-  const again = async (): Promise<Problem[]> => {
-    diagnosis = await check(await checkFoundation(device, pacer), pacer);
-    return fixable(diagnosis.evidence.findings.list());
-  };
-  if (recovery) {
-    rollForward(VolumeState.load(device));
-    if (left.length > 0) left = await again();
-  }
-  const size = Math.max(diagnosis.superblock.fields.deviceSize, diagnosis.evidence.geometry.totalBytes);
-  if (left.some(({ code }) => code === 'truncated')) grow(size);
-  for (let round = 0; left.length > 0 && round < MAX_ROUNDS; round++) {
-    const failure = attempt(() => repair(device, diagnosis, left));
-    if (failure instanceof LfsError) {
-      if (failure.code === 'io') throw failure;
-      result.failure =
-        failure instanceof VolumeFull ? 'there is no free segment to write the repair in' : failure.message;
-      break;
+  private async examine(found?: Foundation, options?: CheckOptions): Promise<void> {
+    const { device, pacer, host } = this;
+    found ??= await checkFoundation(device, pacer, { defects: host.defects });
+    const diagnosis = (this.diagnosis = await check(found, pacer, options));
+    const { findings } = diagnosis.evidence;
+    const needsCommit = fixable(findings.list()).some(({ pass }) => pass !== 'superblocks') || (findings.count > 0 && !diagnosis.evidence.anchor.head);
+    const segments = host.grow ? diagnosis.superblock.fields.segments : segmentsThatFit(device, diagnosis);
+    const endsWithVolume = device.size <= diagnosis.superblock.fields.deviceSize;
+    this.room =
+      needsCommit || segments < diagnosis.superblock.fields.segments
+        ? makeRoom(diagnosis, segments, host.grow !== undefined && endsWithVolume)
+        : { reusable: [], isPartial: false };
+    const problems = findings.list();
+    for (const problem of problems) {
+      const known = this.problems.get(nameOf(problem));
+      if (known) known.paths = [...new Set([...known.paths, ...problem.paths])];
+      else this.problems.set(nameOf(problem), problem);
     }
-    left = await again();
-    const known = new Set(problems.map(({ code, message }) => `${code} ${message}`));
-    problems.push(...left.filter(({ code, message }) => !known.has(`${code} ${message}`)));
-    if (left.some(({ cost }) => cost !== null) && !(await wants(options, left))) break;
+    for (const file of findings.files()) if (!this.files.has(file.path)) this.files.set(file.path, file);
+    this.left = fixable(problems);
   }
-  const remaining = new Set(left.map(({ code, message }) => `${code} ${message}`));
-  for (const problem of fixable(problems))
-    problem.fixed = !remaining.has(`${problem.code} ${problem.message}`);
-  return {
-    problems,
-    ...summarise(diagnosis),
-    ...result,
-    modified: recovery !== null || problems.some(({ fixed }) => fixed),
-  };
-}
 
-/** Rolling forward writes both superblocks, so what was wrong with them has to be seen on the device itself. */
-async function reportSuperblocks(device: BlockDevice, found: Foundation, pacer: Pacer): Promise<void> {
-  const { findings } = await checkFoundation(device, pacer);
-  for (const { code, message } of findings.list())
-    if (code === 'superblock-damaged') found.findings.add(code, message);
+  /** Rolling forward writes both superblocks, so what was wrong with them has to be seen on the device itself. */
+  private async reportSuperblocks(found: Foundation): Promise<void> {
+    const { findings } = await checkFoundation(this.device, this.pacer, { defects: this.host.defects });
+    for (const { code, message } of findings.list()) if (code === 'superblock-damaged') found.findings.add(code, message);
+  }
+
+  private async recover({ recoveredBlocks }: RecoveryReport): Promise<void> {
+    const { defects } = this.host;
+    const { superblock, evidence } = this.diagnosis;
+    const offsets = superblockOffsets(new LenientDevice(this.device, defects), superblock.fields);
+    const known = defects.failures.length;
+    for (let tries = 1; ; tries++) {
+      const avoided = defects.failures.map(({ offset }) => Math.floor(offset / evidence.geometry.segmentSize));
+      const failure = attempt(() => rollForward(VolumeState.load(new WaryDevice(this.device, defects, offsets)), avoided));
+      if (!(failure instanceof LfsError)) break;
+      if (!isMediumError(failure) || tries === MAX_FAILED_WRITES) throw failure;
+      // A repair gets past the last checkpoint by itself, but knows nothing of fdatasync blocks.
+      if (recoveredBlocks === 0) break;
+    }
+    this.modified = true;
+    if (this.left.length > 0 || defects.failures.length > known) await this.examine();
+  }
+
+  private async mend(): Promise<void> {
+    const { device, host } = this;
+    let failedWrites = 0;
+    for (let rounds = 0, extra = 0; this.left.length > 0 && rounds < MAX_ROUNDS && extra < MAX_EXTRA_ROUNDS; ) {
+      const { diagnosis, left, room } = this;
+      const size = Math.max(diagnosis.superblock.fields.deviceSize, diagnosis.evidence.geometry.totalBytes);
+      if (left.some(({ code }) => code === 'truncated' || code === 'image-too-small')) host.grow?.(size);
+      const known = host.defects.failures.length;
+      const failure = attempt(() => repair(device, diagnosis, left, room));
+      const metBadSector = isMediumError(failure) && host.defects.failures.length > known;
+      failedWrites = metBadSector ? failedWrites + 1 : 0;
+      if (failure instanceof LfsError && (!metBadSector || failedWrites === MAX_FAILED_WRITES)) {
+        if (failure.code === 'io') throw failure;
+        this.failure = failure instanceof VolumeFull ? 'there is too little free space to write the repair in' : failure.message;
+        break;
+      }
+      this.modified ||= !metBadSector;
+      if (metBadSector || room.isPartial) extra++;
+      else rounds++;
+      const agreed = new Set(this.problems.keys());
+      await this.examine(undefined, { scrub: metBadSector && this.options.scrub });
+      const isNews = (problem: Problem): boolean => losesSomething(problem) && !agreed.has(nameOf(problem));
+      if (this.left.some(isNews) && !(await wants(this.options, this.left))) break;
+    }
+    const remaining = new Set(this.left.map(nameOf));
+    for (const [name, problem] of this.problems) problem.fixed = problem.method !== 'none' && !remaining.has(name);
+  }
 }
 
 /** Checks a volume, and repairs it if asked. It never writes unless `repair` is given. */
@@ -201,13 +251,19 @@ export async function fsck(image: string | BlockDevice, options: FsckOptions = {
     disk = recorder ?? disk;
     const grow = (size: number): void => {
       recorder?.begin();
-      if (isWholeFile) file.resize(size);
+      file!.resize(size);
     };
     const device =
       volume instanceof WindowDevice && volume !== image
         ? new WindowDevice(disk, volume.start, volume.size, volume.name)
         : disk;
-    const result = await run(device, grow, options);
+    const start = volume instanceof WindowDevice ? volume.start : 0;
+    const host: Host = {
+      defects: defectsOf(volume, options.mapfile),
+      grow: isWholeFile ? grow : undefined,
+      skipHole: (offset) => (file ? file.skipHole(start + offset) - start : offset),
+    };
+    const result = await new Session(device, host, options).run();
     const problems = result.problems.filter(({ code }) => code !== 'unfinished-delete');
     return { ...result, problems, unfinishedDeletes: result.problems.length - problems.length };
   } finally {

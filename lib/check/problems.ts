@@ -1,4 +1,5 @@
 // Every problem that fsck knows. Codes are stable, and the manual's list is made from this table.
+import type { DoubtState } from '../format/doubts.js';
 
 export const PASSES = {
   superblocks: 'superblocks',
@@ -136,6 +137,32 @@ export const PROBLEMS = {
     'Free it, and delete the plain checkpoints that it lived in.',
     'Those checkpoints are lost; files are reported apart.',
   ),
+  'block-clash': kind(
+    'dat',
+    "Two live blocks have one inode, checkpoint and offset, which stops Linux's cleaner.",
+    'recompute',
+    'End the one that nothing uses, or give it a new summary.',
+  ),
+  'bad-sectors': kind(
+    'sufile',
+    'A segment has sectors that cannot be read or written.',
+    'rebuild',
+    'Move its live blocks, and flag it so that it is never used again.',
+  ),
+  'no-room': kind(
+    'sufile',
+    'The volume is too full for the repair.',
+    'give-up',
+    'Delete the plain checkpoints, and use the space that only they hold.',
+    'Those checkpoints are lost; snapshots stay.',
+  ),
+  'image-too-small': kind(
+    'sufile',
+    'The volume is too full for the repair, even without its plain checkpoints.',
+    'recompute',
+    'Lengthen the image file, and the volume with it.',
+    'The file takes more space.',
+  ),
   'live-segment-clean': kind(
     'sufile',
     'A segment with live blocks is marked clean, and would be overwritten.',
@@ -187,6 +214,13 @@ export const PROBLEMS = {
     'Take the newest readable copy, if there is one.',
     'The latest names may be lost; the snapshots stay.',
   ),
+  'doubts-lost': kind(
+    'cpfile',
+    'The list of the files that earlier repairs could not vouch for cannot be read.',
+    'older-copy',
+    'Take the newest readable copy, if there is one.',
+    'A file that an earlier repair named may not be named again.',
+  ),
   'block-map': kind(
     'inodes',
     'A B-tree or direct pointer is damaged, or claims a block of another file.',
@@ -209,9 +243,9 @@ export const PROBLEMS = {
   ),
   'data-doubtful': kind(
     'inodes',
-    'Blocks of a file lie in a damaged log, so nothing vouches for them.',
+    'Nothing vouches for some blocks of a file, or for its inode.',
     'rebuild',
-    'Keep them as they are.',
+    'Keep them as they are, and record the file as doubtful.',
     'Their content may be wrong.',
   ),
   'inode-field': kind(
@@ -292,8 +326,28 @@ export const PROBLEMS = {
     'scrub',
     'A log with live blocks has a bad checksum, which does not say which block is wrong.',
     'none',
-    'Check the files listed, and restore them from a backup.',
+    'Check the files listed, and restore them from a backup. A repair records them as doubtful.',
+    'Their content may be wrong.',
+  ),
+  'doubtful-data': kind(
+    'scrub',
+    'An earlier repair could not vouch for a file, which has not been rewritten since.',
+    'none',
+    'Restore it from a backup, or delete it. If it is right, put a copy in its place.',
+    'Its content may be wrong.',
   ),
 } satisfies Record<string, ProblemKind>;
 
 export type ProblemCode = keyof typeof PROBLEMS;
+
+/** The doubt that each kind of problem leaves on its file, whichever pass reports it. A repair stores these. */
+export const DOUBTS: Partial<Record<ProblemCode, DoubtState>> = {
+  'data-lost': 'partial',
+  'data-older': 'partial',
+  'file-too-large': 'partial',
+  'directory-damaged': 'partial',
+  'data-doubtful': 'doubtful',
+  'log-checksum': 'doubtful',
+  'inode-older': 'doubtful',
+  'inode-rebuilt': 'doubtful',
+};

@@ -1,19 +1,19 @@
 // The tree passes, over the newest checkpoint and then each snapshot.
 import type { Pacer } from '../base/pacer.js';
-import { IFILE_INO } from '../format/inode.js';
+import { IFILE_INO, isRootMetadata } from '../format/inode.js';
 import type { Checkpoint } from '../format/records.js';
-import { NAMES_INO } from '../format/snapshot-names.js';
-import type { Log } from '../log/log-reader.js';
 import { noSuchCheckpoint } from '../volume/catalog.js';
 import type { CheckpointCheck } from './passes/5-cpfile.js';
 import { InodeCheck } from './passes/6-inodes.js';
 import { checkDirectory } from './passes/7-directories.js';
-import { CURRENT } from './model/dat-table.js';
-import type { Evidence } from './model/evidence.js';
+import { type Evidence, PATCH_CNO } from './model/evidence.js';
 import type { InodeBlocks } from './passes/trees/ifile-check.js';
 import type { MapCheck } from './passes/blocks/map-check.js';
-import { checkNames } from './passes/trees/names-check.js';
-import { blameLog, blameTruncation } from './passes/9-scrub.js';
+import { checkOwnFile, NAMES, newestCopy, STORED_DOUBTS } from './passes/trees/own-files.js';
+import { Provenance } from './passes/trees/provenance.js';
+import { DoubtLedger } from './model/doubt-ledger.js';
+import { LfsError } from '../base/errors.js';
+import { type DoubtTable, worse } from '../format/doubts.js';
 import { SoundTree } from './passes/trees/sound-tree.js';
 import { TreeCheck } from './passes/8-links.js';
 import type { Report } from './model/facts.js';
@@ -24,31 +24,34 @@ export interface TreeSettings {
   countsBlocks: boolean;
   /** Checks only this checkpoint besides the newest, and reports on it alone. */
   salvage?: { cno?: number };
-  /** Gives the logs whose checksums are bad. It is asked as late as can be, since a scrub runs meanwhile. */
-  scrub?: () => Promise<Log[]>;
+  /** Whether all logs are being verified. Only then are stored doubts reported. */
+  isScrub: boolean;
 }
 
-function hasNameBlocks({ table, index }: Evidence): boolean {
-  let found = false;
-  table.forEachAllocated(
-    (pointer) =>
-      (found ||= table.end(pointer) === Infinity && index.at(table.address(pointer))?.ino === NAMES_INO),
-    (flags) => !(flags & CURRENT),
-  );
-  return found;
+/** The summaries of lost checkpoints still say which files they changed. */
+function nameLostChanges({ findings, index, cno }: Evidence, tree: TreeCheck): void {
+  const loss = findings.has('checkpoints-lost') && findings.list().find(({ code }) => code === 'checkpoints-lost');
+  if (!loss) return;
+  for (const ino of index.inodeNumbers())
+    if (tree.inodes.has(ino) && index.blocksOf(ino).some((block) => block.cno > cno && block.cno < PATCH_CNO))
+      tree.report(loss.code, ino, loss.message, { isOfContent: true });
 }
 
 export class TreePasses {
   private memo: InodeBlocks = new Map();
   private sound?: SoundTree;
-  private badLogs?: Log[];
+  private readonly provenance: Provenance;
+  private ledger: DoubtLedger;
 
   constructor(
     private readonly evidence: Evidence,
     private readonly maps: MapCheck,
     private readonly checkpoints: CheckpointCheck,
     private readonly settings: TreeSettings,
-  ) {}
+  ) {
+    this.provenance = new Provenance(evidence, settings.isScrub);
+    this.ledger = new DoubtLedger(evidence);
+  }
 
   /** `others` are the snapshots that need repair, or the checkpoint that is to be salvaged. */
   async run(pacer: Pacer): Promise<{ newest: TreeCheck; others: TreeCheck[] }> {
@@ -57,9 +60,14 @@ export class TreePasses {
     maps.remembersNodes = checkpoints.snapshots().length > 0;
     const newest = await this.examine(evidence.cno, pacer);
     newest.connect();
-    const lacksNames = !newest.inodes.has(NAMES_INO) && hasNameBlocks(evidence);
-    checkpoints.honourNames(checkNames(evidence, maps, newest, lacksNames));
-    await this.conclude(newest);
+    const names = checkOwnFile(evidence, maps, newest, NAMES);
+    checkpoints.honourNames(names instanceof Map ? names.keys() : []);
+    // Going back must not undo what a repair has found since.
+    const later = evidence.findings.has('checkpoints-lost') ? newestCopy(evidence, STORED_DOUBTS) : undefined;
+    const stored = checkOwnFile(evidence, maps, newest, STORED_DOUBTS);
+    if (stored instanceof LfsError) throw stored;
+    this.ledger = new DoubtLedger(evidence, later ?? stored);
+    this.conclude(newest);
 
     const others: TreeCheck[] = [];
     const numbers = salvage ? [salvage.cno ?? evidence.cno] : checkpoints.snapshots().map(({ cno }) => cno);
@@ -71,14 +79,22 @@ export class TreePasses {
       previous = totals && this.agree(totals, tree.checkpoint) ? undefined : tree;
       if (!previous) continue;
       tree.connect();
-      await this.conclude(tree);
+      this.conclude(tree);
       if (salvage || tree.needsRepair) others.push(tree);
     }
     return { newest, others };
   }
 
+  /** Once lifetimes are settled, and `checkpoints` are those that survive. */
+  doubts(checkpoints: readonly number[]): DoubtTable {
+    const { table, geometry } = this.evidence;
+    for (const { ino, pointer, cause } of this.provenance.suspects())
+      if (ino >= geometry.firstIno) this.ledger.takeSpan(ino, cause.state, table.start(pointer), table.end(pointer));
+    return this.ledger.table(checkpoints);
+  }
+
   private async examine(cno: number, pacer: Pacer): Promise<TreeCheck> {
-    const record = this.checkpoints.records.get(cno);
+    const record = this.checkpoints.records.get(cno) ?? this.checkpoints.revive(cno);
     if (!record) throw noSuchCheckpoint(cno);
     const { evidence, maps } = this;
     const inodeCheck = (report: Report): InodeCheck =>
@@ -89,10 +105,9 @@ export class TreePasses {
     return tree;
   }
 
-  private async conclude(tree: TreeCheck): Promise<void> {
+  private conclude(tree: TreeCheck): void {
     const { evidence } = this;
-    const { suspect } = evidence.anchor;
-    const { salvage, scrub } = this.settings;
+    const { salvage } = this.settings;
     const { checkpoint } = tree;
     const totals = tree.totals();
     if (!tree.needsRepair && !this.agree(totals, checkpoint)) {
@@ -100,13 +115,23 @@ export class TreePasses {
       const says = `${checkpoint.inodes} and ${checkpoint.blocks}`;
       tree.report('cpfile-counts', IFILE_INO, `checkpoint ${checkpoint.cno} has ${found}, but says ${says}`);
     }
-    blameTruncation(evidence, tree);
-    if (suspect && !scrub) blameLog(evidence, tree, suspect, 'data-doubtful');
-    for (const log of (this.badLogs ??= (await scrub?.()) ?? []))
-      blameLog(evidence, tree, log, log.start === suspect?.start ? 'data-doubtful' : 'log-checksum');
+    this.nameDoubtful(tree);
+    if (tree.isNewest) nameLostChanges(evidence, tree);
     if (!salvage || checkpoint.cno === (salvage.cno ?? evidence.cno)) tree.publish();
     // A tree that shares these facts would overwrite their names, which a repair still needs.
     if (tree.needsRepair || salvage) this.memo = new Map();
+  }
+
+  private nameDoubtful(tree: TreeCheck): void {
+    const { ledger } = this;
+    const stored = ledger.storedFor(tree);
+    for (const [ino, { code, message, state, log }] of this.provenance.blame(tree)) {
+      const isKnown = isRootMetadata(ino) ? ledger.knowsOf(log!) : stored.has(ino) && worse(state, stored.get(ino)) === stored.get(ino);
+      if (!isKnown) tree.report(code, ino, message, { state, isOfContent: true });
+    }
+    ledger.take(tree, stored);
+    for (const [ino, state] of this.settings.isScrub ? stored : [])
+      tree.report('doubtful-data', ino, `an earlier repair left these as ${state}`, { state, isOfContent: true });
   }
 
   private agree({ inodes, blocks }: Totals, checkpoint: Checkpoint): boolean {
@@ -115,8 +140,7 @@ export class TreePasses {
 
   /** Not where damaged logs have to be traced to paths, which only the full check finds. */
   private mayBuildOn(tree: TreeCheck): boolean {
-    const { anchor, device, geometry } = this.evidence;
-    const hasBlame = anchor.suspect || this.badLogs!.length > 0 || device.size < geometry.totalBytes;
+    const hasBlame = this.provenance.hasSuspects || (this.settings.isScrub && this.ledger.stored.doubts.length > 0);
     return tree.isFaultless && !hasBlame && !this.settings.salvage;
   }
 }

@@ -1,22 +1,29 @@
+import { PAGE } from '../base/bytes.js';
 import { LfsError } from '../base/errors.js';
 import { type BlockDevice, type CacheAdvice, EarlierWriteFailed, type HostPlace } from './block-device.js';
+import { Defects, SECTOR } from './defects.js';
 
-const SECTOR = 512;
-/** A failed read of up to this much is retried a sector at a time; a longer one is halved. */
-const SMALL_READ = 4096;
+export const isMediumError = (error: unknown): boolean =>
+  error instanceof LfsError && error.code === 'io' && !(error instanceof EarlierWriteFailed);
 
 /** For reading damaged media: unreadable sectors, and whatever lies past the end, read as zeros. */
 export class LenientDevice implements BlockDevice {
   readonly name: string;
-  /** The offsets of the sectors that could not be read. They are not tried again, which spares a dying disk. */
-  readonly unreadable = new Set<number>();
 
-  constructor(private readonly inner: BlockDevice) {
+  constructor(
+    private readonly inner: BlockDevice,
+    readonly defects = new Defects(),
+  ) {
     this.name = inner.name;
   }
 
   get size(): number {
     return this.inner.size;
+  }
+
+  /** The offsets of the sectors that could not be read. They are not tried again. */
+  get unreadable(): ReadonlySet<number> {
+    return this.defects.unreadable;
   }
 
   read(into: Buffer, offset: number): void {
@@ -25,21 +32,14 @@ export class LenientDevice implements BlockDevice {
     if (present > 0) this.readPresent(present === into.length ? into : into.subarray(0, present), offset);
   }
 
-  /** Whether any of a range is missing, as far as reads so far have shown. */
+  /** Whether any of a range is unreadable, as far as reads so far have shown. */
   lacks(offset: number, length: number): boolean {
-    if (offset + length > this.size) return true;
-    for (
-      let at = offset - (offset % SECTOR);
-      this.unreadable.size > 0 && at < offset + length;
-      at += SECTOR
-    ) {
-      if (this.unreadable.has(at)) return true;
-    }
-    return false;
+    return offset + length > this.size || this.defects.unreadableIn(offset, length) > 0;
   }
 
   write(data: Buffer, offset: number): void {
     this.inner.write(data, offset);
+    this.defects.written(offset, data.length);
   }
 
   onHost(offset: number, length: number): HostPlace | undefined {
@@ -58,22 +58,46 @@ export class LenientDevice implements BlockDevice {
     this.inner.close();
   }
 
+  /** A long read that fails goes on a page at a time. Halving it would meet the bad place at every step. */
   private readPresent(into: Buffer, offset: number): void {
-    try {
-      if (!this.lacks(offset, into.length)) return this.inner.read(into, offset);
-    } catch (error) {
-      if (!(error instanceof LfsError && error.code === 'io') || error instanceof EarlierWriteFailed)
-        throw error;
-    }
-    const sector = offset - (offset % SECTOR);
-    if (offset + into.length <= sector + SECTOR) {
-      this.unreadable.add(sector);
-      into.fill(0);
-      return;
-    }
-    const first = into.length > SMALL_READ ? Math.ceil(into.length / 2 / SECTOR) * SECTOR : SECTOR;
-    const cut = sector + first - offset;
-    this.readPresent(into.subarray(0, cut), offset);
-    this.readPresent(into.subarray(cut), offset + cut);
+    if (this.tryToRead(into, offset)) return;
+    const pages = split(into, offset, PAGE);
+    for (const [page, at] of pages) if (pages.length === 1 || !this.tryToRead(page, at)) this.readSectors(page, at);
   }
+
+  /** If both ends of a page are bad, its middle is taken to be: most hosts fail a page as one. */
+  private readSectors(page: Buffer, offset: number): void {
+    const sectors = split(page, offset, SECTOR);
+    const read = ([sector, at]: Piece, isHopeless: boolean): boolean => {
+      if (!isHopeless && this.tryToRead(sector, at)) return true;
+      if (!this.lacks(at, 1)) this.defects.failedToRead(at - (at % SECTOR), SECTOR);
+      sector.fill(0);
+      return false;
+    };
+    if (sectors.length === 1) return void read(sectors[0]!, true);
+    const ends = [sectors.shift()!, sectors.pop()!].map((end) => read(end, false));
+    for (const sector of sectors) read(sector, !ends.includes(true));
+  }
+
+  private tryToRead(into: Buffer, offset: number): boolean {
+    if (this.lacks(offset, into.length)) return false;
+    try {
+      this.inner.read(into, offset);
+      return true;
+    } catch (error) {
+      if (isMediumError(error)) return false;
+      throw error;
+    }
+  }
+}
+
+type Piece = [data: Buffer, offset: number];
+
+function split(data: Buffer, offset: number, unit: number): Piece[] {
+  const pieces: Piece[] = [];
+  for (let at = offset, end; at < offset + data.length; at = end) {
+    end = Math.min(offset + data.length, at - (at % unit) + unit);
+    pieces.push([data.subarray(at - offset, end - offset), at]);
+  }
+  return pieces;
 }

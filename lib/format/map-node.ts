@@ -36,6 +36,11 @@ export function fitsDirect(level: number, keys: readonly number[]): boolean {
   return level === 1 && (keys.at(-1) ?? 0) < DIRECT_BLOCKS;
 }
 
+/** Below the root, Linux cannot rebalance a node that has no sibling, and warns when it has to. */
+export function hasLoneChild(node: MapNode): boolean {
+  return node.level > 1 && node.keys.length === 1;
+}
+
 function decodeEntries(raw: Buffer, keysAt: number, capacity: number, isRoot: boolean): MapNode {
   const { flags, level, children } = NodeHeader.decode(raw);
   const mayBeEmpty = isRoot && level === 1;

@@ -55,11 +55,7 @@ export function judgeTree(state, found, hit, { named, alarms = named, isExcused 
     const excused = isExcused(path, digest);
     counts[isIn(named) ? 'wrongNamed' : excused ? 'wentBack' : 'wrongUnnamed']++;
     if (excused) continue;
-    if (!isIn(named))
-      breaks(
-        isIn(alarms) ? 'named in the wrong list' : digest ? 'wrong, not named' : 'missing, not named',
-        path,
-      );
+    if (!isIn(named)) breaks(digest ? 'wrong, not named' : 'missing, not named', path);
     // With a directory above it damaged, an intact file may lose its name, but not its contents.
     if (isIntact(path) && (!anywhere.has(right) || ancestorsOf(path).every(isIntact)))
       breaks('intact, but spoiled', path);

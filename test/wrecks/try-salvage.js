@@ -14,10 +14,9 @@ async function salvaged(disk, scratch, checkpoint) {
   return { ...ending, found: consumeDirectory(destination) };
 }
 
-function reportOf({ skipped = [], notes = [] } = {}) {
-  const pathsOf = (entries) => new Set(entries.map(({ path }) => path));
-  return { named: pathsOf(skipped), alarms: pathsOf([...skipped, ...notes]) };
-}
+const reportOf = ({ skipped = [], notes = [] } = {}) => ({
+  named: new Set([...skipped, ...notes].map(({ path }) => path)),
+});
 
 /** Salvage has no problem codes, so `checkpoints-lost` shows only as a warning. */
 const wentBack = ({ checkpoint, warnings }, newest) =>

@@ -130,5 +130,8 @@ export async function checkBsd(device: BlockDevice, options: FsckOptions = {}): 
     unfinishedDeletes: 0,
     modified: false,
     failure: null,
+    scrubbed: false,
+    files: findings.files(),
+    unreadableSectors: 0,
   };
 }

@@ -13,6 +13,8 @@ export const CURRENT = 2;
 export const GUESSED = 4;
 /** No intact summary lists it. */
 export const UNVOUCHED = 8;
+/** A snapshot uses it. */
+export const KEPT = 16;
 
 const NOTHING: Stretch = { flags: 0, address: 0, start: 0, end: 0, count: 1 };
 
@@ -24,6 +26,12 @@ export class DatTable {
   readonly addresses = new DenseMap<number>();
   /** Its bitmap and descriptor blocks, by key. */
   readonly bookkeeping = new Map<number, Buffer>();
+  /** The keys of blocks that are an older version, since the current one is lost. */
+  readonly outdated = new Set<number>();
+  /** Those of blocks that no checksum vouches for. */
+  readonly unverified = new Set<number>();
+  /** False if blocks may be missing altogether. */
+  isComplete = true;
   private last?: DatPage;
   /** The page that is being loaded. It is filed under its keys once it stops growing. */
   private growing?: DatPage;
@@ -46,6 +54,12 @@ export class DatTable {
     if (!isNew) this.isolate(first);
     this.growing = joined ?? page;
     this.last = undefined;
+  }
+
+  /** Whether what it says of a virtual block, or that it says nothing, can be believed. */
+  isSure(pointer: number): boolean {
+    const key = this.layout.entryKey(pointer);
+    return this.addresses.has(key) ? !this.outdated.has(key) && !this.unverified.has(key) : this.isComplete;
   }
 
   /** The entries that it has blocks for. */

@@ -6,10 +6,12 @@ import type { Checkpoint, SegmentUsage } from '../../format/records.js';
 import type { Superblock } from '../../format/superblock.js';
 import type { Findings } from '../findings.js';
 import type { Evidence } from './evidence.js';
-import type { BlockSource, Report, Facts } from './facts.js';
+import type { BlockSource, Report, Facts, TreeFault } from './facts.js';
 import type { InodeTable } from './inode-table.js';
 import type { SummaryIndex } from './summary-index.js';
 import type { Anchor } from './anchor.js';
+import type { DoubtTable } from '../../format/doubts.js';
+import type { LogTrust } from './log-trust.js';
 
 export interface TrustedSuperblock {
   raw: Buffer;
@@ -25,6 +27,7 @@ export interface Foundation {
   index: SummaryIndex;
   anchor: Anchor;
   findings: Findings;
+  trust: LogTrust;
 }
 
 export interface SegmentPlan {
@@ -32,6 +35,8 @@ export interface SegmentPlan {
   usage: Map<number, SegmentUsage>;
   /** Those that are to be emptied and freed, because their summaries would mislead a cleaner. */
   evacuated: Set<number>;
+  /** Those that are never to be used again. Each is among the evacuated, or has no blocks. */
+  bad: Set<number>;
   /** The blocks of the old sufile. */
   blocks: BlockSource[];
 }
@@ -43,6 +48,8 @@ export interface MetadataFile {
   count: number | undefined;
   /** The keys that it should have and that are gone. */
   lost: number[];
+  /** Those whose blocks may be out of date. */
+  unproven: number[];
 }
 
 export interface Totals {
@@ -72,6 +79,7 @@ export interface CheckedTree {
   pathsOf(inos: ReadonlySet<number | undefined>): Map<number | undefined, string[]>;
   /** The numbers that the checkpoint's record should have. Reserved inodes but the root do not count. */
   totals(): Totals;
+  readonly faults: readonly TreeFault[];
   report: Report;
 }
 
@@ -81,6 +89,8 @@ export interface Diagnosis {
   /** The checkpoints that survive, by number. */
   checkpoints: Map<number, Checkpoint>;
   segments: SegmentPlan;
+  /** What the volume is to remember of the files that nothing vouches for. `recorded` is 0 in new ones. */
+  doubts: DoubtTable;
   newest: CheckedTree;
   /** The snapshots that need repair, or the checkpoint that is to be salvaged. */
   others: CheckedTree[];

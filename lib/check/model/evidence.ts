@@ -5,6 +5,7 @@ import { DatTable } from './dat-table.js';
 import type { Findings } from '../findings.js';
 import { compareLogs, type SummaryIndex, type Witness } from './summary-index.js';
 import type { Anchor } from './anchor.js';
+import type { LogTrust } from './log-trust.js';
 
 /**
  * A block that a repair wrote into a snapshot has this plus its own number as its finfo's checkpoint. The
@@ -34,13 +35,24 @@ export class Evidence {
   /** The addresses of the DAT's own nodes. */
   readonly datNodes: number[] = [];
   private readonly scratch: Buffer;
-  private readonly torn = new Map<Log, boolean>();
+  /** Virtual blocks in failed logs that equal a copy in an intact one. */
+  readonly confirmed = new Set<number>();
+  /** Virtual blocks whose logs are older than they are, and so may hold another block of that number. */
+  readonly misdated = new Set<number>();
+  /** The logs that a lost write has left in place from the lap before. */
+  readonly lastLap = new Set<Log>();
+  /** Virtual blocks whose summaries clash with another's, and that must get new ones. */
+  readonly relabelled = new Set<number>();
+  /** Whether the DAT has blocks that no summary lists. */
+  hasUnvouched = false;
+  private wholeSince?: number;
 
   constructor(
     readonly device: LenientDevice,
     readonly index: SummaryIndex,
     readonly anchor: Anchor,
     readonly findings: Findings,
+    readonly trust: LogTrust,
   ) {
     this.geometry = index.geometry;
     this.scratch = Buffer.allocUnsafeSlow(this.geometry.blockSize);
@@ -59,11 +71,29 @@ export class Evidence {
     return !this.isLate(block.log) || (block.cno > 0 && block.cno <= this.cno);
   }
 
-  /** A late log with a bad checksum was most likely cut short, so its blocks may never have arrived. */
-  isTorn(log: Log): boolean {
-    if (!this.isLate(log)) return false;
-    if (!this.torn.has(log)) this.torn.set(log, !this.index.reader.isIntact(log));
-    return this.torn.get(log)!;
+  /** How many bytes of a block are unreadable, cut off or never rescued. A checksum that holds shows that none are. */
+  missingBytes(address: number): number {
+    const { device, geometry, index, trust } = this;
+    const { blockSize } = geometry;
+    const offset = address * blockSize;
+    const bytes = Math.max(offset + blockSize - device.size, device.defects.missingIn(offset, blockSize));
+    const log = bytes > 0 ? index.logAround(address) : undefined;
+    return bytes <= 0 || (log && trust.isIntact(log)) ? 0 : Math.min(bytes, blockSize);
+  }
+
+  /** Whether any block may have vanished without trace of its owner. */
+  get hasLostBlocks(): boolean {
+    const { table } = this;
+    return this.lostBlocks.size > 0 || this.hasUnvouched || !table.isComplete || table.unverified.size > 0;
+  }
+
+  isGone(address: number): boolean {
+    return this.missingBytes(address) === this.geometry.blockSize;
+  }
+
+  /** Whether every summary since checkpoint `cno` is at hand, so that what they do not list was never written. */
+  isWholeAfter(cno: number): boolean {
+    return cno >= (this.wholeSince ??= this.index.unbrokenSince(this.anchor.horizon));
   }
 
   /** Like `read`, but good only until the next call. */

@@ -5,6 +5,7 @@ import { ctimeFields, Inode, mtimeFields } from '../../format/inode.js';
 import type { EntryList } from './entry-list.js';
 import { MAX_ENTRY } from './evidence.js';
 import type { ProblemCode } from '../problems.js';
+import type { DoubtState } from '../../format/doubts.js';
 
 /** A block of a file: its virtual number, or content that a repair is to write. */
 export type BlockSource = number | Buffer;
@@ -39,7 +40,20 @@ export interface Facts {
   parent: Facts | undefined;
 }
 
-export type Report = (code: ProblemCode, ino: number, message: string) => void;
+/** What a pass has found in a tree. */
+export interface TreeFault {
+  code: ProblemCode;
+  ino: number | undefined;
+  message: string;
+  /** The doubt that it leaves, if not the one that its code usually does. */
+  state?: DoubtState;
+  /** The entry of a directory that it concerns. */
+  name?: string;
+  /** It is about what the blocks may hold, and the tree's structure needs no repair for it. */
+  isOfContent?: boolean;
+}
+
+export type Report = (code: ProblemCode, ino: number, message: string, more?: Partial<TreeFault>) => void;
 
 /** How many of the checks that any inode passes this one fails. Noise fails most. */
 export function oddities({ mode, size, sectors, ctimeNsec, mtimeNsec, xattr, pad }: Inode): number {

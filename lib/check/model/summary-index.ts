@@ -45,9 +45,23 @@ export function newestFirst(left: Witness, right: Witness): number {
   return right.cno - left.cno || compareLogs(right.log, left.log) || right.address - left.address;
 }
 
+/** A writer moves on to the next segment only with fewer blocks left than this. */
+const MAX_UNUSED_BLOCKS = 4;
+
+/** Whether `next` lies where the log after `log` would be written. */
+export function isPlacedAfter(geometry: Geometry, log: Log, next: Log): boolean {
+  const { sequence } = log.header;
+  const room = geometry.segmentEnd(geometry.segmentOf(log.start)) - logEnd(log);
+  return next.start === logEnd(log)  && next.header.sequence === sequence
+    ? true
+    : room < MAX_UNUSED_BLOCKS && next.start === log.header.next && next.header.sequence === sequence + 1;
+}
+
 export class SummaryIndex {
   readonly geometry: Geometry;
   private readonly scans = new Map<number, SegmentScan>();
+  /** Where summaries lie that describe nothing any more. */
+  private readonly disowned = new Set<number>();
   private lastLog?: IndexedLog;
   private swept = false;
   private owners?: Map<number, number[]>;
@@ -100,12 +114,33 @@ export class SummaryIndex {
     return logs[low] && logs[low]!.start <= address ? logs[low] : undefined;
   }
 
+  /** Forgets a summary that a lost or misdirected write has left over other logs, and looks for those. */
+  disown({ start }: Log): void {
+    const segment = this.geometry.segmentOf(start);
+    const scan = this.scans.get(segment)!;
+    this.disowned.add(start);
+    scan.logs = scan.logs.filter((log) => log.start < start);
+    scan.searched = Math.min(scan.searched, start + 1);
+    this.lastLog = this.owners = undefined;
+    this.logsOf(segment, Infinity);
+  }
+
+  /** The checkpoint after which no summary is missing, up to and including `last`. */
+  unbrokenSince(last: Log | undefined): number {
+    const logs = this.allLogs().sort(compareLogs);
+    let at = logs.findIndex(({ start, header }) => start === last?.start && header.sequence === last.header.sequence);
+    if (at < 0) return Infinity;
+    while (at > 0 && isPlacedAfter(this.geometry, logs[at - 1]!, logs[at]!)) at--;
+    return logs[at]!.header.sequence === 0 && logs[at]!.start === this.geometry.segmentStart(0) ? 0 : logs[at]!.header.cno;
+  }
+
   /** Every log on the device, also in clean segments. Only damage calls for this. */
   allLogs(): IndexedLog[] {
     for (let segment = 0; !this.swept && segment < this.presentSegments; segment++) {
-      // A segment that holds something, but starts with no summary, may have lost only its first log.
-      const isHeadless = this.logsOf(segment).length === 0 && this.hasContent(segment);
-      if (isHeadless) this.logsOf(segment, Infinity);
+      // A segment whose logs stop short may have lost only one of them.
+      const logs = this.logsOf(segment);
+      const end = logs.length > 0 ? logEnd(logs.at(-1)!) : this.geometry.segmentStart(segment);
+      if (this.hasContent(end, this.geometry.segmentEnd(segment))) this.logsOf(segment, Infinity);
     }
     this.swept = true;
     return [...this.scans.values()].flatMap((scan) => scan.logs);
@@ -137,18 +172,19 @@ export class SummaryIndex {
     return (this.owners = owners);
   }
 
-  private hasContent(segment: number): boolean {
-    const { blocksPerSegment } = this.geometry;
-    const samples = [0, 1, blocksPerSegment >> 3, blocksPerSegment >> 1];
-    const start = this.geometry.segmentStart(segment);
+  private hasContent(start: number, end: number): boolean {
+    const blocks = end - start;
+    const samples = blocks < MIN_LOG_BLOCKS ? [] : [0, 1, blocks >> 3, blocks >> 1, blocks - 2];
     return samples.some((offset) => !isZero(this.reader.readBlock(start + offset)));
   }
 
   private follow(scan: SegmentScan, segment: number): void {
-    while (scan.searched + MIN_LOG_BLOCKS <= this.geometry.segmentEnd(segment)) {
-      const log = this.reader.logAt(scan.searched);
-      const sameUse = log && (scan.logs[0] ?? log).header.sequence === log.header.sequence;
-      const indexed = sameUse ? this.decode(log) : undefined;
+    for (let last: Log | undefined; scan.searched + MIN_LOG_BLOCKS <= this.geometry.segmentEnd(segment); ) {
+      const log = this.disowned.has(scan.searched) ? undefined : this.reader.logAt(scan.searched);
+      // What follows the logs of a segment's latest use is from an earlier one.
+      const isLeftOver = log && last && log.header.sequence < last.header.sequence;
+      const indexed = log && !isLeftOver ? this.decode(log) : undefined;
+      last = indexed;
       if (!indexed) break;
       scan.logs.push(indexed);
       scan.searched = logEnd(indexed);

@@ -12,13 +12,11 @@ import {
 } from '../../format/super-root.js';
 import { STATE_CLEAN, type Superblock } from '../../format/superblock.js';
 import { checkpointGap, nextLog } from '../../log/follow.js';
-import { hasSuperRoot, type Log, logEnd } from '../../log/log-reader.js';
+import { hasSuperRoot, type Log } from '../../log/log-reader.js';
 import type { Findings } from '../findings.js';
-import { compareLogs, type SummaryIndex } from '../model/summary-index.js';
+import { compareLogs, isPlacedAfter, type SummaryIndex } from '../model/summary-index.js';
 import type { Anchor } from '../model/anchor.js';
-
-/** A writer moves on to the next segment only with fewer blocks left than this. */
-const MAX_UNUSED_BLOCKS = 4;
+import { Metadata } from '../../metadata/metadata.js';
 
 function soundHead(index: SummaryIndex, log: Log): Anchor | undefined {
   const { reader, geometry } = index;
@@ -67,11 +65,37 @@ export function newestSoundHead(index: SummaryIndex, limit?: Log): Anchor | unde
   return undefined;
 }
 
+/** The last sound super root that checkpoint `cno` was committed with, even if it has been deleted since. */
+export function soundHeadOf(index: SummaryIndex, cno: number): Anchor | undefined {
+  for (const log of superRootLogs(index)) {
+    const anchor = log.header.cno === cno ? soundHead(index, log) : undefined;
+    if (anchor) return anchor;
+  }
+  return undefined;
+}
+
+/**
+ * After a crash the chain may break at damage, and not at its end. A later checkpoint that verifies shows that: its
+ * super root was written only after all before it. Logs that an earlier crash abandoned are older than `head`.
+ */
+export function headPastBreak(index: SummaryIndex, head: Log): Anchor | undefined {
+  const { geometry } = index;
+  const { sequence, cno, created } = head.header;
+  let found: Anchor | undefined;
+  for (let segment = geometry.segmentOf(head.start), step = 0; segment < geometry.segments; step++) {
+    const logs = index.logsOf(segment, Infinity).filter(({ header }) => header.sequence === sequence + step);
+    for (const log of logs)
+      if (log.header.cno > cno && log.header.created >= created) found = soundHead(index, log) ?? found;
+    if (logs.length === 0) break;
+    segment = geometry.segmentOf(logs.at(-1)!.header.next);
+  }
+  return found;
+}
+
 /** Whether `next` shows every sign of having been written straight after `log`. */
 function continues({ geometry }: SummaryIndex, log: Log, next: Log): boolean {
-  const room = geometry.segmentEnd(geometry.segmentOf(log.start)) - logEnd(log);
   return (
-    (next.start === logEnd(log) || room < MAX_UNUSED_BLOCKS) &&
+    isPlacedAfter(geometry, log, next) &&
     checkpointGap(log, next) === 0 &&
     next.header.created >= log.header.created &&
     (!hasSuperRoot(log) || isWholeCheckpoint(next))
@@ -85,7 +109,15 @@ function rollOn(index: SummaryIndex, start: Anchor, isClean: boolean): Anchor {
     if (isClean && !continues(index, log, next)) break;
     anchor = (hasSuperRoot(next) && soundHead(index, next)) || anchor;
   }
-  return anchor;
+  return (!isClean && headPastBreak(index, anchor.horizon!)) || anchor;
+}
+
+/** A super root of an earlier lap has a good checksum too, so this one must lead to checkpoint `cno` and no further. */
+function isOfThisLap(index: SummaryIndex, superRoot: SuperRoot, cno: number): boolean {
+  const { reader, geometry } = index;
+  const { cpfile } = new Metadata(reader.device, geometry, superRoot, cno);
+  const newest = orUndefined(() => cpfile.storedNumber(cno));
+  return newest === cno || (newest === undefined && superRoot.lastUserWrite > (newestSoundHead(index)?.superRoot.lastUserWrite ?? 0));
 }
 
 /** The super root of a log whose summary cannot say where it ends. It has a checksum of its own. */
@@ -139,7 +171,8 @@ function damagedHead(
       ? { superRoot, claimed, horizon: log, isStale: false, suspect: log }
       : withoutSuperRoot(index, log, claimed);
   }
-  const found = seekSuperRoot(index, start);
+  const candidate = seekSuperRoot(index, start);
+  const found = candidate && isOfThisLap(index, candidate.superRoot, cno) ? candidate : undefined;
   report(found ? 'has a damaged summary' : 'is gone');
   const blocks = (found?.end ?? geometry.segmentEnd(geometry.segmentOf(start))) - start;
   const horizon = {

@@ -7,32 +7,45 @@ import { bitRun, testBit } from '../../metadata/entry-pool.js';
 import { loadDat } from './blocks/dat-load.js';
 import { ALLOCATED, GUESSED, UNVOUCHED } from '../model/dat-table.js';
 import { type Evidence, MAX_ENTRY, PATCH_CNO } from '../model/evidence.js';
-import { compareLogs, type IndexedLog, type Witness, witnessesOf } from '../model/summary-index.js';
+import { type IndexedLog, type Witness, witnessesOf } from '../model/summary-index.js';
 import { isSaneMetadataInode } from '../model/facts.js';
+import { Copies, isOfAge } from './blocks/copies.js';
 
 export class DatCheck {
   /** The addresses of unvouched blocks, so that no two entries keep the same one. */
   private readonly taken = new Set<number>();
   /** How many blocks of each log the DAT had right from the start. */
   private readonly agreed = new Map<IndexedLog, number>();
-  private copies?: Map<number, Witness[]>;
+  /** Those that lie in failed logs. */
+  private readonly suspects = new Set<number>();
+  private readonly copies: Copies;
 
-  constructor(private readonly evidence: Evidence) {}
+  constructor(private readonly evidence: Evidence) {
+    this.copies = new Copies(evidence, this.suspects);
+  }
 
   async run(pacer: Pacer): Promise<void> {
     await loadDat(this.evidence, pacer);
-    const { table, findings } = this.evidence;
-    const doubtful: number[] = [];
+    const { table, findings, index, trust } = this.evidence;
+    let disputed: number[] = [];
     for (const { first, end } of table.ranges()) {
-      this.acceptRange(first, end, doubtful);
+      this.acceptRange(first, end, disputed);
       if (pacer.due) await pacer.pause();
     }
-    for (const pointer of doubtful) {
-      if (!this.relocate(pointer, false) && !this.keep(pointer) && !this.relocate(pointer, true))
-        this.drop(pointer);
-    }
+    if (this.findLastLap(disputed)) disputed = disputed.filter((pointer) => !this.acceptOne(pointer));
+    const inFailedLogs = [...trust.blamed.values()]
+      .flatMap((log) => (index.logAround(log.start) ? witnessesOf(index.logAround(log.start)!) : []))
+      .filter(({ ino, pointer, address }) => ino !== DAT_INO && table.flags(pointer) & ALLOCATED && table.address(pointer) === address);
+    for (const { pointer } of inFailedLogs) this.suspects.add(pointer);
+    for (const block of inFailedLogs) this.verifyByOriginal(block);
+    for (const pointer of disputed) this.settle(pointer);
     if (!isSaneMetadataInode(this.evidence.anchor.superRoot.dat))
       findings.add('dat-map', 'the inode of the DAT is damaged');
+  }
+
+  /** Whether the DAT had any block of a log right. */
+  bearsOut(log: IndexedLog): boolean {
+    return this.agreed.has(log);
   }
 
   /** The virtual blocks of a log that the DAT does not have at their addresses. */
@@ -47,23 +60,34 @@ export class DatCheck {
 
   /** Every virtual block in a log of a segment in use must be allocated, or the kernel's cleaner would free it twice. */
   restoreFrom(log: IndexedLog): void {
-    for (const block of this.disputedIn(log)) {
-      const isMissing = !(this.evidence.table.flags(block.pointer) & ALLOCATED);
-      if (isMissing && block.pointer > 0 && block.pointer < MAX_ENTRY && !this.taken.has(block.address))
-        this.restore(block);
+    const { table, lostBlocks, lastLap } = this.evidence;
+    for (const { pointer, ino, address } of lastLap.has(log) ? [] : this.disputedIn(log)) {
+      if (!this.isFree(pointer) || lostBlocks.has(pointer)) continue;
+      const copies = this.untaken(pointer).filter((copy) => !this.evidence.isLate(copy.log));
+      const copy = table.isSure(pointer) ? copies.find((copy) => copy.address === address) : this.copies.best(copies);
+      if (copy?.ino === ino) this.restore(copy);
     }
   }
 
   /** The address of a block that inode `ino` points at, or 0. A missing entry is restored if a summary agrees. */
   resolve(pointer: number, ino: number): number {
-    const { table } = this.evidence;
-    if (!(table.flags(pointer) & ALLOCATED) && pointer > 0 && pointer < MAX_ENTRY) {
-      const copy = this.copiesOf(pointer).find(
-        (block) => block.ino === ino && !this.taken.has(block.address),
-      );
+    const { table, lostBlocks } = this.evidence;
+    if (this.isFree(pointer)) {
+      // A copy from before the lost block was born is of an earlier holder of its number.
+      const born = table.unverified.has(table.layout.entryKey(pointer)) ? 0 : (lostBlocks.get(pointer) ?? 0);
+      const isLateEnough = ({ cno, log }: Witness): boolean => (cno || log.header.cno) >= born;
+      const copy = this.copies.best(this.untaken(pointer).filter((copy) => copy.ino === ino && isLateEnough(copy)));
       if (copy) this.restore(copy);
     }
     return table.flags(pointer) & ALLOCATED ? table.address(pointer) : 0;
+  }
+
+  private isFree(pointer: number): boolean {
+    return !(this.evidence.table.flags(pointer) & ALLOCATED) && pointer > 0 && pointer < MAX_ENTRY;
+  }
+
+  private untaken(pointer: number): Witness[] {
+    return this.copies.of(pointer).filter(({ address }) => !this.taken.has(address));
   }
 
   private hasSaneLifetime(pointer: number): boolean {
@@ -72,23 +96,86 @@ export class DatCheck {
     return start >= 1 && start <= cno && start <= end && (end === Infinity || end <= cno);
   }
 
-  /** Entries that are in use, and that no summary agrees with, go into `doubtful`. */
-  private acceptRange(first: number, end: number, doubtful: number[]): void {
+  /** Entries that are in use, and that no summary agrees with or that may be out of date, go into `disputed`. */
+  private acceptRange(first: number, end: number, disputed: number[]): void {
     const { table } = this.evidence;
-    const bitmap = table.bookkeeping.get(table.layout.bitmapKey(table.layout.groupOf(first)));
+    const { layout, outdated } = table;
+    const bitmapKey = layout.bitmapKey(layout.groupOf(first));
+    const isUnsure = outdated.has(bitmapKey) || table.unverified.has(bitmapKey);
+    const bitmap = isUnsure ? undefined : table.bookkeeping.get(bitmapKey);
     for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
-      const bit = pointer % table.layout.entriesPerGroup;
-      const isMarked = bitmap !== undefined && testBit(bitmap, bit);
-      const { address, end: death, count: alike } = table.stretch(pointer, end - pointer);
+      const bit = pointer % layout.entriesPerGroup;
+      const { address, end: death, count: alike } = table.stretch(pointer, outdated.size > 0 ? 1 : end - pointer);
+      const isMarked = bitmap ? testBit(bitmap, bit) : address !== 0;
       count = bitmap ? bitRun(bitmap, bit, isMarked, alike) : alike;
       // A current entry that is marked free would be handed out twice.
       if (!isMarked && (address === 0 || death !== Infinity)) continue;
+      const isBelieved = address !== 0 && !(outdated.size > 0 && outdated.has(layout.entryKey(pointer)));
       for (let done = 0; done < count;) {
-        const accepted = address === 0 ? 0 : this.accept(pointer + done, address + done, count - done);
-        if (accepted === 0) doubtful.push(pointer + done);
+        const accepted = isBelieved ? this.accept(pointer + done, address + done, count - done) : 0;
+        if (accepted === 0) disputed.push(pointer + done);
         done += Math.max(1, accepted);
       }
     }
+  }
+
+  private acceptOne(pointer: number): boolean {
+    const { table } = this.evidence;
+    return !table.outdated.has(table.layout.entryKey(pointer)) && this.accept(pointer, table.address(pointer), 1) > 0;
+  }
+
+  /**
+   * A log that the DAT only contradicts is of another lap. If it is whole, the writes over it were lost. If not, they
+   * arrived in part, and its summary is in their way. Returns whether any such summary has been put aside.
+   */
+  private findLastLap(disputed: number[]): boolean {
+    const { table, index, trust, lastLap } = this.evidence;
+    const contradictions = new Map<IndexedLog, number>();
+    for (const pointer of disputed) {
+      const own = index.at(table.addresses.get(table.layout.entryKey(pointer))!);
+      if (own) trust.recheck(own.log);
+      const log = this.hasSaneLifetime(pointer) ? index.logAround(table.address(pointer)) : undefined;
+      if (!log || this.agreed.has(log) || table.outdated.has(table.layout.entryKey(pointer))) continue;
+      contradictions.set(log, (contradictions.get(log) ?? 0) + 1);
+    }
+    const strays = [...contradictions].flatMap(([log, count]) => (count > 1 && !this.evidence.isLate(log) ? [log] : []));
+    const broken = strays.filter((log) => !trust.isIntact(log));
+    for (const log of strays) lastLap.add(log);
+    for (const log of broken) index.disown(log);
+    if (broken.length > 0) trust.revision++;
+    return broken.length > 0;
+  }
+
+  /** A block in a failed log stays, unless the cleaner's original shows it to be wrong, or all of it is missing. */
+  private verifyByOriginal(block: Witness): void {
+    const { evidence } = this;
+    const original = this.copies.original(block);
+    if (original && evidence.read(original.address).equals(evidence.read(block.address)))
+      return void evidence.confirmed.add(block.pointer);
+    if (original) this.restore(original);
+    else if (evidence.isGone(block.address)) this.drop(block.pointer);
+    else return;
+    this.agreed.set(block.log, 0);
+  }
+
+  /** A verified copy is best, then the block where the entry says that it is, then any other copy. */
+  private settle(pointer: number): void {
+    const { table, trust } = this.evidence;
+    const start = this.hasSaneLifetime(pointer) ? table.start(pointer) : undefined;
+    const isOutdated = table.outdated.has(table.layout.entryKey(pointer));
+    const copies = this.untaken(pointer);
+    const ofAge = this.copies.best(copies.filter((copy) => start === undefined || isOfAge(copy, start)));
+    const [newest] = copies;
+    const isReused = isOutdated && newest && (newest.cno || newest.log.header.cno) > (start ?? 0) && !isOfAge(newest, start ?? 0);
+    const copy = isReused ? this.copies.best(copies) : ofAge;
+    const isThere = copy?.address === table.address(pointer);
+    if (copy && (isReused || isThere || trust.isIntact(copy.log))) this.restore(copy);
+    else if (!this.keep(pointer)) {
+      const other = copy ?? (table.isSure(pointer) || isOutdated ? undefined : this.copies.best(copies));
+      if (!other) return this.drop(pointer);
+      this.restore(other);
+    }
+    if (isOutdated && table.end(pointer) === Infinity) table.addFlags(pointer, GUESSED);
   }
 
   /** Takes as many of `limit` entries of a stretch as one summary agrees with, and returns how many that is. */
@@ -101,6 +188,8 @@ export class DatCheck {
     if (count === 0) return 0;
     table.addFlags(pointer, ALLOCATED, count);
     this.agreed.set(log!, (this.agreed.get(log!) ?? 0) + count);
+    if (isSane && log!.header.cno > 0 && table.start(pointer) > log!.header.cno)
+      for (let done = 0; done < count; done++) this.evidence.misdated.add(pointer + done);
     if (isSane) return count;
     findings.add(
       'dat-lifetime',
@@ -124,13 +213,13 @@ export class DatCheck {
 
   private restore(block: Witness): void {
     const { table, findings, anchor } = this.evidence;
-    const { pointer, address, cno } = block;
+    const { pointer, address } = block;
     const wasRight = table.address(pointer) === address;
     const keepsLifetime =
       this.hasSaneLifetime(pointer) &&
-      (wasRight || cno === 0 || cno === table.start(pointer)) &&
+      ((wasRight && table.isSure(pointer)) || isOfAge(block, table.start(pointer))) &&
       table.end(pointer) !== 1;
-    if (!wasRight && !anchor.isStale)
+    if (!wasRight && !anchor.isStale && (table.isComplete || table.isSure(pointer)))
       findings.add(
         'dat-address',
         `virtual block ${pointer}, of inode ${block.ino}, is at block ${address}, not ${table.address(pointer)}`,
@@ -140,38 +229,9 @@ export class DatCheck {
     if (!keepsLifetime) this.guessLifetime(block);
   }
 
-  /** The blocks that summaries list under a virtual number, the last written first, and those in torn logs last. */
-  private copiesOf(pointer: number): Witness[] {
-    const { index, table } = this.evidence;
-    if (!this.copies) {
-      this.copies = new Map();
-      for (const log of index.allLogs().sort((left, right) => compareLogs(right, left))) {
-        for (const block of witnessesOf(log).reverse()) {
-          const isSettled = block.ino === DAT_INO || table.flags(block.pointer) & ALLOCATED;
-          if (!isSettled && this.evidence.admits(block) && !this.copies.get(block.pointer)?.push(block))
-            this.copies.set(block.pointer, [block]);
-        }
-      }
-    }
-    const rank = ({ log }: Witness): number => Number(this.evidence.isTorn(log));
-    return this.copies.get(pointer)?.sort((left, right) => rank(left) - rank(right)) ?? [];
-  }
-
-  /** Virtual numbers are reused, so a copy must be of the age that the entry says. */
-  private relocate(pointer: number, takesTorn: boolean): boolean {
-    const { table } = this.evidence;
-    const start = this.hasSaneLifetime(pointer) ? table.start(pointer) : undefined;
-    const isOfAge = ({ cno, log }: Witness): boolean =>
-      start === undefined || cno === start || ((cno === 0 || cno >= PATCH_CNO) && log.header.cno >= start);
-    const copy = this.copiesOf(pointer).find((block) => isOfAge(block) && !this.taken.has(block.address));
-    if (!copy || (!takesTorn && this.evidence.isTorn(copy.log))) return false;
-    this.restore(copy);
-    return true;
-  }
-
   /** Believes an entry that no summary vouches for, if nothing speaks against it. */
   private keep(pointer: number): boolean {
-    const { table, index, geometry, device } = this.evidence;
+    const { table, index, geometry } = this.evidence;
     const [address, start] = [table.address(pointer), table.start(pointer)];
     const isSane = this.hasSaneLifetime(pointer);
     const log = index.logAround(address);
@@ -183,16 +243,10 @@ export class DatCheck {
         (rival.cno !== start && rival.cno !== 0) ||
         table.address(rival.pointer) === address
       : log !== undefined;
-    const isPresent =
-      geometry.holds(address) && !device.lacks(address * geometry.blockSize, geometry.blockSize);
-    if (
-      isSane &&
-      isPresent &&
-      !isContested &&
-      !this.taken.has(address) &&
-      !isZero(this.evidence.read(address))
-    ) {
+    const isUsable = isSane && geometry.holds(address) && !isContested && !this.taken.has(address);
+    if (isUsable && !isZero(this.evidence.read(address)) && !this.evidence.isGone(address)) {
       this.taken.add(address);
+      this.evidence.hasUnvouched = true;
       table.addFlags(pointer, ALLOCATED | UNVOUCHED);
       return true;
     }
@@ -200,13 +254,17 @@ export class DatCheck {
   }
 
   private drop(pointer: number): void {
-    const { table, findings, lostBlocks, brokenSpans } = this.evidence;
+    const { table, index, findings, lostBlocks, brokenSpans } = this.evidence;
     const [address, start, end] = [table.address(pointer), table.start(pointer), table.end(pointer)];
     const isSane = this.hasSaneLifetime(pointer);
-    const mattered = isSane && address !== 0 && end > start;
+    // An old version of the DAT still lists what has since been freed and written over.
+    const wasFreed =
+      table.outdated.has(table.layout.entryKey(pointer)) && (index.logAround(address)?.header.cno ?? 0) > start;
+    const mattered = isSane && address !== 0 && end > start && !wasFreed;
     if (mattered) brokenSpans.push([start, end]);
-    if (isSane) lostBlocks.set(pointer, start);
-    if (!mattered) findings.add('dat-bitmap', `virtual block ${pointer} is marked as used, but is in no log`);
+    const isSure = table.isSure(pointer);
+    if (isSane && (isSure || mattered)) lostBlocks.set(pointer, start);
+    if (!mattered && isSure) findings.add('dat-bitmap', `virtual block ${pointer} is marked as used, but is in no log`);
     table.free(pointer);
   }
 }

@@ -2,7 +2,7 @@
 // Takes the DatTable, and later the checkpoints that survive; gives the SegmentPlan.
 import { SUFILE_INO } from '../../format/inode.js';
 import { SEGMENT_DIRTY, SEGMENT_ERROR, SegmentUsage, SufileHeader } from '../../format/records.js';
-import { type Log, logEnd } from '../../log/log-reader.js';
+import { logEnd } from '../../log/log-reader.js';
 import { SlotLayout } from '../../metadata/slot-layout.js';
 import type { DatCheck } from './3-dat.js';
 import { CURRENT, UNVOUCHED } from '../model/dat-table.js';
@@ -12,8 +12,24 @@ import { readMetadataFile } from './blocks/metadata-files.js';
 import type { IndexedLog } from '../model/summary-index.js';
 import type { SegmentPlan } from '../model/diagnosis.js';
 import type { BlockSource } from '../model/facts.js';
+import { PAGE } from '../../base/bytes.js';
+import type { Geometry } from '../../format/geometry.js';
 
 const KNOWN_FLAGS = 7;
+
+/** The segment whose error flag shows that the superblock at `offset` is known to be on a bad sector. */
+export const segmentBeside = ({ segments }: Geometry, offset: number): number => (offset < PAGE ? 0 : segments - 1);
+
+/** Those with a sector that has failed. A superblock counts only once writing it again has failed too. */
+function failingSegments({ device, geometry }: Evidence): Set<number> {
+  const segments = new Set<number>();
+  for (const { offset, isWrite } of device.defects.failures) {
+    const address = Math.floor(offset / geometry.blockSize);
+    if (geometry.holds(address)) segments.add(geometry.segmentOf(address));
+    else if (isWrite) segments.add(segmentBeside(geometry, offset));
+  }
+  return segments;
+}
 
 export class SegmentCheck {
   private readonly recorded = new Map<number, SegmentUsage>();
@@ -48,19 +64,18 @@ export class SegmentCheck {
       }
     }
     for (const [segment, usage] of this.recorded) {
-      if (usage.flags & ~KNOWN_FLAGS || usage.blocks > geometry.blocksPerSegment) continue;
+      if (usage.flags & ~KNOWN_FLAGS || usage.blocks > geometry.blocksPerSegment || usage.blocks === 0) continue;
       const end = geometry.segmentStart(segment) + usage.blocks;
-      for (const log of index.logsOf(segment, end))
-        if (logEnd(log) <= end && !this.evidence.isLate(log)) this.dat.restoreFrom(log);
+      const logs = index.logsOf(segment, end).filter((log) => logEnd(log) <= end && !this.evidence.isLate(log));
+      const isLastLap = logs.every((log) => log.header.created < usage.modified && !this.dat.bearsOut(log));
+      for (const log of isLastLap ? [] : logs) this.dat.restoreFrom(log);
     }
   }
 
-  /** The logs that the sufile counts as written. */
-  writtenLogs(): Log[] {
-    const { index } = this.evidence;
-    return [...this.recorded].flatMap(([segment, { blocks }]) =>
-      index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment)),
-    );
+  /** Whether the sufile has a segment as bad. */
+  isFlagged(segment: number): boolean {
+    const flags = this.recorded.get(segment)?.flags ?? 0;
+    return (flags & SEGMENT_ERROR) !== 0 && !(flags & ~KNOWN_FLAGS);
   }
 
   /** Once the trees have shown which blocks matter. `isHeld` says whether a checkpoint lies in a lifetime. */
@@ -89,10 +104,12 @@ export class SegmentCheck {
     for (const address of this.evidence.datNodes) note(address, true);
     if (anchor.head) note(logEnd(anchor.head) - 1, true);
 
-    const plan: SegmentPlan = { usage: new Map(), evacuated: new Set(), blocks: this.blocks };
+    const plan: SegmentPlan = { usage: new Map(), evacuated: new Set(), bad: new Set(), blocks: this.blocks };
     const report: typeof findings.add = (code, message) =>
       void (anchor.isStale || findings.add(code, message));
-    for (const segment of [...new Set([...this.recorded.keys(), ...reach.keys()])].sort(
+    const failing = failingSegments(this.evidence);
+    for (const pointer of this.evidence.relabelled) unvouched.add(geometry.segmentOf(table.address(pointer)));
+    for (const segment of [...new Set([...this.recorded.keys(), ...reach.keys(), ...failing])].sort(
       (left, right) => left - right,
     )) {
       const recorded = this.recorded.get(segment);
@@ -100,13 +117,11 @@ export class SegmentCheck {
       const needed = reach.get(segment) ?? start;
       if (!recorded && matters.has(segment))
         report('live-segment-clean', `segment ${segment} holds live blocks but is marked clean`);
-      if (
-        recorded &&
-        recorded.flags & SEGMENT_ERROR &&
-        !(recorded.flags & ~KNOWN_FLAGS) &&
-        needed === start
-      ) {
-        plan.usage.set(segment, { ...recorded, modified: 0, blocks: 0 });
+      const isFlagged = this.isFlagged(segment);
+      if (failing.has(segment) || (isFlagged && needed === start)) {
+        plan.bad.add(segment);
+        if (needed > start) plan.evacuated.add(segment);
+        if (needed > start || !isFlagged) findings.add('bad-sectors', `segment ${segment} has bad sectors`);
         continue;
       }
       const end =
@@ -115,6 +130,7 @@ export class SegmentCheck {
           : this.soundEnd(segment, needed, start + (recorded?.blocks ?? 0));
       if (end === undefined) {
         plan.evacuated.add(segment);
+        if (isFlagged) plan.bad.add(segment);
         if (recorded || matters.has(segment))
           report(
             'summary-damaged',
@@ -141,7 +157,7 @@ export class SegmentCheck {
         plan.usage.set(segment, {
           modified: Number.isSafeInteger(modified) ? modified : 0,
           blocks: end - start,
-          flags: SEGMENT_DIRTY,
+          flags: SEGMENT_DIRTY | (isFlagged ? SEGMENT_ERROR : 0),
         });
     }
     this.checkCounters(report);

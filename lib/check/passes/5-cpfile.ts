@@ -100,6 +100,11 @@ export class CheckpointCheck {
     }
   }
 
+  /** For salvage: a checkpoint that is deleted or destroyed, if an older version of the cpfile still has its record. */
+  revive(cno: number): Checkpoint | undefined {
+    return cno < this.evidence.cno ? this.olderSlot(cno) : undefined;
+  }
+
   /** Deletes the plain checkpoints that lost blocks have broken. */
   dropBroken(): void {
     const { brokenSpans, buriedSpans, findings, cno: newest } = this.evidence;

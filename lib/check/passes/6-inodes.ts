@@ -17,7 +17,9 @@ import {
   oddities,
   type Report,
 } from '../model/facts.js';
-import type { MapCheck, MapScan, RebuiltMap } from './blocks/map-check.js';
+import type { MapCheck, MapScan } from './blocks/map-check.js';
+import type { RebuiltMap } from './blocks/map-rebuild.js';
+import type { ProblemCode } from '../problems.js';
 
 const MAX_PAGE_BYTES = 64 * KIB;
 
@@ -29,6 +31,7 @@ type DirectoryCheck = (
   ino: number,
   blocks: Map<number, BlockSource>,
   read: (block: BlockSource) => Buffer,
+  claimedBlocks: number,
 ) => Listing;
 
 export class InodeCheck {
@@ -81,7 +84,7 @@ export class InodeCheck {
 
   /** The type that an inode's own blocks suggest, or undefined if it has none. */
   typeByContent(ino: number): FileType | undefined {
-    const live = this.maps.liveBlocks(ino, this.checkpoint.cno);
+    const live = this.maps.rebuilder.liveBlocks(ino, this.checkpoint.cno);
     const first = live.get(0);
     return first && startsDirectory(this.maps.content(first), ino)
       ? 'dir'
@@ -92,8 +95,9 @@ export class InodeCheck {
 
   /** Makes up for a destroyed inode, from another copy of it or else from its blocks alone. */
   replace(ino: number, type: FileType): Facts | undefined {
-    const live = this.maps.liveBlocks(ino, this.checkpoint.cno);
     const copy = this.otherCopy(ino, type);
+    if (hasBlocks(type)) this.maps.rebuilder.claimFromOlderMaps(ino, copy && { root: copy.inode.map, cno: copy.cno });
+    const live = this.maps.rebuilder.liveBlocks(ino, this.checkpoint.cno);
     if (!copy && !hasBlocks(type)) return undefined;
     const inode = copy?.inode ?? blankInode(type, this.checkpoint.created);
     if (hasBlocks(type)) {
@@ -151,7 +155,6 @@ export class InodeCheck {
     let data = type === 'file' ? undefined : new Map<number, BlockSource>();
     const scan = maps.scan(ino, inode.map, checkpoint.cno, data);
     let lastKey = scan?.lastKey ?? -1;
-    let unvouched = scan?.unvouched ?? 0;
     // mkfs.nilfs2 counts the root's first block as one sector.
     const isCounted =
       scan &&
@@ -164,15 +167,12 @@ export class InodeCheck {
       if (rebuilt) {
         data = facts.data = rebuilt;
         lastKey = lastKeyOf(data);
-        unvouched = [...data.values()].filter((block) => maps.isUnvouched(block)).length;
       }
     }
-    if (unvouched > 0 && type !== 'dir')
-      this.report('data-doubtful', ino, `inode ${ino} has blocks in a log whose summary is damaged`);
 
     let size = inode.size;
     if (type === 'dir') {
-      facts.listing = this.checkDirectory(ino, data!, (block) => maps.peek(block));
+      facts.listing = this.checkDirectory(ino, data!, (block) => maps.peek(block), facts.data ? inode.size / blockSize : 0);
       for (const [code, message] of facts.listing.faults) this.report(code, ino, message);
       // rmdir sets the size to 0, and the blocks go only when the inode does.
       if (inode.links > 0 || size !== 0) size = (lastKey + 1) * blockSize;
@@ -201,8 +201,8 @@ export class InodeCheck {
     const before = new Map<number, BlockSource>();
     if (scan) maps.scan(ino, inode.map, cno, before);
     maps.release(ino, inode.map, cno);
-    const rebuilt = maps.rebuild(ino, inode, cno);
-    if (scan && isOriginal && rebuilt.blocks.size === before.size) {
+    const rebuilt = maps.rebuilder.rebuild(ino, inode, cno);
+    if (scan && isOriginal && rebuilt.blocks.size === before.size && !this.lacksBlocks(facts, inode, rebuilt)) {
       maps.scan(ino, inode.map, cno);
       changes.sectors = (scan.blocks * this.blockSize) / SECTOR_SIZE;
       return undefined;
@@ -211,31 +211,30 @@ export class InodeCheck {
     return new Map([...rebuilt.blocks].sort(([left], [right]) => left - right));
   }
 
-  private reportRebuilt(
-    { ino, type }: Facts,
-    inode: Inode,
-    { blocks, lost, older, missingNodes }: RebuiltMap,
-  ): void {
-    // Where a node is gone too, only the count shows that data went with it.
+  /** Where a node is gone too, only the count shows that data went with it, and that a gap is no hole. */
+  private lacksBlocks({ type }: Facts, inode: Inode, { blocks, lost, nodes }: RebuiltMap): boolean {
+    const known = blocks.size + lost.length;
     const counted = (inode.sectors * SECTOR_SIZE) / this.blockSize;
-    const unlisted =
-      missingNodes > 0 &&
-      counted - blocks.size - lost.length > 3 + counted / (this.blockSize / 64) &&
-      counted < 2 ** 40;
+    const keys = Math.ceil(inode.size / this.blockSize);
+    return type !== 'dir' && known < keys && counted > known + nodes && counted <= 2 * keys && this.evidence.hasLostBlocks;
+  }
+
+  private reportRebuilt(facts: Facts, inode: Inode, rebuilt: RebuiltMap): void {
+    const { ino, type } = facts;
+    const { blocks, lost, older, unproven } = rebuilt;
     const ranges = (keys: number[]): string => formatByteRanges(keys, this.blockSize, inode.size);
-    if (type !== 'dir' && (lost.length > 0 || unlisted)) {
-      this.report(
-        'data-lost',
-        ino,
-        lost.length > 0
-          ? `inode ${ino} has lost bytes ${ranges(lost)}${unlisted ? ', and more' : ''}`
-          : `inode ${ino} has lost about ${plural(Math.round(counted - blocks.size), 'block')}`,
-      );
+    const faults: [ProblemCode, string][] = [];
+    if (this.lacksBlocks(facts, inode, rebuilt)) {
+      const bytes = Math.max(this.blockSize, inode.sectors * SECTOR_SIZE - (blocks.size + rebuilt.nodes) * this.blockSize);
+      faults.push(['data-lost', `inode ${ino} has lost about ${plural(Math.round(bytes / this.blockSize), 'block')}`]);
+    } else if (type !== 'dir' && lost.length > 0) {
+      faults.push(['data-lost', `inode ${ino} has lost bytes ${ranges(lost)}`]);
     }
-    if (older.length > 0)
-      this.report('data-older', ino, `inode ${ino} has lost the last version of bytes ${ranges(older)}`);
-    if (lost.length + older.length === 0 && !unlisted)
-      this.report('block-map', ino, `the block map of inode ${ino} is damaged`);
+    if (older.length > 0) faults.push(['data-older', `inode ${ino} has lost the last version of bytes ${ranges(older)}`]);
+    if (unproven.length > 0)
+      faults.push(['data-doubtful', `nothing shows that inode ${ino} has the last version of bytes ${ranges(unproven)}`]);
+    if (!faults.some(([code]) => code !== 'data-doubtful')) faults.push(['block-map', `the block map of inode ${ino} is damaged`]);
+    for (const [code, message] of faults) this.report(code, ino, message);
   }
 
   /** 0 if there is no usable target. */

@@ -6,11 +6,12 @@ import { EntryList } from '../model/entry-list.js';
 import { readDirectoryBlock } from './trees/directory-blocks.js';
 import type { Listing } from '../model/facts.js';
 
-/** `blocks` are in order of key. */
+/** `blocks` are in order of key. If their map was rebuilt, `claimedBlocks` is how many the inode says it had. */
 export function checkDirectory<Block>(
   ino: number,
   blocks: Map<number, Block>,
   read: (block: Block) => Buffer,
+  claimedBlocks: number,
 ): Listing {
   const listing: Listing = { entries: new EntryList(), parent: undefined, isDamaged: false, faults: [] };
   const damaged = (message: string): void => {
@@ -62,5 +63,6 @@ export function checkDirectory<Block>(
     listing.entries.add(kept);
   }
   if (expected === 0) damaged(`directory ${ino} has no blocks`);
+  else if (expected < claimedBlocks) damaged(`directory ${ino} lacks block ${expected}`);
   return listing;
 }

@@ -5,16 +5,18 @@ import type { Pacer } from '../../base/pacer.js';
 import type { DirectoryEntry } from '../../format/directory.js';
 import { type Inode, MAX_LINKS, ROOT_INO } from '../../format/inode.js';
 import type { Checkpoint } from '../../format/records.js';
-import { NAMES_INO } from '../../format/snapshot-names.js';
+import { isOwnInode } from '../../format/own-inodes.js';
 import { correctBookkeeping } from '../model/bookkeeping.js';
 import { EntryList } from '../model/entry-list.js';
 import type { Evidence } from '../model/evidence.js';
-import { type BlockSource, blankInode, type Facts, newFacts, type Report } from '../model/facts.js';
+import { type BlockSource, blankInode, type Facts, newFacts, type Report, type TreeFault } from '../model/facts.js';
 import { type InodeBlocks, IfileCheck } from './trees/ifile-check.js';
 import type { InodeCheck } from './6-inodes.js';
 import type { InodeTable } from '../model/inode-table.js';
 import type { MapCheck } from './blocks/map-check.js';
-import type { ProblemCode } from '../problems.js';
+import { DOUBTS, type ProblemCode } from '../problems.js';
+import { FATES } from '../findings.js';
+import { isPlainName } from '../../base/names.js';
 import { type LinkedTree, Reconnection } from './trees/reconnection.js';
 import { totalsOf } from './trees/sound-tree.js';
 import type { Totals } from '../model/diagnosis.js';
@@ -29,8 +31,8 @@ export class TreeCheck implements LinkedTree {
   readonly rewritten = new Map<Facts, DirectoryEntry[]>();
   readonly cleared = new Set<number>();
   bookkeeping = new Map<number, Buffer>();
-  private found: [ProblemCode, number | undefined, string][] = [];
-  readonly report: Report = (code, ino, message) => void this.found.push([code, ino, message]);
+  faults: TreeFault[] = [];
+  readonly report: Report = (code, ino, message, more) => void this.faults.push({ code, ino, message, ...more });
   /** How many each directory has. A directory comes after its parent. */
   private readonly subdirectories = new Map<Facts, number>();
   readonly isNewest: boolean;
@@ -46,11 +48,11 @@ export class TreeCheck implements LinkedTree {
     this.ifile = new IfileCheck(evidence, maps, this.check, checkpoint);
     this.inodes = this.ifile.inodes;
     if (this.ifile.file.count === undefined)
-      this.found.push(['block-map', undefined, 'the inode or B-tree of the ifile is damaged']);
+      this.faults.push({ code: 'block-map', ino: undefined, message: 'the inode or B-tree of the ifile is damaged' });
   }
 
   get needsRepair(): boolean {
-    return this.found.some(([code]) => code !== 'data-doubtful' && code !== 'log-checksum');
+    return this.faults.some(({ isOfContent }) => !isOfContent);
   }
 
   get root(): Facts {
@@ -58,12 +60,12 @@ export class TreeCheck implements LinkedTree {
   }
 
   get isFaultless(): boolean {
-    return this.found.length === 0;
+    return this.faults.length === 0;
   }
 
   /** Checks each inode by itself. */
   async examine(previous: InodeBlocks, pacer: Pacer): Promise<void> {
-    const steps = this.ifile.examineBlocks(previous, () => this.found.length);
+    const steps = this.ifile.examineBlocks(previous, () => this.faults.length);
     do if (pacer.due) await pacer.pause();
     while (!steps.next().done);
     for (const { facts, plain } of this.ifile.byBlock.values()) pacer.entries += facts.length + plain.length;
@@ -115,21 +117,26 @@ export class TreeCheck implements LinkedTree {
 
   totals(): Totals {
     const { ifile, inodes } = this;
-    return totalsOf(ifile, inodes.size, inodes.has(NAMES_INO), inodes.blocks);
+    return totalsOf(ifile, inodes.size, (ino) => inodes.has(ino), inodes.blocks);
   }
 
   /** Hands what was found to the report, now that paths are known. */
   publish(): void {
     const snapshot = this.isNewest ? undefined : this.checkpoint.cno;
-    const paths = this.pathsOf(new Set(this.found.map(([, ino]) => ino)));
+    const { findings } = this.evidence;
+    const paths = this.pathsOf(new Set(this.faults.map(({ ino }) => ino)));
     const grouped = new Map<string, [ProblemCode, string, string[]]>();
-    for (const [code, ino, message] of this.found) {
+    for (const { code, ino, message, name, state = DOUBTS[code] } of this.faults) {
       const group = grouped.get(`${code} ${message}`) ?? [code, message, []];
-      for (const path of paths.get(ino) ?? []) group[2].push(path);
+      for (const path of paths.get(ino) ?? []) {
+        const entry = name !== undefined && isPlainName(name) ? `${path === '/' ? '' : path}/${name}` : undefined;
+        group[2].push(path, ...(entry === undefined ? [] : [entry]));
+        if (this.isNewest) findings.noteFile(entry ?? path, entry === undefined ? (state ?? FATES[code]) : 'lost');
+      }
       grouped.set(`${code} ${message}`, group);
     }
     for (const [code, message, list] of grouped.values())
-      this.evidence.findings.addForTree(code, message, [...new Set(list)], snapshot);
+      findings.addForTree(code, message, [...new Set(list)], snapshot);
   }
 
   /** The inode that an entry of `type` names, repaired if need be, or undefined if there is none. */
@@ -162,7 +169,7 @@ export class TreeCheck implements LinkedTree {
   forget(facts: Facts): void {
     this.check.release(facts);
     this.inodes.delete(facts.ino);
-    this.found = this.found.filter(([, ino]) => ino !== facts.ino);
+    this.faults = this.faults.filter(({ ino }) => ino !== facts.ino);
   }
 
   whyNot(facts: Facts, directory: Facts): string | undefined {
@@ -214,13 +221,13 @@ export class TreeCheck implements LinkedTree {
         const ino = inos[at]!;
         const type = types[at];
         if (type === 'file' && this.inodes.namePlain(ino)) continue;
-        const facts = ino === ROOT_INO || ino === NAMES_INO ? undefined : this.resolve(ino, type);
+        const facts = ino === ROOT_INO || isOwnInode(ino) ? undefined : this.resolve(ino, type);
         const fault = !facts ? 'is not in use' : this.whyNot(facts, directory);
         if (fault || facts!.type !== type) {
           const { name } = (corrected ??= entries.toArray())[at]!;
           const entry = `entry "${name}" of directory ${directory.ino}`;
           if (fault)
-            this.report('entry-invalid', directory.ino, `${entry} names inode ${ino}, which ${fault}`);
+            this.report('entry-invalid', directory.ino, `${entry} names inode ${ino}, which ${fault}`, { name });
           else this.report('directory-structure', directory.ino, `${entry} has the wrong type`);
           corrected[at] = fault ? undefined : { name, ino, type: facts!.type };
         }
@@ -276,15 +283,12 @@ export class TreeCheck implements LinkedTree {
     this.bookkeeping = correctBookkeeping(ifile.layout, inodes.bitmaps, ifile.bookkeeping);
     const junk = [...ifile.junk, ...ifile.typeless.keys()].filter((ino) => !inodes.has(ino));
     for (const ino of junk) this.cleared.add(ino);
-    const isExplained = this.found.some(([code]) =>
+    const isExplained = this.faults.some(({ code }) =>
       ['orphan-inode', 'unfinished-delete', 'unreachable', 'inode-rebuilt', 'inode-older'].includes(code),
     );
     if ((this.bookkeeping.size > 0 || junk.length > 0) && !isExplained) {
-      this.found.push([
-        'inode-bitmap',
-        undefined,
-        junk.length > 0 ? 'free inodes hold junk' : 'the bitmaps or free counts of the ifile are wrong',
-      ]);
+      const message = junk.length > 0 ? 'free inodes hold junk' : 'the bitmaps or free counts of the ifile are wrong';
+      this.faults.push({ code: 'inode-bitmap', ino: undefined, message });
     }
   }
 }

@@ -1,17 +1,15 @@
 // Pass 9: the checksums over whole logs, which are all that covers file data.
-// Takes the logs that are in use; gives those that fail.
+// Takes the logs that are in use; blames those that fail, in the LogTrust.
 import { orUndefined } from '../../base/errors.js';
 import type { Pacer } from '../../base/pacer.js';
-import { DAT_INO } from '../../format/inode.js';
 import type { SuperRoot } from '../../format/super-root.js';
 import { ChecksumQueue, expectChecksums } from '../../log/checksum-queue.js';
-import type { Log } from '../../log/log-reader.js';
+import { type Log, logEnd } from '../../log/log-reader.js';
 import { Metadata } from '../../metadata/metadata.js';
-import { ALLOCATED } from '../model/dat-table.js';
-import type { Evidence } from '../model/evidence.js';
-import type { ProblemCode } from '../problems.js';
-import { type SummaryIndex, type Witness, witnessesOf } from '../model/summary-index.js';
-import type { CheckedTree, Foundation } from '../model/diagnosis.js';
+import { type SummaryIndex } from '../model/summary-index.js';
+import type { Diagnosis, Foundation } from '../model/diagnosis.js';
+import { readBuffer } from '../../base/bytes.js';
+import { MIB } from '../../base/units.js';
 
 /** A segment with this many blocks of the DAT is worth reading out of turn. */
 const RICH_BLOCKS = 128;
@@ -49,7 +47,7 @@ async function likelyLogs({ device, index, anchor }: Foundation, pacer: Pacer): 
       device.advise('fetch', start, geometry.blocksPerSegment * SUMMARY_BYTES_PER_BLOCK);
     }
     const [segment, blocks] = segments[at]!;
-    for (const log of index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment))) logs.push(log);
+    for (const log of blocks === 0 ? [] : index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment))) logs.push(log);
     if (pacer.due) await pacer.pause();
   }
   return logs;
@@ -65,57 +63,73 @@ export async function startScrub(foundation: Foundation, pacer: Pacer): Promise<
   return new ChecksumQueue(index.reader, logs);
 }
 
-export async function findBadLogs(
-  evidence: Evidence,
-  checksums: ChecksumQueue,
-  logs: Log[],
-  pacer: Pacer,
-): Promise<Log[]> {
-  const { blockSize } = evidence.geometry;
+/** The logs that blocks are to be moved out of. What is moved gets a fresh checksum, so the old one is looked at first. */
+function logsToBeEmptied({ evidence, segments: { evacuated } }: Diagnosis): Set<Log> {
+  const { table, index, geometry } = evidence;
+  const logs = new Set<Log>();
+  const note = (address: number): void => {
+    const log = evacuated.has(geometry.segmentOf(address)) ? index.logListing(address) : undefined;
+    if (log) logs.add(log);
+  };
+  if (evacuated.size === 0) return logs;
+  table.forEachStretch((_pointer, { address, start, end, count }) => {
+    for (let at = 0; end > start && at < count; at++) note(address + at);
+  });
+  table.addresses.forEach(note);
+  return logs;
+}
+
+/** Blames the logs that fail: with `checksums` among all in use, and otherwise among those that a repair would empty. */
+export async function verifyLogs(diagnosis: Diagnosis, pacer: Pacer, checksums?: ChecksumQueue): Promise<void> {
+  const { index, trust, geometry } = diagnosis.evidence;
+  const written = [...(checksums ? diagnosis.segments.usage : [])].flatMap(([segment, { blocks }]) =>
+    blocks === 0 ? [] : index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment)),
+  );
+  const logs = [...written, ...logsToBeEmptied(diagnosis)];
+  const bytesOf = ({ header }: Log): number => header.blocks * geometry.blockSize;
   pacer.bytes = 0;
-  pacer.totalBytes = logs.reduce((sum, log) => sum + log.header.blocks * blockSize, 0);
-  const bad: Log[] = [];
+  pacer.totalBytes = logs.reduce((sum, log) => sum + bytesOf(log), 0);
   for (const log of logs) {
-    if (!checksums.isIntact(log)) bad.push(log);
-    pacer.bytes += log.header.blocks * blockSize;
+    trust.blameIfFailed(log, checksums);
+    pacer.bytes += bytesOf(log);
     if (pacer.due) await pacer.pause();
   }
-  return bad;
 }
 
-function ownersOf(evidence: Evidence, cno: number, blocks: Witness[]): Set<number> {
-  const { table } = evidence;
-  const owners = new Set<number>();
-  for (const { ino, pointer, key, address } of blocks) {
-    const isLive =
-      ino === DAT_INO
-        ? cno === evidence.cno && table.addresses.get(key) === address
-        : table.flags(pointer) & ALLOCATED &&
-          table.address(pointer) === address &&
-          table.start(pointer) <= cno &&
-          table.end(pointer) > cno;
-    if (isLive) owners.add(ino);
+/** Blames the logs that are known to lack something: the end of the image, a gap in it, or a bad sector. */
+export function verifyIncompleteLogs({ device, index, trust, anchor }: Foundation): void {
+  const { geometry } = index;
+  const { gaps, failures } = device.defects;
+  const cut = { offset: device.size, length: 1 };
+  for (const { offset, length } of [...gaps, ...failures, cut]) {
+    const end = Math.min(geometry.totalBlocks, Math.ceil((offset + length) / geometry.blockSize));
+    for (let address = Math.floor(offset / geometry.blockSize); address < end; ) {
+      const segment = geometry.segmentOf(address);
+      for (const log of index.logsOf(segment, end)) if (log.start < end && logEnd(log) > address) trust.blameIfFailed(log);
+      address = geometry.segmentEnd(segment);
+    }
   }
-  return owners;
+  if (anchor.suspect) trust.blameIfFailed(anchor.suspect);
 }
 
-/** Tells a tree which of its inodes have blocks in a bad log. */
-export function blameLog(evidence: Evidence, tree: CheckedTree, { start }: Log, code: ProblemCode): void {
-  const blocks = witnessesOf(evidence.index.logAround(start)!);
-  for (const ino of ownersOf(evidence, tree.checkpoint.cno, blocks))
-    tree.report(code, ino, `the log at block ${start} has a bad checksum`);
-}
-
-/** The summary of a log that the end of the image cuts through still vouches for the blocks that are gone. */
-export function blameTruncation(evidence: Evidence, tree: CheckedTree): void {
-  const { device, geometry, index } = evidence;
-  const cut = Math.floor(device.size / geometry.blockSize);
-  const log = geometry.holds(cut) ? index.logsOf(geometry.segmentOf(cut)).at(-1) : undefined;
-  const gone = log ? witnessesOf(log).filter(({ address }) => address >= cut) : [];
-  for (const ino of ownersOf(evidence, tree.checkpoint.cno, gone))
-    tree.report(
-      'data-doubtful',
-      ino,
-      `inode ${ino} has blocks past the end of the image, which will read as zeros`,
-    );
+/** Reads what no log covers, so that bad sectors are found before Linux writes there. `skipHole` passes what is sparse. */
+export async function readFreeSpace(
+  { evidence: { device, geometry }, segments }: Diagnosis,
+  pacer: Pacer,
+  skipHole: (offset: number) => number,
+): Promise<void> {
+  const buffer = readBuffer(MIB);
+  const end = Math.min(device.size, geometry.totalBytes);
+  for (let at = geometry.segmentStart(0) * geometry.blockSize; (at = skipHole(at)) < end; ) {
+    const segment = geometry.segmentOf(Math.floor(at / geometry.blockSize));
+    const usage = segments.usage.get(segment);
+    const limit = Math.min(end, geometry.segmentEnd(segment) * geometry.blockSize);
+    const known = device.defects.failures.length;
+    at = Math.max(at, (geometry.segmentStart(segment) + (usage?.blocks ?? 0)) * geometry.blockSize);
+    // One bad sector condemns the segment, so the rest of it is spared.
+    for (; at < limit && !segments.bad.has(segment) && device.defects.failures.length === known; at += MIB)
+      device.read(buffer.subarray(0, Math.min(MIB, limit - at)), at);
+    at = limit;
+    if (pacer.due) await pacer.pause();
+  }
 }

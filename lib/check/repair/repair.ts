@@ -3,7 +3,7 @@ import { currentTimeNs } from '../../base/clock.js';
 import { LfsError } from '../../base/errors.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { isRootMetadata } from '../../format/inode.js';
-import { CHECKPOINT_SNAPSHOT } from '../../format/records.js';
+import { CHECKPOINT_SNAPSHOT, SEGMENT_ERROR } from '../../format/records.js';
 import { reviseSuperblock, secondaryOffset, Superblock } from '../../format/superblock.js';
 import { cursorAt } from '../../log/commit-record.js';
 import { superblockOffsets, writeSuperblocks } from '../../log/superblocks.js';
@@ -14,10 +14,14 @@ import { blankOrigin } from '../../volume/state.js';
 import { correctBookkeeping } from '../model/bookkeeping.js';
 import type { DatPage } from '../model/dat-page.js';
 import { CURRENT, UNVOUCHED } from '../model/dat-table.js';
-import { MAX_ENTRY } from '../model/evidence.js';
+import { MAX_ENTRY, PATCH_CNO } from '../model/evidence.js';
 import type { Problem } from '../findings.js';
 import { ifileToRepair, repairNewest, repairSnapshot } from './tree-repair.js';
 import type { Diagnosis } from '../model/diagnosis.js';
+import { LenientDevice } from '../../device/lenient-device.js';
+import { writeDoubts } from '../../volume/doubts.js';
+import type { Room } from './room.js';
+import { WaryDevice } from './wary-device.js';
 
 interface Move {
   pointer: number;
@@ -39,7 +43,7 @@ function planMoves({ evidence, checkpoints, segments }: Diagnosis): Move[] {
     const claim = claims.get(pointer);
     const owner = flags & UNVOUCHED ? claim && { ...claim, cno: start } : index.at(address);
     if (owner && isNeeded(numbers, start, end) && !isRootMetadata(owner.ino))
-      moves.push({ ino: owner.ino, cno: owner.cno, key: owner.key, level: owner.level, pointer, address });
+      moves.push({ ino: owner.ino, cno: evidence.relabelled.has(pointer) ? PATCH_CNO + pointer : owner.cno, key: owner.key, level: owner.level, pointer, address });
     else table.free(pointer);
   });
   return moves.sort((left, right) => left.address - right.address);
@@ -67,6 +71,7 @@ function fillDat(writer: CheckpointWriter, { evidence: { table, geometry }, segm
       address !== undefined &&
       !corrected.has(key) &&
       !page?.changed &&
+      !table.unverified.has(key) &&
       segments.usage.has(geometry.segmentOf(address));
     if (canStay) file.map.set(key, address);
     else (corrected.get(key) ?? page?.data ?? table.bookkeeping.get(key)!).copy(file.edit(key));
@@ -81,16 +86,17 @@ function fillCpfile({ metadata: { cpfile } }: CheckpointWriter, { checkpoints }:
   }
 }
 
-/** Segments that never held a log come first, and those written after the checkpoint that was kept come last. */
-function* safestSegments({ evidence, segments }: Diagnosis, count: number): Generator<number> {
+/** Segments that never held a log come first, then the oldest, and those that were in use last. */
+function* safestSegments({ evidence, segments }: Diagnosis, count: number, room: Room): Generator<number> {
   const used: [number, number][] = [];
   for (let segment = 0; segment < count; segment++) {
-    if (segments.usage.has(segment) || segments.evacuated.has(segment)) continue;
-    const [first] = evidence.index.logsOf(segment);
+    if (segments.usage.has(segment) || segments.evacuated.has(segment) || segments.bad.has(segment)) continue;
+    const [first] = segment < evidence.geometry.segments ? evidence.index.logsOf(segment) : [];
     if (first) used.push([segment, first.header.sequence]);
     else yield segment;
   }
   for (const [segment] of used.sort((left, right) => left[1] - right[1])) yield segment;
+  yield* room.reusable;
 }
 
 /** Past every log on the device, so that none of them can ever follow ours. */
@@ -121,39 +127,35 @@ function freshNumbers({ evidence, superblock }: Diagnosis): { sequence: number; 
 }
 
 /** Where the device cannot grow to hold the volume, the volume ends where the device does. */
-function fitted(device: BlockDevice, { superblock, evidence, segments }: Diagnosis): Buffer {
-  const fitting = Math.floor(secondaryOffset(device.size) / evidence.geometry.segmentSize);
-  if (
-    device.size >= Math.max(superblock.fields.deviceSize, evidence.geometry.totalBytes) ||
-    fitting >= superblock.fields.segments
-  )
-    return superblock.raw;
-  if (fitting < 2)
-    throw new LfsError(
-      'no-space',
-      `${device.name} is too short to hold any volume`,
-      'Copy the files out with `lfs salvage`.',
-    );
-  for (const segment of segments.usage.keys()) {
-    if (segment < fitting) continue;
-    segments.usage.delete(segment);
-    segments.evacuated.add(segment);
-  }
-  return reviseSuperblock(superblock.raw, { segments: fitting, deviceSize: device.size });
+export function segmentsThatFit(device: BlockDevice, { superblock, evidence }: Diagnosis): number {
+  const { deviceSize, segments } = superblock.fields;
+  if (device.size >= Math.max(deviceSize, evidence.geometry.totalBytes)) return segments;
+  return Math.min(segments, Math.floor(secondaryOffset(device.size) / evidence.geometry.segmentSize));
 }
 
-export function repair(device: BlockDevice, diagnosis: Diagnosis, problems: Problem[]): void {
-  const { evidence, checkpoints, segments, newest, others } = diagnosis;
-  const superblock = fitted(device, diagnosis);
+function fitted(device: BlockDevice, diagnosis: Diagnosis): Buffer {
+  const { raw, fields } = diagnosis.superblock;
+  const segments = segmentsThatFit(device, diagnosis);
+  if (segments < 2)
+    throw new LfsError('no-space', `${device.name} is too short to hold any volume`, 'Copy the files out with `lfs salvage`.');
+  return segments === fields.segments ? raw : reviseSuperblock(raw, { segments, deviceSize: device.size });
+}
+
+/** `makeRoom` has had its say on the diagnosis, which is spent afterwards. */
+export function repair(disk: BlockDevice, diagnosis: Diagnosis, problems: Problem[], room: Room): void {
+  const { evidence, checkpoints, segments, newest, others, doubts } = diagnosis;
+  const superblock = fitted(disk, diagnosis);
   const fields = Superblock.decode(superblock);
-  const offsets = superblockOffsets(device, fields);
+  const { defects } = evidence.device;
+  const offsets = superblockOffsets(new LenientDevice(disk, defects), fields);
+  const device = new WaryDevice(disk, defects, offsets);
   const { head } = evidence.anchor;
   if (
     head &&
     superblock === diagnosis.superblock.raw &&
-    problems.every(({ pass }) => pass === 'superblocks' || pass === 'scrub')
+    problems.every(({ pass }) => pass === 'superblocks')
   ) {
-    const freeBlocks = (fields.segments - segments.usage.size) * fields.blocksPerSegment;
+    const freeBlocks = (fields.segments - new Set([...segments.usage.keys(), ...segments.bad]).size) * fields.blocksPerSegment;
     return writeSuperblocks(
       device,
       reviseSuperblock(superblock, { ...cursorAt(head, evidence.cno), freeBlocks }),
@@ -170,9 +172,11 @@ export function repair(device: BlockDevice, diagnosis: Diagnosis, problems: Prob
     reserve: 'all',
     ifile: ifileToRepair(newest, timeNs),
   });
-  const supply = safestSegments(diagnosis, fields.segments);
+  const supply = safestSegments(diagnosis, fields.segments, room);
   writer.supply.choose = () => supply.next().value as number | undefined;
-  for (const [segment, usage] of segments.usage) writer.metadata.sufile.update(segment, usage);
+  const { sufile } = writer.metadata;
+  for (const segment of segments.bad) if (segment < fields.segments) sufile.update(segment, { flags: SEGMENT_ERROR });
+  for (const [segment, usage] of segments.usage) sufile.update(segment, usage);
 
   retireOldFiles(diagnosis);
   const moves = planMoves(diagnosis);
@@ -184,6 +188,7 @@ export function repair(device: BlockDevice, diagnosis: Diagnosis, problems: Prob
   // The damaged state is worth keeping only if it is a snapshot, and then it is repaired like the others.
   const isKept = isSnapshot(newest.checkpoint);
   repairNewest(writer, newest);
+  writeDoubts(writer, { ...doubts, doubts: doubts.doubts.map((doubt) => ({ ...doubt, recorded: doubt.recorded || writer.cno })) });
   for (const tree of newest.needsRepair && isKept ? [newest, ...others] : others)
     repairSnapshot(writer, tree);
   if (newest.needsRepair && !isKept) checkpoints.delete(evidence.cno);

@@ -13,7 +13,8 @@ import { byName, type FileContent, type TreeEntry, type TreeNode } from '../../t
 import { type Placement, withImage } from '../../volume/locate.js';
 import { deviceOf } from '../../volume/volume-node.js';
 import { check, checkFoundation } from '../check.js';
-import { recoverInMemory } from '../fsck.js';
+import { recoverInMemory } from '../recover.js';
+import { defectsOf } from '../../device/mapfile.js';
 import type { Facts } from '../model/facts.js';
 import type { ProblemCode } from '../problems.js';
 import type { CheckedTree, Diagnosis } from '../model/diagnosis.js';
@@ -21,6 +22,8 @@ import type { CheckedTree, Diagnosis } from '../model/diagnosis.js';
 export interface SalvageOptions extends Placement, Omit<ExtractOptions, 'protect'> {
   /** A checkpoint number, instead of the newest. */
   checkpoint?: number;
+  /** GNU ddrescue's map of the image. What it does not show as rescued counts as unknown. */
+  mapfile?: string;
 }
 
 export interface SalvageNote {
@@ -46,6 +49,8 @@ const STATES: Partial<Record<ProblemCode, SalvageNote['state']>> = {
   'data-older': 'doubtful',
   'data-doubtful': 'doubtful',
   'log-checksum': 'doubtful',
+  'doubtful-data': 'doubtful',
+  'checkpoints-lost': 'doubtful',
   'inode-older': 'doubtful',
   'inode-rebuilt': 'doubtful',
   unreachable: 'renamed',
@@ -121,7 +126,8 @@ export async function salvage(
   );
   try {
     const pacer = new Pacer(options);
-    const foundation = await checkFoundation(recoverInMemory(device).device, pacer);
+    const defects = defectsOf(device, options.mapfile);
+    const foundation = await checkFoundation(recoverInMemory(device, defects).device, pacer, { defects });
     const diagnosis = await check(foundation, pacer, { scrub: true, salvage: { cno: options.checkpoint } });
     const tree = diagnosis.others[0] ?? diagnosis.newest;
     const unreadable = new Set<number>();
@@ -133,7 +139,7 @@ export async function salvage(
     // The source may never be readable again.
     syncFileSystemOf(destination);
 
-    const problems = foundation.findings.list();
+    const problems = diagnosis.evidence.findings.list();
     const notes = [
       ...[...tree.pathsOf(unreadable).values()].flat().map((path): SalvageNote => ({
         path,

@@ -223,7 +223,8 @@ export class FileDevice implements BlockDevice {
     fs.closeSync(this.fd);
   }
 
-  private skipHole(offset: number): number {
+  /** @internal The first offset from this one on that may hold data. */
+  skipHole(offset: number): number {
     try {
       return Number(native('lseek')?.(this.fd, offset, SEEK_DATA) ?? offset);
     } catch (error) {

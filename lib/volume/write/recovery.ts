@@ -72,7 +72,7 @@ export function planRecovery(state: VolumeState): RecoveryReport {
   };
 }
 
-function commitSyncedBlocks(state: VolumeState, synced: Map<number, LoggedBlock[]>): void {
+function commitSyncedBlocks(state: VolumeState, synced: Map<number, LoggedBlock[]>, avoided: readonly number[] = []): void {
   const { trailing } = state.head;
   // Dated by the logs, so that rolling forward in memory and on disk give the same checkpoint.
   const created = Math.min(trailing.at(-1)!.header.created, Number.MAX_SAFE_INTEGER);
@@ -81,6 +81,7 @@ function commitSyncedBlocks(state: VolumeState, synced: Map<number, LoggedBlock[
     detached: trailing,
     timeNs: BigInt(created) * NANOSECONDS,
   });
+  for (const segment of avoided) writer.supply.excluded.add(segment);
   try {
     for (const [ino, blocks] of synced) {
       const file = new FileEditor(writer, writer.ifile.get(ino));
@@ -96,14 +97,14 @@ function commitSyncedBlocks(state: VolumeState, synced: Map<number, LoggedBlock[
   }
 }
 
-/** Leaves the volume clean. It can be cut at any point and run again. */
-export function rollForward(state: VolumeState): void {
+/** Leaves the volume clean. It can be cut at any point and run again. It takes none of the `avoided` segments. */
+export function rollForward(state: VolumeState, avoided?: readonly number[]): void {
   if (state.clean) return;
   const { reader, head, metadata, geometry } = state;
   // After a killed process, rather than a power cut, the logs may so far be only in the host's cache.
   reader.device.flush();
   const synced = syncedBlocks(state);
-  if (synced.size > 0) return commitSyncedBlocks(state, synced);
+  if (synced.size > 0) return commitSyncedBlocks(state, synced, avoided);
 
   // A super root whose checkpoint cannot be read is not one to point both superblocks at.
   metadata.ifile();

@@ -1,8 +1,6 @@
 // Correcting the lifetimes in the DAT by what the checkpoints turn out to use.
-import { orUndefined } from '../../../base/errors.js';
 import { isRootMetadata } from '../../../format/inode.js';
-import { decodeNode } from '../../../format/map-node.js';
-import { ALLOCATED, CURRENT, GUESSED, UNVOUCHED } from '../../model/dat-table.js';
+import { CURRENT, GUESSED, KEPT, UNVOUCHED } from '../../model/dat-table.js';
 import { type Evidence, PATCH_CNO } from '../../model/evidence.js';
 import type { Witness } from '../../model/summary-index.js';
 
@@ -43,7 +41,7 @@ export function useBlocks(evidence: Evidence, first: number, cno: number, count 
     const { flags, start, end, count: alike } = table.stretch(pointer, first + count - pointer);
     const isCovered = start <= cno && (isNewest ? end === Infinity : end > cno);
     step = isCovered ? alike : 1;
-    if (isNewest) table.addFlags(pointer, CURRENT, step);
+    table.addFlags(pointer, isNewest ? CURRENT : KEPT, step);
     if (isCovered) continue;
     if (!(flags & GUESSED))
       findings.add(
@@ -79,22 +77,4 @@ export function endLeaks(evidence: Evidence): void {
     },
     (flags) => !(flags & CURRENT),
   );
-}
-
-/** The kernel's cleaner stops for good at a live node that it cannot parse, so those that were replaced must be dead. */
-export function buryBadNodes(evidence: Evidence): void {
-  const { table, index, touched, claims, buriedSpans } = evidence;
-  const listed = [...touched]
-    .flatMap((ino) => index.blocksOf(ino))
-    .filter(({ pointer, address }) => table.address(pointer) === address);
-  for (const { pointer, level } of [
-    ...listed,
-    ...[...claims].map(([pointer, { level }]) => ({ pointer, level })),
-  ]) {
-    const [start, end] = [table.start(pointer), table.end(pointer)];
-    if (level === 0 || !(table.flags(pointer) & ALLOCATED) || end <= start) continue;
-    if (orUndefined(() => decodeNode(evidence.read(table.address(pointer))))) continue;
-    buriedSpans.push([start, end]);
-    table.update(pointer, { end: start });
-  }
 }

@@ -1,13 +1,13 @@
 // Checking one block map against the summaries, and rebuilding it from them.
 import { orUndefined } from '../../../base/errors.js';
-import { type Inode, isRootMetadata, SECTOR_SIZE } from '../../../format/inode.js';
-import { decodeNode, decodeRoot, type MapNode } from '../../../format/map-node.js';
+import { decodeNode, decodeRoot, hasLoneChild, type MapNode } from '../../../format/map-node.js';
 import type { DatCheck } from '../3-dat.js';
 import type { Stretch } from '../../model/dat-page.js';
-import { ALLOCATED, CURRENT, GUESSED, UNVOUCHED } from '../../model/dat-table.js';
+import { ALLOCATED, CURRENT, UNVOUCHED } from '../../model/dat-table.js';
 import { type Evidence, MAX_ENTRY } from '../../model/evidence.js';
 import { useBlocks } from './lifetimes.js';
 import type { BlockSource } from '../../model/facts.js';
+import { MapRebuild } from './map-rebuild.js';
 
 export interface MapScan {
   /** Data blocks and nodes. */
@@ -16,16 +16,6 @@ export interface MapScan {
   lastKey: number;
   /** The latest checkpoint in which any of them began. */
   youngest: number;
-  unvouched: number;
-}
-
-export interface RebuiltMap {
-  blocks: Map<number, BlockSource>;
-  /** Keys that are now holes, and keys that have gone back a version. */
-  lost: number[];
-  older: number[];
-  /** How many blocks are gone whose keys are unknown too, because a node went with them. */
-  missingNodes: number;
 }
 
 interface Subtree extends MapScan {
@@ -56,6 +46,7 @@ export class MapCheck {
   /** Nodes that have passed, with all under them. Snapshots that share one need not look again. */
   private readonly verified = new Map<number, Subtree>();
   readonly keyLimit: number;
+  readonly rebuilder: MapRebuild;
   /** With only one tree to check, that would be a waste of memory. */
   remembersNodes = true;
 
@@ -63,6 +54,7 @@ export class MapCheck {
     private readonly evidence: Evidence,
     private readonly dat: DatCheck,
   ) {
+    this.rebuilder = new MapRebuild(evidence, dat, this);
     this.keyLimit = Math.min(MAX_ENTRY, Math.floor(Number.MAX_SAFE_INTEGER / evidence.geometry.blockSize));
   }
 
@@ -94,74 +86,6 @@ export class MapCheck {
         this.evidence.table.clearFlags(block, CURRENT);
   }
 
-  /** The blocks that the summaries give to an inode and the DAT shows alive in checkpoint `cno`, by key. */
-  liveBlocks(ino: number, cno: number): Map<number, number> {
-    const { index, table } = this.evidence;
-    const live = new Map<number, number>();
-    for (const block of index.blocksOf(ino)) {
-      const { key, pointer } = block;
-      if (block.level > 0 || key >= MAX_ENTRY || live.has(key) || !this.evidence.admits(block)) continue;
-      // With no super root, the DAT is too old to know the newest blocks. Otherwise one that it lacks was freed.
-      const address = this.evidence.anchor.isStale ? this.dat.resolve(pointer, ino) : table.address(pointer);
-      const isAlive = table.start(pointer) <= cno && table.end(pointer) > cno;
-      if (address === block.address && table.flags(pointer) !== 0 && isAlive) live.set(key, pointer);
-    }
-    return live;
-  }
-
-  /** Merges what is sound in a damaged map with what the summaries know. The result is marked as used. */
-  rebuild(
-    ino: number,
-    inode: Pick<Inode, 'map' | 'sectors' | 'size'> | undefined,
-    cno: number,
-    preferSummaries = false,
-  ): RebuiltMap {
-    const { table, index, geometry, touched } = this.evidence;
-    touched.add(ino);
-    const blocks = new Map<number, BlockSource>();
-    const unproven = new Map<number, number>();
-    let listed = 0;
-    const missingNodes = !inode
-      ? 0
-      : this.walkLeniently(ino, inode.map, (pointer, key, level) => {
-          listed++;
-          if (level > 0) return;
-          if (this.vouches(pointer, ino, key, 0)) blocks.set(key, pointer);
-          else unproven.set(key, pointer);
-        });
-    const placed = new Set(blocks.values());
-    const keyLimit =
-      inode && inode.size > 0 && !isRootMetadata(ino) ? inode.size / geometry.blockSize : Infinity;
-    for (const [key, pointer] of this.liveBlocks(ino, cno)) {
-      // A guessed lifetime cannot tell a block that was cut off the file from one that is still in it.
-      const isCutOff = key >= keyLimit && table.flags(pointer) & GUESSED;
-      if (!placed.has(pointer) && !isCutOff && (preferSummaries || !blocks.has(key)))
-        blocks.set(key, pointer);
-    }
-    const kept = new Set(blocks.values());
-    const result: RebuiltMap = { blocks, lost: [], older: [], missingNodes };
-    const countAgrees = inode?.sectors === (listed * geometry.blockSize) / SECTOR_SIZE;
-    for (const [key, pointer] of unproven) {
-      if (blocks.has(key) || key >= keyLimit) continue;
-      const address = this.dat.resolve(pointer, ino);
-      // The map and the count agree, so it is the summary that has the wrong owner. A copy is right either way.
-      if (address !== 0 && countAgrees && (!kept.has(pointer) || index.at(address)!.key >= keyLimit))
-        blocks.set(key, this.evidence.read(address));
-      else if (address === 0 && !kept.has(pointer)) this.replaceLost(ino, key, pointer, result);
-    }
-    for (const [key, block] of blocks) {
-      const isMisfiled =
-        key >= keyLimit && typeof block === 'number' && countAgrees && [...unproven.values()].includes(block);
-      if (isMisfiled) blocks.delete(key);
-      else if (typeof block === 'number') useBlocks(this.evidence, block, cno);
-    }
-    return result;
-  }
-
-  isUnvouched(block: BlockSource): boolean {
-    return typeof block === 'number' && (this.evidence.table.flags(block) & UNVOUCHED) !== 0;
-  }
-
   content(block: BlockSource): Buffer {
     return this.evidence.content(block);
   }
@@ -171,26 +95,8 @@ export class MapCheck {
     return typeof block === 'number' ? this.evidence.peek(this.evidence.table.address(block)) : block;
   }
 
-  /** Only the version that the lost one replaced will do: an inode number may have been another file's before. */
-  private replaceLost(ino: number, key: number, pointer: number, result: RebuiltMap): void {
-    const { index, table, lostBlocks } = this.evidence;
-    const since = lostBlocks.get(pointer);
-    const isPredecessor = (block: {
-      key: number;
-      level: number;
-      pointer: number;
-      address: number;
-    }): boolean =>
-      block.key === key &&
-      block.level === 0 &&
-      table.address(block.pointer) === block.address &&
-      table.end(block.pointer) === since;
-    const older = since === undefined ? undefined : index.blocksOf(ino).find(isPredecessor);
-    if (older) result.blocks.set(key, this.evidence.read(older.address));
-    (older ? result.older : result.lost).push(key);
-  }
-
-  private vouches(pointer: number, ino: number, key: number, level: number): boolean {
+  /** Whether a virtual block is that part of that inode. One that no summary lists goes to the first to claim it. */
+  vouches(pointer: number, ino: number, key: number, level: number): boolean {
     const { index, table, claims } = this.evidence;
     const address = this.dat.resolve(pointer, ino);
     if (address === 0) return false;
@@ -206,7 +112,7 @@ export class MapCheck {
 
   /** Undefined unless all under `node` is sound, and has keys below `high`. */
   private walk(state: Walk, node: MapNode, high: number): MapScan | undefined {
-    const total = { blocks: node.keys.length, lastKey: -1, youngest: 0, unvouched: 0 };
+    const total = { blocks: node.keys.length, lastKey: -1, youngest: 0 };
     for (let at = 0; at < node.keys.length;) {
       const key = node.keys[at]!;
       const pointer = node.pointers[at]!;
@@ -218,7 +124,6 @@ export class MapCheck {
       at += count;
       if (node.level === 1) {
         total.lastKey = key + count - 1;
-        if (stretch.flags & UNVOUCHED) total.unvouched++;
         for (let index = 0; state.data && index < count; index++)
           state.data.set(key + index, pointer + index);
         continue;
@@ -228,7 +133,6 @@ export class MapCheck {
       if (below?.firstKey !== key || below.level !== node.level - 1 || below.lastKey >= limit)
         return undefined;
       total.blocks += below.blocks;
-      total.unvouched += below.unvouched;
       total.lastKey = below.lastKey;
       total.youngest = Math.max(total.youngest, below.youngest);
     }
@@ -240,10 +144,10 @@ export class MapCheck {
     const known = data || cno === this.evidence.cno ? undefined : this.verified.get(pointer);
     if (known && known.youngest <= cno && known.ino === ino) return known;
     const node = this.node(pointer);
-    const scan = node?.level === level ? this.walk(state, node, high) : undefined;
+    const scan = node?.level === level && !hasLoneChild(node) ? this.walk(state, node, high) : undefined;
     if (!scan) return undefined;
-    const { blocks, lastKey, youngest, unvouched } = scan;
-    const subtree = { pointer, ino, level, firstKey: node!.keys[0]!, blocks, lastKey, youngest, unvouched };
+    const { blocks, lastKey, youngest } = scan;
+    const subtree = { pointer, ino, level, firstKey: node!.keys[0]!, blocks, lastKey, youngest };
     if (this.remembersNodes) passed.push(subtree);
     return subtree;
   }
@@ -271,7 +175,7 @@ export class MapCheck {
   }
 
   /** Visits all that can be reached, and returns how many nodes could not be. */
-  private walkLeniently(
+  walkLeniently(
     ino: number,
     root: Buffer,
     visit: (pointer: number, key: number, level: number) => void,

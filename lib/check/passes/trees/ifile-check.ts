@@ -2,7 +2,7 @@
 import { typeOfMode } from '../../../base/file-mode.js';
 import { IFILE_INO, Inode, ROOT_INO } from '../../../format/inode.js';
 import type { Checkpoint } from '../../../format/records.js';
-import { NAMES_INO } from '../../../format/snapshot-names.js';
+import { isOwnInode } from '../../../format/own-inodes.js';
 import { bitsIn, type PoolLayout, testBit } from '../../../metadata/entry-pool.js';
 import { type Evidence, MAX_ENTRY } from '../../model/evidence.js';
 import { type BlockSource, type Facts, isRecognisable } from '../../model/facts.js';
@@ -165,7 +165,7 @@ export class IfileCheck {
     for (let ino = first; ino < end; ino++) {
       const isUsers = ino >= firstIno;
       const facts =
-        isUsers || ino === ROOT_INO || ino === NAMES_INO ? this.examineSlot(ino, data) : undefined;
+        isUsers || ino === ROOT_INO || isOwnInode(ino) ? this.examineSlot(ino, data) : undefined;
       if (!facts) continue;
       block.youngest = Math.max(block.youngest, facts.youngest);
       if (isUsers && facts.type === 'file' && facts.links === 1 && facts.slot) {
@@ -189,7 +189,7 @@ export class IfileCheck {
     } else if (!type) {
       this.typeless.set(ino, inode);
     } else {
-      return this.check.examine(ino, inode, ino === NAMES_INO ? 'file' : type, block);
+      return this.check.examine(ino, inode, isOwnInode(ino) ? 'file' : type, block);
     }
     return undefined;
   }

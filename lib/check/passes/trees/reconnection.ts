@@ -1,7 +1,7 @@
 // The inodes that no directory leads to.
 import type { FileType } from '../../../base/file-mode.js';
 import { isPlainName } from '../../../base/names.js';
-import { NAMES_INO } from '../../../format/snapshot-names.js';
+import { isOwnInode } from '../../../format/own-inodes.js';
 import { readDirectoryBlock } from './directory-blocks.js';
 import type { Evidence } from '../../model/evidence.js';
 import type { Facts } from '../../model/facts.js';
@@ -57,7 +57,7 @@ export class Reconnection {
       if (type) this.tree.resolve(ino, type);
     }
 
-    const nameless = inodes.notable().filter(({ names, ino }) => names === 0 && ino !== NAMES_INO);
+    const nameless = inodes.notable().filter(({ names, ino }) => names === 0 && !isOwnInode(ino));
     // Directories first, so that the files in them keep their names.
     for (const facts of nameless.sort(
       (left, right) => Number(right.type === 'dir') - Number(left.type === 'dir'),
@@ -108,7 +108,7 @@ export class Reconnection {
         if (isWhole) done.add(key);
         for (const { name, ino, type } of isWhole ? entries : []) {
           const facts =
-            isPlainName(name) && !taken.has(name) && ino !== NAMES_INO && this.mayLackName(ino, type)
+            isPlainName(name) && !taken.has(name) && !isOwnInode(ino) && this.mayLackName(ino, type)
               ? this.tree.resolve(ino, type)
               : undefined;
           if (!facts || facts.type !== type || this.tree.whyNot(facts, directory)) continue;

@@ -1,6 +1,6 @@
 // Snapshots differ little from each other. Given one tree that is sound, the next is sound if its differences are.
 import { MAX_LINKS, ROOT_INO } from '../../../format/inode.js';
-import { NAMES_INO } from '../../../format/snapshot-names.js';
+import { isOwnInode, OWN_INODES } from '../../../format/own-inodes.js';
 import { flipBits } from '../../../metadata/entry-pool.js';
 import { bitmapOf, correctBookkeeping } from '../../model/bookkeeping.js';
 import type { Facts } from '../../model/facts.js';
@@ -8,13 +8,13 @@ import type { IfileCheck } from './ifile-check.js';
 import type { Totals } from '../../model/diagnosis.js';
 
 /** What a checkpoint should say of its tree, whose inodes have `blocks` between them. */
-export function totalsOf(ifile: IfileCheck, inodes: number, hasNames: boolean, blocks: number): Totals {
-  return { inodes: inodes - Number(hasNames), blocks: blocks + (ifile.file.count ?? 0) };
+export function totalsOf(ifile: IfileCheck, inodes: number, has: (ino: number) => boolean, blocks: number): Totals {
+  return { inodes: inodes - OWN_INODES.filter(has).length, blocks: blocks + (ifile.file.count ?? 0) };
 }
 
 /** In a sound tree. Undefined where the link count does not tell. */
 function namesOf(facts: Facts | undefined): number | undefined {
-  if (!facts || facts.ino === ROOT_INO || facts.ino === NAMES_INO) return 0;
+  if (!facts || facts.ino === ROOT_INO || isOwnInode(facts.ino)) return 0;
   if (facts.links === 0 || facts.links === MAX_LINKS) return undefined;
   return facts.type === 'dir' ? 1 : facts.links;
 }
@@ -59,7 +59,7 @@ export class SoundTree {
         (facts) => !facts.listing || (this.listsRightly(facts) && this.reachesRoot(facts, reached)),
       ) &&
       correctBookkeeping(next.layout, this.bitmaps, next.bookkeeping).size === 0;
-    return isSound ? totalsOf(next, this.inodes, next.find(NAMES_INO) !== undefined, this.blocks) : undefined;
+    return isSound ? totalsOf(next, this.inodes, (ino) => next.find(ino) !== undefined, this.blocks) : undefined;
   }
 
   private toggle(facts: Facts, isPresent: boolean): void {
@@ -68,7 +68,7 @@ export class SoundTree {
     this.inodes += isPresent ? 1 : -1;
     this.blocks += isPresent ? blocks : -blocks;
     // These are marked whether or not they exist.
-    if (ino === ROOT_INO || ino === NAMES_INO) return;
+    if (ino === ROOT_INO || isOwnInode(ino)) return;
     flipBits(bitmapOf(layout, this.bitmaps, ino), ino % layout.entriesPerGroup, 1);
   }
 

@@ -1,0 +1,92 @@
+// The snapshot names and the stored doubts, which are files of the newest tree with checksums of their own.
+import { attempt, LfsError, orUndefined } from '../../../base/errors.js';
+import { decodeDoubts, DOUBTS_INO, type DoubtTable, encodeDoubts } from '../../../format/doubts.js';
+import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../../../format/snapshot-names.js';
+import { CURRENT } from '../../model/dat-table.js';
+import type { Evidence } from '../../model/evidence.js';
+import { type BlockSource, blankInode, newFacts } from '../../model/facts.js';
+import type { ProblemCode } from '../../problems.js';
+import type { MapCheck } from '../blocks/map-check.js';
+import type { LinkedTree } from './reconnection.js';
+
+interface OwnFile<Content> {
+  ino: number;
+  what: string;
+  code: ProblemCode;
+  /** It is given whole blocks, since the size may be gone with the inode. */
+  decode(data: Buffer): Content;
+  encode(content: Content): Buffer;
+}
+
+export const NAMES: OwnFile<Map<number, string>> = {
+  ino: NAMES_INO,
+  what: 'the snapshot names',
+  code: 'snapshot-names',
+  // Names hold no NUL, so they end where the zeros begin.
+  decode: (data) => decodeSnapshotNames(data.subarray(0, data.findLastIndex((byte) => byte !== 0) + 1)),
+  encode: encodeSnapshotNames,
+};
+
+export const STORED_DOUBTS: OwnFile<DoubtTable> = {
+  ino: DOUBTS_INO,
+  what: 'the stored doubts',
+  code: 'doubts-lost',
+  decode: decodeDoubts,
+  encode: encodeDoubts,
+};
+
+function hasUnusedBlocks({ table, index }: Evidence, ino: number): boolean {
+  let found = false;
+  table.forEachStretch((_pointer, { flags, end, address, count }) => {
+    for (let at = 0; !found && !(flags & CURRENT) && end === Infinity && at < count; at++)
+      found = index.at(address + at)?.ino === ino;
+  });
+  return found;
+}
+
+/** The newest version that can be read, in any log. */
+export function newestCopy<Content>(evidence: Evidence, file: OwnFile<Content>): Content | undefined {
+  const blocks = evidence.index.blocksOf(file.ino).filter(({ level }) => level === 0);
+  for (const cno of new Set(blocks.map((block) => block.cno))) {
+    const version: Buffer[] = [];
+    for (let block; (block = blocks.find(({ key, cno: written }) => key === version.length && written <= cno)); ) {
+      version.push(evidence.read(block.address));
+      const content = orUndefined(() => file.decode(Buffer.concat(version)));
+      if (content) return content;
+    }
+  }
+  return undefined;
+}
+
+/** Gives its content, from an older copy if need be. What a later version of lfs wrote is not ours to judge. */
+export function checkOwnFile<Content>(
+  evidence: Evidence,
+  maps: MapCheck,
+  tree: LinkedTree,
+  file: OwnFile<Content>,
+): Content | LfsError | undefined {
+  const { blockSize } = evidence.geometry;
+  const { ino, what } = file;
+  const facts = tree.inodes.get(ino);
+  const size = facts ? tree.check.inodeOf(facts).size : 0;
+  if (size === 0 && (facts || !hasUnusedBlocks(evidence, ino))) return undefined;
+  const data = facts ? tree.check.dataOf(facts) : maps.rebuilder.liveBlocks(ino, evidence.cno);
+  const blocks = [...data].sort(([left], [right]) => left - right).map(([, block]) => maps.content(block));
+  const read = attempt(() => file.decode(Buffer.concat(blocks)));
+  if (read instanceof LfsError && read.code === 'unsupported') return read;
+  const content = read instanceof LfsError ? newestCopy(evidence, file) : read;
+  const bytes = content ? file.encode(content) : Buffer.alloc(0);
+  if (content === read && size === bytes.length) return content;
+
+  if (content === read) tree.report('inode-field', ino, `the inode of ${what} is damaged`);
+  else tree.report(file.code, ino, `${what} are damaged, ${content ? 'but have an' : 'and have no'} older copy`);
+  if (facts) tree.check.release(facts);
+  evidence.touched.add(ino);
+  const replacement = newFacts(ino, 'file', 1);
+  replacement.fixed = { ...blankInode('file', tree.checkpoint.created), size: bytes.length };
+  replacement.data = new Map<number, BlockSource>();
+  for (let key = 0; key * blockSize < bytes.length; key++)
+    replacement.data.set(key, bytes.subarray(key * blockSize, (key + 1) * blockSize));
+  tree.inodes.add(replacement);
+  return content;
+}

@@ -1,0 +1,196 @@
+// Finding room for a repair on a full volume. The cheapest way comes first, and those that cost something are findings.
+import { formatSize } from '../../base/units.js';
+import { SEGMENT_DIRTY, SEGMENT_ERROR } from '../../format/records.js';
+import { reviseSuperblock, Superblock } from '../../format/superblock.js';
+import { isSnapshot } from '../../metadata/cpfile.js';
+import { isNeeded } from '../../metadata/liveness.js';
+import { PAGE } from '../../base/bytes.js';
+import type { CheckedTree, Diagnosis } from '../model/diagnosis.js';
+
+/** What Linux needs to mount the volume and start cleaning it. */
+const SPARE_SEGMENTS = 6;
+/** The most that a summary takes for one block. */
+const SUMMARY_BYTES = 40;
+
+export interface Room {
+  /** Segments that the repair empties and that hold nothing needed, so that it may write to them at once. */
+  reusable: number[];
+  /** Whether some segments are left for a later repair to empty, which this one makes room for. */
+  isPartial: boolean;
+}
+
+interface Load {
+  blocks: number;
+  /** The DAT's blocks that change if the segment is emptied. */
+  datKeys: Set<number>;
+}
+
+function loadsOf({ evidence: { table, geometry, datNodes, anchor } }: Diagnosis, kept: number[]): Map<number, Load> {
+  const loads = new Map<number, Load>();
+  const at = (address: number): Load => {
+    const segment = geometry.segmentOf(address);
+    return loads.get(segment) ?? loads.set(segment, { blocks: 0, datKeys: new Set() }).get(segment)!;
+  };
+  table.forEachStretch((pointer, { address, start, end, count }) => {
+    for (let done = 0; done < count; done++) {
+      at(address + done).blocks += Number(isNeeded(kept, start, end));
+      at(address + done).datKeys.add(table.layout.entryKey(pointer + done));
+    }
+  });
+  table.addresses.forEach((address) => at(address).blocks++);
+  for (const address of [...datNodes, ...(anchor.horizon ? [anchor.horizon.start] : [])]) at(address).blocks++;
+  return loads;
+}
+
+/** About how many blocks the repair of a tree writes, and rather too many. */
+function blocksForTree(tree: CheckedTree, blockSize: number): number {
+  const nodesFor = (blocks: number): number => Math.ceil(blocks / (blockSize / 32));
+  if (!tree.needsRepair) return 0;
+  let [blocks, inodes] = [tree.bookkeeping.size + nodesFor(tree.ifile.file.blocks.size), tree.cleared.size];
+  for (const facts of tree.inodes.notable()) {
+    const names = tree.rewritten.get(facts)?.reduce((bytes, { name }) => bytes + 24 + name.length, blockSize) ?? 0;
+    const fresh = [...(facts.data?.values() ?? [])].filter((block) => typeof block !== 'number').length;
+    const size = (facts.data?.size ?? 0) + Math.ceil(names / blockSize);
+    blocks += Math.ceil(names / blockSize) + fresh + (size > 6 ? nodesFor(size) : 0);
+    inodes += Number(size > 0 || facts.fixed !== undefined || facts.links !== tree.linksOf(facts));
+  }
+  return blocks + Math.min(inodes, tree.ifile.file.blocks.size + 1);
+}
+
+/** What is written even if no segment is emptied. */
+function fixedBlocks({ evidence, checkpoints, newest, others, doubts }: Diagnosis): number {
+  const { table, geometry, datNodes } = evidence;
+  const { blockSize } = geometry;
+  let blocks = 16 + 2 * datNodes.length + table.bookkeeping.size;
+  table.forEachBlock((key, page) => (blocks += Number(page.changed || table.unverified.has(key))));
+  for (const tree of [newest, newest, ...others].slice(Number(!isSnapshot(newest.checkpoint))))
+    blocks += blocksForTree(tree, blockSize);
+  const cpfile = new Set([...checkpoints.keys()].map((cno) => Math.floor((cno * geometry.checkpointSize) / blockSize)));
+  const bytes = geometry.segments * geometry.segmentUsageSize + 48 * (doubts.doubts.length + doubts.logs.length);
+  return Math.ceil(1.1 * (blocks + cpfile.size + bytes / blockSize));
+}
+
+class RoomPlan {
+  readonly empty: number[];
+  /** The segments to be emptied now, and those of the damaged ones that must wait. */
+  readonly chosen: number[] = [];
+  readonly waiting: number[] = [];
+  /** Blocks to spare. */
+  left: number;
+  private readonly loads: Map<number, Load>;
+  private readonly datKeys = new Set<number>();
+  private readonly perSegment: number;
+
+  constructor(
+    private readonly diagnosis: Diagnosis,
+    kept: number[],
+    free: number,
+  ) {
+    const { usage, evacuated, bad } = diagnosis.segments;
+    const { blocksPerSegment, blockSize } = diagnosis.evidence.geometry;
+    this.loads = loadsOf(diagnosis, kept);
+    this.perSegment = blocksPerSegment * (1 - SUMMARY_BYTES / blockSize) - 2;
+    const isUsable = (segment: number): boolean => !bad.has(segment) && !((usage.get(segment)?.flags ?? 0) & SEGMENT_ERROR);
+    this.empty = [...evacuated, ...usage.keys()].filter((segment) => isUsable(segment) && this.blocksIn(segment) === 0);
+    // One more is named as the next, and stays unwritten.
+    this.left = (free + this.empty.length - 1) * this.perSegment - fixedBlocks(diagnosis);
+    for (const segment of this.empty) this.left -= this.take(segment);
+    for (const segment of this.sparsestFirst(evacuated)) if (!this.choose(segment)) this.waiting.push(segment);
+    const isShort = (): boolean => this.waiting.length > 0 || this.left / this.perSegment + this.chosen.length < SPARE_SEGMENTS;
+    // As the cleaner would.
+    for (const segment of this.sparsestFirst([...usage.keys()].filter(isUsable))) {
+      if (!isShort() || this.blocksIn(segment) > 0.8 * this.perSegment) break;
+      if (this.isIntact(segment) && !this.choose(segment)) break;
+    }
+  }
+
+  /** Whether it fits, and leaves the next repair better off if there has to be one. */
+  get works(): boolean {
+    return this.left >= 0 && (this.waiting.length === 0 || this.chosen.length > 0);
+  }
+
+  /** How many more segments would hold all of it. */
+  get shortfall(): number {
+    const blocks = this.waiting.reduce((sum, segment) => sum + this.blocksIn(segment) + this.take(segment), -this.left);
+    return Math.ceil(blocks / this.perSegment) + SPARE_SEGMENTS;
+  }
+
+  private blocksIn(segment: number): number {
+    return this.loads.get(segment)?.blocks ?? 0;
+  }
+
+  private sparsestFirst(segments: Iterable<number>): number[] {
+    return [...segments]
+      .filter((segment) => this.blocksIn(segment) > 0)
+      .sort((left, right) => this.blocksIn(left) - this.blocksIn(right));
+  }
+
+  private isIntact(segment: number): boolean {
+    const { index, trust } = this.diagnosis.evidence;
+    const { blocks } = this.diagnosis.segments.usage.get(segment)!;
+    return index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment)).every((log) => trust.isIntact(log));
+  }
+
+  private newDatKeys(segment: number): number[] {
+    return [...(this.loads.get(segment)?.datKeys ?? [])].filter((key) => !this.datKeys.has(key));
+  }
+
+  /** Returns how many more blocks of the DAT that changes. */
+  private take(segment: number): number {
+    const keys = this.newDatKeys(segment);
+    for (const key of keys) this.datKeys.add(key);
+    return keys.length;
+  }
+
+  private choose(segment: number): boolean {
+    if (this.blocksIn(segment) + this.newDatKeys(segment).length > this.left) return false;
+    this.left -= this.blocksIn(segment) + this.take(segment);
+    this.chosen.push(segment);
+    return true;
+  }
+}
+
+function lengthen(diagnosis: Diagnosis, more: number): void {
+  const { superblock, evidence } = diagnosis;
+  const segments = superblock.fields.segments + more;
+  const deviceSize = segments * evidence.geometry.segmentSize + PAGE;
+  const raw = reviseSuperblock(superblock.raw, { segments, deviceSize });
+  diagnosis.superblock = { ...superblock, raw, fields: Superblock.decode(raw) };
+  evidence.findings.add('image-too-small', `the repair needs the image to be ${formatSize(deviceSize)} long`);
+}
+
+/** Changes the diagnosis so that its repair fits in the first `segments`. `mayGrow` is for a file that ends with the volume. */
+export function makeRoom(diagnosis: Diagnosis, segments: number, mayGrow: boolean): Room {
+  const { checkpoints, evidence } = diagnosis;
+  const { usage, evacuated, bad } = diagnosis.segments;
+  for (const segment of usage.keys()) if (segment >= segments && usage.delete(segment)) evacuated.add(segment);
+  const taken = new Set([...usage.keys(), ...evacuated, ...bad]);
+  let free = segments - [...taken].filter((segment) => segment < segments).length;
+  const { blocksPerSegment } = evidence.geometry;
+  if (free > SPARE_SEGMENTS + 2 * (evacuated.size + fixedBlocks(diagnosis) / blocksPerSegment))
+    return { reusable: [], isPartial: false };
+
+  // What lies past the end of the device is not there to be written.
+  for (const segment of evacuated) if (segment >= segments) bad.add(segment);
+  const all = [...checkpoints.keys()].sort((left, right) => left - right);
+  const essential = all.filter((cno) => cno === evidence.cno || isSnapshot(checkpoints.get(cno)!));
+  let plan = new RoomPlan(diagnosis, all, free);
+  const leaner = plan.works ? undefined : new RoomPlan(diagnosis, essential, free);
+  if (leaner?.works) {
+    plan = leaner;
+    for (const cno of all) if (!essential.includes(cno)) checkpoints.delete(cno);
+    evidence.findings.add('no-room', 'there is too little free space to write the repair in');
+  } else if (leaner && mayGrow) {
+    const more = plan.shortfall;
+    lengthen(diagnosis, more);
+    plan = new RoomPlan(diagnosis, all, (free += more));
+  }
+  for (const segment of [...plan.empty, ...plan.chosen]) if (usage.delete(segment)) evacuated.add(segment);
+  const waiting = plan.waiting.filter((segment) => segment < segments);
+  for (const segment of waiting) {
+    const blocks = evidence.geometry.segmentEnd(segment) - evidence.geometry.segmentStart(segment);
+    evacuated.delete(segment);
+    usage.set(segment, { modified: 0, blocks, flags: SEGMENT_DIRTY | (bad.has(segment) ? SEGMENT_ERROR : 0) });
+  }
+  return { reusable: plan.empty, isPartial: waiting.length > 0 };
+}

@@ -1,0 +1,65 @@
+// What is known to be wrong with a medium. It outlives any one reading of it, which spares a dying disk.
+export const SECTOR = 512;
+
+export interface ByteRange {
+  offset: number;
+  length: number;
+}
+
+export class Defects {
+  /** The offsets of the sectors that cannot be read. */
+  readonly unreadable = new Set<number>();
+  /** Where a read or write has ever failed, though a write may since have cured it. */
+  readonly failures: (ByteRange & { isWrite: boolean })[] = [];
+
+  /** `gaps` ascend. They were never rescued into the image, so what it holds there means nothing. */
+  constructor(readonly gaps: readonly ByteRange[] = []) {}
+
+  get sectorsFailed(): number {
+    return this.failures.filter(({ isWrite }) => !isWrite).length;
+  }
+
+  /** How many bytes of a range are unreadable or in a gap, at least. */
+  missingIn(offset: number, length: number): number {
+    return Math.max(this.unreadableIn(offset, length), this.gapsIn(offset, length));
+  }
+
+  unreadableIn(offset: number, length: number): number {
+    let bytes = 0;
+    for (let at = offset - (offset % SECTOR); this.unreadable.size > 0 && at < offset + length; at += SECTOR)
+      if (this.unreadable.has(at)) bytes += SECTOR;
+    return bytes;
+  }
+
+  hasFailedAt(offset: number, length: number): boolean {
+    return this.failures.some((failure) => failure.offset < offset + length && failure.offset + failure.length > offset);
+  }
+
+  failedToRead(offset: number, length: number): void {
+    for (let at = offset; at < offset + length; at += SECTOR) this.unreadable.add(at);
+    this.failures.push({ offset, length, isWrite: false });
+  }
+
+  failedToWrite(offset: number, length: number): void {
+    this.failures.push({ offset, length, isWrite: true });
+  }
+
+  written(offset: number, length: number): void {
+    const first = Math.ceil(offset / SECTOR) * SECTOR;
+    for (let at = first; this.unreadable.size > 0 && at + SECTOR <= offset + length; at += SECTOR)
+      this.unreadable.delete(at);
+  }
+
+  private gapsIn(offset: number, length: number): number {
+    const { gaps } = this;
+    let [low, high, bytes] = [0, gaps.length, 0];
+    while (low < high) {
+      const middle = (low + high) >>> 1;
+      if (gaps[middle]!.offset + gaps[middle]!.length <= offset) low = middle + 1;
+      else high = middle;
+    }
+    for (let gap; (gap = gaps[low++]) && gap.offset < offset + length; )
+      bytes += Math.min(offset + length, gap.offset + gap.length) - Math.max(offset, gap.offset);
+    return bytes;
+  }
+}
