@@ -2,8 +2,20 @@
 import fs from 'node:fs';
 import { expect, test } from 'vitest';
 import { gunzipSync } from 'node:zlib';
-import { MemoryDevice, mkfs, readFile, receive, restoreBackup, undo, verifyBackup, Volume } from '../../lib';
+import {
+  lookup,
+  MemoryDevice,
+  mkfs,
+  readFile,
+  receive,
+  restoreBackup,
+  undo,
+  verifyBackup,
+  Volume,
+} from '../../lib';
+import { decodeDoubts, encodeDoubts } from '../../lib/format/doubts';
 import { decodeSnapshotNames, encodeSnapshotNames } from '../../lib/format/snapshot-names';
+import { readDoubts } from '../../lib/volume/doubts';
 import { fixturePath, unpackFixture } from '../support/fixtures';
 import { snapshotManifests, withVolume } from '../support/manifest';
 import { scratchPath } from '../support/scratch';
@@ -27,6 +39,32 @@ test('names of a later version, or with a bad checksum, are refused and not misr
   const names = () => encodeSnapshotNames(new Map([[2, 'name']]));
   expect(() => decodeSnapshotNames(names().fill(2, 8, 9))).toThrow(/format 2, which is newer/);
   expect(() => decodeSnapshotNames(names().fill(0, 27, 28))).toThrow(/bad checksum/);
+});
+
+test('a volume with doubts, version 1', () => {
+  withVolume(unpackFixture('doubts-v1.img.gz'), (volume) => {
+    const statesAt = (ref) =>
+      ['/docs/note', '/large', '/link', '/docs'].map((path) => lookup(volume.root(ref), path).doubt());
+    expect(statesAt('monday')).toEqual(['doubtful', 'partial', 'unverified', undefined]);
+    expect(statesAt('latest')).toEqual([undefined, 'partial', 'unverified', undefined]);
+    const { doubts, logs } = readDoubts(volume.metadata);
+    expect(doubts[1]).toEqual({
+      ino: 13,
+      state: 'partial',
+      from: 2,
+      until: Infinity,
+      recorded: 4,
+      generation: 2,
+      size: 80_000,
+    });
+    expect(logs).toEqual([{ start: 1000, dataSum: 0xdeadbeef }]);
+  });
+});
+
+test('doubts of a later version, or with a bad checksum, are refused and not misread', () => {
+  const doubts = () => encodeDoubts({ doubts: [], logs: [{ start: 1, dataSum: 1 }] });
+  expect(() => decodeDoubts(doubts().fill(2, 8, 9))).toThrow(/format 2, which is newer/);
+  expect(() => decodeDoubts(doubts().fill(9, 24, 25))).toThrow(/bad checksum/);
 });
 
 test('an undo file, version 1', () => {
