@@ -37,8 +37,12 @@ export function findWrittenBlocks(state: VolumeState): WrittenBlocks {
   const misfiled = new Set<number>();
   const capacityOf = (segment: number): number =>
     geometry.segmentEnd(segment) - geometry.segmentStart(segment);
-  for (const segment of metadata.sufile.usedSegments())
-    segments.set(segment, Math.min(capacityOf(segment), metadata.sufile.usage(segment).blocks));
+  // A bad segment is read only if something in it is live.
+  const bad = new Map<number, number>();
+  for (const segment of metadata.sufile.usedSegments()) {
+    const blocks = Math.min(capacityOf(segment), metadata.sufile.usage(segment).blocks);
+    (metadata.sufile.isBad(segment) ? bad : segments).set(segment, blocks);
+  }
 
   const isCovered = (block: number): boolean => {
     const segment = geometry.segmentOf(block);
@@ -52,11 +56,15 @@ export function findWrittenBlocks(state: VolumeState): WrittenBlocks {
   };
   const doubt = attempt(() =>
     forEachUncovered(state, isCovered, (block) => {
-      misfiled.add(geometry.segmentOf(block));
+      const segment = geometry.segmentOf(block);
+      if (bad.has(segment) && !segments.has(segment)) segments.set(segment, bad.get(segment)!);
+      if (isCovered(block)) return;
+      misfiled.add(segment);
       cover(block);
     }),
   );
   for (let segment = 0; doubt && segment < geometry.segments; segment++) {
+    if (bad.get(segment) === 0) continue;
     const last = [...reader.logsOf(segment)].at(-1);
     if (last && !isCovered(logEnd(last) - 1)) cover(logEnd(last) - 1);
   }

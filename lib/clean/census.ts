@@ -1,6 +1,6 @@
 // Exact live counts, from one scan of the DAT.
 import { corrupt } from '../base/errors.js';
-import { SEGMENT_DIRTY } from '../format/records.js';
+import { SEGMENT_DIRTY, SEGMENT_ERROR } from '../format/records.js';
 import { isSnapshot } from '../metadata/cpfile.js';
 import { holdsCheckpoint, isNeeded } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
@@ -29,6 +29,8 @@ export interface SegmentCensus extends Candidate {
   isActive: boolean;
   /** The kernel has marked it as bad, so it is not worth freeing. */
   isBad: boolean;
+  /** It is bad, and nothing refers to it any more. */
+  isRetired: boolean;
 }
 
 export interface Census {
@@ -118,6 +120,7 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
       hotness: blocks > 0 ? blocks / lifetime : 1,
       // mkfs.nilfs2 leaves the "active" bit set on disk, where it means nothing.
       isBad: (flags | 1) !== (SEGMENT_DIRTY | 1),
+      isRetired: (flags & SEGMENT_ERROR) !== 0 && live + blocks === 0,
       isActive: active.includes(segment),
     });
   }

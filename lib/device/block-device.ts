@@ -1,5 +1,5 @@
 import { readBuffer } from '../base/bytes.js';
-import { LfsError } from '../base/errors.js';
+import { attempt, LfsError } from '../base/errors.js';
 
 /** A read that fails because an earlier write did, and so says nothing of the sectors that it asked for. */
 export class EarlierWriteFailed extends LfsError {}
@@ -55,6 +55,14 @@ export function readBytes(device: BlockDevice, offset: number, length: number): 
   const data = readBuffer(length);
   device.read(data, offset);
   return data;
+}
+
+/** Runs `read`, and returns instead of throwing the failure of the sectors that it asked for. */
+export function attemptRead<T>(read: () => T): T | LfsError {
+  const result = attempt(read);
+  if (result instanceof LfsError && (result.code !== 'io' || result instanceof EarlierWriteFailed))
+    throw result;
+  return result;
 }
 
 export function flushingEarly<T>(device: BlockDevice, work: () => Promise<T>): Promise<T> {

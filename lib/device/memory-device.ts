@@ -1,7 +1,15 @@
 import { isZero } from '../base/bytes.js';
-import { type BlockDevice, type CacheAdvice, checkRange, type HostPlace } from './block-device.js';
+import { LfsError } from '../base/errors.js';
+import {
+  attemptRead,
+  type BlockDevice,
+  type CacheAdvice,
+  checkRange,
+  type HostPlace,
+} from './block-device.js';
 
 const PAGE = 16 * 1024;
+const SECTOR = 512;
 const ZERO_PAGE = Buffer.alloc(PAGE);
 
 /** A sparse device in memory. Over a `base` it is an overlay: reads fall through and writes never do. */
@@ -10,6 +18,8 @@ export class MemoryDevice implements BlockDevice {
   readonly size: number;
   private readonly base?: BlockDevice;
   private readonly pages = new Map<number, Buffer>();
+  /** The offsets of sectors that the base would not give when their page was made. They stay the base's. */
+  private readonly gaps = new Set<number>();
 
   /** An overlay may be given a `size` beyond its base's. */
   constructor(sizeOrBase: number | BlockDevice, size?: number) {
@@ -24,6 +34,10 @@ export class MemoryDevice implements BlockDevice {
     for (let start = offset - (offset % PAGE); start < offset + into.length; start += PAGE) {
       this.pages.get(start)?.copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
     }
+    for (const gap of this.gaps) {
+      const [from, to] = [Math.max(gap, offset), Math.min(gap + SECTOR, offset + into.length)];
+      if (from < to) this.readBase(into.subarray(from - offset, to - offset), from);
+    }
   }
 
   write(data: Buffer, offset: number): void {
@@ -34,6 +48,8 @@ export class MemoryDevice implements BlockDevice {
         this.pages.set(start, ZERO_PAGE);
       else data.copy(this.page(start), Math.max(0, -from), Math.max(0, from));
     }
+    for (const gap of this.gaps)
+      if (gap + SECTOR > offset && gap < offset + data.length) this.gaps.delete(gap);
   }
 
   /** @internal */
@@ -62,11 +78,19 @@ export class MemoryDevice implements BlockDevice {
     into.fill(0, present);
   }
 
+  /** A bad sector must not fail a write to its neighbours, which the device itself would take. */
+  private load(page: Buffer, start: number): void {
+    const fails = (at: number, length: number): boolean =>
+      attemptRead(() => this.readBase(page.subarray(at, at + length), start + at)) instanceof LfsError;
+    if (!fails(0, PAGE)) return;
+    for (let at = 0; at < page.length; at += SECTOR) if (fails(at, SECTOR)) this.gaps.add(start + at);
+  }
+
   private page(start: number): Buffer {
     const held = this.pages.get(start);
     if (held && held !== ZERO_PAGE) return held;
     const page = Buffer.alloc(Math.min(PAGE, this.size - start));
-    if (!held) this.readBase(page, start);
+    if (!held) this.load(page, start);
     this.pages.set(start, page);
     return page;
   }

@@ -1,5 +1,6 @@
 import { attempt, LfsError, UNCHANGED } from '../base/errors.js';
 import { cancelled } from '../base/pacer.js';
+import { attemptRead, readBytes } from '../device/block-device.js';
 import { reviseSuperblock, STATE_CLEAN, Superblock } from '../format/superblock.js';
 import { eraseLog, fenceAfter } from './follow.js';
 import { hasSuperRoot, type Log, type LogReader } from './log-reader.js';
@@ -26,6 +27,10 @@ export class CommitRecord {
   private publishing = false;
   private undone = false;
   private superRootLog?: Log;
+  /** By offset, whether the superblock there could be read before this commit first wrote it. */
+  private readonly wasReadable = new Map<number, boolean>();
+  /** The offset of the one superblock that this commit does without. */
+  private deadOffset?: number;
 
   constructor(private readonly origin: CommitOrigin) {
     this.state = Superblock.decode(origin.superblock).state;
@@ -55,8 +60,7 @@ export class CommitRecord {
     reader.device.flush();
     this.opened = this.publishing = true;
     const revised = reviseSuperblock(superblock, { state: this.state | STATE_CLEAN, ...changes });
-    writeSuperblocks(
-      reader.device,
+    this.writeCopies(
       revised,
       offsets.toSorted((left, right) => left - right),
     );
@@ -92,8 +96,30 @@ export class CommitRecord {
   }
 
   private writeOld(state: number): void {
-    const { reader, superblock, offsets } = this.origin;
-    writeSuperblocks(reader.device, reviseSuperblock(superblock, { state }), offsets);
+    const { superblock, offsets } = this.origin;
+    this.writeCopies(reviseSuperblock(superblock, { state }), offsets);
+  }
+
+  /**
+   * As in Linux, a volume goes on when one copy is dead. A copy that can be read must be written, or readers would
+   * believe it. Every earlier write has been flushed, so a failure here is that of the copy.
+   */
+  private writeCopies(raw: Buffer, offsets: readonly number[]): void {
+    const { device } = this.origin.reader;
+    const mayLoseOne = this.origin.head !== undefined && offsets.length > 1;
+    for (const offset of offsets) {
+      if (offset === this.deadOffset && mayLoseOne) continue;
+      if (mayLoseOne && !this.wasReadable.has(offset))
+        this.wasReadable.set(
+          offset,
+          !(attemptRead(() => readBytes(device, offset, raw.length)) instanceof LfsError),
+        );
+      const failure = attempt(() => writeSuperblocks(device, raw, [offset]));
+      if (!(failure instanceof LfsError)) continue;
+      const isDead = failure.code === 'io' && this.wasReadable.get(offset) === false;
+      if (!mayLoseOne || !isDead || this.deadOffset !== undefined) throw failure;
+      this.deadOffset = offset;
+    }
   }
 }
 

@@ -1,5 +1,6 @@
 // Following the chain of logs from a superblock to the newest checkpoint, by the kernel's rules.
-import { corrupt } from '../base/errors.js';
+import { attempt, corrupt, LfsError } from '../base/errors.js';
+import { attemptRead } from '../device/block-device.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
 import { LOG_BEGIN, LOG_DATA_SYNC, LOG_END, OLD_HEADER_SIZE } from '../format/summary.js';
 import type { Superblock } from '../format/superblock.js';
@@ -90,9 +91,18 @@ export function eraseLog(reader: LogReader, start: number): void {
 
 /** Makes sure, durably, that no log left over from an abandoned write can pass for the one after `log`. */
 export function fenceAfter(reader: LogReader, log: Log): void {
-  const stale = successorsOf(log, reader.geometry).filter(
-    ({ block, sequence }) => reader.logAt(block)?.header.sequence === sequence,
-  );
-  for (const { block } of stale) eraseLog(reader, block);
-  if (stale.length > 0) reader.device.flush();
+  const erase = (block: number): void => {
+    eraseLog(reader, block);
+    reader.device.flush();
+  };
+  for (const { block, sequence } of successorsOf(log, reader.geometry)) {
+    const found = attemptRead(() => reader.logAt(block));
+    if (found instanceof LfsError) {
+      // It may read again one day, so it is erased if it can be. No earlier write may hide behind that failure.
+      reader.device.flush();
+      attempt(() => erase(block));
+    } else if (found?.header.sequence === sequence) {
+      erase(block);
+    }
+  }
 }

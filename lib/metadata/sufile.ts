@@ -1,6 +1,6 @@
 import { corrupt } from '../base/errors.js';
 import { SUFILE_INO } from '../format/inode.js';
-import { SEGMENT_DIRTY, SegmentUsage, SufileHeader } from '../format/records.js';
+import { SEGMENT_DIRTY, SEGMENT_ERROR, SegmentUsage, SufileHeader } from '../format/records.js';
 import { BlockFile } from './block-file.js';
 import type { BlockSpace, PointerSource } from './block-space.js';
 import { SlotLayout } from './slot-layout.js';
@@ -33,6 +33,11 @@ export class Sufile {
   isClean(segment: number): boolean {
     const block = this.file.read(this.layout.key(segment));
     return !block || SegmentUsage.fields.flags.get(block, this.layout.offset(segment)) === 0;
+  }
+
+  /** @internal */
+  isBad(segment: number): boolean {
+    return (this.usage(segment).flags & SEGMENT_ERROR) !== 0;
   }
 
   /** The segments that are not clean, in order. Holes cost nothing. */

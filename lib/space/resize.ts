@@ -46,22 +46,23 @@ class Shrinker {
     return segments;
   }
 
-  /** If all live blocks were packed tight, plus the current segment and the next. */
-  fewestSegments(census: Census): number {
+  /** If all live blocks were packed tight, plus the current segment, the next, and the bad ones below `limit`. */
+  fewestSegments(census: Census, limit: number): number {
     const { blockSize, blocksPerSegment } = this.volume.onDisk.geometry;
     const live = census.segments.reduce((sum, segment) => sum + segment.live, 0);
+    const bad = census.segments.filter(({ segment, isRetired }) => isRetired && segment < limit).length;
     return this.segmentsFor(
-      Math.ceil((live + withSummaries(live, blockSize)) / 2 / (blocksPerSegment - 1)) + 2,
+      Math.ceil((live + withSummaries(live, blockSize)) / 2 / (blocksPerSegment - 1)) + 2 + bad,
     );
   }
 
-  /** Leaves every segment from `limit` on clean. */
+  /** Leaves every segment from `limit` on clean, or bad and empty. */
   async emptyTail(limit: number): Promise<void> {
     const { cleaner, volume } = this;
     const { blocksPerSegment, blockSize } = volume.onDisk.geometry;
     for (let stalls = 0, left = Infinity; ;) {
       const tailOf = ({ segments }: Census): Census['segments'] =>
-        segments.filter(({ segment }) => segment >= limit);
+        segments.filter(({ segment, isRetired }) => segment >= limit && !isRetired);
       const toMove = tailOf(cleaner.census()).reduce(
         (sum, { live }) => sum + withSummaries(live, blockSize),
         0,
@@ -140,14 +141,29 @@ export async function resize(
   const sizeOf = (segments: number): number =>
     Math.ceil((segments * geometry.segmentSize) / 4096) * 4096 + 4096;
 
+  // The spare superblock goes into what was the first segment past the new end.
+  const endsBadly = (count: number): boolean =>
+    count < geometry.segments && volume.onDisk.metadata.sufile.isBad(count);
+  const pastBad = (count: number): number => {
+    while (endsBadly(count)) count++;
+    return count;
+  };
+
   let givesUpRecent = false;
   let size = wanted === 'min' ? superblock.deviceSize : wanted - (wanted % 512);
   let segments = segmentsIn(size, geometry);
   if (wanted === 'min') {
     await shrinker.cleaner.reclaim(MIN_GAIN.eager);
-    segments = Math.min(segments, fitting());
+    segments = Math.min(segments, pastBad(fitting()));
   } else if (segments < geometry.segments) {
-    const fewest = (): number => shrinker.fewestSegments(shrinker.cleaner.census()) + 1;
+    if (endsBadly(segments)) {
+      throw refusal(
+        'invalid-argument',
+        `that size would put the spare superblock in segment ${segments}, which is marked as bad`,
+        `Choose another, such as ${sizeOf(pastBad(segments)) / 1024}K.`,
+      );
+    }
+    const fewest = (): number => shrinker.fewestSegments(shrinker.cleaner.census(), segments) + 1;
     givesUpRecent = options.protect === undefined && fewest() > segments;
     if (givesUpRecent) shrinker = shrinkerWith(0);
     if (fewest() > segments) {
@@ -168,7 +184,7 @@ export async function resize(
       segments,
     );
     // Moving can cost a segment, and the kernel must still be able to write.
-    if (wanted === 'min') segments = Math.min(geometry.segments, Math.max(segments, fitting()));
+    if (wanted === 'min') segments = Math.min(geometry.segments, pastBad(Math.max(segments, fitting())));
     await shrinker.emptyTail(segments);
     if (wanted === 'min') size = Math.min(size, sizeOf(segments));
   }

@@ -24,7 +24,7 @@ export interface SpaceUsage {
   dead: number;
   /** Inodes, the DAT, cpfile and sufile, summaries, and the superblocks. */
   metadata: number;
-  /** Kept back for the cleaner, and the unwritten part of the segments that are being written. */
+  /** Kept back for the cleaner, bad segments, and the unwritten part of the segments that are being written. */
   reserved: number;
   free: number;
   /** `exclusive` is what releasing that one snapshot would let a cleaner free. */
@@ -76,7 +76,13 @@ export function spaceUsage(volume: Volume): SpaceUsage {
 
   const reader = new LogReader(metadata.space.device, geometry);
   let newest = { sequence: -1, rest: 0 };
-  for (const segment of used.keys()) {
+  let badBlocks = 0;
+  for (const [segment, { current, held }] of used) {
+    if (sufile.isBad(segment)) {
+      // No cleaner will win back the rest of it, so that is not dead.
+      badBlocks += Math.round((1 - current - held) * blocksPerSegment);
+      continue;
+    }
     const end = geometry.segmentStart(segment) + sufile.usage(segment).blocks;
     for (const log of reader.logsOf(segment)) {
       if (logEnd(log) > end) break;
@@ -92,7 +98,7 @@ export function spaceUsage(volume: Volume): SpaceUsage {
     snapshotsTotal: blocks.snapshots * blockSize,
     checkpoints: blocks.checkpoints * blockSize,
     metadata: (blocks.metadata + geometry.firstDataBlock) * blockSize + size - geometry.totalBytes,
-    reserved: cleanSegments * geometry.segmentSize - freeBytes + blocks.unwritten * blockSize,
+    reserved: cleanSegments * geometry.segmentSize - freeBytes + (blocks.unwritten + badBlocks) * blockSize,
     free: freeBytes,
   };
   const usedSegments = [...used.values()].map(({ segment, current, held }) => ({

@@ -1,4 +1,4 @@
-import { attempt, LfsError } from '../base/errors.js';
+import { attempt, LfsError, orUndefined } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { Geometry } from '../format/geometry.js';
 import { emptyMetadataInode } from '../format/inode.js';
@@ -109,7 +109,7 @@ export class VolumeState {
   static load(device: BlockDevice): VolumeState {
     const copies = readSuperblocks(device);
     const [best, spare] = rankSuperblocks(copies);
-    if (!best || (copies[0].fault && isTakenOver(device))) throw notAVolume(device);
+    if (!best || (copies[0].fault && orUndefined(() => isTakenOver(device)))) throw notAVolume(device);
     const warnings = copies.flatMap(({ role, fault }) =>
       fault ? [`the ${role} superblock is unusable: ${fault}`] : [],
     );

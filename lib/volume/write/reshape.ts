@@ -1,4 +1,5 @@
 import { isZero } from '../../base/bytes.js';
+import { orUndefined } from '../../base/errors.js';
 import { readBytes } from '../../device/block-device.js';
 import { Geometry } from '../../format/geometry.js';
 import { PRIMARY_OFFSET, reviseSuperblock, secondaryOffset } from '../../format/superblock.js';
@@ -12,7 +13,7 @@ export function segmentsIn(size: number, { segmentSize }: Geometry): number {
 }
 
 /**
- * Changes the size of a volume whose device is large enough, and whose segments past the new end are clean.
+ * Changes the size of a volume whose device is large enough, and whose segments past the new end hold nothing.
  * The sufile and the superblocks must change together, so the commit is one that only a superblock reveals.
  */
 export function reshape(state: VolumeState, size: number, timeNs?: bigint): void {
@@ -21,7 +22,7 @@ export function reshape(state: VolumeState, size: number, timeNs?: bigint): void
   const origin = state.origin();
   const deviceEnd = secondaryOffset(device.size);
   // Past the volume, only bytes that hold nothing are ours to take. A superblock there is among the origin's.
-  const isEndFree = isZero(readBytes(device, deviceEnd, device.size - deviceEnd));
+  const isEndFree = orUndefined(() => isZero(readBytes(device, deviceEnd, device.size - deviceEnd)));
   const ends = [secondaryOffset(size), ...(isEndFree ? [deviceEnd] : [])];
   const grows = size > superblock.deviceSize;
   // The kernel looks only at the end of the device, so a copy goes there first, and is kept current.
@@ -51,6 +52,9 @@ export function reshape(state: VolumeState, size: number, timeNs?: bigint): void
   );
   try {
     const { sufile } = writer.metadata;
+    // Bad segments keep their flag until the very commit that cuts them off.
+    for (const segment of [...state.metadata.sufile.usedSegments()])
+      if (segment >= segments) sufile.free(segment);
     const { cleanSegments, lastAllocated } = sufile.header();
     sufile.updateHeader({
       cleanSegments: cleanSegments + segments - geometry.segments,

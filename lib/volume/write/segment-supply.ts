@@ -1,6 +1,7 @@
 import { attempt, corrupt, LfsError } from '../../base/errors.js';
 import { formatSize } from '../../base/units.js';
-import { SEGMENT_DIRTY, SEGMENT_ERROR } from '../../format/records.js';
+import { attemptRead } from '../../device/block-device.js';
+import { SEGMENT_DIRTY } from '../../format/records.js';
 import { holderOf } from '../../metadata/liveness.js';
 import type { Sufile } from '../../metadata/sufile.js';
 import type { WriteOrigin } from '../state.js';
@@ -16,6 +17,12 @@ export class VolumeFull extends LfsError {}
 
 /** What a cleaner needs to get started. */
 const LAST_SEGMENTS = 3;
+/** How many unreadable segments are passed over in a row. Each may cost a failing disk seconds. */
+const MAX_DETOURS = 8;
+
+function holdsLiveBlocks(segment: number): LfsError {
+  return corrupt(`segment ${segment} is marked free but holds live blocks`);
+}
 
 /** Hands clean segments to one commit. */
 export class SegmentSupply {
@@ -50,16 +57,10 @@ export class SegmentSupply {
       this.reserve
     ];
     const { cleanSegments } = this.sufile.header();
-    const segment =
-      cleanSegments <= floor
-        ? undefined
-        : this.choose
-          ? this.choose()
-          : this.sufile.nextClean(this.excluded, this.limit);
+    const segment = cleanSegments <= floor ? undefined : this.findUnused();
     if (segment === undefined) return this.lend();
     this.sufile.take(segment);
     this.clean = cleanSegments - 1;
-    if (!this.trustsSufile) this.checkUnused(segment);
     return segment;
   }
 
@@ -68,12 +69,33 @@ export class SegmentSupply {
     if (segment === current || !(segment < this.origin.reader.geometry.segments)) {
       throw corrupt(`the last log names segment ${segment} as the next one`);
     }
-    this.checkUnused(segment);
     for (const held of [current, segment]) {
-      if (this.sufile.usage(held).flags & SEGMENT_ERROR)
+      if (this.sufile.isBad(held))
         throw corrupt(`the log goes on in segment ${held}, which is marked as bad`);
       if (this.sufile.isClean(held)) this.sufile.update(held, { flags: SEGMENT_DIRTY });
     }
+    if (!this.checkUnused(segment)) this.checkUnusedByDat(segment);
+  }
+
+  /** A segment that does not read is likely not to take a write either, so another is preferred. */
+  private findUnused(): number | undefined {
+    const pick = (): number | undefined =>
+      this.choose ? this.choose() : this.sufile.nextClean(this.excluded, this.limit);
+    let segment = pick();
+    for (
+      let detours = 0;
+      segment !== undefined && !this.trustsSufile && !this.checkUnused(segment);
+      detours++
+    ) {
+      this.excluded.add(segment);
+      const other = detours < MAX_DETOURS ? pick() : undefined;
+      if (other === undefined) {
+        this.checkUnusedByDat(segment);
+        break;
+      }
+      segment = other;
+    }
+    return segment;
   }
 
   private lend(): number {
@@ -84,17 +106,32 @@ export class SegmentSupply {
     return segment;
   }
 
-  /** One wrong flag in the sufile must not be enough to overwrite files, so the DAT gets a say. */
-  private checkUnused(segment: number): void {
+  /**
+   * One wrong flag in the sufile must not be enough to overwrite files, so the DAT gets a say. Returns false if the
+   * segment's old summaries cannot be read.
+   */
+  private checkUnused(segment: number): boolean {
     const { reader, metadata, head } = this.origin;
-    if (!head) return;
-    for (const log of reader.logsOf(segment)) {
+    if (!head) return true;
+    const logs = attemptRead(() => [...reader.logsOf(segment)]);
+    if (logs instanceof LfsError) return false;
+    for (const log of logs) {
       const blocks = attempt(() => reader.blocks(log));
-      if (blocks instanceof LfsError) return;
-      if (blocks.some((block) => holderOf(metadata, block) !== 'none')) {
-        throw corrupt(`segment ${segment} is marked free but holds live blocks`);
-      }
+      if (blocks instanceof LfsError) return blocks.code !== 'io';
+      if (blocks.some((block) => holderOf(metadata, block) !== 'none')) throw holdsLiveBlocks(segment);
     }
+    return true;
+  }
+
+  /** The slow way, for want of summaries. */
+  private checkUnusedByDat(segment: number): void {
+    const { dat, cpfile, geometry } = this.origin.metadata;
+    dat.forEachRun(({ address, start, end }) => {
+      if (address === 0 || geometry.segmentOf(address) !== segment) return;
+      if (end === Infinity || [...cpfile.range(start, end)].length > 0) throw holdsLiveBlocks(segment);
+    });
+    for (const { pointer } of dat.file.map.blocks())
+      if (geometry.segmentOf(pointer) === segment) throw holdsLiveBlocks(segment);
   }
 
   private full(): LfsError {
