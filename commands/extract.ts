@@ -9,6 +9,7 @@ import {
   extractFlags,
   generationFlag,
   imageArg,
+  noVerifyFlag,
   quietFlag,
   requiredArg,
 } from '../src/cli/arguments.js';
@@ -23,7 +24,9 @@ export default class Extract extends LfsCommand {
   static override summary = 'Copy files out of a volume, to a directory or a tar archive.';
   static override description = `Every file type, hard links, holes, owners, modes and times are kept. Nothing is written outside DEST, and files already there are kept unless --overwrite is given.
 
-What cannot be done, such as setting owners or making devices without root, is listed, and the exit status is then 3. A tar archive keeps those without root.`;
+What cannot be done, such as setting owners or making devices without root, is listed, and the exit status is then 3. A tar archive keeps those without root.
+
+A file that a repair found may be wrong is copied and listed too, with status 3. One that it left partial or unverified gets a warning.`;
   static override examples = [
     'lfs extract disk.img restored',
     {
@@ -41,6 +44,7 @@ What cannot be done, such as setting owners or making devices without root, is l
     at: atFlag,
     generation: generationFlag,
     tar: Flags.boolean({ summary: 'Write a tar archive (pax format).' }),
+    'no-verify': noVerifyFlag,
     quiet: quietFlag,
   };
 
@@ -65,22 +69,25 @@ What cannot be done, such as setting owners or making devices without root, is l
       warn(`${args.dest} will be a directory; --tar makes an archive`);
 
     const { path, overwrite } = flags;
+    const verify = !flags['no-verify'];
     if (toStdout) keepStdoutPrivate(reader.device);
     const result = await this.task(flags.quiet ? undefined : 'Extracting:', (task) => {
-      if (toStdout) return extractTar(root, (data) => writeAll(1, data), { ...task, path });
+      if (toStdout) return extractTar(root, (data) => writeAll(1, data), { ...task, path, verify });
       if (flags.tar)
         return withOutputFile(args.dest, { overwrite, source: reader.device }, (output) =>
-          extractTar(root, output, { ...task, path }),
+          extractTar(root, output, { ...task, path, verify }),
         );
       return extract(root, args.dest, {
         ...task,
         path,
+        verify,
         overwrite,
         owners: !flags['no-owner'],
         protect: args.image,
       });
     });
     if (toStdout) syncIfFile(1);
+    result.warnings?.forEach(warn);
     this.present(result, () => {
       if (toStdout || flags.quiet) return;
       print(

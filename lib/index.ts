@@ -27,8 +27,15 @@ export type { Ifile, LiveInode } from './metadata/ifile.js';
 export type { Metadata } from './metadata/metadata.js';
 export type { Sufile } from './metadata/sufile.js';
 
+export type { DoubtState } from './format/doubts.js';
 export type { CopyResult } from './tree/copy.js';
-export { extract, type ExtractOptions, extractTar, type TarExtractOptions } from './tree/extract.js';
+export {
+  extract,
+  type ExtractOptions,
+  type ExtractResult,
+  extractTar,
+  type TarExtractOptions,
+} from './tree/extract.js';
 export { openHostTree } from './tree/host/source.js';
 export {
   type Attributes,

@@ -1,11 +1,12 @@
 import { tooOpen } from '../base/host/audience.js';
 import { currentTimeNs } from '../base/clock.js';
-import { LfsError } from '../base/errors.js';
+import { LfsError, orUndefined } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { formatRanges, NANOSECONDS } from '../base/units.js';
 import { readBytes } from '../device/block-device.js';
 import { PRIMARY_OFFSET } from '../format/superblock.js';
 import { type Log, logEnd } from '../log/log-reader.js';
+import type { DoubtList } from '../volume/doubt-list.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Volume } from '../volume/volume.js';
 import { BackupDevice } from './backup-device.js';
@@ -71,10 +72,12 @@ class Generation {
     private readonly state: VolumeState,
     private readonly set: BackupSet,
     private readonly parity: boolean,
+    private readonly doubts: DoubtList,
   ) {}
 
   /** Looks only at the headers of the logs: a log's checksum stands for its content. */
   plan(segment: number, written: number, earlier: Map<number, Piece>): void {
+    if (written === 0) return;
     const { reader, geometry } = this.state;
     const { blockSize } = geometry;
     const start = geometry.segmentStart(segment);
@@ -108,8 +111,7 @@ class Generation {
       if (isSame && this.pieces.at(-1) !== old) this.renewed++;
       offset += length;
     }
-    if (end > start * blockSize)
-      this.result[this.wanted.length > before ? 'segmentsStored' : 'segmentsReused']++;
+    this.result[this.wanted.length > before ? 'segmentsStored' : 'segmentsReused']++;
   }
 
   async store(pacer: Pacer): Promise<void> {
@@ -123,7 +125,9 @@ class Generation {
       for (const log of range.logs) {
         if (
           !verdicts.has(log) &&
-          !verdicts.set(log, reader.isIntact(log, { data, offset: range.offset })).get(log)
+          !verdicts
+            .set(log, this.doubts.excuses(log) || reader.isIntact(log, { data, offset: range.offset }))
+            .get(log)
         )
           this.result.damaged.push({ segment: geometry.segmentOf(log.start), block: log.start });
         // With no tag it is read afresh by every later generation, so one bad read does not spoil them all.
@@ -164,7 +168,9 @@ class Generation {
 }
 
 function headOf({ device, geometry, copy }: VolumeState): string {
-  const head = readBytes(device, 0, geometry.firstDataBlock * geometry.blockSize);
+  const length = geometry.firstDataBlock * geometry.blockSize;
+  // The volume needs nothing from there but the superblock, of which `copy` may be the spare.
+  const head = orUndefined(() => readBytes(device, 0, length)) ?? Buffer.alloc(length);
   copy.raw.copy(head, PRIMARY_OFFSET);
   return head.toString('base64');
 }
@@ -233,7 +239,7 @@ export async function createBackup(
     }
     const exposed = set.stores.filter((store) => !store.narrow()).map(({ path }) => tooOpen(path));
     const parity = Boolean(options.parity || previous?.parity) && directories.length > 1;
-    const generation = new Generation(state, set, parity);
+    const generation = new Generation(state, set, parity, volume.doubts);
     const reusable = new Map(previous?.pieces.map((piece) => [piece.offset, piece]));
     const pacer = new Pacer(options);
     const written = findWrittenBlocks(state);

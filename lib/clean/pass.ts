@@ -4,9 +4,11 @@ import type { Pacer } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
 import { flushingEarly } from '../device/block-device.js';
 import { FIRST_USER_INO } from '../format/inode.js';
+import { SEGMENT_ERROR } from '../format/records.js';
 import { ChecksumQueue } from '../log/checksum-queue.js';
 import type { DatRun } from '../metadata/dat.js';
 import { CheckpointWriter, type WriterOptions } from '../volume/write/checkpoint-writer.js';
+import { DoubtList } from '../volume/doubt-list.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Policy } from './policies.js';
 import { type Liveness, type Survivor, Victim } from './victim.js';
@@ -73,13 +75,16 @@ export class CleaningPass {
   private async emptyAll(pacer: Pacer): Promise<void> {
     const { result, state, options } = this;
     const victims = Victim.classify(state, this.segments, options);
+    const doubts = DoubtList.load(state.metadata);
     const checksums = new ChecksumQueue(
       state.reader,
-      victims.flatMap((victim) => orUndefined(() => victim.liveLogs()) ?? []),
+      victims
+        .flatMap((victim) => orUndefined(() => victim.liveLogs()) ?? [])
+        .filter((log) => !doubts.excuses(log)),
     );
     try {
       for (const victim of victims) {
-        const survivors = attempt(() => victim.vet(checksums, options.policy));
+        const survivors = attempt(() => victim.vet(checksums, doubts, options.policy));
         if (survivors instanceof LfsError)
           result.refused.push({ segment: victim.segment, reason: survivors.message });
         else this.empty(victim, survivors, pacer);
@@ -95,9 +100,14 @@ export class CleaningPass {
     const { writer, result, state } = this;
     const { segment, dead, datBlocks } = victim;
     const { blockSize, blocksPerSegment } = state.geometry;
-    writer.metadata.sufile.free(segment);
-    writer.supply.excluded.add(segment);
-    if (segment < writer.supply.limit) writer.supply.lastResort ??= segment;
+    const { sufile } = writer.metadata;
+    if (sufile.isBad(segment)) {
+      sufile.update(segment, { flags: SEGMENT_ERROR, blocks: 0 });
+    } else {
+      sufile.free(segment);
+      writer.supply.excluded.add(segment);
+      if (segment < writer.supply.limit) writer.supply.lastResort ??= segment;
+    }
     this.deleteCheckpointsOf(dead);
 
     for (const survivor of survivors) {

@@ -3,10 +3,11 @@ import { corrupt } from '../base/errors.js';
 import { DAT_INO } from '../format/inode.js';
 import { type BlockRun, partOfRun } from '../log/block-list.js';
 import type { ChecksumQueue } from '../log/checksum-queue.js';
-import type { Log } from '../log/log-reader.js';
+import { type Log, logEnd } from '../log/log-reader.js';
 import { floorIndex } from '../metadata/block-map.js';
 import type { DatRun } from '../metadata/dat.js';
 import { isNeeded } from '../metadata/liveness.js';
+import type { DoubtList } from '../volume/doubt-list.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Census } from './census.js';
 import type { Policy } from './policies.js';
@@ -57,8 +58,11 @@ export class Victim {
     return logs.filter((_, index) => holders.has(index));
   }
 
-  /** The live blocks, once each has been found in a log whose checksum holds. Corrupt data must not get a fresh one. */
-  vet(checksums: ChecksumQueue, { groupsBy }: Policy): Survivor[] {
+  /**
+   * The live blocks, once each has been found in a log whose checksum holds, or whose files all have doubts.
+   * Corrupt data must not get a fresh checksum in silence.
+   */
+  vet(checksums: ChecksumQueue, doubts: DoubtList, { groupsBy }: Policy): Survivor[] {
     const { reader, metadata } = this.state;
     const starts = this.live.map(({ address }) => address);
     const found: BlockRun[] = [];
@@ -73,8 +77,9 @@ export class Victim {
         missing -= live;
         deaths.set(run.ino, (deaths.get(run.ino) ?? 0) + run.count - 2 * live);
       }
-      if (missing < before && !checksums.isIntact(log))
-        throw corrupt(`the log at block ${log.start} has a bad checksum`);
+      if (missing === before) continue;
+      if (doubts.excuses(log)) this.checkMovable(log);
+      else if (!checksums.isIntact(log)) throw corrupt(`the log at block ${log.start} has a bad checksum`);
     }
     if (missing !== 0)
       throw corrupt(`the summaries of segment ${this.segment} do not list all its live blocks`);
@@ -87,6 +92,17 @@ export class Victim {
       const isHot = groupsBy === 'hotness' && deaths.get(run.ino)! > 0;
       return Object.assign(run, { group: isHot ? age - 2 : age });
     });
+  }
+
+  /** A read that failed during the move would end the whole pass. The summary gives the moved blocks their owners. */
+  private checkMovable(log: Log): void {
+    const { reader } = this.state;
+    if (!reader.summaryIsIntact(log)) throw corrupt(`the summary at block ${log.start} has a bad checksum`);
+    const own = Array.from(this.datBlocks.keys(), (address) => ({ address, count: 1 }));
+    for (const { address, count } of [...this.live, ...own]) {
+      const end = Math.min(address + count, logEnd(log));
+      for (let block = Math.max(address, log.start); block < end; block++) reader.readBlock(block);
+    }
   }
 
   private writtenLogs(): Log[] {

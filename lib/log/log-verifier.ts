@@ -6,7 +6,11 @@ export class LogVerifier {
   /** By segment: each log, and its verdict once it has one. */
   private readonly segments = new Map<number, { log: Log; isIntact?: boolean }[]>();
 
-  constructor(private readonly reader: LogReader) {}
+  /** `excuses` says which logs need no checksum. */
+  constructor(
+    private readonly reader: LogReader,
+    private readonly excuses: (log: Log) => boolean = () => false,
+  ) {}
 
   verify(address: number): void {
     const { reader, segments } = this;
@@ -17,7 +21,7 @@ export class LogVerifier {
         Array.from(reader.logsOf(segment), (log) => ({ log })),
       );
     const holder = segments.get(segment)!.find(({ log }) => address < logEnd(log));
-    if (!holder || !(holder.isIntact ??= reader.isIntact(holder.log)))
+    if (!holder || !(holder.isIntact ??= this.excuses(holder.log) || reader.isIntact(holder.log)))
       throw new LfsError(
         'corrupt',
         `the volume is damaged: block ${address} is in a log with a bad checksum`,

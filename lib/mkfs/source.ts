@@ -49,8 +49,11 @@ export async function openSource(
     holdsBsdVolume(device) ? new BsdVolume(device) : Volume.open(device),
   );
   try {
+    const root = volume.root();
+    // If the list of doubts cannot be read, this is what adds the warning.
+    root.doubt?.();
     return {
-      root: volume.root(),
+      root,
       skipped: [],
       warnings: [...guesses, ...volume.warnings],
       volumeFile: input,

@@ -3,9 +3,12 @@ import { hasBlocks } from '../base/file-mode.js';
 import { splitPath } from '../base/names.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { transactWithRoom } from '../clean/make-room.js';
+import { type DoubtState, worse } from '../format/doubts.js';
 import { MAP_ROOT_SIZE } from '../format/inode.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
-import { findNode, notFound, type TreeNode } from '../tree/tree-node.js';
+import { doubtedIn, doubtfulSource } from '../tree/doubt-report.js';
+import { findNode, resolveIfThere, notFound, type TreeNode } from '../tree/tree-node.js';
+import type { DoubtList } from '../volume/doubt-list.js';
 import type { Ref } from '../volume/catalog.js';
 import { FileEditor } from '../volume/write/file-editor.js';
 import type { Namespace } from '../volume/write/namespace.js';
@@ -27,6 +30,20 @@ export interface RollbackResult extends CommitResult {
   restored: number;
   /** The checkpoint to roll back to in order to undo this. */
   previous: number;
+}
+
+/** The checkpoint to go back to. */
+interface Source {
+  cno: number;
+  ifile: Ifile;
+  doubts: DoubtList;
+}
+
+/** A doubted file of that checkpoint. */
+interface Doubted {
+  path: string;
+  inode: LiveInode;
+  state: DoubtState;
 }
 
 /**
@@ -69,9 +86,19 @@ async function restoreInode(
 }
 
 /** Every inode gets back its number, so that directories, hard links and identities all come out equal. */
-async function restoreVolume(namespace: Namespace, old: Ifile, pacer: Pacer): Promise<void> {
+async function restoreVolume(
+  namespace: Namespace,
+  { cno, ifile: old, doubts }: Source,
+  pacer: Pacer,
+): Promise<void> {
   for (const ino of changedInodes(old, namespace.writer.origin.metadata.ifile())) {
-    await restoreInode(namespace, ino, old.find(ino), pacer);
+    const [wanted, current] = [old.find(ino), namespace.writer.ifile.find(ino)];
+    const keepsContent = current && wanted?.map.equals(current.map);
+    const kept = keepsContent ? namespace.doubts.current(current) : undefined;
+    await restoreInode(namespace, ino, wanted, pacer);
+    const doubt = worse(kept, wanted && doubts.stateOf(wanted, cno));
+    if (doubt) namespace.doubts.carry(ino, doubt);
+    else namespace.doubts.clear(ino);
     namespace.writer.relieve();
     pacer.entries++;
     if (pacer.due) await pacer.pause();
@@ -111,9 +138,35 @@ async function restorePath(
   throw corrupt(`${failed} cannot be read from that checkpoint (${skipped[0].reason})`);
 }
 
+function doubtedAt({ cno, ifile, doubts }: Source, path: string): Doubted[] {
+  if (!doubts.hasFiles) return [];
+  const found = findNode(
+    VolumeNode.root(ifile, (inode) => doubts.stateOf(inode, cno)),
+    path,
+  );
+  return Array.from(found ? doubtedIn(found.node, found.path) : [], ({ node, ...doubted }) => ({
+    ...doubted,
+    inode: (node as VolumeNode).inode,
+  }));
+}
+
+/** A doubtful file may stay as it is, but none of it may be copied. */
+function refuseDoubtful(
+  { cno, ifile: { space } }: Source,
+  doubted: readonly Doubted[],
+  counterpartOf: (file: Doubted) => LiveInode | undefined,
+): void {
+  for (const file of doubted.filter(({ state }) => state === 'doubtful')) {
+    const current = counterpartOf(file);
+    if (current?.type !== file.inode.type) throw doubtfulSource(file.path, cno);
+    for (const { after } of changedBlocks(mapOf(current, space), mapOf(file.inode, space)))
+      if (after !== 0) throw doubtfulSource(file.path, cno);
+  }
+}
+
 /** What is about to be copied must not be corrupt: the copy would hide that from every later check. */
-function verifySource({ reader, metadata }: WriteOrigin, old: Ifile, path: string): void {
-  const [current, verifier] = [metadata.ifile(), new LogVerifier(reader)];
+function verifySource({ reader, metadata }: WriteOrigin, { ifile: old, doubts }: Source, path: string): void {
+  const [current, verifier] = [metadata.ifile(), new LogVerifier(reader, (log) => doubts.excuses(log))];
   const verify = (ino: number): void =>
     verifyBlocks(
       changedBlocks(mapOf(current.find(ino), old.space), mapOf(old.find(ino), old.space)),
@@ -142,12 +195,25 @@ export async function rollback(
       'the path to roll back is empty',
       'Give a path, or / for everything.',
     );
-  const work = (transaction: Transaction): Promise<void> => {
+  const work = async (transaction: Transaction): Promise<void> => {
     const { namespace } = transaction;
-    const old = namespace.writer.origin.metadata.ifile(restored);
-    verifySource(namespace.writer.origin, old, path);
-    if (splitPath(path).length > 0) return restorePath(transaction, VolumeNode.root(old), path, options);
-    return transaction.run(() => restoreVolume(namespace, old, new Pacer(options)));
+    const { origin } = namespace.writer;
+    const source = { cno: restored, ifile: origin.metadata.ifile(restored), doubts: volume.doubts };
+    const isWhole = splitPath(path).length === 0;
+    const counterpartOf = (file: Doubted): LiveInode | undefined =>
+      isWhole
+        ? namespace.writer.ifile.find(file.inode.ino)
+        : resolveIfThere<LiveInode>(namespace, file.path)?.node;
+    const doubted = doubtedAt(source, path);
+    refuseDoubtful(source, doubted, counterpartOf);
+    verifySource(origin, source, path);
+    if (isWhole) return transaction.run(() => restoreVolume(namespace, source, new Pacer(options)));
+    await restorePath(transaction, VolumeNode.root(source.ifile), path, options);
+    for (const file of doubted) {
+      const restoredInode = counterpartOf(file)!;
+      const kept = namespace.doubts.current(restoredInode);
+      if (worse(kept, file.state) !== kept) namespace.doubts.carry(restoredInode.ino, file.state);
+    }
   };
   const { checkpoint, changed, bytesWritten } = await transactWithRoom(volume, work, {
     ...options,

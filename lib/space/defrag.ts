@@ -3,6 +3,7 @@ import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
 import { LogVerifier } from '../log/log-verifier.js';
 import { BlockMap } from '../metadata/block-map.js';
+import { DOUBT_REASONS } from '../tree/doubt-report.js';
 import { select, type SkippedEntry } from '../tree/tree-node.js';
 import { walk } from '../tree/walk.js';
 import { FileEditor } from '../volume/write/file-editor.js';
@@ -73,7 +74,8 @@ async function rewrite(
   skipped: SkippedEntry[],
 ): Promise<Shape[]> {
   const state = volume.onDisk;
-  const verifier = new LogVerifier(state.reader);
+  const { doubts } = volume;
+  const verifier = new LogVerifier(state.reader, (log) => doubts.excuses(log));
   const ifile = state.metadata.ifile();
   const sound = files.filter(({ ino, path }) => {
     const fault = attempt(() => {
@@ -126,7 +128,12 @@ export async function defrag(volume: Volume, options: DefragOptions = {}): Promi
     };
     result.files = ++pacer.entries;
     result.extentsAfter = result.extentsBefore += shape.extents;
-    if (shape.extents > fewestExtents(shape.blocks, state)) fragmented.push(shape);
+    if (shape.extents > fewestExtents(shape.blocks, state)) {
+      // With new blocks, it would pass for rewritten.
+      const doubt = step.node.doubt?.();
+      if (doubt) result.skipped.push({ path: step.path, reason: DOUBT_REASONS[doubt] });
+      else fragmented.push(shape);
+    }
     if (pacer.due) await pacer.pause();
   }
 

@@ -2,6 +2,7 @@ import { orUndefined } from '../base/errors.js';
 import { hasBlocks, isDevice, typeOfMode } from '../base/file-mode.js';
 import { decodeName, isPlainName } from '../base/names.js';
 import { ENTRY_TYPES, MAX_NAME_BYTES } from '../format/directory.js';
+import type { DoubtState } from '../format/doubts.js';
 import { type Inode, MAP_ROOT_SIZE, ROOT_INO } from '../format/inode.js';
 import type { Decoded } from '../format/struct.js';
 import type { Ifile } from '../metadata/ifile.js';
@@ -24,6 +25,9 @@ interface OpenInode {
   directory?: DirectoryEditor;
   /** Where the last range ended. */
   reached: number;
+  /** The bytes in all ranges so far. */
+  covered: number;
+  doubt?: DoubtState;
 }
 
 function decode<Values>(codec: { size: number; decode(payload: Buffer): Values }, payload: Buffer): Values {
@@ -124,8 +128,9 @@ export class Replay {
       if (!ifile.pool.isAllocated(ino)) ifile.pool.mark(ino, true);
       ifile.update(ino, { ...fields, size: 0, sectors: 0, map: Buffer.alloc(MAP_ROOT_SIZE) });
       writer.totals.inodes++;
+      this.namespace.doubts.clear(ino);
     }
-    const open: OpenInode = (this.open = { ino, fields, reached: 0 });
+    const open: OpenInode = (this.open = { ino, fields, reached: 0, covered: 0 });
     if (!hasBlocks(type)) {
       const map = Buffer.alloc(MAP_ROOT_SIZE);
       map.writeUInt32LE(isDevice(type) ? device : 0);
@@ -139,6 +144,7 @@ export class Replay {
         : DirectoryEditor.load(file.inode, ifile.space);
       if (open.directory.get('..')!.ino !== parent) open.directory.set('..', parent, 'dir');
     } else {
+      open.doubt = this.namespace.doubts.current(file.inode);
       if (size !== file.size) file.truncate(size);
       open.ranges = new RangeWriter(file, geometry.blockSize);
     }
@@ -150,17 +156,20 @@ export class Replay {
       throw badStream('some of its data is out of place');
     open.ranges.write(offset, length, data);
     open.reached = offset + length;
+    open.covered += length;
   }
 
   private close(): void {
     if (!this.open) return;
-    const { ino, fields, file, ranges, directory } = this.open;
-    const { writer } = this.namespace;
+    const { ino, fields, file, ranges, directory, covered, doubt } = this.open;
+    const { writer, doubts } = this.namespace;
     this.open = undefined;
     ranges?.flush();
     directory?.writeTo(file!);
     if (file) file.finish(fields);
     else writer.ifile.update(ino, fields);
+    if (doubt && covered === file!.size) doubts.clear(ino);
+    else if (doubt) doubts.carry(ino, doubt);
     if (
       file?.inode.type === 'symlink' &&
       !orUndefined(() => readTarget(writer.ifile.get(ino), writer.ifile.space))

@@ -3,6 +3,7 @@ import { hasBlocks } from '../base/file-mode.js';
 import { encodeName } from '../base/names.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { ENTRY_TYPES } from '../format/directory.js';
+import type { DoubtState } from '../format/doubts.js';
 import type { BlockSpace } from '../metadata/block-space.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import {
@@ -14,6 +15,7 @@ import {
   verifyBlocks,
 } from '../snapshot/compare.js';
 import { changedEntries } from '../snapshot/entry-changes.js';
+import { DOUBT_REASONS, doubtedIn, doubtfulSource } from '../tree/doubt-report.js';
 import type { Ref } from '../volume/catalog.js';
 import { InodeContent, parentOf } from '../volume/inode-content.js';
 import { namedInode } from '../volume/volume-node.js';
@@ -136,6 +138,21 @@ function* recordsOf(
   }
 }
 
+/** A stream has no place for a doubt, so the worst kind is refused and the others are told to the sender. */
+function reportDoubts(volume: Volume, cno: number, doubted: ReadonlyMap<number, DoubtState>): void {
+  if (doubted.size === 0) return;
+  const paths = new Map(Array.from(doubtedIn(volume.root(cno)), ({ node, path }) => [node.id, path]));
+  const nameOf = (ino: number): string => paths.get(ino) ?? `inode ${ino}`;
+  for (const [ino, state] of doubted) if (state === 'doubtful') throw doubtfulSource(nameOf(ino), cno);
+  for (const [ino, state] of doubted)
+    volume.warnings.push(`${nameOf(ino)}: ${DOUBT_REASONS[state]}, which the receiver will not know`);
+}
+
+/** Whether more than the attributes of a file that the receiver has would be sent. */
+function sendsContent({ before, after }: Change, { space }: Ifile): boolean {
+  return !before || before.size !== after!.size || !blocksToSend(before, after!, space).next().done;
+}
+
 /** Writes a checkpoint as a stream that `receive` turns into a snapshot of another volume. */
 export async function send(
   volume: Volume,
@@ -153,12 +170,17 @@ export async function send(
   const { cno, name, created, ifile } = describe(volume.resolve(ref));
   const parent = options.parent === undefined ? undefined : describe(volume.resolve(options.parent));
   const pacer = new Pacer(options);
+  const { doubts } = volume;
+  const doubted = new Map<number, DoubtState>();
   let [inodes, dataBytes] = [0, 0];
   for (const change of changesOf(parent?.ifile, ifile)) {
     inodes++;
+    const doubt = change.after && doubts.stateOf(change.after, cno);
+    if (doubt && sendsContent(change, ifile)) doubted.set(change.ino, doubt);
     for (const { length, isHole } of changedRanges(change, ifile)) dataBytes += isHole ? 0 : length;
     if (pacer.due) await pacer.pause();
   }
+  reportDoubts(volume, cno, doubted);
   pacer.totalBytes = dataBytes;
 
   const writer = new RecordWriter(output);
@@ -182,7 +204,7 @@ export async function send(
     ownName,
     parentName,
   );
-  const verifier = new LogVerifier(reader);
+  const verifier = new LogVerifier(reader, (log) => doubts.excuses(log));
   for (const change of changesOf(parent?.ifile, ifile)) {
     if (change.after)
       verifyBlocks(blocksToSend(change.before, change.after, ifile.space), ifile.space, verifier);

@@ -3,6 +3,7 @@ import { readBuffer } from '../base/bytes.js';
 import { LfsError, reasonOf } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB, roundUp } from '../base/units.js';
+import { DoubtReport } from './doubt-report.js';
 import type { Extent, FileContent, SkippedEntry, TreeNode } from './tree-node.js';
 import { walk, type WalkOptions } from './walk.js';
 
@@ -68,12 +69,18 @@ export function fromSource<T>(read: () => T): T {
 
 export class TreeCopy<Directory> {
   private readonly skipped: SkippedEntry[] = [];
+  private readonly doubts = new DoubtReport(this.skipped);
   private readonly chunk = readBuffer(CHUNK_BYTES);
 
   constructor(
     private readonly sink: TreeSink<Directory>,
     private readonly pacer: Pacer,
+    private readonly namesDoubts = true,
   ) {}
+
+  get warnings(): string[] {
+    return this.doubts.warnings;
+  }
 
   get result(): CopyResult {
     return { entries: this.pacer.entries, bytes: this.pacer.bytes, skipped: this.skipped };
@@ -83,6 +90,7 @@ export class TreeCopy<Directory> {
   async copyContents(root: TreeNode, destination: Directory, options?: WalkOptions): Promise<void> {
     // Undefined stands for a directory that could not be made. What is under it goes unmentioned.
     const open: (Directory | undefined)[] = [destination];
+    this.noteDoubt({ path: options?.path ?? '/', node: root });
     for (const step of walk(root, options)) {
       const parent = step.kind === 'leave' ? open.pop() : open.at(-1);
       if (step.kind === 'enter') open.push(undefined);
@@ -95,7 +103,10 @@ export class TreeCopy<Directory> {
           const copying = this.copyContent(parent, step);
           if (!copying.next().done) await this.carryOn(copying);
         }
-        if (step.kind !== 'leave') this.pacer.entries++;
+        if (step.kind !== 'leave') {
+          this.pacer.entries++;
+          this.noteDoubt(step);
+        }
       } catch (error) {
         this.skip(parent, step, error);
       }
@@ -108,9 +119,14 @@ export class TreeCopy<Directory> {
     try {
       if (this.needsContent(parent, item)) await this.carryOn(this.copyContent(parent, item));
       this.pacer.entries++;
+      this.noteDoubt(item);
     } catch (error) {
       this.skip(parent, item, error);
     }
+  }
+
+  private noteDoubt({ path, node }: Omit<Item, 'name'>): void {
+    if (this.namesDoubts) this.doubts.note(path, node);
   }
 
   private skip(parent: Directory, { path, name }: Omit<Item, 'node'>, error: unknown): void {

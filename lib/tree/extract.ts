@@ -9,6 +9,17 @@ import { select, type TreeNode } from './tree-node.js';
 export interface TarExtractOptions extends TaskOptions {
   /** The part of the tree to take. A directory gives its contents, and anything else itself. */
   path?: string;
+  /** False passes over the files that a repair could not vouch for in silence. They are copied either way. */
+  verify?: boolean;
+}
+
+export interface ExtractResult extends CopyResult {
+  /** Names the files that a repair left partial or unverified. Absent if there are none. */
+  warnings?: string[];
+}
+
+function warningsOf({ warnings }: { warnings: string[] }): Pick<ExtractResult, 'warnings'> {
+  return warnings.length > 0 ? { warnings } : {};
 }
 
 export interface ExtractOptions extends TarExtractOptions, Omit<HostSinkOptions, 'spare'> {
@@ -21,10 +32,10 @@ export async function extract(
   root: TreeNode,
   destination: string,
   options: ExtractOptions = {},
-): Promise<CopyResult> {
+): Promise<ExtractResult> {
   const item = select(root, options.path);
   const sink = new SharedHostSink({ ...options, spare: options.protect && hostIdentity(options.protect) });
-  const copy = new TreeCopy(sink, new Pacer(options));
+  const copy = new TreeCopy(sink, new Pacer(options), options.verify);
   const directory = sink.openRoot(destination);
   try {
     if (item.node.type === 'dir') {
@@ -42,6 +53,7 @@ export async function extract(
     entries: entries - sink.failures.length,
     bytes: sink.failures.reduce((left, { size }) => Math.max(0, left - size), bytes),
     skipped: [...skipped, ...sink.failures.map(({ path, reason }) => ({ path, reason })), ...sink.incomplete],
+    ...warningsOf(copy),
   };
 }
 
@@ -50,10 +62,10 @@ export async function extractTar(
   root: TreeNode,
   output: (data: Buffer) => void,
   options: TarExtractOptions = {},
-): Promise<CopyResult> {
+): Promise<ExtractResult> {
   const item = select(root, options.path);
   const sink = new TarSink(output);
-  const copy = new TreeCopy(sink, new Pacer(options));
+  const copy = new TreeCopy(sink, new Pacer(options), options.verify);
   if (item.node.type === 'dir') {
     sink.openDirectory('', { ...item, name: '.' });
     await copy.copyContents(item.node, '', { path: item.path });
@@ -61,5 +73,5 @@ export async function extractTar(
     await copy.copyLeaf('', item);
   }
   sink.finish();
-  return copy.result;
+  return { ...copy.result, ...warningsOf(copy) };
 }

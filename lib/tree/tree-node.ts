@@ -1,6 +1,7 @@
 import { attempt, LfsError } from '../base/errors.js';
 import type { DeviceNumber, FileType } from '../base/file-mode.js';
 import { joinPath, splitPath } from '../base/names.js';
+import type { DoubtState } from '../format/doubts.js';
 
 export interface Attributes {
   /** Permission bits only. */
@@ -62,6 +63,8 @@ export interface TreeNode extends Readonly<Attributes> {
   open(): FileContent;
   /** Whether it has extended attributes or ACLs, which a volume cannot keep. */
   hasExtendedAttributes?(): boolean;
+  /** Why a repair could not vouch for it, if so. Reading it works all the same. */
+  doubt?(): DoubtState | undefined;
 }
 
 /** Loading is separate, so that one bad entry does not hide its neighbours. */

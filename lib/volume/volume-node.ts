@@ -1,6 +1,7 @@
 import { isDotName } from '../base/names.js';
 import { corrupt, LfsError } from '../base/errors.js';
 import { type DeviceNumber, isDevice, splitDevice } from '../base/file-mode.js';
+import type { DoubtState } from '../format/doubts.js';
 import { mtimeOf, ROOT_INO } from '../format/inode.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { InodeNode } from '../tree/inode-node.js';
@@ -18,21 +19,24 @@ export function namedInode(ifile: Ifile, ino: number): LiveInode {
   return ifile.get(ino);
 }
 
+type DoubtLookup = (inode: LiveInode) => DoubtState | undefined;
+
 /** A file of one checkpoint. Its `id` is its inode number. */
 export class VolumeNode extends InodeNode implements TreeNode {
   private constructor(
     private readonly ifile: Ifile,
     readonly inode: LiveInode,
+    private readonly doubtOf?: DoubtLookup,
   ) {
     super(inode.type, inode.ino, inode, mtimeOf(inode), deviceOf(inode));
   }
 
-  static at(ifile: Ifile, ino: number): VolumeNode {
-    return new VolumeNode(ifile, namedInode(ifile, ino));
+  static at(ifile: Ifile, ino: number, doubtOf?: DoubtLookup): VolumeNode {
+    return new VolumeNode(ifile, namedInode(ifile, ino), doubtOf);
   }
 
-  static root(ifile: Ifile): VolumeNode {
-    const root = VolumeNode.at(ifile, ROOT_INO);
+  static root(ifile: Ifile, doubtOf?: DoubtLookup): VolumeNode {
+    const root = VolumeNode.at(ifile, ROOT_INO, doubtOf);
     if (root.type !== 'dir') throw corrupt('the root is not a directory');
     return root;
   }
@@ -40,11 +44,11 @@ export class VolumeNode extends InodeNode implements TreeNode {
   /** A block that cannot be read shows as an entry that fails to load, so that the rest is still listed. */
   entries(): TreeEntry[] {
     if (this.type !== 'dir') throw notADirectory(`inode ${this.id}`);
-    const { ifile } = this;
+    const { ifile, doubtOf } = this;
     const entries: TreeEntry[] = [];
     scanDirectory(this.inode, ifile.space, {
       entry: ({ name, ino }) => {
-        if (!isDotName(name)) entries.push({ name, load: () => VolumeNode.at(ifile, ino) });
+        if (!isDotName(name)) entries.push({ name, load: () => VolumeNode.at(ifile, ino, doubtOf) });
       },
       fault: (error, key) => {
         const load = (): never => {
@@ -54,6 +58,10 @@ export class VolumeNode extends InodeNode implements TreeNode {
       },
     });
     return entries.sort(byName);
+  }
+
+  doubt(): DoubtState | undefined {
+    return this.doubtOf?.(this.inode);
   }
 
   readLink(): string {

@@ -11,6 +11,7 @@ import type { Metadata } from '../metadata/metadata.js';
 import type { VolumeInfo } from '../tree/volume-info.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Catalog, type CheckpointInfo, type Ref, type SnapshotInfo } from './catalog.js';
+import { DoubtList } from './doubt-list.js';
 import { CheckpointWriter } from './write/checkpoint-writer.js';
 import { type OpenOptions, withImage } from './locate.js';
 import { planRecovery, type RecoveryReport, rolledForwardInMemory, rollForward } from './write/recovery.js';
@@ -22,6 +23,7 @@ import { VolumeNode } from './volume-node.js';
 interface View {
   state: VolumeState;
   catalog: Catalog;
+  doubts?: DoubtList;
 }
 
 /** An open volume. Reading never writes: an unclean one is rolled forward in memory. */
@@ -112,7 +114,14 @@ export class Volume {
 
   /** The root directory as of a checkpoint. */
   root(ref: Ref = 'latest'): TreeNode {
-    return VolumeNode.root(this.metadata.ifile(this.resolve(ref)));
+    const { view } = this;
+    const cno = this.resolve(ref);
+    return VolumeNode.root(this.metadata.ifile(cno), (inode) => this.doubtsIn(view).stateOf(inode, cno));
+  }
+
+  /** @internal */
+  get doubts(): DoubtList {
+    return this.doubtsIn(this.view);
   }
 
   /** Does on disk what the kernel's recovery does. */
@@ -175,8 +184,9 @@ export class Volume {
       metadata.sufile.usage(segment).blocks === 0 ||
       (segment < now!.geometry.segments &&
         !now!.metadata.sufile.isClean(segment) &&
-        (now!.reader.logAt(geometry.segmentStart(segment))?.header.sequence ?? Infinity) <=
-          head.log.header.sequence);
+        (now!.metadata.sufile.isBad(segment) ||
+          (now!.reader.logAt(geometry.segmentStart(segment))?.header.sequence ?? Infinity) <=
+            head.log.header.sequence));
     if (now && orUndefined(() => [...metadata.sufile.usedSegments()].every(isUndisturbed))) return;
     throw new LfsError(
       'busy',
@@ -237,6 +247,12 @@ export class Volume {
       };
     }
     return this.loadedView;
+  }
+
+  private doubtsIn(view: View): DoubtList {
+    return (view.doubts ??= DoubtList.load(view.state.metadata, (message) => {
+      if (!this.warnings.includes(message)) this.warnings.push(message);
+    }));
   }
 
   private start(options: TransactionOptions): Transaction {

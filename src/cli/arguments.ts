@@ -103,6 +103,10 @@ export const extractFlags = {
   'no-owner': Flags.boolean({ summary: 'Do not try to set owners.' }),
 };
 
+export const noVerifyFlag = Flags.boolean({
+  summary: 'Say nothing of files that a repair could not vouch for.',
+});
+
 export const generationFlag = Flags.integer({
   min: 1,
   helpValue: 'N',

@@ -20,6 +20,8 @@ export interface MirrorDirectory {
   ino: number;
   /** The names that are to stay. A new directory has no others. */
   kept?: Set<string>;
+  /** Some entry could not be copied. */
+  isPartial?: boolean;
 }
 
 export interface MirrorSinkOptions {
@@ -81,7 +83,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
     return { ino: inode.ino };
   }
 
-  closeDirectory({ ino, kept }: MirrorDirectory, item: Item): void {
+  closeDirectory({ ino, kept, isPartial }: MirrorDirectory, item: Item): void {
     const { namespace } = this;
     if (kept) {
       for (const { name, type } of namespace.directory(ino).children()) {
@@ -91,6 +93,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
         this.options.onChange?.('removed', joinPath(item.path, name));
       }
       this.refresh(namespace.inode(ino), item);
+      if (!this.options.merge && !isPartial) namespace.doubts.clear(ino);
     }
     namespace.close(ino);
   }
@@ -102,6 +105,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
 
   failed(parent: MirrorDirectory, name: string): void {
     parent.kept?.add(name);
+    parent.isPartial = true;
   }
 
   reuse(parent: MirrorDirectory, item: Item, target?: string): boolean {
@@ -154,6 +158,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
       : moved === undefined
         ? namespace.create('file', node)
         : namespace.inode(moved);
+    const wasDoubted = !isNew && namespace.doubts.current(inode) !== undefined;
     const file = new FileEditor(namespace.writer, inode);
     let nextKey = 0;
     return {
@@ -171,11 +176,13 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
         const isNews = isNew || !changeTimes.agree(inode, node);
         const stamp = isNews ? changeTimes.fieldsFor(node) : undefined;
         file.finish(differs ? { ...attributeFields('file', node), ...stamp } : stamp);
+        // Even the blocks that stay have now been compared with the source.
+        if (!isNew) namespace.doubts.clear(inode.ino);
         if (moved !== undefined) namespace.addLinks(moved, +1);
         if ((isNews || !differs) && (moved !== undefined || node.links > 1 || inode.links > 1))
           changeTimes.defer(inode.ino, node);
         if (!inPlace) this.install(parent, item, inode);
-        else if (differs) this.count('updated', item);
+        else if (differs || wasDoubted) this.count('updated', item);
         this.claim(inode, node);
       },
       abandon: (cause) => {
@@ -216,6 +223,8 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   }
 
   private sameContent(inode: LiveInode, node: TreeNode, target?: string): boolean {
+    if (this.namespace.doubts.current(inode))
+      return inode.size === node.size && this.options.isIdentical?.(inode, node) === true;
     if (node.type === 'file') {
       if (inode.size !== node.size) return false;
       if (node.size === 0 || this.options.isIdentical?.(inode, node)) return true;

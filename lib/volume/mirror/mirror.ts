@@ -113,5 +113,5 @@ export async function mirror(
     unknown &&
       `ACLs cannot be read without the koffi module or getfacl; if ${unknown} or another file has one, its copy may be open to more users`,
   ].filter((warning) => typeof warning === 'string');
-  return { ...copy.result, ...sink.counts, warnings };
+  return { ...copy.result, ...sink.counts, warnings: [...warnings, ...copy.warnings] };
 }

@@ -7,6 +7,7 @@ import type { LiveInode } from '../../metadata/ifile.js';
 import type { Attributes, Navigator } from '../../tree/tree-node.js';
 import type { CheckpointWriter } from './checkpoint-writer.js';
 import { DirectoryEditor } from './directory-editor.js';
+import { DoubtEditor } from './doubt-editor.js';
 import { FileEditor } from './file-editor.js';
 import { MAX_TARGET_BYTES, readTarget } from '../inode-content.js';
 import { namedInode } from '../volume-node.js';
@@ -48,6 +49,7 @@ export function attributeFields(type: FileType, { mode, uid, gid, mtimeNs }: Att
 export class Namespace implements Navigator<LiveInode> {
   private readonly open = new Map<number, DirectoryEditor>();
   private readonly scratch: Buffer;
+  private loadedDoubts?: DoubtEditor;
 
   constructor(readonly writer: CheckpointWriter) {
     this.scratch = Buffer.alloc(writer.geometry.blockSize);
@@ -55,6 +57,10 @@ export class Namespace implements Navigator<LiveInode> {
 
   get root(): LiveInode {
     return this.inode(ROOT_INO);
+  }
+
+  get doubts(): DoubtEditor {
+    return (this.loadedDoubts ??= new DoubtEditor(this.writer));
   }
 
   get hasChanges(): boolean {
@@ -124,6 +130,8 @@ export class Namespace implements Navigator<LiveInode> {
       type,
     };
     writer.ifile.update(ino, inode);
+    // A file that came from elsewhere may have had this very generation.
+    this.doubts.clear(ino);
     writer.totals.inodes++;
     writer.relieve();
     return inode;
@@ -207,6 +215,10 @@ export class Namespace implements Navigator<LiveInode> {
 
   closeAll(): void {
     for (const ino of this.open.keys()) this.close(ino);
+  }
+
+  flushDoubts(): void {
+    this.loadedDoubts?.flush();
   }
 
   private hold(ino: number, directory: DirectoryEditor): void {

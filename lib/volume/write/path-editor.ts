@@ -108,6 +108,7 @@ export class PathEditor {
     file.replaceContent(data);
     file.finish(attributeFields('file', attributes));
     if (place) this.attach(place, file.inode);
+    else this.namespace.doubts.clear(file.inode.ino);
   }
 
   truncate(path: string, size: number): void {
@@ -115,9 +116,13 @@ export class PathEditor {
     const inode = this.get(path, true);
     if (inode.type !== 'file') throw wrongType(path, 'is not a regular file');
     if (size === inode.size) return;
-    const file = new FileEditor(this.namespace.writer, inode);
+    const { doubts, writer } = this.namespace;
+    const doubt = doubts.current(inode);
+    const file = new FileEditor(writer, inode);
     file.truncate(size);
     file.finish(mtimeFields(this.now));
+    if (size === 0) doubts.clear(inode.ino);
+    else if (doubt) doubts.carry(inode.ino, doubt);
   }
 
   mkdir(path: string, changes: Partial<Attributes>): LiveInode {

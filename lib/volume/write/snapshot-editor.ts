@@ -2,6 +2,7 @@ import { LfsError } from '../../base/errors.js';
 import type { Checkpoint } from '../../format/records.js';
 import { isSnapshot } from '../../metadata/cpfile.js';
 import { noSuchCheckpoint } from '../catalog.js';
+import { checkFitForSnapshot } from '../checkpoint-audit.js';
 import type { CheckpointWriter } from './checkpoint-writer.js';
 import { checkSnapshotName, readSnapshotNames, writeSnapshotNames } from '../snapshot-names.js';
 
@@ -14,7 +15,8 @@ export class SnapshotEditor {
   /** `cno` may be that of the checkpoint being made. */
   create(cno: number, name?: string): void {
     const { writer, names } = this;
-    if (cno !== writer.cno) this.existing(cno);
+    const isPlain = cno !== writer.cno && !isSnapshot(this.existing(cno));
+    if (isPlain && cno !== writer.origin.metadata.cno) checkFitForSnapshot(writer.origin.metadata, cno);
     if (name !== undefined && names.get(cno) !== name) {
       checkSnapshotName(name);
       const holder = [...names].find((entry) => entry[1] === name)?.[0];

@@ -128,6 +128,7 @@ export class Transaction {
     this.checkOpen();
     try {
       this.namespace.closeAll();
+      this.namespace.flushDoubts();
       this.snapshots.flush();
       const { changed } = writer;
       if (changed) writer.commit();

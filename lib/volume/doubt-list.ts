@@ -1,0 +1,70 @@
+import { attempt, LfsError, orUndefined } from '../base/errors.js';
+import { hasBlocks } from '../base/file-mode.js';
+import { type Doubt, type DoubtState, type DoubtTable, holds, worse } from '../format/doubts.js';
+import type { Log } from '../log/log-reader.js';
+import { BlockMap } from '../metadata/block-map.js';
+import type { LiveInode } from '../metadata/ifile.js';
+import type { Metadata } from '../metadata/metadata.js';
+import { readDoubts } from './doubts.js';
+
+/** What a repair could not vouch for, as the newest checkpoint lists it. */
+export class DoubtList {
+  protected readonly byInode = new Map<number, Doubt[]>();
+  private readonly logSums: Map<number, Set<number>>;
+
+  /** Blocks are looked up in `metadata`. */
+  constructor(
+    private readonly metadata: Metadata,
+    protected readonly table: DoubtTable,
+  ) {
+    for (const doubt of table.doubts) this.index(doubt);
+    this.logSums = new Map();
+    for (const { start, dataSum } of table.logs)
+      this.logSums.set(start, (this.logSums.get(start) ?? new Set<number>()).add(dataSum));
+  }
+
+  static load(metadata: Metadata, warn?: (message: string) => void): DoubtList {
+    return new DoubtList(metadata, readDoubtsOrNone(metadata, warn));
+  }
+
+  get hasFiles(): boolean {
+    return this.byInode.size > 0;
+  }
+
+  /** The worst doubt about a file of checkpoint `cno`. */
+  stateOf(inode: LiveInode, cno: number): DoubtState | undefined {
+    const doubts = this.byInode.get(inode.ino);
+    if (!doubts) return undefined;
+    const file = { generation: inode.generation, size: inode.size, births: () => this.birthsOf(inode) };
+    let state: DoubtState | undefined;
+    for (const doubt of doubts) {
+      // A file whose blocks cannot be listed has not been shown to be rewritten.
+      if (orUndefined(() => holds(doubt, cno, file, this.metadata.geometry.blockSize)) ?? true)
+        state = worse(state, doubt.state);
+    }
+    return state;
+  }
+
+  /** Whether the log is known to fail its checksum. Its files all have doubts, so copying it hides nothing. */
+  excuses({ start, header }: Log): boolean {
+    return this.logSums.get(start)?.has(header.dataSum) ?? false;
+  }
+
+  protected index(doubt: Doubt): void {
+    if (!this.byInode.get(doubt.ino)?.push(doubt)) this.byInode.set(doubt.ino, [doubt]);
+  }
+
+  private birthsOf({ type, map }: LiveInode): number[] {
+    const { dat, space } = this.metadata;
+    if (!hasBlocks(type)) return [];
+    return Array.from(new BlockMap(map, space).entries(), ({ pointer }) => dat.entry(pointer)?.start ?? 0);
+  }
+}
+
+/** An unreadable list must not make the files themselves unreachable. */
+export function readDoubtsOrNone(metadata: Metadata, warn?: (message: string) => void): DoubtTable {
+  const table = attempt(() => readDoubts(metadata));
+  if (!(table instanceof LfsError)) return table;
+  warn?.(`files that a repair could not vouch for go unnamed: ${table.message}`);
+  return { doubts: [], logs: [] };
+}
