@@ -90,6 +90,7 @@ async function runPasses(
 
   await begin('links');
   endLeaks(evidence);
+  segments.endGuessesInFreeSegments();
   buryBadNodes(evidence);
   separateClashes(evidence);
   checkpoints.dropBroken();
@@ -138,7 +139,7 @@ const costsOf = ({ evidence }: Diagnosis): Problem[] =>
 /** An earlier super root to go back to, and the checkpoint that would be given up. */
 function wayBack({ index, anchor }: Foundation, { evidence }: Diagnosis, options: CheckOptions): Anchor | undefined {
   // Its own super root describes a checkpoint better than what is left of later ones.
-  if (evidence.findings.has('checkpoints-lost')) return soundHeadOf(index, evidence.cno);
+  if (anchor.isStale && evidence.findings.has('checkpoints-lost')) return soundHeadOf(index, evidence.cno);
   const { suspect } = anchor;
   const isExplained = evidence.findings
     .list()

@@ -33,6 +33,7 @@ const FILE_STATES: FileState[] = ['unverified', 'renamed', 'older', 'partial', '
 export const FATES: Partial<Record<ProblemCode, FileState>> = {
   unreachable: 'renamed',
   'checkpoints-lost': 'older',
+  'name-older': 'older',
   'entry-invalid': 'partial',
 };
 

@@ -181,6 +181,7 @@ class Session {
     }
     for (const file of findings.files()) if (!this.files.has(file.path)) this.files.set(file.path, file);
     this.left = fixable(problems);
+    if (process.env.DBG) console.log('ROUND', JSON.stringify(this.room), [...diagnosis.segments.evacuated]+'', [...new Set(problems.map(p=>p.code))]+'');
   }
 
   /** Rolling forward writes both superblocks, so what was wrong with them has to be seen on the device itself. */
@@ -203,7 +204,10 @@ class Session {
       if (recoveredBlocks === 0) break;
     }
     this.modified = true;
-    if (this.left.length > 0 || defects.failures.length > known) await this.examine();
+    if (this.left.length === 0 && defects.failures.length === known) return;
+    // Unless that wrote logs, what the scrub has learnt of them still holds.
+    const found = await checkFoundation(this.device, this.pacer, { defects });
+    await this.examine(recoveredBlocks === 0 ? { ...found, trust: evidence.trust } : found, { scrub: this.options.scrub });
   }
 
   private async mend(): Promise<void> {

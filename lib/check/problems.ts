@@ -300,6 +300,13 @@ export const PROBLEMS = {
     'Keep what can be read, and take other names from older copies.',
     'Some names may be old, and other files go to lost+found.',
   ),
+  'name-older': kind(
+    'directories',
+    'A file has its name from another copy of a damaged directory, and may have been renamed in between.',
+    'older-copy',
+    'Use that name.',
+    'The name may have belonged to another file.',
+  ),
   'entry-invalid': kind(
     'directories',
     'An entry has a bad or repeated name, names no inode, or is a second name for a directory.',

@@ -8,7 +8,10 @@ import { completedDataSyncs } from '../log/follow.js';
 import { VolumeState } from '../volume/state.js';
 import { hasSyncOfDeletedFile, planRecovery, type RecoveryReport, rollForward } from '../volume/write/recovery.js';
 import { SummaryIndex } from './model/summary-index.js';
-import { headPastBreak } from './passes/2-log.js';
+import { beyond, headPastBreak, soundHead } from './passes/2-log.js';
+import { LogReader } from '../log/log-reader.js';
+import { readSuperblocks } from '../log/superblocks.js';
+import { Findings } from './findings.js';
 
 interface Recovered {
   device: BlockDevice;
@@ -18,14 +21,21 @@ interface Recovered {
   stopsKernel?: boolean;
 }
 
+function hasLaterCheckpoints({ geometry, head }: VolumeState, device: LenientDevice): boolean {
+  const index = new SummaryIndex(new LogReader(device, geometry));
+  const start = readSuperblocks(device).some(({ fault }) => fault) ? soundHead(index, head.log) : undefined;
+  return Boolean(headPastBreak(index, head.log) ?? (start && beyond(index, start, new Findings())));
+}
+
 /** An unclean volume as it would be after recovery, with the device untouched. */
 export function recoverInMemory(device: BlockDevice, defects: Defects): Recovered {
-  const overlay = new MemoryDevice(new LenientDevice(device, defects));
+  const lenient = new LenientDevice(device, defects);
+  const overlay = new MemoryDevice(lenient);
   const state = attempt(() => VolumeState.load(overlay));
   // Recovery would write both superblocks, and so hide what is wrong with them.
   if (state instanceof LfsError || state.clean || state.lostState) return { device, recovery: null };
   // And it would bury the checkpoints that lie beyond damage.
-  if (headPastBreak(new SummaryIndex(state.reader), state.head.log)) return { device, recovery: null };
+  if (hasLaterCheckpoints(state, lenient)) return { device, recovery: null };
   const syncs = completedDataSyncs(state.head.trailing).length > 0;
   const recovered = attempt((): Recovered => {
     const foreseen = { recovery: planRecovery(state), stopsKernel: hasSyncOfDeletedFile(state) };

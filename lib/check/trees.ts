@@ -40,18 +40,16 @@ function nameLostChanges({ findings, index, cno }: Evidence, tree: TreeCheck): v
 export class TreePasses {
   private memo: InodeBlocks = new Map();
   private sound?: SoundTree;
-  private readonly provenance: Provenance;
-  private ledger: DoubtLedger;
+  /** These two follow from the newest tree. */
+  private provenance!: Provenance;
+  private ledger!: DoubtLedger;
 
   constructor(
     private readonly evidence: Evidence,
     private readonly maps: MapCheck,
     private readonly checkpoints: CheckpointCheck,
     private readonly settings: TreeSettings,
-  ) {
-    this.provenance = new Provenance(evidence, settings.isScrub);
-    this.ledger = new DoubtLedger(evidence);
-  }
+  ) {}
 
   /** `others` are the snapshots that need repair, or the checkpoint that is to be salvaged. */
   async run(pacer: Pacer): Promise<{ newest: TreeCheck; others: TreeCheck[] }> {
@@ -67,6 +65,8 @@ export class TreePasses {
     const stored = checkOwnFile(evidence, maps, newest, STORED_DOUBTS);
     if (stored instanceof LfsError) throw stored;
     this.ledger = new DoubtLedger(evidence, later ?? stored);
+    const newlyFailed = [...evidence.trust.blamed.values()].filter((log) => !this.ledger.knowsOf(log));
+    this.provenance = new Provenance(evidence, this.settings.isScrub, newlyFailed);
     this.conclude(newest);
 
     const others: TreeCheck[] = [];
@@ -125,8 +125,8 @@ export class TreePasses {
   private nameDoubtful(tree: TreeCheck): void {
     const { ledger } = this;
     const stored = ledger.storedFor(tree);
-    for (const [ino, { code, message, state, log }] of this.provenance.blame(tree)) {
-      const isKnown = isRootMetadata(ino) ? ledger.knowsOf(log!) : stored.has(ino) && worse(state, stored.get(ino)) === stored.get(ino);
+    for (const [ino, { code, message, state }] of this.provenance.blame(tree)) {
+      const isKnown = stored.has(ino) && worse(state, stored.get(ino)) === stored.get(ino);
       if (!isKnown) tree.report(code, ino, message, { state, isOfContent: true });
     }
     ledger.take(tree, stored);

@@ -31,6 +31,8 @@ export interface Doubt {
 export interface FailedLog {
   start: number;
   dataSum: number;
+  /** What its bytes summed to then, which shows any damage since. */
+  foundSum?: number;
 }
 
 export interface DoubtTable {
@@ -54,7 +56,7 @@ const DoubtRecord = new Struct(48, {
   generation: u32(40),
   state: u32(44),
 });
-const LogRecord = new Struct(12, { start: u64(0), dataSum: u32(8, 'hex') });
+const LogRecord = new Struct(16, { start: u64(0), dataSum: u32(8, 'hex'), foundSum: u32(12, 'hex') });
 
 const SUMMED_FROM = Header.fields.doubts.offset;
 
@@ -62,7 +64,7 @@ export function encodeDoubts({ doubts, logs }: DoubtTable): Buffer {
   const data = Buffer.concat([
     Header.encode({ magic: MAGIC, version: VERSION, doubts: doubts.length, logs: logs.length }),
     ...doubts.map((doubt) => DoubtRecord.encode({ ...doubt, state: DOUBT_STATES.indexOf(doubt.state) })),
-    ...logs.map(({ start, dataSum }) => LogRecord.encode({ start, dataSum })),
+    ...logs.map((log) => LogRecord.encode(log)),
   ]);
   return Header.encode({ sum: checksum(SUM_SEED, data.subarray(SUMMED_FROM)) }, data);
 }

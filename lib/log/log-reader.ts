@@ -72,13 +72,18 @@ export class LogReader {
 
   /** Whether the checksum over the whole log holds. This is all that the kernel asks of a log. */
   isIntact(log: Log, held?: { data: Buffer; offset: number }): boolean {
+    return this.sumOf(log, held) === log.header.dataSum;
+  }
+
+  /** @internal */
+  sumOf(log: Log, held?: { data: Buffer; offset: number }): number {
     const { blockSize, crcSeed } = this.geometry;
     const [start, length] = [log.start * blockSize, log.header.blocks * blockSize];
     // Bytes that the caller has read already are the ones that matter to it.
     const isHeld = held && held.offset <= start && start + length <= held.offset + held.data.length;
     const read = (into: Buffer, at: number): unknown =>
       isHeld ? held.data.copy(into, 0, start + at - held.offset) : this.device.read(into, start + at);
-    return sumOfLog(crcSeed, length, read) === log.header.dataSum;
+    return sumOfLog(crcSeed, length, read);
   }
 
   summaryIsIntact(log: Log): boolean {

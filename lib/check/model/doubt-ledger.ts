@@ -16,8 +16,10 @@ export class DoubtLedger {
     readonly stored: DoubtTable = { doubts: [], logs: [] },
   ) {}
 
-  knowsOf({ start, header }: Log): boolean {
-    return this.stored.logs.some((log) => log.start === start && log.dataSum === header.dataSum);
+  /** Whether an earlier repair has dealt with a failed log, as it is now. */
+  knowsOf(log: Log): boolean {
+    const { start, dataSum, foundSum } = this.evidence.trust.recordOf(log);
+    return this.stored.logs.some((known) => known.start === start && known.dataSum === dataSum && known.foundSum === foundSum);
   }
 
   /** The stored doubts that still hold in a tree, by inode. */
@@ -78,7 +80,7 @@ export class DoubtLedger {
       doubts: [...ended, ...joined].filter(({ from, until }) => until === Infinity || holdsCheckpoint(checkpoints, from, until)),
       logs: [
         ...this.stored.logs.filter(isInPlace),
-        ...[...trust.blamed.values()].map(({ start, header }) => ({ start, dataSum: header.dataSum })),
+        ...[...trust.blamed.values()].map((log) => trust.recordOf(log)),
       ],
     };
   }

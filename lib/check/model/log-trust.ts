@@ -1,5 +1,6 @@
 // Which logs' checksums hold. It is learnt as the passes ask, and kept when they have to start again.
 import type { Log, LogReader } from '../../log/log-reader.js';
+import type { FailedLog } from '../../format/doubts.js';
 
 type Verifier = { isIntact(log: Log): boolean };
 
@@ -9,6 +10,7 @@ export class LogTrust {
   /** Goes up with any news that the passes should have had from their start. */
   revision = 0;
   private readonly verdicts = new Map<number, boolean>();
+  private readonly sums = new Map<number, number>();
 
   constructor(private readonly reader: LogReader) {}
 
@@ -21,6 +23,13 @@ export class LogTrust {
   /** As far as is known. */
   hasFailed(log: Log): boolean {
     return this.verdicts.get(log.start) === false;
+  }
+
+  /** How a volume remembers a failed log. */
+  recordOf(log: Log): FailedLog {
+    const { start, header } = log;
+    if (!this.sums.has(start)) this.sums.set(start, this.reader.sumOf(log));
+    return { start, dataSum: header.dataSum, foundSum: this.sums.get(start) };
   }
 
   /** Verifies a log that has been relied on already. */

@@ -4,7 +4,7 @@ import { orUndefined } from '../../base/errors.js';
 import { MIB } from '../../base/units.js';
 import { readBytes } from '../../device/block-device.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../../format/geometry.js';
-import { isRootMetadata } from '../../format/inode.js';
+import { IFILE_INO, isRootMetadata } from '../../format/inode.js';
 import { SUMMARY_MAGIC, SummaryHeader } from '../../format/summary.js';
 import { hasSuperRoot, type Log, logEnd, type LogReader } from '../../log/log-reader.js';
 import { blockInRun, type BlockList, type BlockRun, type LoggedBlock } from '../../log/block-list.js';
@@ -24,7 +24,7 @@ interface SegmentScan {
   searched: number;
 }
 
-function witnessIn(log: IndexedLog, run: BlockRun, index: number): Witness {
+export function witnessIn(log: IndexedLog, run: BlockRun, index: number): Witness {
   const { ino, cno, pointer, key, level, address } = blockInRun(run, index);
   // mkfs.nilfs2 gives these a checkpoint, though they belong to none.
   return { ino, cno: isRootMetadata(ino) ? 0 : cno, pointer, key, level, address, log };
@@ -63,6 +63,9 @@ export class SummaryIndex {
   /** Where summaries lie that describe nothing any more. */
   private readonly disowned = new Set<number>();
   private lastLog?: IndexedLog;
+  private times?: [cno: number, time: number][];
+  /** These are asked for again for each destroyed inode. */
+  private ifileBlocks?: Witness[];
   private swept = false;
   private owners?: Map<number, number[]>;
 
@@ -125,6 +128,12 @@ export class SummaryIndex {
     this.logsOf(segment, Infinity);
   }
 
+  /** When a checkpoint was written, or at least a time before that. */
+  timeOf(cno: number): number {
+    this.times ??= this.allLogs().map(({ header }): [number, number] => [header.cno, header.created]).sort(([left], [right]) => left - right);
+    return this.times.findLast(([written]) => written <= cno)?.[1] ?? 0;
+  }
+
   /** The checkpoint after which no summary is missing, up to and including `last`. */
   unbrokenSince(last: Log | undefined): number {
     const logs = this.allLogs().sort(compareLogs);
@@ -147,13 +156,16 @@ export class SummaryIndex {
   }
 
   /** Every block that any summary gives to the inode, newest first. */
-  blocksOf(ino: number): Witness[] {
+  blocksOf(ino: number): readonly Witness[] {
+    const owners = this.ownerTable();
+    if (ino === IFILE_INO && this.ifileBlocks) return this.ifileBlocks;
     const blocks: Witness[] = [];
-    for (const address of this.ownerTable().get(ino) ?? []) {
+    for (const address of owners.get(ino) ?? []) {
       const log = this.logListing(address)!;
       const run = log.list.runAround(address);
       for (let index = 0; index < run.count; index++) blocks.push(witnessIn(log, run, index));
     }
+    if (ino === IFILE_INO) this.ifileBlocks = blocks;
     return blocks.sort(newestFirst);
   }
 
@@ -165,6 +177,7 @@ export class SummaryIndex {
   private ownerTable(): Map<number, number[]> {
     if (this.owners) return this.owners;
     const owners = new Map<number, number[]>();
+    this.ifileBlocks = undefined;
     for (const log of this.allLogs()) {
       for (const { ino, address } of log.list.runs())
         if (!owners.get(ino)?.push(address)) owners.set(ino, [address]);

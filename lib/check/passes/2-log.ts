@@ -2,7 +2,7 @@
 // Takes the superblock and the summaries; gives the Anchor.
 import { orUndefined } from '../../base/errors.js';
 import { emptyMetadataInode } from '../../format/inode.js';
-import { LOG_BEGIN, SummaryHeader } from '../../format/summary.js';
+import { LOG_BEGIN, LOG_DATA_SYNC, SummaryHeader } from '../../format/summary.js';
 import {
   decodeSuperRoot,
   type SuperRoot,
@@ -11,14 +11,15 @@ import {
   superRootIsIntact,
 } from '../../format/super-root.js';
 import { STATE_CLEAN, type Superblock } from '../../format/superblock.js';
-import { checkpointGap, nextLog } from '../../log/follow.js';
+import { checkpointGap, nextLog, type Successor, successorsOf } from '../../log/follow.js';
 import { hasSuperRoot, type Log } from '../../log/log-reader.js';
 import type { Findings } from '../findings.js';
 import { compareLogs, isPlacedAfter, type SummaryIndex } from '../model/summary-index.js';
 import type { Anchor } from '../model/anchor.js';
 import { Metadata } from '../../metadata/metadata.js';
+import { LenientDevice } from '../../device/lenient-device.js';
 
-function soundHead(index: SummaryIndex, log: Log): Anchor | undefined {
+export function soundHead(index: SummaryIndex, log: Log): Anchor | undefined {
   const { reader, geometry } = index;
   const next = geometry.segmentOf(log.header.next);
   const chains =
@@ -184,6 +185,36 @@ function damagedHead(
     : withoutSuperRoot(index, horizon, [cno]);
 }
 
+/**
+ * Linux leaves one superblock behind the other. With the newer gone, or both, only the logs can show that `start`
+ * was not the last checkpoint. Undefined if they show nothing after it.
+ */
+export function beyond(index: SummaryIndex, start: Anchor, findings: Findings): Anchor | undefined {
+  const { reader, geometry } = index;
+  const logsAfter = ({ horizon }: Anchor): Log[] =>
+    index
+      .allLogs()
+      .filter((log) => compareLogs(log, horizon!) > 0 && !(log.header.flags & LOG_DATA_SYNC) && log.header.cno > horizon!.header.cno && log.header.created >= horizon!.header.created)
+      .sort(compareLogs);
+  const roots = new Set(superRootLogs(index));
+  const sound = logsAfter(start).findLast((log) => roots.has(log) && soundHead(index, log));
+  const anchor = sound ? soundHead(index, sound)! : start;
+  const later = logsAfter(anchor).filter((log) => roots.has(log) || !hasSuperRoot(log));
+  const last = later.at(-1) ?? anchor.horizon!;
+  const cno = last.header.cno + Number(hasSuperRoot(last));
+  const [{ block, sequence }] = successorsOf(last, geometry) as [Successor];
+  const unlisted = geometry.holds(block) && !index.logAround(block) ? seekSuperRoot(index, block) : undefined;
+  if (unlisted && isOfThisLap(index, unlisted.superRoot, cno))
+    return damagedHead(index, { lastLog: block, lastSequence: sequence, lastCno: cno }, findings);
+  if (later.length > 0 && hasSuperRoot(last))
+    return damagedHead(index, { lastLog: last.start, lastSequence: last.header.sequence, lastCno: last.header.cno }, findings);
+  const isUnreadable = reader.device instanceof LenientDevice && reader.device.lacks(block * geometry.blockSize, 1);
+  if (later.length > 0 || (isUnreadable && block * geometry.blockSize < reader.device.size))
+    return damagedHead(index, { lastLog: block, lastSequence: sequence, lastCno: cno }, findings);
+  if (sound) findings.add('superblock-position', `the superblock does not point at the newest checkpoint, which is ${sound.header.cno}`);
+  return sound && anchor;
+}
+
 export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings: Findings): Anchor {
   const [best] = cursors;
   const { reader, geometry } = index;
@@ -194,6 +225,9 @@ export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings:
   const named = best && at(best);
   const reached = named ? rollOn(index, named, (best.state & STATE_CLEAN) !== 0) : newestSoundHead(index);
   const cno = reached?.claimed[0] ?? 0;
+  const mayLag = !best || (named && cursors.length === 1);
+  const later = mayLag && reached ? beyond(index, reached, findings) : undefined;
+  if (later) return later;
 
   if (named && reached === named) {
     if (!named.head)
@@ -217,16 +251,10 @@ export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings:
       `the superblock does not point at the newest checkpoint, which is ${cno}`,
     );
 
-  // With no superblock to say so, a later super root may be damaged or merely torn. Either way it is worth trying.
-  const later = best
-    ? undefined
-    : superRootLogs(index).find((log) => !reached || compareLogs(log, reached.horizon!) > 0);
-  if (later)
-    return damagedHead(
-      index,
-      { lastLog: later.start, lastSequence: later.header.sequence, lastCno: later.header.cno },
-      findings,
-    );
+  // With no superblock and no sound super root, a damaged one is still worth trying.
+  const [last] = best || reached ? [] : superRootLogs(index);
+  if (last)
+    return damagedHead(index, { lastLog: last.start, lastSequence: last.header.sequence, lastCno: last.header.cno }, findings);
   if (reached?.head) return reached;
   findings.add(
     'last-log-damaged',

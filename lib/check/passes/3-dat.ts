@@ -98,16 +98,19 @@ export class DatCheck {
 
   /** Entries that are in use, and that no summary agrees with or that may be out of date, go into `disputed`. */
   private acceptRange(first: number, end: number, disputed: number[]): void {
-    const { table } = this.evidence;
+    const { table, index } = this.evidence;
     const { layout, outdated } = table;
     const bitmapKey = layout.bitmapKey(layout.groupOf(first));
-    const isUnsure = outdated.has(bitmapKey) || table.unverified.has(bitmapKey);
-    const bitmap = isUnsure ? undefined : table.bookkeeping.get(bitmapKey);
+    const bitmap = table.bookkeeping.get(bitmapKey);
+    const isUnsure = !bitmap || outdated.has(bitmapKey) || table.unverified.has(bitmapKey);
     for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
       const bit = pointer % layout.entriesPerGroup;
-      const { address, end: death, count: alike } = table.stretch(pointer, outdated.size > 0 ? 1 : end - pointer);
-      const isMarked = bitmap ? testBit(bitmap, bit) : address !== 0;
-      count = bitmap ? bitRun(bitmap, bit, isMarked, alike) : alike;
+      const limit = isUnsure || outdated.size > 0 ? 1 : end - pointer;
+      const { address, end: death, count: alike } = table.stretch(pointer, limit);
+      const hasBit = bitmap !== undefined && testBit(bitmap, bit);
+      // An entry that was freed keeps its address, so that alone counts only where no summary can say.
+      const isMarked = isUnsure ? address !== 0 && (hasBit || !index.logAround(address)) : hasBit;
+      count = bitmap ? bitRun(bitmap, bit, hasBit, alike) : alike;
       // A current entry that is marked free would be handed out twice.
       if (!isMarked && (address === 0 || death !== Infinity)) continue;
       const isBelieved = address !== 0 && !(outdated.size > 0 && outdated.has(layout.entryKey(pointer)));
@@ -150,8 +153,7 @@ export class DatCheck {
   private verifyByOriginal(block: Witness): void {
     const { evidence } = this;
     const original = this.copies.original(block);
-    if (original && evidence.read(original.address).equals(evidence.read(block.address)))
-      return void evidence.confirmed.add(block.pointer);
+    if (original && this.copies.confirms(original, block)) return;
     if (original) this.restore(original);
     else if (evidence.isGone(block.address)) this.drop(block.pointer);
     else return;

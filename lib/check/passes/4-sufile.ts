@@ -5,7 +5,7 @@ import { SEGMENT_DIRTY, SEGMENT_ERROR, SegmentUsage, SufileHeader } from '../../
 import { logEnd } from '../../log/log-reader.js';
 import { SlotLayout } from '../../metadata/slot-layout.js';
 import type { DatCheck } from './3-dat.js';
-import { CURRENT, UNVOUCHED } from '../model/dat-table.js';
+import { CURRENT, GUESSED, KEPT, UNVOUCHED } from '../model/dat-table.js';
 import { type Evidence, MAX_ENTRY } from '../model/evidence.js';
 import type { MapCheck } from './blocks/map-check.js';
 import { readMetadataFile } from './blocks/metadata-files.js';
@@ -33,13 +33,18 @@ function failingSegments({ device, geometry }: Evidence): Set<number> {
 
 export class SegmentCheck {
   private readonly recorded = new Map<number, SegmentUsage>();
+  private readonly layout: SlotLayout;
+  private lostKeys: number[] = [];
   private header?: SufileHeader;
   private blocks: BlockSource[] = [];
 
   constructor(
     private readonly evidence: Evidence,
     private readonly dat: DatCheck,
-  ) {}
+  ) {
+    const { blockSize, segmentUsageSize } = evidence.geometry;
+    this.layout = new SlotLayout(blockSize, segmentUsageSize, SufileHeader.size, 0);
+  }
 
   /** Reads the sufile, and restores the DAT entries of all that it says was written. */
   load(maps: MapCheck): void {
@@ -53,7 +58,8 @@ export class SegmentCheck {
     if (file.count === undefined && !anchor.isStale)
       findings.add('block-map', 'the inode or B-tree of the sufile is damaged');
     this.blocks = [...file.blocks.values()];
-    const layout = new SlotLayout(geometry.blockSize, geometry.segmentUsageSize, SufileHeader.size, 0);
+    this.lostKeys = file.lost;
+    const { layout } = this;
     for (const [key, source] of file.blocks) {
       const block = maps.content(source);
       if (key === 0) this.header = SufileHeader.decode(block);
@@ -70,6 +76,21 @@ export class SegmentCheck {
       const isLastLap = logs.every((log) => log.header.created < usage.modified && !this.dat.bearsOut(log));
       for (const log of isLastLap ? [] : logs) this.dat.restoreFrom(log);
     }
+  }
+
+  /** An old version of the DAT takes blocks for alive whose segments have since been freed. No checkpoint has those. */
+  endGuessesInFreeSegments(): void {
+    const { table, index, geometry } = this.evidence;
+    const lastUse = [...this.recorded.values()].reduce((last, { modified }) => Math.max(last, modified), 0);
+    table.forEachAllocated(
+      (pointer) => {
+        const segment = geometry.segmentOf(table.address(pointer));
+        const written = index.logAround(table.address(pointer))?.header.created ?? Infinity;
+        const isFree = !this.recorded.has(segment) && !this.lostKeys.includes(this.layout.key(segment)) && written < lastUse;
+        if (isFree) table.update(pointer, { end: table.start(pointer) });
+      },
+      (flags) => (flags & (GUESSED | CURRENT | KEPT)) === GUESSED,
+    );
   }
 
   /** Whether the sufile has a segment as bad. */

@@ -50,6 +50,7 @@ const STATES: Partial<Record<ProblemCode, SalvageNote['state']>> = {
   'data-doubtful': 'doubtful',
   'log-checksum': 'doubtful',
   'doubtful-data': 'doubtful',
+  'name-older': 'doubtful',
   'checkpoints-lost': 'doubtful',
   'inode-older': 'doubtful',
   'inode-rebuilt': 'doubtful',

@@ -2,7 +2,7 @@
 import { DAT_INO } from '../../../format/inode.js';
 import { ALLOCATED } from '../../model/dat-table.js';
 import { type Evidence, PATCH_CNO } from '../../model/evidence.js';
-import { compareLogs, type Witness, witnessesOf } from '../../model/summary-index.js';
+import { compareLogs, type Witness, witnessIn } from '../../model/summary-index.js';
 
 /** Virtual numbers are reused, so a copy must be of the age that its entry says. */
 export function isOfAge({ cno, log }: Witness, start: number): boolean {
@@ -27,11 +27,20 @@ export class Copies {
     return ((this.byPointer ??= this.gather()).get(pointer) ?? []).filter(({ address }) => !evidence.isGone(address));
   }
 
-  /** The last of `copies` to be written, or if its log fails, an equal one whose log does not. */
+  /** The last of `copies` to be written, unless its log fails and an intact copy of the same block shows it to be wrong. */
   best(copies: Witness[]): Witness | undefined {
+    const { evidence } = this;
     const [newest] = copies;
     const twins = copies.filter((copy) => copy === newest || areTwins(copy, newest!));
-    return (twins.length > 1 && twins.find(({ log }) => this.evidence.trust.isIntact(log))) || newest;
+    const intact = twins.length > 1 ? twins.find(({ log }) => evidence.trust.isIntact(log)) : undefined;
+    return !intact || intact === newest || this.confirms(intact, newest!) ? newest : intact;
+  }
+
+  confirms(intact: Witness, block: Witness): boolean {
+    const { evidence } = this;
+    const isEqual = evidence.read(intact.address).equals(evidence.read(block.address));
+    if (isEqual) evidence.confirmed.add(block.pointer);
+    return isEqual;
   }
 
   /** An intact copy of a block that a cleaner has moved. */
@@ -44,10 +53,13 @@ export class Copies {
     const { evidence, wanted } = this;
     const copies = new Map<number, Witness[]>();
     for (const log of evidence.index.allLogs().sort((left, right) => compareLogs(right, left))) {
-      for (const block of witnessesOf(log).reverse()) {
-        const { ino, pointer } = block;
-        const isSettled = ino === DAT_INO || (evidence.table.flags(pointer) & ALLOCATED && !wanted.has(pointer));
-        if (!isSettled && evidence.admits(block) && !copies.get(pointer)?.push(block)) copies.set(pointer, [block]);
+      for (const run of log.list.runs().reverse()) {
+        for (let at = run.ino === DAT_INO ? -1 : run.count - 1; at >= 0; at--) {
+          const pointer = run.pointer + at;
+          if (evidence.table.flags(pointer) & ALLOCATED && !wanted.has(pointer)) continue;
+          const block = witnessIn(log, run, at);
+          if (evidence.admits(block) && !copies.get(pointer)?.push(block)) copies.set(pointer, [block]);
+        }
       }
     }
     return copies;

@@ -17,7 +17,8 @@ function looksLikeBlock({ table, index, geometry }: Evidence, key: number, data:
     const entry = DatEntry.decode(data, table.layout.entryOffset(pointer));
     const witness = entry.block > 0 ? index.at(entry.block) : undefined;
     if (witness?.pointer === pointer && witness.ino !== DAT_INO) return true;
-    if (witness || entry.block >= geometry.totalBlocks || entry.start > entry.end) isFaultless = false;
+    // Linux's cleaner frees an entry by its bit alone, and leaves the address.
+    if ((witness && entry.end === Infinity) || entry.block >= geometry.totalBlocks || entry.start > entry.end) isFaultless = false;
   }
   return isFaultless;
 }

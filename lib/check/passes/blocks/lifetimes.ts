@@ -72,7 +72,7 @@ export function endLeaks(evidence: Evidence): void {
       const from = Math.min(start, cno);
       table.update(pointer, {
         start: from,
-        end: ino !== undefined && isRootMetadata(ino) ? from : cno + 1,
+        end: ino !== undefined && isRootMetadata(ino) ? from : flags & GUESSED ? cno : cno + 1,
       });
     },
     (flags) => !(flags & CURRENT),

@@ -142,7 +142,7 @@ export class MapRebuild {
   }
 
   /** Only the version that the lost one replaced will do: an inode number may have been another file's before. */
-  private replaceLost(versions: Witness[], key: number, pointer: number, result: RebuiltMap): void {
+  private replaceLost(versions: readonly Witness[], key: number, pointer: number, result: RebuiltMap): void {
     const { evidence } = this;
     const { table, lostBlocks } = evidence;
     const older = versions.find(

@@ -15,7 +15,6 @@ export interface Cause {
   code: ProblemCode;
   state: DoubtState;
   message: string;
-  log?: Log;
 }
 
 export interface Suspect extends Pick<Witness, 'ino' | 'pointer' | 'key' | 'level' | 'address'> {
@@ -31,9 +30,10 @@ export class Provenance {
   constructor(
     private readonly evidence: Evidence,
     private readonly isScrub: boolean,
+    failedLogs: Log[],
   ) {
     this.layout = new PoolLayout(evidence.geometry.blockSize, evidence.geometry.inodeSize);
-    this.inFailedLogs = [...evidence.trust.blamed.values()].flatMap((log) => this.suspectsIn(log));
+    this.inFailedLogs = failedLogs.flatMap((log) => this.suspectsIn(log));
   }
 
   /** Whether any file may have to be named, which takes the full check of each tree. */
@@ -92,8 +92,8 @@ export class Provenance {
     const isIncomplete = Array.from({ length: log.header.blocks }).some((_, at) => evidence.missingBytes(start + at) > 0);
     const isRot = this.isScrub && start !== evidence.anchor.suspect?.start;
     const cause: Cause = isIncomplete
-      ? { code: 'data-doubtful', state: 'unverified', message: `the log at block ${start} lacks sectors, so its checksum cannot be verified`, log }
-      : { code: isRot ? 'log-checksum' : 'data-doubtful', state: 'doubtful', message: `the log at block ${start} has a bad checksum`, log };
+      ? { code: 'data-doubtful', state: 'unverified', message: `the log at block ${start} lacks sectors, so its checksum cannot be verified` }
+      : { code: isRot ? 'log-checksum' : 'data-doubtful', state: 'doubtful', message: `the log at block ${start} has a bad checksum` };
     return blocks.map((block) => ({
       ...block,
       cause:

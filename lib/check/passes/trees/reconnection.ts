@@ -101,7 +101,7 @@ export class Reconnection {
     ];
     for (const versions of [earlier, later.reverse()]) {
       done.clear();
-      for (const { key, address } of versions) {
+      for (const { key, address, cno } of versions) {
         const { entries, isWhole } = done.has(key)
           ? { entries: [], isWhole: false }
           : readDirectoryBlock(evidence.read(address));
@@ -114,6 +114,10 @@ export class Reconnection {
           if (!facts || facts.type !== type || this.tree.whyNot(facts, directory)) continue;
           taken.add(name);
           this.tree.link(facts, directory, name);
+          // Renaming a file sets its change time, so one that is older than the copy still had that name.
+          const isProven = cno <= checkpoint.cno && this.tree.inodeOf(facts).ctime < evidence.index.timeOf(cno);
+          if (!isProven)
+            this.tree.report('name-older', facts.ino, `directory ${directory.ino} has names from checkpoint ${cno}`);
         }
       }
     }
