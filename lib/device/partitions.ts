@@ -1,6 +1,7 @@
 import crc32 from 'crc/calculators/crc32';
 import { isZero } from '../base/bytes.js';
 import { type BlockDevice, readBytes } from './block-device.js';
+import { type Probe, probeOf } from './probe.js';
 
 export interface Partition {
   /** As Linux counts them: from 1, and from 5 for those that lie inside an MBR's own. */
@@ -23,20 +24,44 @@ const MAX_DISKLABEL_ENTRIES = 16;
 const MAX_PARTITIONS = 256;
 const MAX_GPT_TABLE_BYTES = 1 << 20;
 
+interface Disk {
+  size: number;
+  read: Probe;
+}
+
+/** Throws if any of the table cannot be read. */
 export function readPartitionTable(device: BlockDevice, sectorSize = 512): PartitionTable | undefined {
-  const slots = readBootRecord(device, 0);
+  return tableOn(
+    { size: device.size, read: (offset, length) => readBytes(device, offset, length) },
+    sectorSize,
+  );
+}
+
+/** As much of the table as can be read. */
+export function probePartitionTable(device: BlockDevice, sectorSize = 512): PartitionTable | undefined {
+  const disk = { size: device.size, read: probeOf(device) };
+  // A GPT is whole without the boot record that announces it.
+  return disk.size >= 512 && !disk.read(0, 512) ? findGpt(disk) : tableOn(disk, sectorSize);
+}
+
+function tableOn(disk: Disk, sectorSize: number): PartitionTable | undefined {
+  const slots = readBootRecord(disk, 0);
   // FAT and NTFS boot sectors end with the same mark, but have code where the boot flags would be.
   if (!slots?.some(({ count }) => count > 0) || slots.some(({ flag }) => (flag & 0x7f) !== 0))
     return undefined;
   if (!slots.some((slot) => slot.type === PROTECTIVE_TYPE))
-    return { kind: 'MBR', partitions: readMbrPartitions(device, slots, sectorSize) };
+    return { kind: 'MBR', partitions: readMbrPartitions(disk, slots, sectorSize) };
+  return findGpt(disk) ?? { kind: 'GPT', partitions: [] };
+}
+
+function findGpt(disk: Disk): PartitionTable | undefined {
   // An image does not record the sector size of the disk that it came from.
   for (const sector of [512, 4096]) {
-    const lastSector = (Math.floor(device.size / sector) - 1) * sector;
-    const partitions = readGpt(device, sector, sector) ?? readGpt(device, lastSector, sector);
+    const lastSector = (Math.floor(disk.size / sector) - 1) * sector;
+    const partitions = readGpt(disk, sector, sector) ?? readGpt(disk, lastSector, sector);
     if (partitions) return { kind: 'GPT', partitions };
   }
-  return { kind: 'GPT', partitions: [] };
+  return undefined;
 }
 
 /** In sectors. */
@@ -56,10 +81,10 @@ const isData = ({ type, count }: BootSlot): boolean => count > 0 && !EXTENDED_TY
 const encloses = (outer: Range, { first, count }: Range): boolean =>
   first >= outer.first && first + count <= outer.first + outer.count;
 
-function readBootRecord(device: BlockDevice, offset: number): BootSlot[] | undefined {
-  if (offset + 512 > device.size) return undefined;
-  const sector = readBytes(device, offset, 512);
-  if (sector.readUInt16LE(510) !== 0xaa55) return undefined;
+function readBootRecord(disk: Disk, offset: number): BootSlot[] | undefined {
+  if (offset + 512 > disk.size) return undefined;
+  const sector = disk.read(offset, 512);
+  if (sector?.readUInt16LE(510) !== 0xaa55) return undefined;
   return [446, 462, 478, 494].map((at) => ({
     flag: sector[at]!,
     type: sector[at + 4]!,
@@ -69,7 +94,7 @@ function readBootRecord(device: BlockDevice, offset: number): BootSlot[] | undef
 }
 
 /** The four slots, then all logical partitions, then all that BSD disklabels list. */
-function readMbrPartitions(device: BlockDevice, slots: BootSlot[], sectorSize: number): Partition[] {
+function readMbrPartitions(disk: Disk, slots: BootSlot[], sectorSize: number): Partition[] {
   const place = (number: number, { first, count }: Range, unit: number): Partition => ({
     number,
     start: first * unit,
@@ -82,8 +107,8 @@ function readMbrPartitions(device: BlockDevice, slots: BootSlot[], sectorSize: n
   const inner = [
     ...slots
       .filter(isExtended)
-      .flatMap((slot) => readLogicalPartitions(device, slot, sectorSize).map(inSmallSectors)),
-    ...slots.filter(isData).flatMap((slot) => readDisklabel(device, inSmallSectors(slot), slot.type)),
+      .flatMap((slot) => readLogicalPartitions(disk, slot, sectorSize).map(inSmallSectors)),
+    ...slots.filter(isData).flatMap((slot) => readDisklabel(disk, inSmallSectors(slot), slot.type)),
   ];
   return [
     ...slots.flatMap((slot, index) => (isData(slot) ? place(index + 1, slot, sectorSize) : [])),
@@ -93,12 +118,12 @@ function readMbrPartitions(device: BlockDevice, slots: BootSlot[], sectorSize: n
   ];
 }
 
-function readLogicalPartitions(device: BlockDevice, extended: Range, sectorSize: number): Range[] {
+function readLogicalPartitions(disk: Disk, extended: Range, sectorSize: number): Range[] {
   const found: Range[] = [];
   const seen = new Set<number>();
   for (let record = extended; !seen.has(record.first) && seen.size < MAX_PARTITIONS;) {
     seen.add(record.first);
-    const slots = readBootRecord(device, record.first * sectorSize) ?? [];
+    const slots = readBootRecord(disk, record.first * sectorSize) ?? [];
     for (const [index, slot] of slots.entries()) {
       const range = { first: record.first + slot.first, count: slot.count };
       // The last two slots often hold junk, so they count only where they make sense.
@@ -112,10 +137,10 @@ function readLogicalPartitions(device: BlockDevice, extended: Range, sectorSize:
 }
 
 /** A BSD divides its slice by a label in the second sector. Sectors are of 512 bytes here. */
-function readDisklabel(device: BlockDevice, slice: Range, type: number): Range[] {
-  if (!BSD_TYPES.includes(type) || (slice.first + 2) * 512 > device.size) return [];
-  const label = readBytes(device, (slice.first + 1) * 512, 512);
-  if (label.readUInt32LE(0) !== DISKLABEL_MAGIC) return [];
+function readDisklabel(disk: Disk, slice: Range, type: number): Range[] {
+  if (!BSD_TYPES.includes(type) || (slice.first + 2) * 512 > disk.size) return [];
+  const label = disk.read((slice.first + 1) * 512, 512);
+  if (label?.readUInt32LE(0) !== DISKLABEL_MAGIC) return [];
   const entry = (index: number): Buffer => label.subarray(148 + 16 * index);
   // FreeBSD counts from the slice, which shows in that its entry for the whole slice starts at 0.
   const base = type === FREEBSD_TYPE && entry(2).readUInt32LE(4) === 0 ? slice.first : 0;
@@ -127,10 +152,10 @@ function readDisklabel(device: BlockDevice, slice: Range, type: number): Range[]
     .filter((range) => encloses(slice, range) && !encloses(range, slice));
 }
 
-function readGpt(device: BlockDevice, headerOffset: number, sectorSize: number): Partition[] | undefined {
-  if (headerOffset < 0 || headerOffset + 512 > device.size) return undefined;
-  const header = readBytes(device, headerOffset, 512);
-  if (header.toString('latin1', 0, 8) !== 'EFI PART') return undefined;
+function readGpt(disk: Disk, headerOffset: number, sectorSize: number): Partition[] | undefined {
+  if (headerOffset < 0 || headerOffset + 512 > disk.size) return undefined;
+  const header = disk.read(headerOffset, 512);
+  if (header?.toString('latin1', 0, 8) !== 'EFI PART') return undefined;
   const headerSum = header.readInt32LE(16);
   header.writeInt32LE(0, 16);
   if (crc32(header.subarray(0, header.readUInt32LE(12))) !== headerSum) return undefined;
@@ -138,10 +163,10 @@ function readGpt(device: BlockDevice, headerOffset: number, sectorSize: number):
   const tableStart = Number(header.readBigUInt64LE(72)) * sectorSize;
   const entrySize = header.readUInt32LE(84);
   const tableSize = header.readUInt32LE(80) * entrySize;
-  if (entrySize < 128 || tableSize > MAX_GPT_TABLE_BYTES || tableStart + tableSize > device.size)
+  if (entrySize < 128 || tableSize > MAX_GPT_TABLE_BYTES || tableStart + tableSize > disk.size)
     return undefined;
-  const table = readBytes(device, tableStart, tableSize);
-  if (crc32(table) !== header.readInt32LE(88)) return undefined;
+  const table = disk.read(tableStart, tableSize);
+  if (!table || crc32(table) !== header.readInt32LE(88)) return undefined;
 
   const partitions: Partition[] = [];
   for (let at = 0; at < tableSize; at += entrySize) {

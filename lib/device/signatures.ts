@@ -1,10 +1,13 @@
 import { type BlockDevice, readBytes } from './block-device.js';
+import { probeOf } from './probe.js';
 
 /** Something other than a volume of ours, and what a user can do about it. */
 export interface Foreign {
   what: string;
   advice: string;
   isCompressed: boolean;
+  /** A file that wraps other data, as opposed to a format that may have been put over a volume by mistake. */
+  isContainer: boolean;
 }
 
 export const TAR_ARCHIVE = 'a tar archive';
@@ -22,7 +25,7 @@ const COMPRESSED: Signature[] = [
   [0, 'BZh', 'bzip2-compressed data', 'Decompress it first: bzip2 -dk FILE'],
 ];
 
-const SIGNATURES: Signature[] = [
+const CONTAINERS: Signature[] = [
   [0, 'QFI\xfb', 'a qcow2 disk image', QEMU],
   [0, 'KDMV', 'a VMDK disk image', QEMU],
   [0, 'vhdxfile', 'a VHDX disk image', QEMU],
@@ -33,6 +36,10 @@ const SIGNATURES: Signature[] = [
   [0, 'LFSUNDO\0', 'an undo file', 'It goes second: lfs undo IMAGE FILE'],
   [0, 'LFSSEND\0', 'a send stream', 'Put it into a volume: lfs receive IMAGE < FILE'],
   [257, 'ustar', TAR_ARCHIVE, ARCHIVE],
+];
+
+const SIGNATURES: Signature[] = [
+  ...CONTAINERS,
   [
     0,
     'LUKS\xba\xbe',
@@ -76,9 +83,26 @@ export function readHead(device: BlockDevice): Buffer {
   return readBytes(device, 0, Math.min(device.size, SIGNATURE_SPAN));
 }
 
+const SECTOR = 512;
+const SIGNATURE_SECTORS = new Set(SIGNATURES.map(([at]) => at - (at % SECTOR)));
+
+/** Like `identifyForeign` of the head, but a signature that cannot be read is not there. Too lax to overwrite by. */
+export function probeForeign(device: BlockDevice): Foreign | undefined {
+  const probe = probeOf(device);
+  const head = Buffer.alloc(Math.min(device.size, SIGNATURE_SPAN));
+  for (const at of SIGNATURE_SECTORS)
+    if (at < head.length) probe(at, Math.min(SECTOR, head.length - at))?.copy(head, at);
+  return identifyForeign(head);
+}
+
 export function identifyForeign(head: Buffer): Foreign | undefined {
   const match = SIGNATURES.find(([at, magic]) => head.toString('latin1', at, at + magic.length) === magic);
   return (
-    match && { what: match[2], advice: match[3] ?? OTHER_TOOLS, isCompressed: COMPRESSED.includes(match) }
+    match && {
+      what: match[2],
+      advice: match[3] ?? OTHER_TOOLS,
+      isCompressed: COMPRESSED.includes(match),
+      isContainer: CONTAINERS.includes(match),
+    }
   );
 }

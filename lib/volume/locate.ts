@@ -1,12 +1,13 @@
 // Finding the volume in an image, or saying what the image is instead.
 import { isZero } from '../base/bytes.js';
-import { LfsError, refusal } from '../base/errors.js';
+import { LfsError, orUndefined, refusal } from '../base/errors.js';
 import { formatSize } from '../base/units.js';
 import { readOnly } from '../bsd/errors.js';
 import { hasBsdMagic } from '../bsd/superblock.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { FileDevice } from '../device/host/file-device.js';
-import { identifyForeign, readHead } from '../device/signatures.js';
+import { probeOf } from '../device/probe.js';
+import { probeForeign, readHead } from '../device/signatures.js';
 import { PRIMARY_OFFSET, SUPERBLOCK_MAGIC } from '../format/superblock.js';
 import { readSuperblockAt, readSuperblocks } from '../log/superblocks.js';
 import {
@@ -15,8 +16,10 @@ import {
   occupantOf,
   partitionTableOf,
   partitionWindow,
+  readableTableOf,
   wholeDiskVolume,
 } from './occupants.js';
+import { hasTracesOfVolume } from './traces.js';
 
 export interface Placement {
   /** As Linux numbers them. */
@@ -40,15 +43,13 @@ export function chosenWindow(
   disk: BlockDevice,
   { partition, offset }: Placement,
   limit = Infinity,
+  tableOf = partitionTableOf,
 ): ChosenWindow | undefined {
   if (offset !== undefined) {
     if (partition !== undefined)
       throw new LfsError('invalid-argument', 'both a partition and an offset were given', 'Give one.');
     // It stops short of whatever the partition table gives to something else.
-    const edges = (partitionTableOf(disk)?.partitions ?? []).flatMap(({ start, size }) => [
-      start,
-      start + size,
-    ]);
+    const edges = (tableOf(disk)?.partitions ?? []).flatMap(({ start, size }) => [start, start + size]);
     if (offset > 0)
       limit = Math.min(limit, ...edges.filter((edge) => edge > offset).map((edge) => edge - offset));
     if (offset <= disk.size)
@@ -65,13 +66,13 @@ export function chosenWindow(
     );
   }
   if (partition === undefined) return undefined;
-  const partitions = partitionTableOf(disk)?.partitions ?? [];
+  const partitions = tableOf(disk)?.partitions ?? [];
   const found = partitions.find(({ number }) => number === partition);
   if (found) return partitionWindow(disk, found);
   const hint =
     partitions.length > 0
       ? `It has ${partitions.map(({ number }) => number).join(', ')}.`
-      : 'It has no partitions; leave out --partition.';
+      : 'It has no partitions; leave out --partition. If its table was lost, `lfs salvage` searches the disk.';
   throw new LfsError('not-found', `${disk.name} has no partition ${partition}`, hint);
 }
 
@@ -117,14 +118,14 @@ function chooseAmongRivals(
 
 /** Where in `disk` the volume is, or would be. As for blkid, a volume on the whole disk outranks a bare table. */
 export function locateVolume(disk: BlockDevice, options: LocateOptions): BlockDevice {
-  const chosen = chosenWindow(disk, options);
+  const chosen = chosenWindow(disk, options, Infinity, readableTableOf);
   if (chosen && options.offset !== undefined) {
     // An offset says nothing of where the volume ends, and what follows it is not ours.
     const { fault, fields } = readSuperblockAt(chosen, PRIMARY_OFFSET);
-    if (!fault) return chosenWindow(disk, options, fields.deviceSize)!;
+    if (!fault) return chosenWindow(disk, options, fields.deviceSize, readableTableOf)!;
   }
   if (chosen || disk instanceof ChosenWindow) return chosen ?? disk;
-  const partitions = partitionTableOf(disk)?.partitions ?? [];
+  const partitions = readableTableOf(disk)?.partitions ?? [];
   const occupants = partitions.flatMap((partition) => occupantOf(disk, partition) ?? []);
   if (occupants.length === 0) {
     if (options.writable && partitions.length > 0) refuseByLoneSpare(disk);
@@ -143,7 +144,7 @@ function refuseByLoneSpare(disk: BlockDevice): void {
   throw refusal(
     'not-a-volume',
     `${disk.name} has no LFS partition, but ends like a volume that had the whole disk`,
-    `If the partitions are not in use, choose that volume with --offset 0.`,
+    `If the partitions are not in use, choose that volume with --offset 0. \`lfs salvage\` copies its files out without writing.`,
   );
 }
 
@@ -162,23 +163,31 @@ export function withImage<T>(
   }
 }
 
+export const SEARCH = 'If a partition table was lost, `lfs salvage` searches the disk for volumes.';
+const BENEATH = 'Parts of an LFS volume lie beneath it: `lfs salvage` copies out the files that are left.';
+
 /** The error for a device with no usable superblock. Some hints point to fsck, which gives `ownHint` instead. */
 export function notAVolume(device: BlockDevice, ownHint?: string): LfsError {
   const fail = (what: string, hint: string): LfsError =>
     new LfsError('not-a-volume', `${device.name} ${what}`, hint);
   if (hasBsdMagic(device)) return readOnly(device.name);
-  const head = readHead(device);
-  const foreign = identifyForeign(head);
-  if (foreign) return fail(`is ${foreign.what}, not an LFS volume`, foreign.advice);
-  const table = partitionTableOf(device);
+  const foreign = probeForeign(device);
+  if (foreign) {
+    const isOverVolume = !foreign.isContainer && hasTracesOfVolume(device);
+    return fail(
+      `is ${foreign.what}, not an LFS volume`,
+      isOverVolume ? `${foreign.advice} ${BENEATH}` : foreign.advice,
+    );
+  }
+  const table = readableTableOf(device);
   if (table) {
     const contents = table.partitions.map((part) => {
-      const what = identifyForeign(readHead(partitionWindow(device, part)))?.what ?? 'unknown';
+      const what = probeForeign(partitionWindow(device, part))?.what ?? 'unknown';
       return `${part.number}: ${formatSize(part.size)}, ${what}`;
     });
     return fail(
       `is a whole disk (${table.kind}) with no LFS partition (${contents.join('; ') || 'it has none at all'})`,
-      'If one is damaged, choose it with --partition N.',
+      'If one is damaged, choose it with --partition N. `lfs salvage` searches the whole disk for a lost volume.',
     );
   }
   const damaged = readSuperblocks(device).find(({ fields }) => fields.magic === SUPERBLOCK_MAGIC);
@@ -189,14 +198,22 @@ export function notAVolume(device: BlockDevice, ownHint?: string): LfsError {
       ownHint ?? '`lfs fsck` can rebuild them from the logs.',
     );
   }
-  if (isZero(head))
+  if (device.size > 0 && !probeOf(device)(0, Math.min(512, device.size)))
+    return new LfsError(
+      'io',
+      `cannot read the first sector of ${device.name}, and it has no usable superblock`,
+      `Check the disk and the system log. ${SEARCH}`,
+    );
+  const head = orUndefined(() => readHead(device));
+  if (head && isZero(head))
     return fail(
       device.size === 0 ? 'is empty' : 'is empty: it starts with zeros',
-      ownHint ?? 'Make a volume with `lfs mkfs`; or, if it held one, try `lfs fsck`.',
+      ownHint ??
+        `Make a volume with \`lfs mkfs\`; or, if it held one, try \`lfs fsck\`.${device.size > 0 ? ` ${SEARCH}` : ''}`,
     );
   return fail(
     'is not an LFS volume: it has no superblock',
     ownHint ??
-      'Check the path, or give the start of the volume with --offset. If it is damaged, try `lfs fsck`.',
+      `Check the path, or give the start of the volume with --offset. If it is damaged, try \`lfs fsck\`. ${SEARCH}`,
   );
 }

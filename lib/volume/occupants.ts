@@ -2,8 +2,13 @@
 import { hasBsdMagic } from '../bsd/superblock.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { FileDevice } from '../device/host/file-device.js';
-import { type Partition, type PartitionTable, readPartitionTable } from '../device/partitions.js';
-import { identifyForeign, readHead } from '../device/signatures.js';
+import {
+  type Partition,
+  type PartitionTable,
+  probePartitionTable,
+  readPartitionTable,
+} from '../device/partitions.js';
+import { probeForeign } from '../device/signatures.js';
 import { WindowDevice } from '../device/window-device.js';
 import { secondaryOffset, type Superblock, SUPERBLOCK_MAGIC } from '../format/superblock.js';
 import { readSuperblocks, type SuperblockCopy } from '../log/superblocks.js';
@@ -11,8 +16,17 @@ import { readSuperblocks, type SuperblockCopy } from '../log/superblocks.js';
 /** A part of a disk that has been settled on, and is not searched again. */
 export class ChosenWindow extends WindowDevice {}
 
+const sectorSizeOf = (disk: BlockDevice): number | undefined =>
+  disk instanceof FileDevice ? disk.sectorSize : undefined;
+
+/** For deciding what may be overwritten: a table that cannot be read is an error. */
 export function partitionTableOf(disk: BlockDevice): PartitionTable | undefined {
-  return readPartitionTable(disk, disk instanceof FileDevice ? disk.sectorSize : undefined);
+  return readPartitionTable(disk, sectorSizeOf(disk));
+}
+
+/** For finding a volume, which no bad sector may stop. */
+export function readableTableOf(disk: BlockDevice): PartitionTable | undefined {
+  return probePartitionTable(disk, sectorSizeOf(disk));
 }
 
 export function partitionWindow(disk: BlockDevice, { number, start, size }: Partition): ChosenWindow {
@@ -35,8 +49,8 @@ function isOwnSpare({ fault, fields, offset }: SuperblockCopy): boolean {
  * of a whole disk, so a partition table does not count where the spare superblock is that of the whole disk.
  */
 export function isTakenOver(device: BlockDevice): boolean {
-  if (identifyForeign(readHead(device))) return true;
-  return partitionTableOf(device) !== undefined && !isOwnSpare(readSuperblocks(device)[1]);
+  if (probeForeign(device)) return true;
+  return readableTableOf(device) !== undefined && !isOwnSpare(readSuperblocks(device)[1]);
 }
 
 /** A spare superblock alone counts too, unless some other format has since taken the device over. */
@@ -82,6 +96,6 @@ export function occupantOf(disk: BlockDevice, partition: Partition): Occupant | 
     (fields) => !!fields,
   );
   const isOurs = holdsVolume(device) && (superblocks.length > 0 || primary.fields.magic === SUPERBLOCK_MAGIC);
-  const foreign = isOurs ? undefined : identifyForeign(readHead(device))?.what;
+  const foreign = isOurs ? undefined : probeForeign(device)?.what;
   return isOurs || foreign ? { device, partition: partition.number, foreign, superblocks } : undefined;
 }

@@ -27,7 +27,7 @@ import {
   type SuperblockCopy,
 } from '../../log/superblocks.js';
 import { Metadata } from '../../metadata/metadata.js';
-import { notAVolume } from '../../volume/locate.js';
+import { notAVolume, SEARCH } from '../../volume/locate.js';
 import { isTakenOver } from '../../volume/occupants.js';
 import { blankSuperblock, STANDARD_SIZES } from '../../mkfs/superblock.js';
 import { unknownFeatures } from '../../volume/state.js';
@@ -155,11 +155,11 @@ function misplaced({ name }: BlockDevice): LfsError {
   return new LfsError(
     'not-a-volume',
     `${name} is not an LFS volume, though it ends like one`,
-    'If a volume starts further in, give --offset.',
+    `If a volume starts further in, give --offset. ${SEARCH}`,
   );
 }
 
-const NO_LOGS = 'It has no logs to rebuild a volume from. Check the path, and any --offset.';
+const NO_LOGS = `It has no logs to rebuild a volume from. Check the path, and any --offset. ${SEARCH}`;
 
 /** Throws if the device holds no volume, or one that needs features which we lack. */
 export async function checkSuperblocks(
@@ -184,7 +184,11 @@ export async function checkSuperblocks(
   let raw = base?.raw;
   let cursors = valid.map(({ fields }) => fields);
   if (!raw) {
-    const inferred = await inferGeometry(device, pacer);
+    const inferred = await inferGeometry(
+      device,
+      pacer,
+      copies[0].fault ? undefined : copies[0].fields.crcSeed,
+    );
     // A spare superblock with no logs to match is the end of something else, such as a volume at an offset.
     if (!inferred && !known.includes(copies[0]))
       throw known.length > 0 ? misplaced(device) : notAVolume(device, NO_LOGS);

@@ -2,10 +2,9 @@
 import { readBuffer } from '../../../base/bytes.js';
 import type { Pacer } from '../../../base/pacer.js';
 import { MIB } from '../../../base/units.js';
-import { type BlockDevice, readBytes } from '../../../device/block-device.js';
-import { checksum, seedOf } from '../../../format/checksum.js';
-import { MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, MIN_BLOCKS_PER_SEGMENT } from '../../../format/geometry.js';
-import { OLD_HEADER_SIZE, SUMMARY_MAGIC, SummaryHeader, summarySum } from '../../../format/summary.js';
+import type { BlockDevice } from '../../../device/block-device.js';
+import { MIN_BLOCK_SIZE, MIN_BLOCKS_PER_SEGMENT } from '../../../format/geometry.js';
+import type { SummaryHeader } from '../../../format/summary.js';
 import {
   PRIMARY_OFFSET,
   secondaryOffset,
@@ -13,6 +12,15 @@ import {
   SUPERBLOCK_MAGIC,
   superblockFault,
 } from '../../../format/superblock.js';
+import {
+  BLOCK_SIZES,
+  intactBlockSize,
+  type LooseLog,
+  looseLogAt,
+  startsLikeLog,
+  superRootBlock,
+  volumeStartOf,
+} from '../../../log/loose-logs.js';
 
 export interface InferredGeometry {
   blockSize: number;
@@ -21,62 +29,38 @@ export interface InferredGeometry {
   crcSeed: number;
 }
 
-const MAX_SUMMARY_BYTES = 4 * MIB;
-const MAX_LOG_BYTES = 2 ** 31;
 /** Enough different segments to make their common divisor the segment size. */
 const ENOUGH_SEGMENTS = 64;
 
-function gcd(left: number, right: number): number {
+export function gcd(left: number, right: number): number {
   return right === 0 ? left : gcd(right, left % right);
 }
 
-function readSummary(
-  device: BlockDevice,
-  offset: number,
-): { header: SummaryHeader; summary: Buffer } | undefined {
-  if (!(offset + SummaryHeader.size <= device.size)) return undefined;
-  const header = SummaryHeader.decode(readBytes(device, offset, SummaryHeader.size));
-  const { magic, headerBytes, summaryBytes } = header;
-  const plausible =
-    magic === SUMMARY_MAGIC &&
-    headerBytes >= OLD_HEADER_SIZE &&
-    summaryBytes >= headerBytes &&
-    summaryBytes <= MAX_SUMMARY_BYTES;
-  return plausible ? { header, summary: readBytes(device, offset, summaryBytes) } : undefined;
-}
-
-/** Any summary yields some seed. It is the right one if the log's other checksum holds at some block size. */
-function calibrate(
-  device: BlockDevice,
-  offset: number,
-): Pick<InferredGeometry, 'blockSize' | 'crcSeed'> | undefined {
-  const found = readSummary(device, offset);
-  if (!found) return undefined;
-  const crcSeed = seedOf(found.header.summarySum, found.summary.subarray(8));
-  let [sum, done] = [crcSeed, 4];
-  for (
-    let blockSize = MIN_BLOCK_SIZE;
-    blockSize <= MAX_BLOCK_SIZE && offset % blockSize === 0;
-    blockSize *= 2
-  ) {
-    const length = found.header.blocks * blockSize;
-    if (length > MAX_LOG_BYTES || offset + length > device.size) break;
-    for (let step; done < length; done += step)
-      sum = checksum(sum, readBytes(device, offset + done, (step = Math.min(MIB, length - done))));
-    if (sum === found.header.dataSum) return { blockSize, crcSeed };
+/** Where the logs from this one on put the start of their volume, if any of them tells. */
+function startShownBy(device: BlockDevice, first: LooseLog, blockSize: number): number | undefined {
+  const { crcSeed } = first;
+  for (let log: LooseLog | undefined = first; log?.crcSeed === crcSeed;) {
+    const superRoot = superRootBlock(device, log, blockSize);
+    const start = superRoot && volumeStartOf(log, superRoot);
+    if (start !== undefined) return start;
+    log = looseLogAt(device, log.offset + log.header.blocks * blockSize, crcSeed);
   }
   return undefined;
 }
 
 /** Each summary names the start of another segment, so the segment size divides all of those. */
-function inferFrom(device: BlockDevice, offset: number): InferredGeometry | undefined {
-  const calibrated = calibrate(device, offset);
-  if (!calibrated) return undefined;
-  const { blockSize, crcSeed } = calibrated;
+function inferFrom(device: BlockDevice, log: LooseLog, displaced: Set<number>): InferredGeometry | undefined {
+  const { offset, crcSeed } = log;
+  const blockSize = intactBlockSize(
+    device,
+    log,
+    BLOCK_SIZES.filter((size) => offset % size === 0),
+  );
+  if (!blockSize) return undefined;
   const firstBlock = Math.ceil(4096 / blockSize);
   const headerAt = (block: number): SummaryHeader | undefined => {
-    const found = readSummary(device, block * blockSize);
-    return found && summarySum(found.summary, crcSeed) === found.header.summarySum ? found.header : undefined;
+    const found = looseLogAt(device, block * blockSize, crcSeed);
+    return found?.crcSeed === crcSeed ? found.header : undefined;
   };
   const heads = new Set<number>();
   const follow = (block: number): void => {
@@ -108,18 +92,30 @@ function inferFrom(device: BlockDevice, offset: number): InferredGeometry | unde
   // An image that merely contains a volume somewhere has its logs in the wrong places.
   const start = offset / blockSize;
   const precedesNext =
-    next > start && next - start <= blocksPerSegment && Math.floor(start / blocksPerSegment) === sequence;
-  const inPlace = start === firstBlock || precedesNext || headerAt(next)?.sequence === sequence + 1;
+    next >= start + log.header.blocks &&
+    next - start <= blocksPerSegment &&
+    Math.floor(start / blocksPerSegment) === sequence;
+  const shown = start === firstBlock && sequence === 0 ? 0 : startShownBy(device, log, blockSize);
+  if (shown) displaced.add(crcSeed);
+  const seemsInPlace = start === firstBlock || precedesNext || headerAt(next)?.sequence === sequence + 1;
+  const inPlace = seemsInPlace && (shown === 0 || !displaced.has(crcSeed));
   const segments = Math.max(2, Math.floor(secondaryOffset(device.size) / blockSize / blocksPerSegment));
   return inPlace ? { blockSize, blocksPerSegment, segments, crcSeed } : undefined;
 }
 
-/** From the first intact log on the device, or undefined if there is none. */
+/**
+ * From the first intact log on the device, or undefined if there is none. If any log has `expectedSeed`, those with
+ * another are passed over: they are what is left of some other volume.
+ */
 export async function inferGeometry(
   device: BlockDevice,
   pacer: Pacer,
+  expectedSeed?: number,
 ): Promise<InferredGeometry | undefined> {
   const foreignSeeds = new Set<number>();
+  const displaced = new Set<number>();
+  let other: InferredGeometry | undefined;
+  let sawExpected = false;
   const chunk = readBuffer(MIB);
   for (let start = 0; start < device.size; start += MIB) {
     device.read(chunk, start);
@@ -129,12 +125,16 @@ export async function inferGeometry(
         Superblock.fields.magic.get(chunk, at) === SUPERBLOCK_MAGIC && start + at !== PRIMARY_OFFSET;
       if (isNested && !superblockFault(chunk.subarray(at, at + Superblock.size)))
         foreignSeeds.add(Superblock.fields.crcSeed.get(chunk, at));
-      const inferred =
-        SummaryHeader.fields.magic.get(chunk, at) === SUMMARY_MAGIC && inferFrom(device, start + at);
-      if (inferred && !foreignSeeds.has(inferred.crcSeed)) return inferred;
+      const log = startsLikeLog(chunk, at) && looseLogAt(device, start + at, other?.crcSeed);
+      if (!log || foreignSeeds.has(log.crcSeed)) continue;
+      const isExpected = log.crcSeed === (expectedSeed ?? log.crcSeed);
+      sawExpected ||= isExpected;
+      if (!isExpected) other ??= inferFrom(device, log, displaced);
+      const inferred = isExpected && inferFrom(device, log, displaced);
+      if (inferred) return inferred;
     }
     pacer.bytes += MIB;
     if (pacer.due) await pacer.pause();
   }
-  return undefined;
+  return sawExpected ? undefined : other;
 }
