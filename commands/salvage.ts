@@ -1,49 +1,102 @@
 import * as Flags from '@oclif/core/flags';
 import { formatSize, plural } from '../lib/base/units.js';
 import { salvage } from '../lib/check/repair/salvage.js';
-import { extractFlags, generationFlag, imageArg, quietFlag, requiredArg } from '../src/cli/arguments.js';
+import { findVolumes, type FoundVolume } from '../lib/check/search/find-volumes.js';
+import { extractFlags, generationFlag, imageArg, optionalArg, quietFlag } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { DONE, PARTIAL } from '../src/cli/exit-status.js';
 import { resolveImage } from '../src/cli/image.js';
-import { print } from '../src/output/output.js';
-import { reportSkipped, warn } from '../src/output/report.js';
-import { color, escapeName, escapeText } from '../src/output/text.js';
+import { print, printFields, printToStderr } from '../src/output/output.js';
+import { reportSkipped, usageError, warn } from '../src/output/report.js';
+import { color, escapeName, escapeText, formatDate } from '../src/output/text.js';
+
+function formatCheckpoints(ranges: [number, number][]): string {
+  return ranges.map(([first, last]) => (first === last ? first : `${first}..${last}`)).join(', ') || '(none)';
+}
+
+function printVolume(volume: FoundVolume): void {
+  const { label, uuid, checkpoints } = volume;
+  if (volume.number > 1) print('');
+  printFields([
+    ['Volume', volume.number],
+    ['Offset', volume.offset],
+    ['Size', formatSize(volume.size)],
+    ['Label', label === null ? '(unknown)' : escapeName(label) || '(none)'],
+    ['UUID', uuid ?? '(unknown)'],
+    ['Last written', formatDate(volume.written)],
+    ['Superblocks', volume.superblocks.join(', ') || '(none)'],
+    ['Checkpoints in logs', formatCheckpoints(checkpoints.inLogs)],
+    [
+      'Checkpoints in cpfile',
+      checkpoints.inCpfile ? formatCheckpoints(checkpoints.inCpfile) : '(unreadable)',
+    ],
+  ]);
+}
 
 export default class Salvage extends LfsCommand {
   static override summary = 'Copy all that can be read out of a damaged volume.';
   static override description = `Never writes to IMAGE. It sweeps all segment summaries, needs no superblock, steps over unreadable sectors, and verifies every checksum.
 
-Files whose names are gone are put in DEST/lost+found. Each file that is partial, or that may be wrong or older than the rest, is listed, and the exit status is then 3.`;
-  static override examples = ['lfs salvage /dev/sdb1 rescued', 'lfs salvage disk.img older --at 12'];
-  static override args = { image: imageArg, dest: requiredArg('directory to fill') };
+Files whose names are gone are put in DEST/lost+found. Each file that is partial, or that may be wrong or older than the rest, is listed, and the exit status is then 3.
+
+It also finds a volume that lies under another format, or on a disk whose partition table is gone. Where there are several, as after a second mkfs, --list shows them and --volume takes one. Both read the whole of IMAGE.`;
+  static override examples = [
+    'lfs salvage /dev/sdb1 rescued',
+    'lfs salvage disk.img older --at 12',
+    'lfs salvage /dev/sdb --list',
+    'lfs salvage /dev/sdb rescued --volume 2',
+  ];
+  static override args = { image: imageArg, dest: optionalArg('directory to fill; not given with --list') };
   static override flags = {
     generation: generationFlag,
     at: Flags.integer({ min: 1, helpValue: 'N', summary: 'Take checkpoint N instead of the newest.' }),
+    list: Flags.boolean({
+      exclusive: ['volume', 'at', 'path'],
+      summary: 'List the volumes found on IMAGE, newest first, and their checkpoints.',
+    }),
+    volume: Flags.integer({ min: 1, helpValue: 'N', summary: 'Take volume N of those that --list shows.' }),
     ...extractFlags,
     quiet: quietFlag,
   };
 
   protected async execute(): Promise<number> {
     const { args, flags } = await this.parse(Salvage);
-    const { partition, offset, path, overwrite, at: checkpoint } = flags;
+    const { partition, offset, path, overwrite, volume, at: checkpoint } = flags;
+    const { dest } = args;
+    if (flags.list) {
+      if (dest !== undefined)
+        throw usageError('--list copies nothing, so it takes no DEST', 'Leave out one of the two.');
+      const volumes = await this.task(flags.quiet ? undefined : 'Searching:', (task) =>
+        findVolumes(resolveImage(args.image, flags), { ...task, partition, offset }),
+      );
+      this.present(volumes, () => {
+        volumes.forEach(printVolume);
+        if (volumes.length === 0) print(`No volume was found on ${escapeName(args.image)}.`);
+      });
+      return DONE;
+    }
+    if (dest === undefined)
+      throw usageError('Missing 1 required argument: DEST', 'See `lfs salvage --help`.');
     const result = await this.task(flags.quiet ? undefined : 'Salvaging:', (task) =>
-      salvage(resolveImage(args.image, flags), args.dest, {
+      salvage(resolveImage(args.image, flags), dest, {
         ...task,
         partition,
         offset,
         path,
         overwrite,
+        volume,
         checkpoint,
         owners: !flags['no-owner'],
       }),
     );
+    for (const notice of result.notices) printToStderr(`note: ${escapeText(notice)}`);
     result.warnings.forEach(warn);
     this.present(result, () => {
       for (const { state, path, reason } of result.notes)
         print(`${color.yellow(state.padEnd(8))}  ${escapeName(path)}: ${escapeText(reason)}`);
       if (flags.quiet) return;
       const amount = `${plural(result.entries, 'entry', 'entries')} (${formatSize(result.bytes)})`;
-      print(`Salvaged ${amount} of checkpoint ${result.checkpoint} to ${escapeName(args.dest)}.`);
+      print(`Salvaged ${amount} of checkpoint ${result.checkpoint} to ${escapeName(dest)}.`);
     });
     return (
       reportSkipped(result.skipped) || (result.notes.length + result.warnings.length > 0 ? PARTIAL : DONE)

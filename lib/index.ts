@@ -68,6 +68,7 @@ export {
   type SalvageOptions,
   type SalvageResult,
 } from './check/repair/salvage.js';
+export { findVolumes, type FindVolumesOptions, type FoundVolume } from './check/search/find-volumes.js';
 export { undo, type UndoOptions } from './check/repair/undo.js';
 
 export { clean, type CleanOptions, type CleanResult } from './clean/clean.js';

@@ -10,17 +10,20 @@ import { extract, type ExtractOptions } from '../../tree/extract.js';
 import { syncFileSystemOf } from '../../tree/host/attributes.js';
 import { InodeNode } from '../../tree/inode-node.js';
 import { byName, type FileContent, type TreeEntry, type TreeNode } from '../../tree/tree-node.js';
-import { type Placement, withImage } from '../../volume/locate.js';
+import type { Placement } from '../../volume/locate.js';
 import { deviceOf } from '../../volume/volume-node.js';
 import { check, checkFoundation } from '../check.js';
 import { recoverInMemory } from '../fsck.js';
 import type { Facts } from '../model/facts.js';
 import type { ProblemCode } from '../problems.js';
 import type { CheckedTree, Diagnosis } from '../model/diagnosis.js';
+import { chooseVolume } from '../search/choose.js';
 
 export interface SalvageOptions extends Placement, Omit<ExtractOptions, 'protect'> {
   /** A checkpoint number, instead of the newest. */
   checkpoint?: number;
+  /** One of those that `findVolumes` lists, by its number. */
+  volume?: number;
 }
 
 export interface SalvageNote {
@@ -35,6 +38,8 @@ export interface SalvageResult extends CopyResult {
   notes: SalvageNote[];
   /** Damage that concerns no one file. */
   warnings: string[];
+  /** How the volume was found, and whether the disk has others. These are no sign of damage. */
+  notices: string[];
   unreadableSectors: number;
 }
 
@@ -112,13 +117,7 @@ export async function salvage(
   destination: string,
   options: SalvageOptions = {},
 ): Promise<SalvageResult> {
-  const guesses: string[] = [];
-  const { partition, offset } = options;
-  const device = withImage(
-    image,
-    { partition, offset, onWarning: (guess) => guesses.push(guess) },
-    (found) => found,
-  );
+  const { device, guesses, notices } = await chooseVolume(image, options);
   try {
     const pacer = new Pacer(options);
     const foundation = await checkFoundation(recoverInMemory(device).device, pacer);
@@ -152,6 +151,7 @@ export async function salvage(
       checkpoint: tree.checkpoint.cno,
       notes,
       warnings: [...guesses, ...warnings],
+      notices,
       unreadableSectors: foundation.device.unreadable.size,
     };
   } finally {

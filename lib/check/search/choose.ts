@@ -1,0 +1,108 @@
+// Which volume salvage reads: the one that any command would find, or else one that a search turns up.
+import { LfsError, orUndefined } from '../../base/errors.js';
+import { plural } from '../../base/units.js';
+import type { BlockDevice } from '../../device/block-device.js';
+import { FileDevice } from '../../device/host/file-device.js';
+import { probeForeign } from '../../device/signatures.js';
+import { secondaryOffset, SUPERBLOCK_MAGIC } from '../../format/superblock.js';
+import { readSuperblocks } from '../../log/superblocks.js';
+import { hasBsdMagic } from '../../bsd/superblock.js';
+import { locateVolume, notAVolume } from '../../volume/locate.js';
+import { isTakenOver } from '../../volume/occupants.js';
+import { hasLogsAt } from './candidates.js';
+import { type FindVolumesOptions, type Search, search } from './find-volumes.js';
+import { liesOverOlderVolume } from './older-volume.js';
+import { VolumeView } from './volume-view.js';
+
+export interface ChosenVolume {
+  /** Closing it closes the image. */
+  device: BlockDevice;
+  /** Why it may be the wrong volume. */
+  guesses: string[];
+  notices: string[];
+}
+
+type Choice = Omit<ChosenVolume, 'guesses'>;
+
+const OTHERS = '`lfs salvage IMAGE --list` shows them all, and --volume N takes one.';
+
+function take({ area, origin, searched, volumes }: Search, number: number): Choice {
+  const volume = volumes[number - 1];
+  if (!volume)
+    throw new LfsError(
+      'not-found',
+      `${area.name} has no volume ${number}: the search found ${plural(volumes.length, 'volume')}`,
+      '`lfs salvage IMAGE --list` shows what there is.',
+    );
+  const notices = [
+    `reading volume ${number} of ${volumes.length}, found at offset ${origin + volume.start}.`,
+  ];
+  if (volume.superblocks.length === 0)
+    notices.push(
+      'both its superblocks are gone, so nothing shows whether it had checkpoints later than those found.',
+    );
+  return { device: new VolumeView(area, volume, searched), notices };
+}
+
+/** The volume at the start of `device`, if a superblock leads to it. */
+function volumeInPlace(device: BlockDevice): Choice | undefined {
+  const [primary, spare] = readSuperblocks(device);
+  const spareIsOwn = !spare.fault && secondaryOffset(spare.fields.deviceSize) === spare.offset;
+  const fields = !primary.fault ? primary.fields : spareIsOwn ? spare.fields : undefined;
+  if (primary.fault) {
+    if (isTakenOver(device)) return undefined;
+    const isInPlace = fields
+      ? orUndefined(() => hasLogsAt(device, fields, 0))
+      : primary.fields.magic === SUPERBLOCK_MAGIC;
+    if (!isInPlace) return undefined;
+  }
+  const hasOlder = spare.foreign !== undefined || (fields && liesOverOlderVolume(device, fields));
+  return {
+    device,
+    notices: hasOlder ? [`an older volume lies under the one on ${device.name}. ${OTHERS}`] : [],
+  };
+}
+
+async function choose(
+  disk: BlockDevice,
+  options: FindVolumesOptions & { volume?: number },
+  onWarning: (guess: string) => void,
+): Promise<Choice> {
+  const { partition, offset, volume } = options;
+  if (volume !== undefined) return take(await search(disk, options), volume);
+  const device = locateVolume(disk, { partition, offset, onWarning });
+  const inPlace = volumeInPlace(device);
+  if (inPlace) return inPlace;
+  // In an archive or a virtual disk the logs are out of order, and unpacking it is the better way.
+  const foreign = probeForeign(device);
+  if (foreign?.isContainer || hasBsdMagic(device)) throw notAVolume(device);
+
+  const found = await search(disk, options);
+  if (found.volumes.length > 0) {
+    const choice = take(found, 1);
+    if (found.volumes.length > 1) choice.notices.push(`there are older volumes. ${OTHERS}`);
+    return choice;
+  }
+  // Logs without any super root cannot be placed, but the passes can use them if they are in place already.
+  if (found.hasTraces && !isTakenOver(device)) return { device, notices: [] };
+  const { code, message } = notAVolume(device);
+  throw new LfsError(
+    code,
+    message,
+    `A search of all of it found no volume to salvage. ${foreign?.advice ?? 'Check the path, and any --offset.'}`,
+  );
+}
+
+export async function chooseVolume(
+  image: string | BlockDevice,
+  options: FindVolumesOptions & { volume?: number },
+): Promise<ChosenVolume> {
+  const disk = typeof image === 'string' ? FileDevice.open(image) : image;
+  try {
+    const guesses: string[] = [];
+    return { ...(await choose(disk, options, (guess) => guesses.push(guess))), guesses };
+  } catch (error) {
+    if (disk !== image) disk.close();
+    throw error;
+  }
+}
