@@ -4,7 +4,8 @@ import fs from 'node:fs';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { findVolumes, fsck, LfsError, mkfs, readFile, salvage, Volume } from '../../lib';
 import { fails, hashFile, json, succeeds } from '../support/cli';
-import { hasProgram } from '../support/needs';
+import { unpack } from '../support/corpus';
+import { has, hasProgram } from '../support/needs';
 import { noise } from '../support/random';
 import { scratchFile, scratchPath } from '../support/scratch';
 
@@ -209,6 +210,14 @@ describe('with no partition table', () => {
     const device = failing(bytes, ...bad);
     await salvaged(device, { volume: 1 });
     expect(device.failures).toBe(listed.failures);
+  });
+
+  test.skipIf(!has.corpus)('fdatasync blocks are rolled forward without a superblock', async () => {
+    const image = unpack('crash-fdatasync');
+    const [direct, found] = [scratchPath('direct'), scratchPath('found')];
+    await salvage(image, direct, { owners: false });
+    await salvage(diskOf(MIB, withoutEither(fs.readFileSync(image))), found, { owners: false });
+    execFileSync('diff', ['-r', '--no-dereference', direct, found]);
   });
 
   test('the command wants either DEST or --list', () => {

@@ -3,13 +3,7 @@ import { orUndefined } from '../../base/errors.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { WindowDevice } from '../../device/window-device.js';
 import { Geometry, geometryFault, MIN_BLOCK_SIZE, MIN_BLOCKS_PER_SEGMENT } from '../../format/geometry.js';
-import {
-  PRIMARY_OFFSET,
-  reviseSuperblock,
-  secondaryOffset,
-  STATE_CLEAN,
-  Superblock,
-} from '../../format/superblock.js';
+import { PRIMARY_OFFSET, reviseSuperblock, secondaryOffset, Superblock } from '../../format/superblock.js';
 import { LogReader } from '../../log/log-reader.js';
 import { looseLogAt } from '../../log/loose-logs.js';
 import type { SuperblockCopy } from '../../log/superblocks.js';
@@ -79,7 +73,7 @@ function inventSuperblock(disk: BlockDevice, family: Family, trail: Trail): Buff
   const segmentSize = blocksPerSegment * blockSize;
   const withSegments = (segments: number): Buffer => {
     const sizing = { blockSize, blocksPerSegment, reservedPercent: RESERVED_PERCENT };
-    const identity = { crcSeed, segments, state: STATE_CLEAN };
+    const identity = { crcSeed, segments };
     return blankSuperblock(segments * segmentSize + SPARE_ROOM, sizing, identity, 0);
   };
   const fitting = Math.floor(secondaryOffset(disk.size - trail.start) / segmentSize);
@@ -98,7 +92,10 @@ function inventSuperblock(disk: BlockDevice, family: Family, trail: Trail): Buff
   return counted ? withSegments(counted) : widest;
 }
 
-/** A spare superblock lags behind the log, and the chain from it to the newest checkpoint may be broken. */
+/**
+ * A spare superblock lags behind the log, and the chain from it to the newest checkpoint may be broken. The result is
+ * not clean, so that any fdatasync blocks past that checkpoint are rolled forward.
+ */
 function pointedAt(raw: Buffer, start: number, commit: Commit | undefined): Buffer {
   const fields = Superblock.decode(raw);
   if (!commit) return raw;
@@ -107,7 +104,7 @@ function pointedAt(raw: Buffer, start: number, commit: Commit | undefined): Buff
   const isLater = (sequence - fields.lastSequence || lastLog - fields.lastLog) > 0;
   const isPossible = [lastLog, sequence, cno].every(Number.isSafeInteger);
   return isLater && isPossible
-    ? reviseSuperblock(raw, { lastLog, lastSequence: sequence, lastCno: cno })
+    ? reviseSuperblock(raw, { lastLog, lastSequence: sequence, lastCno: cno, state: 0 })
     : raw;
 }
 
