@@ -2,8 +2,8 @@ import * as Flags from '@oclif/core/flags';
 import { plural } from '../lib/base/units.js';
 import type { Problem } from '../lib/check/findings.js';
 import type { FsckOptions, FsckResult } from '../lib/check/fsck.js';
-import { PASSES, PROBLEMS } from '../lib/check/problems.js';
-import { generationFlag, imageArg } from '../src/cli/arguments.js';
+import { PASSES, PROBLEMS, USE_NETBSD } from '../lib/check/problems.js';
+import { generationFlag, imageArg, mapfileFlag } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { canAsk } from '../src/cli/confirm.js';
 import { CheckerStatus as Status } from '../src/cli/exit-status.js';
@@ -13,6 +13,7 @@ import { askToRepair, printProblems } from '../src/views/problems.js';
 import { type Failure, usageError } from '../src/output/report.js';
 import { escapeName, escapeText } from '../src/output/text.js';
 import { isBackupSet } from '../src/cli/image.js';
+import { printOutcome } from '../src/views/outcome.js';
 
 function verdict(
   {
@@ -98,11 +99,12 @@ ${Object.entries(PROBLEMS)
       char: 'f',
       summary: 'With -p, check in full even a volume that is marked clean.',
     }),
-    scrub: Flags.boolean({ summary: 'Also verify the checksum of every log, which reads all data.' }),
+    scrub: Flags.boolean({ summary: 'Also verify the checksum of every log, which reads all data. A repair also reads the free space, for bad sectors.' }),
     'undo-file': Flags.string({
       helpValue: 'FILE',
       summary: 'Save what the repair overwrites in this new file, for lfs undo.',
     }),
+    mapfile: mapfileFlag,
     verbose: Flags.boolean({ char: 'v', summary: 'Name each pass, and list every path.' }),
     // fsck(8) may pass these on.
     interactive: Flags.boolean({ char: 'r', hidden: true }),
@@ -135,12 +137,13 @@ ${Object.entries(PROBLEMS)
     const onPass: FsckOptions['onPass'] = flags.verbose
       ? (pass) => printToStderr(`Checking ${PASSES[pass]}`)
       : undefined;
-    const { scrub, 'undo-file': undoFile } = flags;
+    const { scrub, mapfile, 'undo-file': undoFile } = flags;
     const result = await this.task(asks || flags.verbose ? undefined : 'Checking:', (task) =>
       this.openReader(args.image, flags, repair !== 'none').check({
         ...task,
         repair,
         scrub,
+        mapfile,
         undoFile,
         onPass,
         whileMounted: mounted.whileMounted,
@@ -159,7 +162,11 @@ ${Object.entries(PROBLEMS)
         problems.filter((problem) => !shown.has(problem)),
         flags.verbose,
       );
-      print(`${escapeName(args.image)}: ${verdict(result, flags.preen, mounted).join('\n')}`);
+      const [headline, ...advice] = verdict(result, flags.preen, mounted);
+      print(`${escapeName(args.image)}: ${headline}`);
+      // A BSD-LFS volume is only checked, and its files are not judged.
+      if (problems.some(({ fix }) => fix !== USE_NETBSD)) printOutcome(result, flags.verbose);
+      for (const line of advice) print(line);
     });
     return mounted.whileMounted && result.modified ? status | Status.REBOOT : status;
   }

@@ -42,6 +42,8 @@ const LISTED_PER_CODE = 10;
 
 /** Collects what the passes find. Damage that several snapshots share is one problem. */
 export class Findings {
+  /** Of the newest tree. */
+  readonly damagedInodes = new Set<number>();
   private readonly problems = new Map<string, Problem>();
   private readonly floods = new Map<ProblemCode, number>();
   private readonly states = new Map<string, FileState>();

@@ -60,6 +60,8 @@ export interface FsckResult {
   scrubbed: boolean;
   /** The files of the newest checkpoint that are wrong, or that nothing vouches for. */
   files: DamagedFile[];
+  /** How many of `inodes` they are. A file may have several names, and one that is gone has no inode. */
+  damagedInodes: number;
   /** How many sectors of 512 bytes were found unreadable. */
   unreadableSectors: number;
 }
@@ -110,6 +112,7 @@ class Session {
   private readonly pacer: Pacer;
   private readonly problems = new Map<string, Problem>();
   private readonly files = new Map<string, DamagedFile>();
+  private readonly damagedInodes = new Set<number>();
   private diagnosis!: Diagnosis;
   private room!: Room;
   /** What the next repair is to mend. */
@@ -157,6 +160,7 @@ class Session {
       failure: this.failure,
       scrubbed: this.options.scrub ?? false,
       files: [...this.files.values()],
+      damagedInodes: this.damagedInodes.size,
       unreadableSectors: this.host.defects.sectorsFailed,
     };
   }
@@ -180,6 +184,7 @@ class Session {
       else this.problems.set(nameOf(problem), problem);
     }
     for (const file of findings.files()) if (!this.files.has(file.path)) this.files.set(file.path, file);
+    for (const ino of findings.damagedInodes) this.damagedInodes.add(ino);
     this.left = fixable(problems);
     if (process.env.DBG) console.log('ROUND', JSON.stringify(this.room), [...diagnosis.segments.evacuated]+'', [...new Set(problems.map(p=>p.code))]+'');
   }

@@ -1,6 +1,6 @@
 // The tree passes, over the newest checkpoint and then each snapshot.
 import type { Pacer } from '../base/pacer.js';
-import { IFILE_INO, isRootMetadata } from '../format/inode.js';
+import { IFILE_INO } from '../format/inode.js';
 import type { Checkpoint } from '../format/records.js';
 import { noSuchCheckpoint } from '../volume/catalog.js';
 import type { CheckpointCheck } from './passes/5-cpfile.js';

@@ -103,6 +103,11 @@ export const extractFlags = {
   'no-owner': Flags.boolean({ summary: 'Do not try to set owners.' }),
 };
 
+export const mapfileFlag = Flags.string({
+  helpValue: 'FILE',
+  summary: "GNU ddrescue's map of IMAGE. What it does not show as rescued counts as unknown, and not as zeros.",
+});
+
 export const noVerifyFlag = Flags.boolean({
   summary: 'Say nothing of files that a repair could not vouch for.',
 });

@@ -6,7 +6,7 @@ import { confirmAll } from '../cli/confirm.js';
 import { print } from '../output/output.js';
 import { color, escapeName, escapeText } from '../output/text.js';
 
-const PATHS_SHOWN = 50;
+export const PATHS_SHOWN = 50;
 
 function printProblem({ code, message, paths, snapshots, current }: Problem, verbose: boolean): void {
   const where =
@@ -38,7 +38,7 @@ export function printProblems(problems: Problem[], verbose: boolean): void {
         ? 'No repair:'
         : 'Fix:';
     print(
-      `  ${outcome} ${fix}${method === 'none' ? '' : ` ${cost === null ? 'Nothing is lost.' : color.yellow(cost)}`}`,
+      `  ${outcome} ${fix}${method === 'none' ? '' : ` ${cost === null ? 'This fix loses nothing.' : color.yellow(cost)}`}`,
     );
   }
 }

@@ -165,9 +165,9 @@ test('an image that has lost its end, with every inode, still gives the data bef
   expect(found.slice(0, 2).map((path) => readFile(Volume.open(image).root(), path))).toEqual(
     parts.slice(0, 2),
   );
-  expect(problems.filter(({ code }) => code === 'data-doubtful').flatMap(({ paths }) => paths)).toEqual([
-    found[2],
-  ]);
+  const named = (wanted) => problems.filter(({ code }) => code === wanted).flatMap(({ paths }) => paths);
+  // The cut is in the one log that holds all three, so its checksum vouches for none.
+  expect([named('data-lost'), named('data-doubtful').sort()]).toEqual([[found[2]], found]);
 });
 
 test('.. must be the second record, as the kernel takes it', async () => {
@@ -336,7 +336,7 @@ describe('the command', () => {
     const before = hashFile(image);
     expect(lfs('fsck', image)).toMatchObject({
       status: 4,
-      stdout: expect.stringMatching(/block-map: .*\n +\/a\/size-70\n +Fix: .*Nothing is lost/),
+      stdout: expect.stringMatching(/block-map: .*\n +\/a\/size-70\n +Fix: .*This fix loses nothing/),
     });
     expect(json('fsck', '-a', image)).toMatchObject({ complete: false, problems: [] });
     expect(hashFile(image)).toBe(before);

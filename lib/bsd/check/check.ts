@@ -105,6 +105,8 @@ function withoutRepair(problem: Problem): Problem {
 export async function checkBsd(device: BlockDevice, options: FsckOptions = {}): Promise<FsckResult> {
   const { repair, onPass } = options;
   if (repair === 'safe' || repair === 'all') throw readOnly(device.name);
+  if (options.mapfile !== undefined)
+    throw new LfsError('unsupported', 'a map cannot be used with a BSD-LFS volume', 'Leave out --mapfile.');
   const pacer = new Pacer(options);
   const findings = new Findings();
   onPass?.('superblocks');
@@ -131,7 +133,8 @@ export async function checkBsd(device: BlockDevice, options: FsckOptions = {}): 
     modified: false,
     failure: null,
     scrubbed: false,
-    files: findings.files(),
+    files: [],
+    damagedInodes: 0,
     unreadableSectors: 0,
   };
 }

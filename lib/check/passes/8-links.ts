@@ -133,6 +133,7 @@ export class TreeCheck implements LinkedTree {
         group[2].push(path, ...(entry === undefined ? [] : [entry]));
         if (this.isNewest) findings.noteFile(entry ?? path, entry === undefined ? (state ?? FATES[code]) : 'lost');
       }
+      if (this.isNewest && (state ?? FATES[code]) && name === undefined && paths.has(ino)) findings.damagedInodes.add(ino!);
       grouped.set(`${code} ${message}`, group);
     }
     for (const [code, message, list] of grouped.values())

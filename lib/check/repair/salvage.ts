@@ -10,7 +10,7 @@ import { extract, type ExtractOptions } from '../../tree/extract.js';
 import { syncFileSystemOf } from '../../tree/host/attributes.js';
 import { InodeNode } from '../../tree/inode-node.js';
 import { byName, type FileContent, type TreeEntry, type TreeNode } from '../../tree/tree-node.js';
-import { type Placement, withImage } from '../../volume/locate.js';
+import type { Placement } from '../../volume/locate.js';
 import { deviceOf } from '../../volume/volume-node.js';
 import { check, checkFoundation } from '../check.js';
 import { recoverInMemory } from '../recover.js';
@@ -18,12 +18,15 @@ import { defectsOf } from '../../device/mapfile.js';
 import type { Facts } from '../model/facts.js';
 import type { ProblemCode } from '../problems.js';
 import type { CheckedTree, Diagnosis } from '../model/diagnosis.js';
+import { chooseVolume } from '../search/choose.js';
 
 export interface SalvageOptions extends Placement, Omit<ExtractOptions, 'protect'> {
   /** A checkpoint number, instead of the newest. */
   checkpoint?: number;
   /** GNU ddrescue's map of the image. What it does not show as rescued counts as unknown. */
   mapfile?: string;
+  /** One of those that `findVolumes` lists, by its number. */
+  volume?: number;
 }
 
 export interface SalvageNote {
@@ -38,6 +41,8 @@ export interface SalvageResult extends CopyResult {
   notes: SalvageNote[];
   /** Damage that concerns no one file. */
   warnings: string[];
+  /** How the volume was found, and whether the disk has others. These are no sign of damage. */
+  notices: string[];
   unreadableSectors: number;
 }
 
@@ -57,12 +62,14 @@ const STATES: Partial<Record<ProblemCode, SalvageNote['state']>> = {
   unreachable: 'renamed',
 };
 
+/** Losses that go beyond the files that they can name. */
+const WARNED: ProblemCode[] = ['checkpoints-lost', 'synced-data-lost', 'doubts-lost'];
+
 class SalvagedNode extends InodeNode implements TreeNode {
   constructor(
     private readonly diagnosis: Diagnosis,
     private readonly tree: CheckedTree,
     private readonly facts: Facts,
-    private readonly onUnreadable: (ino: number) => void,
   ) {
     const inode = tree.inodeOf(facts);
     const device = deviceOf({ type: facts.type, map: inode.map });
@@ -70,9 +77,9 @@ class SalvagedNode extends InodeNode implements TreeNode {
   }
 
   entries(): TreeEntry[] {
-    const { diagnosis, tree, onUnreadable } = this;
+    const { diagnosis, tree } = this;
     const load = (ino: number) => () =>
-      new SalvagedNode(diagnosis, tree, tree.inodes.get(ino)!, onUnreadable);
+      new SalvagedNode(diagnosis, tree, tree.inodes.get(ino)!);
     return tree
       .entriesOf(this.facts)
       .map(({ name, ino }) => ({ name, load: load(ino) }))
@@ -97,11 +104,6 @@ class SalvagedNode extends InodeNode implements TreeNode {
         const block = data.get(start / blockSize);
         if (block === undefined) continue;
         evidence.content(block).copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
-        if (
-          typeof block === 'number' &&
-          evidence.device.lacks(evidence.table.address(block) * blockSize, blockSize)
-        )
-          this.onUnreadable(this.id);
       }
     };
     const extents = runs.map(([first, last]) => ({
@@ -118,21 +120,16 @@ export async function salvage(
   destination: string,
   options: SalvageOptions = {},
 ): Promise<SalvageResult> {
-  const guesses: string[] = [];
-  const { partition, offset } = options;
-  const device = withImage(
-    image,
-    { partition, offset, onWarning: (guess) => guesses.push(guess) },
-    (found) => found,
-  );
+  const { device, guesses, notices } = await chooseVolume(image, options);
   try {
     const pacer = new Pacer(options);
     const defects = defectsOf(device, options.mapfile);
-    const foundation = await checkFoundation(recoverInMemory(device, defects).device, pacer, { defects });
+    const recovered = recoverInMemory(device, defects);
+    const foundation = await checkFoundation(recovered.device, pacer, { defects });
+    if (recovered.obstacle && options.checkpoint === undefined) foundation.findings.add('synced-data-lost', recovered.obstacle);
     const diagnosis = await check(foundation, pacer, { scrub: true, salvage: { cno: options.checkpoint } });
     const tree = diagnosis.others[0] ?? diagnosis.newest;
-    const unreadable = new Set<number>();
-    const root = new SalvagedNode(diagnosis, tree, tree.root, (ino) => unreadable.add(ino));
+    const root = new SalvagedNode(diagnosis, tree, tree.root);
     const copied = await extract(root, destination, {
       ...options,
       protect: typeof image === 'string' ? image : undefined,
@@ -141,25 +138,19 @@ export async function salvage(
     syncFileSystemOf(destination);
 
     const problems = diagnosis.evidence.findings.list();
-    const notes = [
-      ...[...tree.pathsOf(unreadable).values()].flat().map((path): SalvageNote => ({
-        path,
-        state: 'partial',
-        reason: 'some of its sectors cannot be read',
-      })),
-      ...problems.flatMap(({ code, paths, message }) =>
-        STATES[code] ? paths.map((path) => ({ path, state: STATES[code]!, reason: message })) : [],
-      ),
-    ];
+    const notes = problems.flatMap(({ code, paths, message }) =>
+      STATES[code] ? paths.map((path) => ({ path, state: STATES[code]!, reason: message })) : [],
+    );
     const warnings = problems
-      .filter(({ code, paths }) => code === 'checkpoints-lost' || (STATES[code] && paths.length === 0))
+      .filter(({ code, paths }) => WARNED.includes(code) || (STATES[code] && paths.length === 0))
       .map(({ message }) => message);
     return {
       ...copied,
       checkpoint: tree.checkpoint.cno,
       notes,
       warnings: [...guesses, ...warnings],
-      unreadableSectors: foundation.device.unreadable.size,
+      notices,
+      unreadableSectors: defects.sectorsFailed,
     };
   } finally {
     if (typeof image === 'string') device.close();
