@@ -161,7 +161,8 @@ async function checkOrFallBack(
   const earlier = wayBack(foundation, diagnosis, options);
   if (!earlier) return diagnosis;
   const findings = foundation.findings.copy();
-  findings.add('checkpoints-lost', describeLoss(earlier.claimed[0]!, foundation.anchor.claimed[0]!));
+  const loss = diagnosis.evidence.findings.list().find(({ code }) => code === 'checkpoints-lost');
+  findings.add('checkpoints-lost', loss?.message ?? describeLoss(earlier.claimed[0]!, diagnosis.evidence.cno));
   const anchor = { ...earlier, head: undefined };
   const fallback = await diagnose({ ...foundation, anchor, findings }, pacer, { ...options, onPass: undefined }, checksums);
   const isOwnRoot = fallback.evidence.cno === diagnosis.evidence.cno;

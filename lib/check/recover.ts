@@ -24,7 +24,7 @@ interface Recovered {
 function hasLaterCheckpoints({ geometry, head }: VolumeState, device: LenientDevice): boolean {
   const index = new SummaryIndex(new LogReader(device, geometry));
   const start = readSuperblocks(device).some(({ fault }) => fault) ? soundHead(index, head.log) : undefined;
-  return Boolean(headPastBreak(index, head.log) ?? (start && beyond(index, start, new Findings())));
+  return Boolean(headPastBreak(index, head.log) ?? (start && beyond(index, start, new Findings(), true)));
 }
 
 /** An unclean volume as it would be after recovery, with the device untouched. */

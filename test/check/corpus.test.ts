@@ -78,7 +78,7 @@ describe.skipIf(!has.corpus)('fsck on volumes that Linux wrote', () => {
       paths: expect.arrayContaining(['/sizes/5242897']),
       snapshots: [3, 5],
     };
-    expect(fsck(image, '-y', '--scrub')).toMatchObject({ status: 4, modified: false, problems: [problem] });
+    expect(fsck(image, '-y', '--scrub')).toMatchObject({ status: 4, modified: true, problems: [problem] });
     expect(lfs('salvage', image, scratchPath('salvaged'), '--no-owner').stdout).toMatch(
       /^doubtful +\/sizes\/5242897: /m,
     );

@@ -12,6 +12,8 @@ export interface Anchor {
   head?: Log;
   /** The super root is older than the horizon, or made up, so what it points at may be out of date. */
   isStale: boolean;
+  /** The log breaks off, and no superblock says how far it went. */
+  isOpenEnded?: boolean;
   /** A last log whose checksum is bad for no reason that its summary or super root shows. */
   suspect?: Log;
 }

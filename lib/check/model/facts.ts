@@ -35,6 +35,8 @@ export interface Facts {
   fixed: Inode | undefined;
   data: Map<number, BlockSource> | undefined;
   listing: Listing | undefined;
+  /** The earliest checkpoint that any block stands in from, for a later version that may be lost. */
+  asOf: number;
   /** Set afresh for each tree: how many names it has, and where the first of them is. */
   names: number;
   parent: Facts | undefined;
@@ -83,6 +85,7 @@ export function newFacts(ino: number, type: FileType, links: number): Facts {
     fixed: undefined,
     data: undefined,
     listing: undefined,
+    asOf: Infinity,
     names: 0,
     parent: undefined,
   };

@@ -189,7 +189,7 @@ function damagedHead(
  * Linux leaves one superblock behind the other. With the newer gone, or both, only the logs can show that `start`
  * was not the last checkpoint. Undefined if they show nothing after it.
  */
-export function beyond(index: SummaryIndex, start: Anchor, findings: Findings): Anchor | undefined {
+export function beyond(index: SummaryIndex, start: Anchor, findings: Findings, isNamed = false): Anchor | undefined {
   const { reader, geometry } = index;
   const logsAfter = ({ horizon }: Anchor): Log[] =>
     index
@@ -210,7 +210,9 @@ export function beyond(index: SummaryIndex, start: Anchor, findings: Findings): 
     return damagedHead(index, { lastLog: last.start, lastSequence: last.header.sequence, lastCno: last.header.cno }, findings);
   const isUnreadable = reader.device instanceof LenientDevice && reader.device.lacks(block * geometry.blockSize, 1);
   if (later.length > 0 || (isUnreadable && block * geometry.blockSize < reader.device.size))
-    return damagedHead(index, { lastLog: block, lastSequence: sequence, lastCno: cno }, findings);
+    return { ...damagedHead(index, { lastLog: block, lastSequence: sequence, lastCno: cno }, findings), isOpenEnded: true };
+  // Writing seldom stops just where a segment does. It is likelier that the next one was lost.
+  if (sequence !== last.header.sequence && (sound || !isNamed)) return { ...anchor, head: undefined, isOpenEnded: true };
   if (sound) findings.add('superblock-position', `the superblock does not point at the newest checkpoint, which is ${sound.header.cno}`);
   return sound && anchor;
 }
@@ -225,8 +227,17 @@ export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings:
   const named = best && at(best);
   const reached = named ? rollOn(index, named, (best.state & STATE_CLEAN) !== 0) : newestSoundHead(index);
   const cno = reached?.claimed[0] ?? 0;
-  const mayLag = !best || (named && cursors.length === 1);
-  const later = mayLag && reached ? beyond(index, reached, findings) : undefined;
+  // A superblock is believed over the logs only if it claims something newer, in a place where that could be.
+  const isAhead =
+    best &&
+    !named &&
+    best.lastCno > cno &&
+    geometry.holds(best.lastLog) &&
+    best.lastSequence >= (reached?.horizon?.header.sequence ?? 0);
+  if (isAhead && Number.isSafeInteger(best.lastSequence + 2)) return damagedHead(index, best, findings);
+
+  const mayLag = cursors.length < 2;
+  const later = mayLag && reached ? beyond(index, reached, findings, reached === named && (best!.state & STATE_CLEAN) !== 0) : undefined;
   if (later) return later;
 
   if (named && reached === named) {
@@ -237,14 +248,6 @@ export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings:
       );
     return { ...named, claimed: [best.lastCno, cno] };
   }
-  // A superblock is believed over the logs only if it claims something newer, in a place where that could be.
-  const isAhead =
-    best &&
-    !named &&
-    best.lastCno > cno &&
-    geometry.holds(best.lastLog) &&
-    best.lastSequence >= (reached?.horizon?.header.sequence ?? 0);
-  if (isAhead && Number.isSafeInteger(best.lastSequence + 2)) return damagedHead(index, best, findings);
   if (best && reached)
     findings.add(
       'superblock-position',

@@ -38,7 +38,9 @@ export class DatCheck {
       .filter(({ ino, pointer, address }) => ino !== DAT_INO && table.flags(pointer) & ALLOCATED && table.address(pointer) === address);
     for (const { pointer } of inFailedLogs) this.suspects.add(pointer);
     for (const block of inFailedLogs) this.verifyByOriginal(block);
-    for (const pointer of disputed) this.settle(pointer);
+    // Of two entries with one address, one was freed: most likely one that is not marked, or else the first to die.
+    const precedence = (pointer: number): number => Math.min(table.end(pointer), MAX_ENTRY) + MAX_ENTRY * Number(this.isMarked(pointer));
+    for (const pointer of disputed.sort((left, right) => precedence(right) - precedence(left))) this.settle(pointer);
     if (!isSaneMetadataInode(this.evidence.anchor.superRoot.dat))
       findings.add('dat-map', 'the inode of the DAT is damaged');
   }
@@ -102,7 +104,7 @@ export class DatCheck {
     const { layout, outdated } = table;
     const bitmapKey = layout.bitmapKey(layout.groupOf(first));
     const bitmap = table.bookkeeping.get(bitmapKey);
-    const isUnsure = !bitmap || outdated.has(bitmapKey) || table.unverified.has(bitmapKey);
+    const isUnsure = !this.bitmapIsSure(first);
     for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
       const bit = pointer % layout.entriesPerGroup;
       const limit = isUnsure || outdated.size > 0 ? 1 : end - pointer;
@@ -120,6 +122,18 @@ export class DatCheck {
         done += Math.max(1, accepted);
       }
     }
+  }
+
+  private isMarked(pointer: number): boolean {
+    const { layout, bookkeeping } = this.evidence.table;
+    const bitmap = bookkeeping.get(layout.bitmapKey(layout.groupOf(pointer)));
+    return bitmap !== undefined && testBit(bitmap, pointer % layout.entriesPerGroup);
+  }
+
+  private bitmapIsSure(pointer: number): boolean {
+    const { layout, bookkeeping, outdated, unverified } = this.evidence.table;
+    const key = layout.bitmapKey(layout.groupOf(pointer));
+    return bookkeeping.has(key) && !outdated.has(key) && !unverified.has(key);
   }
 
   private acceptOne(pointer: number): boolean {
@@ -263,8 +277,8 @@ export class DatCheck {
     const wasFreed =
       table.outdated.has(table.layout.entryKey(pointer)) && (index.logAround(address)?.header.cno ?? 0) > start;
     const mattered = isSane && address !== 0 && end > start && !wasFreed;
+    const isSure = table.isSure(pointer) && this.bitmapIsSure(pointer);
     if (mattered) brokenSpans.push([start, end]);
-    const isSure = table.isSure(pointer);
     if (isSane && (isSure || mattered)) lostBlocks.set(pointer, start);
     if (!mattered && isSure) findings.add('dat-bitmap', `virtual block ${pointer} is marked as used, but is in no log`);
     table.free(pointer);

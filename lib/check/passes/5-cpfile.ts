@@ -15,6 +15,7 @@ import { type BlockSource, isSaneMetadataInode } from '../model/facts.js';
 import { type Evidence, MAX_ENTRY } from '../model/evidence.js';
 import type { MapCheck } from './blocks/map-check.js';
 import { readMetadataFile } from './blocks/metadata-files.js';
+import { holdsCheckpoint } from '../../metadata/liveness.js';
 
 const KNOWN_FLAGS = 15;
 
@@ -67,6 +68,8 @@ export class CheckpointCheck {
     }
     this.blocks = [...file.blocks.values()];
     this.evidence.cno = this.newest();
+    if (anchor.isOpenEnded && !findings.has('checkpoints-lost'))
+      findings.add('checkpoints-lost', `the log breaks off after checkpoint ${this.evidence.cno}, and any later ones are lost`);
     const listed = this.listedSnapshots();
     for (const [number, slot] of this.slots) {
       if (!isRecord(slot, number)) continue;
@@ -121,12 +124,15 @@ export class CheckpointCheck {
     };
     const numbers = drop(brokenSpans);
     drop(buriedSpans);
+    const kept = [...this.records.keys()].sort((left, right) => left - right);
     const cost = numbers.length > 0 ? `, which breaks checkpoints ${formatRanges(numbers)}` : '';
-    if (brokenSpans.length > 0)
+    const isNews = numbers.length > 0 || brokenSpans.some(([start, end]) => holdsCheckpoint(kept, start, end));
+    if (isNews)
       findings.add(
         'dat-block-lost',
         `${plural(brokenSpans.length, 'virtual block is', 'virtual blocks are')} in no log${cost}`,
       );
+    else if (brokenSpans.length > 0) findings.add('dat-bitmap', 'the DAT holds dead blocks that are in no log');
   }
 
   private forEachIn(key: number, visit: (cno: number) => void): void {

@@ -208,6 +208,7 @@ export class InodeCheck {
       return undefined;
     }
     if (isOriginal) this.reportRebuilt(facts, inode, rebuilt);
+    facts.asOf = rebuilt.asOf;
     return new Map([...rebuilt.blocks].sort(([left], [right]) => left - right));
   }
 

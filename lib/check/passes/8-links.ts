@@ -194,6 +194,12 @@ export class TreeCheck implements LinkedTree {
     if (facts.type === 'dir') this.adopt(facts);
   }
 
+  /** For a name that is known only as of checkpoint `cno`. Renaming sets the change time, so an older file still has it. */
+  doubtName(facts: Facts, directory: Facts, cno: number): void {
+    if (cno > this.checkpoint.cno || this.inodeOf(facts).ctime >= this.evidence.index.timeOf(cno))
+      this.report('name-older', facts.ino, `directory ${directory.ino} has names from checkpoint ${cno}`);
+  }
+
   makeDirectory(ino: number): Facts {
     const facts = newFacts(ino, 'dir', 2);
     facts.fixed = blankInode('dir', this.checkpoint.created);
@@ -221,7 +227,8 @@ export class TreeCheck implements LinkedTree {
       for (let at = 0; at < inos.length; at++) {
         const ino = inos[at]!;
         const type = types[at];
-        if (type === 'file' && this.inodes.namePlain(ino)) continue;
+        const isOld = directory.asOf !== Infinity;
+        if (type === 'file' && !isOld && this.inodes.namePlain(ino)) continue;
         const facts = ino === ROOT_INO || isOwnInode(ino) ? undefined : this.resolve(ino, type);
         const fault = !facts ? 'is not in use' : this.whyNot(facts, directory);
         if (fault || facts!.type !== type) {
@@ -234,6 +241,7 @@ export class TreeCheck implements LinkedTree {
         }
         if (fault) continue;
         this.name(facts!, directory);
+        if (isOld) this.doubtName(facts!, directory, directory.asOf);
         if (facts!.type === 'dir') queue.push(facts!);
       }
       const isAstray = parent !== (directory.parent ?? directory).ino && faults.length === 0;

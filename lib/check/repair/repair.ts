@@ -174,6 +174,7 @@ export function repair(disk: BlockDevice, diagnosis: Diagnosis, problems: Proble
   });
   const supply = safestSegments(diagnosis, fields.segments, room);
   writer.supply.choose = () => supply.next().value as number | undefined;
+  writer.supply.lastResort = room.lastResort;
   const { sufile } = writer.metadata;
   for (const segment of segments.bad) if (segment < fields.segments) sufile.update(segment, { flags: SEGMENT_ERROR });
   for (const [segment, usage] of segments.usage) sufile.update(segment, usage);

@@ -15,6 +15,8 @@ const SUMMARY_BYTES = 40;
 export interface Room {
   /** Segments that the repair empties and that hold nothing needed, so that it may write to them at once. */
   reusable: number[];
+  /** One that it empties, to be named as the next if no other is left. */
+  lastResort?: number;
   /** Whether some segments are left for a later repair to empty, which this one makes room for. */
   isPartial: boolean;
 }
@@ -92,11 +94,12 @@ class RoomPlan {
     this.perSegment = blocksPerSegment * (1 - SUMMARY_BYTES / blockSize) - 2;
     const isUsable = (segment: number): boolean => !bad.has(segment) && !((usage.get(segment)?.flags ?? 0) & SEGMENT_ERROR);
     this.empty = [...evacuated, ...usage.keys()].filter((segment) => isUsable(segment) && this.blocksIn(segment) === 0);
-    // One more is named as the next, and stays unwritten.
-    this.left = (free + this.empty.length - 1) * this.perSegment - fixedBlocks(diagnosis);
+    this.left = (free + this.empty.length) * this.perSegment - fixedBlocks(diagnosis);
     for (const segment of this.empty) this.left -= this.take(segment);
-    for (const segment of this.sparsestFirst(evacuated)) if (!this.choose(segment)) this.waiting.push(segment);
-    const isShort = (): boolean => this.waiting.length > 0 || this.left / this.perSegment + this.chosen.length < SPARE_SEGMENTS;
+    // Bad segments come last, since emptying them gains no room.
+    const damaged = this.sparsestFirst(evacuated).sort((left, right) => Number(bad.has(left)) - Number(bad.has(right)));
+    for (const segment of damaged) if (!this.choose(segment)) this.waiting.push(segment);
+    const isShort = (): boolean => this.waiting.length > 0 || this.left / this.perSegment + this.chosen.length <= SPARE_SEGMENTS;
     // As the cleaner would.
     for (const segment of this.sparsestFirst([...usage.keys()].filter(isUsable))) {
       if (!isShort() || this.blocksIn(segment) > 0.8 * this.perSegment) break;
@@ -104,9 +107,14 @@ class RoomPlan {
     }
   }
 
-  /** Whether it fits, and leaves the next repair better off if there has to be one. */
+  get lastResort(): number | undefined {
+    return this.chosen.find((segment) => !this.diagnosis.segments.bad.has(segment));
+  }
+
+  /** Whether it fits, with a segment to name as the next, and leaves the next repair better off if there has to be one. */
   get works(): boolean {
-    return this.left >= 0 && (this.waiting.length === 0 || this.chosen.length > 0);
+    const needed = this.lastResort === undefined ? this.perSegment : 0;
+    return this.left >= needed && (this.waiting.length === 0 || this.chosen.length > 0);
   }
 
   /** How many more segments would hold all of it. */
@@ -192,5 +200,5 @@ export function makeRoom(diagnosis: Diagnosis, segments: number, mayGrow: boolea
     evacuated.delete(segment);
     usage.set(segment, { modified: 0, blocks, flags: SEGMENT_DIRTY | (bad.has(segment) ? SEGMENT_ERROR : 0) });
   }
-  return { reusable: plan.empty, isPartial: waiting.length > 0 };
+  return { reusable: plan.empty, lastResort: plan.lastResort, isPartial: waiting.length > 0 };
 }

@@ -16,6 +16,8 @@ export interface RebuiltMap {
   older: number[];
   /** Keys whose blocks are the likeliest, but which nothing proves to be right. */
   unproven: number[];
+  /** The earliest checkpoint that an older or unproven block is from. */
+  asOf: number;
   /** How many nodes the map is known to have had. */
   nodes: number;
 }
@@ -90,7 +92,7 @@ export class MapRebuild {
       (block) => block.level > 0 && this.isAlive(block, cno) && !(table.flags(block.pointer) & GUESSED),
     );
     const known = Math.max(nodes.size, new Set(liveNodes.map(({ pointer }) => pointer)).size);
-    const result: RebuiltMap = { blocks, lost: [], older: [], unproven: [], nodes: known };
+    const result: RebuiltMap = { blocks, lost: [], older: [], unproven: [], asOf: Infinity, nodes: known };
 
     const placed = new Set(blocks.values());
     const keyLimit = inode.size > 0 && !isRootMetadata(ino) ? inode.size / geometry.blockSize : Infinity;
@@ -104,6 +106,8 @@ export class MapRebuild {
       if (isGuess && disputed.has(key) && !prefersSummaries) result.older.push(key);
       else if (isGuess && (lastWritten.get(key)?.pointer !== pointer || !evidence.isWholeAfter(table.start(pointer))))
         result.unproven.push(key);
+      else continue;
+      result.asOf = Math.min(result.asOf, table.start(pointer));
     }
 
     const kept = new Set(blocks.values());
@@ -153,6 +157,7 @@ export class MapRebuild {
         table.end(block.pointer) === lostBlocks.get(pointer),
     );
     if (older) result.blocks.set(key, evidence.read(older.address));
+    result.asOf = Math.min(result.asOf, older?.cno ?? Infinity);
     (older ? result.older : result.lost).push(key);
   }
 }

@@ -77,6 +77,7 @@ export class Provenance {
           add(ino, cause);
       } else if (!isOwnInode(ino) && tree.inodes.has(ino) && this.isUsed(pointer, cno)) {
         add(ino, cause);
+        for (const child of this.overnamedIn(tree, ino)) add(child, cause);
       }
     }
     const outdated = doubtful('a later version of the inode may have been lost');
@@ -109,6 +110,15 @@ export class Provenance {
     const flags = table.flags(pointer);
     if (cno === this.evidence.cno && flags & (CURRENT | GUESSED)) return (flags & CURRENT) !== 0;
     return table.start(pointer) <= cno && table.end(pointer) > cno;
+  }
+
+  /** A wrong entry gives some file a name too many, under which it passes for another. */
+  private overnamedIn(tree: CheckedTree, ino: number): number[] {
+    const inos = tree.inodes.get(ino)!.listing?.entries.inos ?? [];
+    return [...inos].filter((child) => {
+      const facts = tree.inodes.get(child);
+      return facts !== undefined && facts.names > facts.links;
+    });
   }
 
   private inodesIn(tree: CheckedTree, key: number): number[] {

@@ -18,6 +18,7 @@ export interface LinkedTree extends CheckedTree {
   whyNot(facts: Facts, directory: Facts): string | undefined;
   trueParent(directory: Facts): Facts | undefined;
   link(facts: Facts, directory: Facts, name: string): void;
+  doubtName(facts: Facts, directory: Facts, cno: number): void;
   makeDirectory(ino: number): Facts;
   forget(facts: Facts): void;
 }
@@ -114,10 +115,7 @@ export class Reconnection {
           if (!facts || facts.type !== type || this.tree.whyNot(facts, directory)) continue;
           taken.add(name);
           this.tree.link(facts, directory, name);
-          // Renaming a file sets its change time, so one that is older than the copy still had that name.
-          const isProven = cno <= checkpoint.cno && this.tree.inodeOf(facts).ctime < evidence.index.timeOf(cno);
-          if (!isProven)
-            this.tree.report('name-older', facts.ino, `directory ${directory.ino} has names from checkpoint ${cno}`);
+          this.tree.doubtName(facts, directory, cno);
         }
       }
     }
