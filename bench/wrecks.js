@@ -28,7 +28,7 @@ async function compare() {
       [`${cases.length} wrecks`, 'lfs fsck -y --scrub', 'e2fsck -fy'],
       [
         row('Files whose data was not hit', (side) => total(cases, side, 'notHit')),
-        row('  of those, in place', (side) => percent(shareInPlace(cases, side))),
+        row('  of those, in place', (side) => percent(shareInPlace(cases, side, true))),
         row('Wrong files not named', (side) => total(cases, side, 'wrongUnnamed')),
       ],
     ),
@@ -50,7 +50,7 @@ const job = (limit, figure, format) => ({
 });
 
 export const jobs = {
-  'wrecks-displaced': job(1, (cases, side) => 1 - shareInPlace(cases, side), percent),
+  'wrecks-displaced': job(1, (cases, side) => 1 - shareInPlace(cases, side, true), percent),
   'wrecks-unnamed': job(
     0,
     (cases, side) => total(cases, side, 'wrongUnnamed'),

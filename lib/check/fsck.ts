@@ -186,7 +186,6 @@ class Session {
     for (const file of findings.files()) if (!this.files.has(file.path)) this.files.set(file.path, file);
     for (const ino of findings.damagedInodes) this.damagedInodes.add(ino);
     this.left = fixable(problems);
-    if (process.env.DBG) console.log('ROUND', JSON.stringify(this.room), [...diagnosis.segments.evacuated]+'', [...new Set(problems.map(p=>p.code))]+'');
   }
 
   /** Rolling forward writes both superblocks, so what was wrong with them has to be seen on the device itself. */

@@ -6,6 +6,7 @@ export const TOOLS = ['fsck', 'salvage'];
 const ROWS = {
   notHit: 'Files whose data was not hit',
   inPlace: '  of those, in place',
+  asBefore: '  or as the checkpoint before a lost one had them',
   rightNamed: 'Right files named',
   wrongNamed: 'Wrong files named',
   wentBack: 'Wrong files excused by lost checkpoints',
@@ -16,9 +17,10 @@ const ROWS = {
 export const total = (cases, tool, count) =>
   cases.reduce((sum, each) => sum + (each[tool].counts[count] ?? 0), 0);
 
-export function shareInPlace(cases, tool) {
+/** Where lost checkpoints were reported, a file counts as in place if it is as before them, unless `isStrict`. */
+export function shareInPlace(cases, tool, isStrict = false) {
   const notHit = total(cases, tool, 'notHit');
-  return notHit === 0 ? 1 : total(cases, tool, 'inPlace') / notHit;
+  return notHit === 0 ? 1 : (total(cases, tool, 'inPlace') + (isStrict ? 0 : total(cases, tool, 'asBefore'))) / notHit;
 }
 
 /** Rounded down, so that a miss never prints as the goal. */
@@ -51,7 +53,7 @@ export function figuresOf(cases) {
     cases.filter((each) => each[tool].failures.some((failure) => failure.rule === rule));
   const byRule = [...rules].sort().map((rule) => [rule, ...TOOLS.map((tool) => breaking(rule, tool).length)]);
   return [
-    tableOf([`${cases.length} cases`, ...TOOLS], [...counts, ['Share in place', ...shares(cases)]]),
+    tableOf([`${cases.length} cases`, ...TOOLS], [...counts, ['Share in place', ...shares(cases)], ['  by the last checkpoint alone', ...TOOLS.map((tool) => percent(shareInPlace(cases, tool, true)))]]),
     tableOf(['In place, by damage', 'Cases', ...TOOLS, 'Alone', ...TOOLS], byKind),
     ...(byRule.length > 0 ? [tableOf(['Cases that break a rule', ...TOOLS], byRule)] : []),
   ].join('\n');

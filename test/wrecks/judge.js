@@ -2,26 +2,19 @@
 import { ancestorsOf, DIRECTORY } from './digest.js';
 
 /**
- * The oldest sync that a report of lost checkpoints can mean. Any file is absent from some early one, so without
- * a bound that report would excuse every loss. It is the sync that `found` is most like, or, since a repair may
- * merge several, the last whose own logs were spared, whichever is older.
+ * The oldest sync that a report of lost checkpoints can mean: the last whose own logs were spared. Any file is
+ * absent from some early one, so without a bound that report would excuse every loss.
  */
-export function oldestFallBack({ syncs, logs }, hit, found) {
+export function oldestFallBack({ syncs, logs }, hit) {
   const isHit = ({ start, blocks }) => Array.from({ length: blocks }).some((_, at) => hit.has(start + at));
   let spared = logs.at(-1).cno;
   while (logs.some((log) => log.cno === spared && isHit(log))) spared--;
-  const likeness = syncs.map(({ tree }) =>
-    [...tree].reduce((sum, [path, digest]) => sum + (found.get(path) === digest ? 1 : -0.5), 0),
-  );
-  const likest = syncs[likeness.lastIndexOf(Math.max(...likeness))];
-  return Math.min(likest.cno, (syncs.findLast(({ cno }) => cno <= spared) ?? syncs[0]).cno);
+  return (syncs.findLast(({ cno }) => cno <= spared) ?? syncs[0]).cno;
 }
 
 /** Whether a report of lost checkpoints covers a path that holds `digest`, or nothing. */
 export const excuseOfFallBack = (syncs, oldest) => (path, digest) =>
-  syncs
-    .slice(0, -1)
-    .some(({ cno, tree }) => tree.get(path) === digest && (digest !== undefined || cno >= oldest));
+  syncs.slice(0, -1).some(({ cno, tree }) => cno >= oldest && tree.get(path) === digest);
 
 const isSpared = (blocks, hit) => ![...blocks].some((block) => hit.has(block));
 
@@ -34,7 +27,7 @@ export const isWhole = ({ files, record }, hit) =>
  * all that it casts doubt on. Returns the counts, and the paths that break each rule.
  */
 export function judgeTree(state, found, hit, { named, alarms = named, isExcused = () => false }) {
-  const counts = { notHit: 0, inPlace: 0, rightNamed: 0, wrongNamed: 0, wentBack: 0, wrongUnnamed: 0 };
+  const counts = { notHit: 0, inPlace: 0, asBefore: 0, rightNamed: 0, wrongNamed: 0, wentBack: 0, wrongUnnamed: 0 };
   const broken = {};
   const breaks = (rule, path) => (broken[rule] ??= []).push(path);
   const isIntact = (path) => isSpared(state.files.get(path).blocks, hit);
@@ -45,6 +38,7 @@ export function judgeTree(state, found, hit, { named, alarms = named, isExcused 
     if (isSpared(state.files.get(path).data, hit)) {
       counts.notHit++;
       counts.inPlace += Number(digest === right);
+      counts.asBefore += Number(digest !== right && isExcused(path, digest));
     }
     if (digest === right) {
       counts.rightNamed += Number(alarms.has(path));

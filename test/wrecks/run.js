@@ -5,9 +5,12 @@
 //   LFS_WRECK_CACHE   a directory that keeps the aged volumes between runs
 //   LFS_WRECK_KEEP    a directory for each case's images, bad sectors (by byte offset) and problems
 //   LFS_WRECK_LINUX   the share of repaired volumes that Linux gets, from 0 to 1
+//   LFS_WRECK_JOBS    how many processes share the cases
+//   LFS_WRECK_VERBOSE prints each failure as it happens
 //   LFS_WRECK_QEMU    the directory of a kernel for qemu, instead of user-mode Linux
 import { join, resolve } from 'node:path';
-import { caseIds, runCampaign } from './campaign.js';
+import { caseIds } from './campaign.js';
+import { runInParallel } from './parallel.js';
 import { failureLines, figuresOf, percent, shareInPlace, TOOLS } from './figures.js';
 import { quickScratch } from './scratch.js';
 
@@ -31,9 +34,7 @@ const settings = {
   linuxShare: numberFrom('LFS_WRECK_LINUX', replayed ? 1 : 0.1),
   qemuKernel: env.LFS_WRECK_QEMU,
 };
-const { cases, mounted } = await runCampaign(ids, settings, (done) => {
-  if (done % 100 === 0) console.error(`${done} of ${ids.length} cases`);
-});
+const { cases, mounted } = await runInParallel(ids, settings, numberFrom('LFS_WRECK_JOBS', 1));
 
 const failures = failureLines(cases);
 for (const tool of replayed ? [] : TOOLS) {

@@ -64,7 +64,7 @@ export async function tryFsck(volume, wreck, scratch) {
   const has = (wanted) => problems.some(({ code }) => code === wanted);
   const pathsOf = (some) => new Set(some.flatMap(({ paths }) => paths));
   const named = pathsOf(costly);
-  const oldest = has('checkpoints-lost') ? oldestFallBack(volume, hit, seen.newest) : Infinity;
+  const oldest = has('checkpoints-lost') ? oldestFallBack(volume, hit) : Infinity;
   const verdict = judgeTree(volume.newest, seen.newest, hit, {
     named,
     // Damage to a snapshot's version of a file is no false alarm about the newest.

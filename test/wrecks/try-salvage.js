@@ -20,7 +20,7 @@ const reportOf = ({ skipped = [], notes = [] } = {}) => ({
 
 /** Salvage has no problem codes, so `checkpoints-lost` shows only as a warning. */
 const wentBack = ({ checkpoint, warnings }, newest) =>
-  warnings.some((warning) => checkpoint < newest.cno || /checkpoint.*(verif|lost)/.test(warning));
+  warnings.some((warning) => checkpoint < newest.cno || /checkpoint.*lost/.test(warning));
 
 /** Salvages the newest state, and also `snapshot` if one is given. */
 export async function trySalvage(volume, { image, bad, hit }, scratch, snapshot) {
@@ -29,7 +29,7 @@ export async function trySalvage(volume, { image, bad, hit }, scratch, snapshot)
   const { result, error, found } = await salvaged(disk, scratch);
   const report = reportOf(result);
   if (result && wentBack(result, volume.newest))
-    report.isExcused = excuseOfFallBack(volume.syncs, oldestFallBack(volume, hit, found));
+    report.isExcused = excuseOfFallBack(volume.syncs, oldestFallBack(volume, hit));
   const verdict = judgeTree(volume.newest, found, hit, report);
   if (error) outcome.giveUp(error, verdict.counts);
   else outcome.take(verdict);

@@ -6,6 +6,7 @@ import type { Findings } from '../findings.js';
 import { compareLogs, type SummaryIndex, type Witness } from './summary-index.js';
 import type { Anchor } from './anchor.js';
 import type { LogTrust } from './log-trust.js';
+import { IFILE_INO, isRootMetadata } from '../../format/inode.js';
 
 /**
  * A block that a repair wrote into a snapshot has this plus its own number as its finfo's checkpoint. The
@@ -46,6 +47,7 @@ export class Evidence {
   /** Whether the DAT has blocks that no summary lists. */
   hasUnvouched = false;
   private wholeSince?: number;
+  private filesWholeSince?: number;
 
   constructor(
     readonly device: LenientDevice,
@@ -94,6 +96,17 @@ export class Evidence {
   /** Whether every summary since checkpoint `cno` is at hand, so that what they do not list was never written. */
   isWholeAfter(cno: number): boolean {
     return cno >= (this.wholeSince ??= this.index.unbrokenSince(this.anchor.horizon));
+  }
+
+  /** Likewise for files, whose blocks come first in a checkpoint. So the end of the newest may be missing. */
+  hasAllFilesAfter(cno: number): boolean {
+    if (this.filesWholeSince === undefined) {
+      const last = this.index.allLogs().filter((log) => !this.isLate(log)).sort(compareLogs).at(-1);
+      const end = last?.list.runs().at(-1);
+      const isPastFiles = end && last!.header.cno >= this.cno && (isRootMetadata(end.ino) || (end.ino === IFILE_INO && end.level > 0));
+      this.filesWholeSince = isPastFiles ? this.index.unbrokenSince(last) : Infinity;
+    }
+    return this.isWholeAfter(cno) || cno >= this.filesWholeSince;
   }
 
   /** Like `read`, but good only until the next call. */

@@ -1,7 +1,7 @@
 // Pass 5: the cpfile and the snapshot list.
 // Takes the DatTable; gives the checkpoints that survive, and which is the newest.
 import { formatRanges, plural } from '../../base/units.js';
-import { CPFILE_INO, emptyMetadataInode } from '../../format/inode.js';
+import { CPFILE_INO, emptyMetadataInode, IFILE_INO } from '../../format/inode.js';
 import {
   Checkpoint,
   CHECKPOINT_INVALID,
@@ -169,7 +169,7 @@ export class CheckpointCheck {
     const isAgreed = claims.length > 0 && !anchor.isStale && new Set(anchor.claimed).size === 1;
     const cno =
       claims.find((claim) => this.slots.has(claim)) ??
-      (isAgreed || highest === 0 ? (claims[0] ?? this.newestInLogs()) : highest);
+      (isAgreed || highest === 0 ? (claims[0] ?? this.newestInLogs()) : this.newestWithInodes(highest));
     const [promised] = anchor.claimed;
     if (promised === undefined || promised === cno) return cno;
     if (anchor.isStale && promised > cno) findings.add('checkpoints-lost', describeLoss(cno, promised));
@@ -179,6 +179,15 @@ export class CheckpointCheck {
         `the superblock names checkpoint ${promised}, but the newest is ${cno}`,
       );
     return cno;
+  }
+
+  /** A checkpoint whose record is lost can still be merged with those before it, if its inodes were written. */
+  private newestWithInodes(highest: number): number {
+    const { anchor, index, cno: limit, trust } = this.evidence;
+    const written = (anchor.isStale ? index.blocksOf(IFILE_INO) : []).find(
+      ({ cno, log }) => cno <= limit && cno > highest && !this.evidence.isLate(log) && (!anchor.isOpenEnded || trust.isIntact(log)),
+    );
+    return written?.cno ?? highest;
   }
 
   private newestInLogs(): number {
@@ -298,5 +307,5 @@ export class CheckpointCheck {
 }
 
 export function describeLoss(kept: number, promised: number): string {
-  return `${promised === kept + 1 ? `checkpoint ${promised} is` : `checkpoints ${kept + 1}..${promised} are`} lost, with any snapshot made in them; the newest that verifies is ${kept}`;
+  return `${promised === kept + 1 ? `checkpoint ${promised} is` : `checkpoints ${kept + 1}..${promised} are`} lost, with any snapshot made in them; the newest that is left is ${kept}`;
 }

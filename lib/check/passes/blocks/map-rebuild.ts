@@ -104,7 +104,7 @@ export class MapRebuild {
       if (placed.has(pointer) || (isGuess && key >= keyLimit) || (blocks.has(key) && !prefersSummaries)) continue;
       blocks.set(key, pointer);
       if (isGuess && disputed.has(key) && !prefersSummaries) result.older.push(key);
-      else if (isGuess && (lastWritten.get(key)?.pointer !== pointer || !evidence.isWholeAfter(table.start(pointer))))
+      else if (isGuess && (lastWritten.get(key)?.pointer !== pointer || !evidence.hasAllFilesAfter(table.start(pointer))))
         result.unproven.push(key);
       else continue;
       result.asOf = Math.min(result.asOf, table.start(pointer));
