@@ -99,7 +99,10 @@ ${Object.entries(PROBLEMS)
       char: 'f',
       summary: 'With -p, check in full even a volume that is marked clean.',
     }),
-    scrub: Flags.boolean({ summary: 'Also verify the checksum of every log, which reads all data. A repair also reads the free space, for bad sectors.' }),
+    scrub: Flags.boolean({
+      summary:
+        'Also verify the checksum of every log, which reads all data. A repair also reads the free space, for bad sectors.',
+    }),
     'undo-file': Flags.string({
       helpValue: 'FILE',
       summary: 'Save what the repair overwrites in this new file, for lfs undo.',

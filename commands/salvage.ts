@@ -2,7 +2,14 @@ import * as Flags from '@oclif/core/flags';
 import { formatSize, plural } from '../lib/base/units.js';
 import { salvage } from '../lib/check/repair/salvage.js';
 import { findVolumes, type FoundVolume } from '../lib/check/search/find-volumes.js';
-import { extractFlags, generationFlag, imageArg, mapfileFlag, optionalArg, quietFlag } from '../src/cli/arguments.js';
+import {
+  extractFlags,
+  generationFlag,
+  imageArg,
+  mapfileFlag,
+  optionalArg,
+  quietFlag,
+} from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { DONE, PARTIAL } from '../src/cli/exit-status.js';
 import { resolveImage } from '../src/cli/image.js';
@@ -49,7 +56,11 @@ It also finds a volume that lies under another format, or on a disk whose partit
   static override args = { image: imageArg, dest: optionalArg('directory to fill; not given with --list') };
   static override flags = {
     generation: generationFlag,
-    at: Flags.integer({ min: 1, helpValue: 'N', summary: 'Take checkpoint N instead of the newest, even if it was deleted.' }),
+    at: Flags.integer({
+      min: 1,
+      helpValue: 'N',
+      summary: 'Take checkpoint N instead of the newest, even if it was deleted.',
+    }),
     list: Flags.boolean({
       exclusive: ['volume', 'at', 'path'],
       summary: 'List the volumes found on IMAGE, newest first, and their checkpoints.',

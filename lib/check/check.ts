@@ -100,10 +100,21 @@ async function runPasses(
   if (wrong.size > 0 && !anchor.isStale && !findings.has('dat-block-lost'))
     findings.add('dat-bitmap', 'the bitmaps or free counts of the DAT are wrong');
   for (const { role, offset } of findings.has('superblock-damaged') ? readSuperblocks(device) : [])
-    if (segments.isFlagged(segmentBeside(index.geometry, offset)) && device.defects.hasFailedAt(offset, Superblock.size))
+    if (
+      segments.isFlagged(segmentBeside(index.geometry, offset)) &&
+      device.defects.hasFailedAt(offset, Superblock.size)
+    )
       findings.withdraw(({ message }) => message.startsWith(`the ${role} superblock`));
   const doubts = trees.doubts(numbers);
-  return { superblock, evidence, checkpoints: checkpoints.records, segments: segmentPlan, doubts, newest, others };
+  return {
+    superblock,
+    evidence,
+    checkpoints: checkpoints.records,
+    segments: segmentPlan,
+    doubts,
+    newest,
+    others,
+  };
 }
 
 /** The passes go by what is known of logs and sectors, and learn more. They run again until they had it all from the start. */
@@ -119,10 +130,14 @@ async function diagnose(
     verifyIncompleteLogs(foundation);
     const known = knowledge();
     const onPass = reading === 1 ? options.onPass : undefined;
-    const diagnosis = await runPasses({ ...foundation, findings: findings.copy() }, pacer, { ...options, onPass });
+    const diagnosis = await runPasses({ ...foundation, findings: findings.copy() }, pacer, {
+      ...options,
+      onPass,
+    });
     if (checksums) onPass?.('scrub');
     await verifyLogs(diagnosis, pacer, checksums);
-    if (checksums && options.skipHole && reading === 1) await readFreeSpace(diagnosis, pacer, options.skipHole);
+    if (checksums && options.skipHole && reading === 1)
+      await readFreeSpace(diagnosis, pacer, options.skipHole);
     if (knowledge() === known) return diagnosis;
     if (reading === MAX_READINGS)
       throw new LfsError(
@@ -137,7 +152,11 @@ const costsOf = ({ evidence }: Diagnosis): Problem[] =>
   evidence.findings.list().filter(({ code, cost }) => cost !== null && code !== 'checkpoints-lost');
 
 /** An earlier super root to go back to, and the checkpoint that would be given up. */
-function wayBack({ index, anchor }: Foundation, { evidence }: Diagnosis, options: CheckOptions): Anchor | undefined {
+function wayBack(
+  { index, anchor }: Foundation,
+  { evidence }: Diagnosis,
+  options: CheckOptions,
+): Anchor | undefined {
   // Its own super root describes a checkpoint better than what is left of later ones.
   if (anchor.isStale && evidence.findings.has('checkpoints-lost')) return soundHeadOf(index, evidence.cno);
   const { suspect } = anchor;
@@ -162,9 +181,17 @@ async function checkOrFallBack(
   if (!earlier) return diagnosis;
   const findings = foundation.findings.copy();
   const loss = diagnosis.evidence.findings.list().find(({ code }) => code === 'checkpoints-lost');
-  findings.add('checkpoints-lost', loss?.message ?? describeLoss(earlier.claimed[0]!, diagnosis.evidence.cno));
+  findings.add(
+    'checkpoints-lost',
+    loss?.message ?? describeLoss(earlier.claimed[0]!, diagnosis.evidence.cno),
+  );
   const anchor = { ...earlier, head: undefined };
-  const fallback = await diagnose({ ...foundation, anchor, findings }, pacer, { ...options, onPass: undefined }, checksums);
+  const fallback = await diagnose(
+    { ...foundation, anchor, findings },
+    pacer,
+    { ...options, onPass: undefined },
+    checksums,
+  );
   const isOwnRoot = fallback.evidence.cno === diagnosis.evidence.cno;
   return isOwnRoot || costsOf(fallback).length === 0 ? fallback : diagnosis;
 }
@@ -185,7 +212,9 @@ async function checkForSalvage(
   });
   const isMissing = fromNewest instanceof LfsError;
   const anchor = isMissing || doubtsOf(fromNewest) > 0 ? soundHeadOf(foundation.index, cno) : undefined;
-  const fromOwn = anchor && (await diagnose({ ...foundation, anchor: { ...anchor, head: undefined } }, pacer, options, checksums));
+  const fromOwn =
+    anchor &&
+    (await diagnose({ ...foundation, anchor: { ...anchor, head: undefined } }, pacer, options, checksums));
   if (fromOwn && (isMissing || doubtsOf(fromOwn) < doubtsOf(fromNewest))) return fromOwn;
   if (isMissing) throw fromNewest;
   return fromNewest;

@@ -86,7 +86,8 @@ export class Findings {
 
   /** Of the newest tree. The worst that is said of a file counts. */
   noteFile(path: string, state: FileState | undefined): void {
-    if (state && FILE_STATES.indexOf(state) > FILE_STATES.indexOf(this.states.get(path)!)) this.states.set(path, state);
+    if (state && FILE_STATES.indexOf(state) > FILE_STATES.indexOf(this.states.get(path)!))
+      this.states.set(path, state);
   }
 
   files(): DamagedFile[] {

@@ -6,7 +6,12 @@ import { LenientDevice } from '../device/lenient-device.js';
 import { MemoryDevice } from '../device/memory-device.js';
 import { completedDataSyncs } from '../log/follow.js';
 import { VolumeState } from '../volume/state.js';
-import { hasSyncOfDeletedFile, planRecovery, type RecoveryReport, rollForward } from '../volume/write/recovery.js';
+import {
+  hasSyncOfDeletedFile,
+  planRecovery,
+  type RecoveryReport,
+  rollForward,
+} from '../volume/write/recovery.js';
 import { SummaryIndex } from './model/summary-index.js';
 import { beyond, headPastBreak, soundHead } from './passes/2-log.js';
 import { LogReader } from '../log/log-reader.js';
@@ -45,4 +50,3 @@ export function recoverInMemory(device: BlockDevice, defects: Defects): Recovere
   if (!(recovered instanceof LfsError)) return recovered;
   return { device, recovery: null, obstacle: syncs ? recovered.message : undefined };
 }
-

@@ -30,7 +30,8 @@ export interface TreeSettings {
 
 /** The summaries of lost checkpoints still say which files they changed. */
 function nameLostChanges({ findings, index, cno }: Evidence, tree: TreeCheck): void {
-  const loss = findings.has('checkpoints-lost') && findings.list().find(({ code }) => code === 'checkpoints-lost');
+  const loss =
+    findings.has('checkpoints-lost') && findings.list().find(({ code }) => code === 'checkpoints-lost');
   if (!loss) return;
   for (const ino of index.inodeNumbers())
     if (tree.inodes.has(ino) && index.blocksOf(ino).some((block) => block.cno > cno && block.cno < PATCH_CNO))
@@ -89,7 +90,8 @@ export class TreePasses {
   doubts(checkpoints: readonly number[]): DoubtTable {
     const { table, geometry } = this.evidence;
     for (const { ino, pointer, cause } of this.provenance.suspects())
-      if (ino >= geometry.firstIno) this.ledger.takeSpan(ino, cause.state, table.start(pointer), table.end(pointer));
+      if (ino >= geometry.firstIno)
+        this.ledger.takeSpan(ino, cause.state, table.start(pointer), table.end(pointer));
     return this.ledger.table(checkpoints);
   }
 
@@ -131,7 +133,10 @@ export class TreePasses {
     }
     ledger.take(tree, stored);
     for (const [ino, state] of this.settings.isScrub ? stored : [])
-      tree.report('doubtful-data', ino, `an earlier repair left these as ${state}`, { state, isOfContent: true });
+      tree.report('doubtful-data', ino, `an earlier repair left these as ${state}`, {
+        state,
+        isOfContent: true,
+      });
   }
 
   private agree({ inodes, blocks }: Totals, checkpoint: Checkpoint): boolean {
@@ -140,7 +145,8 @@ export class TreePasses {
 
   /** Not where damaged logs have to be traced to paths, which only the full check finds. */
   private mayBuildOn(tree: TreeCheck): boolean {
-    const hasBlame = this.provenance.hasSuspects || (this.settings.isScrub && this.ledger.stored.doubts.length > 0);
+    const hasBlame =
+      this.provenance.hasSuspects || (this.settings.isScrub && this.ledger.stored.doubts.length > 0);
     return tree.isFaultless && !hasBlame && !this.settings.salvage;
   }
 }

@@ -32,7 +32,9 @@ export class Defects {
   }
 
   hasFailedAt(offset: number, length: number): boolean {
-    return this.failures.some((failure) => failure.offset < offset + length && failure.offset + failure.length > offset);
+    return this.failures.some(
+      (failure) => failure.offset < offset + length && failure.offset + failure.length > offset,
+    );
   }
 
   failedToRead(offset: number, length: number): void {
@@ -58,7 +60,7 @@ export class Defects {
       if (gaps[middle]!.offset + gaps[middle]!.length <= offset) low = middle + 1;
       else high = middle;
     }
-    for (let gap; (gap = gaps[low++]) && gap.offset < offset + length; )
+    for (let gap; (gap = gaps[low++]) && gap.offset < offset + length;)
       bytes += Math.min(offset + length, gap.offset + gap.length) - Math.max(offset, gap.offset);
     return bytes;
   }

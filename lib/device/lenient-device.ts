@@ -62,7 +62,8 @@ export class LenientDevice implements BlockDevice {
   private readPresent(into: Buffer, offset: number): void {
     if (this.tryToRead(into, offset)) return;
     const pages = split(into, offset, PAGE);
-    for (const [page, at] of pages) if (pages.length === 1 || !this.tryToRead(page, at)) this.readSectors(page, at);
+    for (const [page, at] of pages)
+      if (pages.length === 1 || !this.tryToRead(page, at)) this.readSectors(page, at);
   }
 
   /** If both ends of a page are bad, its middle is taken to be: most hosts fail a page as one. */

@@ -29,14 +29,20 @@ function readText(path: string, fail: (what: string) => LfsError): string {
 /** The parts of a volume that the map does not show as rescued. The volume lies at `start` of the disk. */
 function readGaps(path: string, start: number, size: number): ByteRange[] {
   const fail = (what: string): LfsError =>
-    refusal('bad-input', `${path} ${what}`, 'Give the map that ddrescue wrote for this image: its third argument.');
+    refusal(
+      'bad-input',
+      `${path} ${what}`,
+      'Give the map that ddrescue wrote for this image: its third argument.',
+    );
   const gaps: ByteRange[] = [];
   const addGap = (from: number, to: number): void => {
     const [offset, end] = [Math.max(0, from - start), Math.min(size, to - start)];
     if (end > offset) gaps.push({ offset, length: end - offset });
   };
   let [reached, rescued, isFirst] = [0, 0, true];
-  for (const [index, text] of readText(path, fail).split(/\r\n?|\n/).entries()) {
+  for (const [index, text] of readText(path, fail)
+    .split(/\r\n?|\n/)
+    .entries()) {
     const line = text.replace(/#.*/s, '').trim();
     if (line === '') continue;
     const isStatus = isFirst && STATUS_LINE.test(line);
@@ -44,7 +50,8 @@ function readGaps(path: string, start: number, size: number): ByteRange[] {
     if (isStatus) continue;
     const [, position = '', length = '', status] = AREA_LINE.exec(line) ?? [];
     const [from, to] = [numberOf(position), numberOf(position) + numberOf(length)];
-    if (!status || !Number.isSafeInteger(to)) throw fail(`has no position, size and status in line ${index + 1}`);
+    if (!status || !Number.isSafeInteger(to))
+      throw fail(`has no position, size and status in line ${index + 1}`);
     if (from < reached) throw fail(`goes backwards in line ${index + 1}`);
     reached = to;
     if (status !== '+') continue;

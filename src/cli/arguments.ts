@@ -105,7 +105,8 @@ export const extractFlags = {
 
 export const mapfileFlag = Flags.string({
   helpValue: 'FILE',
-  summary: "GNU ddrescue's map of IMAGE. What it does not show as rescued counts as unknown, and not as zeros.",
+  summary:
+    "GNU ddrescue's map of IMAGE. What it does not show as rescued counts as unknown, and not as zeros.",
 });
 
 export const noVerifyFlag = Flags.boolean({

@@ -20,10 +20,14 @@ export function printOutcome(result: FsckResult, verbose: boolean): void {
   const { problems, files, inodes, scrubbed, unreadableSectors } = result;
   if (problems.length === 0 || inodes === null) return;
   for (const [wanted, meaning] of Object.entries(MEANINGS)) {
-    const paths = files.filter(({ state }) => state === wanted).map(({ path }) => path).sort();
+    const paths = files
+      .filter(({ state }) => state === wanted)
+      .map(({ path }) => path)
+      .sort();
     if (paths.length > 0) print(color.yellow(`${meaning} (${paths.length}):`));
     for (const path of verbose ? paths : paths.slice(0, PATHS_SHOWN)) print(`  ${escapeName(path)}`);
-    if (!verbose && paths.length > PATHS_SHOWN) print(`  and ${paths.length - PATHS_SHOWN} more, which -v lists`);
+    if (!verbose && paths.length > PATHS_SHOWN)
+      print(`  and ${paths.length - PATHS_SHOWN} more, which -v lists`);
   }
   const rest = Math.max(0, inodes - result.damagedInodes);
   const others = `${files.length > 0 ? 'The other' : 'All'} ${plural(rest, 'file or directory', 'files and directories')}`;
@@ -32,8 +36,10 @@ export function printOutcome(result: FsckResult, verbose: boolean): void {
     scrubbed
       ? `${others} ${rest === 1 ? 'is' : 'are'} verified.`
       : `${others} ${rest === 1 ? 'is' : 'are'} in order, but their contents were not verified. To do that: lfs fsck -n --scrub IMAGE`,
-    problems.some(({ code }) => code === 'checkpoints-lost') && 'Files made in the lost checkpoints are gone, and cannot be listed.',
-    snapshots.size > 0 && `${plural(snapshots.size, 'snapshot has', 'snapshots have')} damaged files, which the problems above list.`,
+    problems.some(({ code }) => code === 'checkpoints-lost') &&
+      'Files made in the lost checkpoints are gone, and cannot be listed.',
+    snapshots.size > 0 &&
+      `${plural(snapshots.size, 'snapshot has', 'snapshots have')} damaged files, which the problems above list.`,
     files.length > 0 && 'Keep your backups until you have checked or restored the files listed.',
     unreadableSectors > 0 &&
       `${plural(unreadableSectors, 'sector')} could not be read. The disk is failing: copy it with ddrescue, and replace it.`,

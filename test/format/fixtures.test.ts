@@ -57,7 +57,7 @@ test('a volume with doubts, version 1', () => {
       generation: 2,
       size: 80_000,
     });
-    expect(logs).toEqual([{ start: 1000, dataSum: 0xdeadbeef }]);
+    expect(logs).toEqual([{ start: 1000, dataSum: 0xdeadbeef, foundSum: 0xfeedface }]);
   });
 });
 

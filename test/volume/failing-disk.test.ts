@@ -17,42 +17,10 @@ import { firstBlockOf } from '../support/doubts';
 import { noise } from '../support/random';
 import { makeTree } from '../support/sample-tree';
 import { scratchPath } from '../support/scratch';
+import { FailingDisk } from '../support/failing-disk';
 
 const SIZE = 8 << 20;
 const OLD = noise(300_000);
-
-class FailingDisk extends MemoryDevice {
-  faults = [];
-  hits = 0;
-
-  spoil(start, length, { reads = false, heals = false } = {}) {
-    this.faults.push({ start, end: start + length, reads, heals });
-  }
-
-  read(into, offset) {
-    if (this.touched(offset, into.length).some(({ reads }) => !reads))
-      throw new LfsError('io', 'cannot read');
-    super.read(into, offset);
-  }
-
-  write(data, offset) {
-    const touched = this.touched(offset, data.length);
-    if (touched.some(({ heals }) => !heals)) throw new LfsError('io', 'cannot write');
-    this.faults = this.faults.filter((fault) => !touched.includes(fault));
-    super.write(data, offset);
-  }
-
-  discard(offset, length) {
-    this.write(Buffer.alloc(length), offset);
-    return true;
-  }
-
-  touched(offset, length) {
-    const touched = this.faults.filter(({ start, end }) => offset < end && start < offset + length);
-    this.hits += touched.length;
-    return touched;
-  }
-}
 
 async function sample() {
   const disk = new FailingDisk(SIZE);

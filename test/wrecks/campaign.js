@@ -58,7 +58,8 @@ export async function runCampaign(ids, settings, onCase = () => {}) {
     keep?.('problems.json', JSON.stringify(fsck.problems, null, 1));
     if (fsck.repaired && linux.judged < ++repairs * linuxShare) await linux.add(fsck);
     if (process.env.LFS_WRECK_VERBOSE)
-      for (const { rule, detail } of [...fsck.outcome.failures, ...salvage.failures]) console.error(`${id} [${plan.what}] ${rule}: ${detail}`);
+      for (const { rule, detail } of [...fsck.outcome.failures, ...salvage.failures])
+        console.error(`${id} [${plan.what}] ${rule}: ${detail}`);
     cases.push({ id, what: plan.what, kinds: plan.kinds, fsck: fsck.outcome, salvage });
     onCase(cases.length);
   }

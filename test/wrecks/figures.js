@@ -20,7 +20,9 @@ export const total = (cases, tool, count) =>
 /** Where lost checkpoints were reported, a file counts as in place if it is as before them, unless `isStrict`. */
 export function shareInPlace(cases, tool, isStrict = false) {
   const notHit = total(cases, tool, 'notHit');
-  return notHit === 0 ? 1 : (total(cases, tool, 'inPlace') + (isStrict ? 0 : total(cases, tool, 'asBefore'))) / notHit;
+  return notHit === 0
+    ? 1
+    : (total(cases, tool, 'inPlace') + (isStrict ? 0 : total(cases, tool, 'asBefore'))) / notHit;
 }
 
 /** Rounded down, so that a miss never prints as the goal. */
@@ -53,7 +55,14 @@ export function figuresOf(cases) {
     cases.filter((each) => each[tool].failures.some((failure) => failure.rule === rule));
   const byRule = [...rules].sort().map((rule) => [rule, ...TOOLS.map((tool) => breaking(rule, tool).length)]);
   return [
-    tableOf([`${cases.length} cases`, ...TOOLS], [...counts, ['Share in place', ...shares(cases)], ['  by the last checkpoint alone', ...TOOLS.map((tool) => percent(shareInPlace(cases, tool, true)))]]),
+    tableOf(
+      [`${cases.length} cases`, ...TOOLS],
+      [
+        ...counts,
+        ['Share in place', ...shares(cases)],
+        ['  by the last checkpoint alone', ...TOOLS.map((tool) => percent(shareInPlace(cases, tool, true)))],
+      ],
+    ),
     tableOf(['In place, by damage', 'Cases', ...TOOLS, 'Alone', ...TOOLS], byKind),
     ...(byRule.length > 0 ? [tableOf(['Cases that break a rule', ...TOOLS], byRule)] : []),
   ].join('\n');

@@ -27,7 +27,15 @@ export const isWhole = ({ files, record }, hit) =>
  * all that it casts doubt on. Returns the counts, and the paths that break each rule.
  */
 export function judgeTree(state, found, hit, { named, alarms = named, isExcused = () => false }) {
-  const counts = { notHit: 0, inPlace: 0, asBefore: 0, rightNamed: 0, wrongNamed: 0, wentBack: 0, wrongUnnamed: 0 };
+  const counts = {
+    notHit: 0,
+    inPlace: 0,
+    asBefore: 0,
+    rightNamed: 0,
+    wrongNamed: 0,
+    wentBack: 0,
+    wrongUnnamed: 0,
+  };
   const broken = {};
   const breaks = (rule, path) => (broken[rule] ??= []).push(path);
   const isIntact = (path) => isSpared(state.files.get(path).blocks, hit);

@@ -13,8 +13,6 @@ const BROKEN_SUPERBLOCK = /broken superblock, retrying with spare/;
 
 // Each volume has a subshell and a log of its own, so that one failure leaves the others a verdict.
 const PROLOGUE = `set -- $DEVICES
-# The cleaner leaves segments with the error flag alone.
-idle_segments() { lssu "$DEV" | awk 'NR > 1 && $4 !~ /^a|e$/'; }
 # Bad segments can take all the free space there was. Then Linux can still change attributes, and clean.
 is_short_of_space() {
   [ -n "$(lssu "$DEV" | awk '$4 ~ /e$/')" ] && (($(stat -fc '%a * %S' $MNT) < 4 << 20))

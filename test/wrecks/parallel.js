@@ -17,7 +17,10 @@ export async function runInParallel(ids, settings, jobs) {
     Array.from({ length: jobs }, async (_, job) => {
       const child = fork(import.meta.filename, ['--share']);
       const scratch = fs.mkdtempSync(join(settings.scratch, 'job-'));
-      const share = ids.slice(Math.floor((job * ids.length) / jobs), Math.floor(((job + 1) * ids.length) / jobs));
+      const share = ids.slice(
+        Math.floor((job * ids.length) / jobs),
+        Math.floor(((job + 1) * ids.length) / jobs),
+      );
       child.send([share, { ...settings, scratch }]);
       const [result] = await Promise.race([once(child, 'message'), once(child, 'exit')]);
       if (!result?.cases) throw new Error('A process of the campaign has died.');
@@ -31,4 +34,5 @@ export async function runInParallel(ids, settings, jobs) {
   };
 }
 
-if (process.argv[2] === '--share') process.on('message', async ([ids, settings]) => process.send(await runShare(ids, settings)));
+if (process.argv[2] === '--share')
+  process.on('message', async ([ids, settings]) => process.send(await runShare(ids, settings)));

@@ -24,7 +24,7 @@ function numberFrom(name, fallback) {
 }
 
 const replayed = env.LFS_WRECK_ID ? env.LFS_WRECK_ID.split(',') : undefined;
-const ids = replayed ?? caseIds(numberFrom('LFS_WRECKS', 40));
+const ids = replayed ?? caseIds(numberFrom('LFS_WRECKS', env.LFS_REQUIRE ? 45 : 6));
 const scratch = quickScratch();
 const settings = {
   seed: env.LFS_SEED ?? '',

@@ -19,7 +19,9 @@ export class DoubtLedger {
   /** Whether an earlier repair has dealt with a failed log, as it is now. */
   knowsOf(log: Log): boolean {
     const { start, dataSum, foundSum } = this.evidence.trust.recordOf(log);
-    return this.stored.logs.some((known) => known.start === start && known.dataSum === dataSum && known.foundSum === foundSum);
+    return this.stored.logs.some(
+      (known) => known.start === start && known.dataSum === dataSum && known.foundSum === foundSum,
+    );
   }
 
   /** The stored doubts that still hold in a tree, by inode. */
@@ -32,7 +34,9 @@ export class DoubtLedger {
       const { generation, size } = tree.inodeOf(facts);
       const births = (): number[] =>
         hasBlocks(facts.type)
-          ? [...tree.dataOf(facts).values()].map((block) => (typeof block === 'number' ? table.start(block) : newest))
+          ? [...tree.dataOf(facts).values()].map((block) =>
+              typeof block === 'number' ? table.start(block) : newest,
+            )
           : [];
       if (holds(doubt, tree.checkpoint.cno, { generation, size, births }, geometry.blockSize))
         states.set(doubt.ino, worse(states.get(doubt.ino), doubt.state));
@@ -51,13 +55,29 @@ export class DoubtLedger {
       const facts = tree.inodes.get(ino);
       if (!facts) continue;
       const { generation, size } = tree.inodeOf(facts);
-      this.added.push({ ino, state, from: cno, until: isNewest ? Infinity : cno + 1, recorded: 0, generation, size });
+      this.added.push({
+        ino,
+        state,
+        from: cno,
+        until: isNewest ? Infinity : cno + 1,
+        recorded: 0,
+        generation,
+        size,
+      });
     }
   }
 
   /** For the plain checkpoints, whose trees are not checked: the lifetime of a block that is in doubt. */
   takeSpan(ino: number, state: DoubtState, from: number, until: number): void {
-    this.added.push({ ino, state, from, until: Math.min(until, this.evidence.cno + 1), recorded: 0, generation: 0, size: 0 });
+    this.added.push({
+      ino,
+      state,
+      from,
+      until: Math.min(until, this.evidence.cno + 1),
+      recorded: 0,
+      generation: 0,
+      size: 0,
+    });
   }
 
   /** What is worth storing, if `checkpoints` survive. */
@@ -66,7 +86,8 @@ export class DoubtLedger {
     const ended = this.stored.doubts.map((doubt) => ({ ...doubt, until: Math.min(doubt.until, cno + 1) }));
     const joined: Doubt[] = [];
     const inOrder = this.added.toSorted(
-      (left, right) => left.ino - right.ino || left.state.localeCompare(right.state) || left.from - right.from,
+      (left, right) =>
+        left.ino - right.ino || left.state.localeCompare(right.state) || left.from - right.from,
     );
     for (const doubt of inOrder) {
       const last = joined.at(-1);
@@ -77,7 +98,9 @@ export class DoubtLedger {
     const isInPlace = ({ start, dataSum }: DoubtTable['logs'][number]): boolean =>
       !trust.blamed.has(start) && this.evidence.index.reader.logAt(start)?.header.dataSum === dataSum;
     return {
-      doubts: [...ended, ...joined].filter(({ from, until }) => until === Infinity || holdsCheckpoint(checkpoints, from, until)),
+      doubts: [...ended, ...joined].filter(
+        ({ from, until }) => until === Infinity || holdsCheckpoint(checkpoints, from, until),
+      ),
       logs: [
         ...this.stored.logs.filter(isInPlace),
         ...[...trust.blamed.values()].map((log) => trust.recordOf(log)),

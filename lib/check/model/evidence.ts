@@ -89,6 +89,12 @@ export class Evidence {
     return this.lostBlocks.size > 0 || this.hasUnvouched || !table.isComplete || table.unverified.size > 0;
   }
 
+  /** Whether a virtual block lies in a log whose checksum holds. This may read the whole log. */
+  isVerified(block: number | Buffer): boolean {
+    const log = typeof block === 'number' ? this.index.logListing(this.table.address(block)) : undefined;
+    return log !== undefined && this.trust.isIntact(log);
+  }
+
   isGone(address: number): boolean {
     return this.missingBytes(address) === this.geometry.blockSize;
   }
@@ -101,9 +107,16 @@ export class Evidence {
   /** Likewise for files, whose blocks come first in a checkpoint. So the end of the newest may be missing. */
   hasAllFilesAfter(cno: number): boolean {
     if (this.filesWholeSince === undefined) {
-      const last = this.index.allLogs().filter((log) => !this.isLate(log)).sort(compareLogs).at(-1);
+      const last = this.index
+        .allLogs()
+        .filter((log) => !this.isLate(log))
+        .sort(compareLogs)
+        .at(-1);
       const end = last?.list.runs().at(-1);
-      const isPastFiles = end && last!.header.cno >= this.cno && (isRootMetadata(end.ino) || (end.ino === IFILE_INO && end.level > 0));
+      const isPastFiles =
+        end &&
+        last!.header.cno >= this.cno &&
+        (isRootMetadata(end.ino) || (end.ino === IFILE_INO && end.level > 0));
       this.filesWholeSince = isPastFiles ? this.index.unbrokenSince(last) : Infinity;
     }
     return this.isWholeAfter(cno) || cno >= this.filesWholeSince;

@@ -48,13 +48,19 @@ export function newestFirst(left: Witness, right: Witness): number {
 /** A writer moves on to the next segment only with fewer blocks left than this. */
 const MAX_UNUSED_BLOCKS = 4;
 
+export function fillsSegment(geometry: Geometry, log: Log): boolean {
+  return geometry.segmentEnd(geometry.segmentOf(log.start)) - logEnd(log) < MAX_UNUSED_BLOCKS;
+}
+
 /** Whether `next` lies where the log after `log` would be written. */
 export function isPlacedAfter(geometry: Geometry, log: Log, next: Log): boolean {
-  const { sequence } = log.header;
-  const room = geometry.segmentEnd(geometry.segmentOf(log.start)) - logEnd(log);
-  return next.start === logEnd(log)  && next.header.sequence === sequence
-    ? true
-    : room < MAX_UNUSED_BLOCKS && next.start === log.header.next && next.header.sequence === sequence + 1;
+  const step = next.header.sequence - log.header.sequence;
+  if (step === 0) return next.start === logEnd(log);
+  return (
+    step === 1 &&
+    fillsSegment(geometry, log) &&
+    next.start === geometry.segmentStart(geometry.segmentOf(log.header.next))
+  );
 }
 
 export class SummaryIndex {
@@ -130,17 +136,23 @@ export class SummaryIndex {
 
   /** When a checkpoint was written, or at least a time before that. */
   timeOf(cno: number): number {
-    this.times ??= this.allLogs().map(({ header }): [number, number] => [header.cno, header.created]).sort(([left], [right]) => left - right);
+    this.times ??= this.allLogs()
+      .map(({ header }): [number, number] => [header.cno, header.created])
+      .sort(([left], [right]) => left - right);
     return this.times.findLast(([written]) => written <= cno)?.[1] ?? 0;
   }
 
   /** The checkpoint after which no summary is missing, up to and including `last`. */
   unbrokenSince(last: Log | undefined): number {
     const logs = this.allLogs().sort(compareLogs);
-    let at = logs.findIndex(({ start, header }) => start === last?.start && header.sequence === last.header.sequence);
+    let at = logs.findIndex(
+      ({ start, header }) => start === last?.start && header.sequence === last.header.sequence,
+    );
     if (at < 0) return Infinity;
     while (at > 0 && isPlacedAfter(this.geometry, logs[at - 1]!, logs[at]!)) at--;
-    return logs[at]!.header.sequence === 0 && logs[at]!.start === this.geometry.segmentStart(0) ? 0 : logs[at]!.header.cno;
+    return logs[at]!.header.sequence === 0 && logs[at]!.start === this.geometry.segmentStart(0)
+      ? 0
+      : logs[at]!.header.cno;
   }
 
   /** Every log on the device, also in clean segments. Only damage calls for this. */
@@ -192,7 +204,7 @@ export class SummaryIndex {
   }
 
   private follow(scan: SegmentScan, segment: number): void {
-    for (let last: Log | undefined; scan.searched + MIN_LOG_BLOCKS <= this.geometry.segmentEnd(segment); ) {
+    for (let last: Log | undefined; scan.searched + MIN_LOG_BLOCKS <= this.geometry.segmentEnd(segment);) {
       const log = this.disowned.has(scan.searched) ? undefined : this.reader.logAt(scan.searched);
       // What follows the logs of a segment's latest use is from an earlier one.
       const isLeftOver = log && last && log.header.sequence < last.header.sequence;

@@ -34,6 +34,7 @@ import { unknownFeatures } from '../../volume/state.js';
 import type { Findings } from '../findings.js';
 import { type InferredGeometry, inferGeometry } from './blocks/infer-geometry.js';
 import type { TrustedSuperblock } from '../model/diagnosis.js';
+import { SEGMENT_ERROR } from '../../format/records.js';
 
 const SHAPE = [
   'revision',
@@ -64,6 +65,17 @@ function metadataAt(device: BlockDevice, fields: Superblock): Metadata | undefin
   });
 }
 
+/** A bad segment is neither clean nor dirty. Those are looked for only if the others fall short of `expected`. */
+function segmentsIn(sufile: Metadata['sufile'], expected?: number): number {
+  const { cleanSegments, dirtySegments } = sufile.header();
+  const counted = cleanSegments + dirtySegments;
+  if (counted === expected) return counted;
+  return (
+    counted +
+    [...sufile.usedSegments()].filter((segment) => sufile.usage(segment).flags === SEGMENT_ERROR).length
+  );
+}
+
 /** Whether everything that the superblock says of sizes leads to a root directory. */
 function opens(device: BlockDevice, fields: Superblock): boolean {
   const metadata =
@@ -76,14 +88,13 @@ function opens(device: BlockDevice, fields: Superblock): boolean {
   const reader = new LogReader(device, geometry);
   const check = (): boolean => {
     const { next } = reader.logAt(fields.lastLog)!.header;
-    const { cleanSegments, dirtySegments } = sufile.header();
     const current = geometry.segmentOf(fields.lastLog);
     return (
       next === geometry.segmentStart(geometry.segmentOf(next)) &&
       (sufile.isClean(0) ||
         sufile.usage(0).blocks === 0 ||
         reader.logAt(fields.firstDataBlock) !== undefined) &&
-      cleanSegments + dirtySegments === fields.segments &&
+      segmentsIn(sufile, fields.segments) === fields.segments &&
       geometry.segmentStart(current) + sufile.usage(current).blocks ===
         fields.lastLog + reader.logAt(fields.lastLog)!.header.blocks &&
       cpfile.storedNumber(cno) === cno &&
@@ -112,10 +123,8 @@ function corrected(device: BlockDevice, fields: Superblock, inferred: InferredGe
 
   // Three witnesses to the number of segments: this field, the size field, and the sufile.
   const onDevice = { ...result, deviceSize: device.size };
-  const header = orUndefined(() =>
-    metadataAt(device, { ...result, segments: Math.max(2, segmentsThatFit(onDevice) + 1) })?.sufile.header(),
-  );
-  const counted = header && header.cleanSegments + header.dirtySegments;
+  const widest = metadataAt(device, { ...result, segments: Math.max(2, segmentsThatFit(onDevice) + 1) });
+  const counted = widest && orUndefined(() => segmentsIn(widest.sufile));
   const fromSize = segmentsThatFit(result);
   const usable = (segments: number | undefined): segments is number =>
     segments !== undefined && !geometryFault({ ...result, segments });

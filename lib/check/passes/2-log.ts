@@ -14,7 +14,7 @@ import { STATE_CLEAN, type Superblock } from '../../format/superblock.js';
 import { checkpointGap, nextLog, type Successor, successorsOf } from '../../log/follow.js';
 import { hasSuperRoot, type Log } from '../../log/log-reader.js';
 import type { Findings } from '../findings.js';
-import { compareLogs, isPlacedAfter, type SummaryIndex } from '../model/summary-index.js';
+import { compareLogs, fillsSegment, isPlacedAfter, type SummaryIndex } from '../model/summary-index.js';
 import type { Anchor } from '../model/anchor.js';
 import { Metadata } from '../../metadata/metadata.js';
 import { LenientDevice } from '../../device/lenient-device.js';
@@ -118,7 +118,10 @@ function isOfThisLap(index: SummaryIndex, superRoot: SuperRoot, cno: number): bo
   const { reader, geometry } = index;
   const { cpfile } = new Metadata(reader.device, geometry, superRoot, cno);
   const newest = orUndefined(() => cpfile.storedNumber(cno));
-  return newest === cno || (newest === undefined && superRoot.lastUserWrite > (newestSoundHead(index)?.superRoot.lastUserWrite ?? 0));
+  return (
+    newest === cno ||
+    (newest === undefined && superRoot.lastUserWrite > (newestSoundHead(index)?.superRoot.lastUserWrite ?? 0))
+  );
 }
 
 /** The super root of a log whose summary cannot say where it ends. It has a checksum of its own. */
@@ -189,12 +192,23 @@ function damagedHead(
  * Linux leaves one superblock behind the other. With the newer gone, or both, only the logs can show that `start`
  * was not the last checkpoint. Undefined if they show nothing after it.
  */
-export function beyond(index: SummaryIndex, start: Anchor, findings: Findings, isNamed = false): Anchor | undefined {
+export function beyond(
+  index: SummaryIndex,
+  start: Anchor,
+  findings: Findings,
+  isNamed = false,
+): Anchor | undefined {
   const { reader, geometry } = index;
   const logsAfter = ({ horizon }: Anchor): Log[] =>
     index
       .allLogs()
-      .filter((log) => compareLogs(log, horizon!) > 0 && !(log.header.flags & LOG_DATA_SYNC) && log.header.cno > horizon!.header.cno && log.header.created >= horizon!.header.created)
+      .filter(
+        (log) =>
+          compareLogs(log, horizon!) > 0 &&
+          !(log.header.flags & LOG_DATA_SYNC) &&
+          log.header.cno > horizon!.header.cno &&
+          (log.header.created >= horizon!.header.created || isPlacedAfter(geometry, horizon!, log)),
+      )
       .sort(compareLogs);
   const roots = new Set(superRootLogs(index));
   const sound = logsAfter(start).findLast((log) => roots.has(log) && soundHead(index, log));
@@ -207,13 +221,26 @@ export function beyond(index: SummaryIndex, start: Anchor, findings: Findings, i
   if (unlisted && isOfThisLap(index, unlisted.superRoot, cno))
     return damagedHead(index, { lastLog: block, lastSequence: sequence, lastCno: cno }, findings);
   if (later.length > 0 && hasSuperRoot(last))
-    return damagedHead(index, { lastLog: last.start, lastSequence: last.header.sequence, lastCno: last.header.cno }, findings);
-  const isUnreadable = reader.device instanceof LenientDevice && reader.device.lacks(block * geometry.blockSize, 1);
+    return damagedHead(
+      index,
+      { lastLog: last.start, lastSequence: last.header.sequence, lastCno: last.header.cno },
+      findings,
+    );
+  const isUnreadable =
+    reader.device instanceof LenientDevice && reader.device.lacks(block * geometry.blockSize, 1);
   if (later.length > 0 || (isUnreadable && block * geometry.blockSize < reader.device.size))
-    return { ...damagedHead(index, { lastLog: block, lastSequence: sequence, lastCno: cno }, findings), isOpenEnded: true };
+    return {
+      ...damagedHead(index, { lastLog: block, lastSequence: sequence, lastCno: cno }, findings),
+      isOpenEnded: true,
+    };
   // Writing seldom stops just where a segment does. It is likelier that the next one was lost.
-  if (sequence !== last.header.sequence && (sound || !isNamed)) return { ...anchor, head: undefined, isOpenEnded: true };
-  if (sound) findings.add('superblock-position', `the superblock does not point at the newest checkpoint, which is ${sound.header.cno}`);
+  if (fillsSegment(geometry, last) && (sound || !isNamed))
+    return { ...anchor, head: undefined, isOpenEnded: true };
+  if (sound)
+    findings.add(
+      'superblock-position',
+      `the superblock does not point at the newest checkpoint, which is ${sound.header.cno}`,
+    );
   return sound && anchor;
 }
 
@@ -237,7 +264,10 @@ export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings:
   if (isAhead && Number.isSafeInteger(best.lastSequence + 2)) return damagedHead(index, best, findings);
 
   const mayLag = cursors.length < 2;
-  const later = mayLag && reached ? beyond(index, reached, findings, reached === named && (best!.state & STATE_CLEAN) !== 0) : undefined;
+  const later =
+    mayLag && reached
+      ? beyond(index, reached, findings, reached === named && (best!.state & STATE_CLEAN) !== 0)
+      : undefined;
   if (later) return later;
 
   if (named && reached === named) {
@@ -257,7 +287,11 @@ export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings:
   // With no superblock and no sound super root, a damaged one is still worth trying.
   const [last] = best || reached ? [] : superRootLogs(index);
   if (last)
-    return damagedHead(index, { lastLog: last.start, lastSequence: last.header.sequence, lastCno: last.header.cno }, findings);
+    return damagedHead(
+      index,
+      { lastLog: last.start, lastSequence: last.header.sequence, lastCno: last.header.cno },
+      findings,
+    );
   if (reached?.head) return reached;
   findings.add(
     'last-log-damaged',

@@ -35,12 +35,17 @@ export class DatCheck {
     if (this.findLastLap(disputed)) disputed = disputed.filter((pointer) => !this.acceptOne(pointer));
     const inFailedLogs = [...trust.blamed.values()]
       .flatMap((log) => (index.logAround(log.start) ? witnessesOf(index.logAround(log.start)!) : []))
-      .filter(({ ino, pointer, address }) => ino !== DAT_INO && table.flags(pointer) & ALLOCATED && table.address(pointer) === address);
+      .filter(
+        ({ ino, pointer, address }) =>
+          ino !== DAT_INO && table.flags(pointer) & ALLOCATED && table.address(pointer) === address,
+      );
     for (const { pointer } of inFailedLogs) this.suspects.add(pointer);
     for (const block of inFailedLogs) this.verifyByOriginal(block);
     // Of two entries with one address, one was freed: most likely one that is not marked, or else the first to die.
-    const precedence = (pointer: number): number => Math.min(table.end(pointer), MAX_ENTRY) + MAX_ENTRY * Number(this.isMarked(pointer));
-    for (const pointer of disputed.sort((left, right) => precedence(right) - precedence(left))) this.settle(pointer);
+    const precedence = (pointer: number): number =>
+      Math.min(table.end(pointer), MAX_ENTRY) + MAX_ENTRY * Number(this.isMarked(pointer));
+    for (const pointer of disputed.sort((left, right) => precedence(right) - precedence(left)))
+      this.settle(pointer);
     if (!isSaneMetadataInode(this.evidence.anchor.superRoot.dat))
       findings.add('dat-map', 'the inode of the DAT is damaged');
   }
@@ -66,7 +71,9 @@ export class DatCheck {
     for (const { pointer, ino, address } of lastLap.has(log) ? [] : this.disputedIn(log)) {
       if (!this.isFree(pointer) || lostBlocks.has(pointer)) continue;
       const copies = this.untaken(pointer).filter((copy) => !this.evidence.isLate(copy.log));
-      const copy = table.isSure(pointer) ? copies.find((copy) => copy.address === address) : this.copies.best(copies);
+      const copy = table.isSure(pointer)
+        ? copies.find((copy) => copy.address === address)
+        : this.copies.best(copies);
       if (copy?.ino === ino) this.restore(copy);
     }
   }
@@ -78,7 +85,9 @@ export class DatCheck {
       // A copy from before the lost block was born is of an earlier holder of its number.
       const born = table.unverified.has(table.layout.entryKey(pointer)) ? 0 : (lostBlocks.get(pointer) ?? 0);
       const isLateEnough = ({ cno, log }: Witness): boolean => (cno || log.header.cno) >= born;
-      const copy = this.copies.best(this.untaken(pointer).filter((copy) => copy.ino === ino && isLateEnough(copy)));
+      const copy = this.copies.best(
+        this.untaken(pointer).filter((copy) => copy.ino === ino && isLateEnough(copy)),
+      );
       if (copy) this.restore(copy);
     }
     return table.flags(pointer) & ALLOCATED ? table.address(pointer) : 0;
@@ -138,7 +147,10 @@ export class DatCheck {
 
   private acceptOne(pointer: number): boolean {
     const { table } = this.evidence;
-    return !table.outdated.has(table.layout.entryKey(pointer)) && this.accept(pointer, table.address(pointer), 1) > 0;
+    return (
+      !table.outdated.has(table.layout.entryKey(pointer)) &&
+      this.accept(pointer, table.address(pointer), 1) > 0
+    );
   }
 
   /**
@@ -155,7 +167,9 @@ export class DatCheck {
       if (!log || this.agreed.has(log) || table.outdated.has(table.layout.entryKey(pointer))) continue;
       contradictions.set(log, (contradictions.get(log) ?? 0) + 1);
     }
-    const strays = [...contradictions].flatMap(([log, count]) => (count > 1 && !this.evidence.isLate(log) ? [log] : []));
+    const strays = [...contradictions].flatMap(([log, count]) =>
+      count > 1 && !this.evidence.isLate(log) ? [log] : [],
+    );
     const broken = strays.filter((log) => !trust.isIntact(log));
     for (const log of strays) lastLap.add(log);
     for (const log of broken) index.disown(log);
@@ -182,7 +196,11 @@ export class DatCheck {
     const copies = this.untaken(pointer);
     const ofAge = this.copies.best(copies.filter((copy) => start === undefined || isOfAge(copy, start)));
     const [newest] = copies;
-    const isReused = isOutdated && newest && (newest.cno || newest.log.header.cno) > (start ?? 0) && !isOfAge(newest, start ?? 0);
+    const isReused =
+      isOutdated &&
+      newest &&
+      (newest.cno || newest.log.header.cno) > (start ?? 0) &&
+      !isOfAge(newest, start ?? 0);
     const copy = isReused ? this.copies.best(copies) : ofAge;
     const isThere = copy?.address === table.address(pointer);
     if (copy && (isReused || isThere || trust.isIntact(copy.log))) this.restore(copy);
@@ -275,12 +293,14 @@ export class DatCheck {
     const isSane = this.hasSaneLifetime(pointer);
     // An old version of the DAT still lists what has since been freed and written over.
     const wasFreed =
-      table.outdated.has(table.layout.entryKey(pointer)) && (index.logAround(address)?.header.cno ?? 0) > start;
+      table.outdated.has(table.layout.entryKey(pointer)) &&
+      (index.logAround(address)?.header.cno ?? 0) > start;
     const mattered = isSane && address !== 0 && end > start && !wasFreed;
     const isSure = table.isSure(pointer) && this.bitmapIsSure(pointer);
     if (mattered) brokenSpans.push([start, end]);
     if (isSane && (isSure || mattered)) lostBlocks.set(pointer, start);
-    if (!mattered && isSure) findings.add('dat-bitmap', `virtual block ${pointer} is marked as used, but is in no log`);
+    if (!mattered && isSure)
+      findings.add('dat-bitmap', `virtual block ${pointer} is marked as used, but is in no log`);
     table.free(pointer);
   }
 }

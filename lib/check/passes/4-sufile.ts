@@ -18,7 +18,8 @@ import type { Geometry } from '../../format/geometry.js';
 const KNOWN_FLAGS = 7;
 
 /** The segment whose error flag shows that the superblock at `offset` is known to be on a bad sector. */
-export const segmentBeside = ({ segments }: Geometry, offset: number): number => (offset < PAGE ? 0 : segments - 1);
+export const segmentBeside = ({ segments }: Geometry, offset: number): number =>
+  offset < PAGE ? 0 : segments - 1;
 
 /** Those with a sector that has failed. A superblock counts only once writing it again has failed too. */
 function failingSegments({ device, geometry }: Evidence): Set<number> {
@@ -70,9 +71,12 @@ export class SegmentCheck {
       }
     }
     for (const [segment, usage] of this.recorded) {
-      if (usage.flags & ~KNOWN_FLAGS || usage.blocks > geometry.blocksPerSegment || usage.blocks === 0) continue;
+      if (usage.flags & ~KNOWN_FLAGS || usage.blocks > geometry.blocksPerSegment || usage.blocks === 0)
+        continue;
       const end = geometry.segmentStart(segment) + usage.blocks;
-      const logs = index.logsOf(segment, end).filter((log) => logEnd(log) <= end && !this.evidence.isLate(log));
+      const logs = index
+        .logsOf(segment, end)
+        .filter((log) => logEnd(log) <= end && !this.evidence.isLate(log));
       const isLastLap = logs.every((log) => log.header.created < usage.modified && !this.dat.bearsOut(log));
       for (const log of isLastLap ? [] : logs) this.dat.restoreFrom(log);
     }
@@ -86,7 +90,10 @@ export class SegmentCheck {
       (pointer) => {
         const segment = geometry.segmentOf(table.address(pointer));
         const written = index.logAround(table.address(pointer))?.header.created ?? Infinity;
-        const isFree = !this.recorded.has(segment) && !this.lostKeys.includes(this.layout.key(segment)) && written < lastUse;
+        const isFree =
+          !this.recorded.has(segment) &&
+          !this.lostKeys.includes(this.layout.key(segment)) &&
+          written < lastUse;
         if (isFree) table.update(pointer, { end: table.start(pointer) });
       },
       (flags) => (flags & (GUESSED | CURRENT | KEPT)) === GUESSED,

@@ -69,7 +69,10 @@ export class CheckpointCheck {
     this.blocks = [...file.blocks.values()];
     this.evidence.cno = this.newest();
     if (anchor.isOpenEnded && !findings.has('checkpoints-lost'))
-      findings.add('checkpoints-lost', `the log breaks off after checkpoint ${this.evidence.cno}, and any later ones are lost`);
+      findings.add(
+        'checkpoints-lost',
+        `the log breaks off after checkpoint ${this.evidence.cno}, and any later ones are lost`,
+      );
     const listed = this.listedSnapshots();
     for (const [number, slot] of this.slots) {
       if (!isRecord(slot, number)) continue;
@@ -126,13 +129,15 @@ export class CheckpointCheck {
     drop(buriedSpans);
     const kept = [...this.records.keys()].sort((left, right) => left - right);
     const cost = numbers.length > 0 ? `, which breaks checkpoints ${formatRanges(numbers)}` : '';
-    const isNews = numbers.length > 0 || brokenSpans.some(([start, end]) => holdsCheckpoint(kept, start, end));
+    const isNews =
+      numbers.length > 0 || brokenSpans.some(([start, end]) => holdsCheckpoint(kept, start, end));
     if (isNews)
       findings.add(
         'dat-block-lost',
         `${plural(brokenSpans.length, 'virtual block is', 'virtual blocks are')} in no log${cost}`,
       );
-    else if (brokenSpans.length > 0) findings.add('dat-bitmap', 'the DAT holds dead blocks that are in no log');
+    else if (brokenSpans.length > 0)
+      findings.add('dat-bitmap', 'the DAT holds dead blocks that are in no log');
   }
 
   private forEachIn(key: number, visit: (cno: number) => void): void {
@@ -185,7 +190,11 @@ export class CheckpointCheck {
   private newestWithInodes(highest: number): number {
     const { anchor, index, cno: limit, trust } = this.evidence;
     const written = (anchor.isStale ? index.blocksOf(IFILE_INO) : []).find(
-      ({ cno, log }) => cno <= limit && cno > highest && !this.evidence.isLate(log) && (!anchor.isOpenEnded || trust.isIntact(log)),
+      ({ cno, log }) =>
+        cno <= limit &&
+        cno > highest &&
+        !this.evidence.isLate(log) &&
+        (!anchor.isOpenEnded || trust.isIntact(log)),
     );
     return written?.cno ?? highest;
   }

@@ -86,17 +86,26 @@ export class InodeCheck {
   typeByContent(ino: number): FileType | undefined {
     const live = this.maps.rebuilder.liveBlocks(ino, this.checkpoint.cno);
     const first = live.get(0);
-    return first && startsDirectory(this.maps.content(first), ino)
-      ? 'dir'
-      : live.size > 0
-        ? 'file'
-        : undefined;
+    if (live.size === 0) return undefined;
+    if (first && startsDirectory(this.maps.content(first), ino)) return 'dir';
+    if (first && this.evidence.isVerified(first)) return 'file';
+    // The first block may be destroyed too, and then the last version that verifies has to say.
+    const { index, trust } = this.evidence;
+    const earlier = index
+      .blocksOf(ino)
+      .find(
+        ({ key, level, cno, log }) =>
+          key === 0 && level === 0 && cno <= this.checkpoint.cno && trust.isIntact(log),
+      );
+    const wasDirectory = earlier && startsDirectory(this.evidence.read(earlier.address), ino);
+    return wasDirectory && !this.otherCopy(ino, 'file') ? 'dir' : 'file';
   }
 
   /** Makes up for a destroyed inode, from another copy of it or else from its blocks alone. */
   replace(ino: number, type: FileType): Facts | undefined {
     const copy = this.otherCopy(ino, type);
-    if (hasBlocks(type)) this.maps.rebuilder.claimFromOlderMaps(ino, copy && { root: copy.inode.map, cno: copy.cno });
+    if (hasBlocks(type))
+      this.maps.rebuilder.claimFromOlderMaps(ino, copy && { root: copy.inode.map, cno: copy.cno });
     const live = this.maps.rebuilder.liveBlocks(ino, this.checkpoint.cno);
     if (!copy && !hasBlocks(type)) return undefined;
     const inode = copy?.inode ?? blankInode(type, this.checkpoint.created);
@@ -172,7 +181,12 @@ export class InodeCheck {
 
     let size = inode.size;
     if (type === 'dir') {
-      facts.listing = this.checkDirectory(ino, data!, (block) => maps.peek(block), facts.data ? inode.size / blockSize : 0);
+      facts.listing = this.checkDirectory(
+        ino,
+        data!,
+        (block) => maps.peek(block),
+        facts.data ? inode.size / blockSize : 0,
+      );
       for (const [code, message] of facts.listing.faults) this.report(code, ino, message);
       // rmdir sets the size to 0, and the blocks go only when the inode does.
       if (inode.links > 0 || size !== 0) size = (lastKey + 1) * blockSize;
@@ -202,7 +216,12 @@ export class InodeCheck {
     if (scan) maps.scan(ino, inode.map, cno, before);
     maps.release(ino, inode.map, cno);
     const rebuilt = maps.rebuilder.rebuild(ino, inode, cno);
-    if (scan && isOriginal && rebuilt.blocks.size === before.size && !this.lacksBlocks(facts, inode, rebuilt)) {
+    if (
+      scan &&
+      isOriginal &&
+      rebuilt.blocks.size === before.size &&
+      !this.lacksBlocks(facts, inode, rebuilt)
+    ) {
       maps.scan(ino, inode.map, cno);
       changes.sectors = (scan.blocks * this.blockSize) / SECTOR_SIZE;
       return undefined;
@@ -217,7 +236,13 @@ export class InodeCheck {
     const known = blocks.size + lost.length;
     const counted = (inode.sectors * SECTOR_SIZE) / this.blockSize;
     const keys = Math.ceil(inode.size / this.blockSize);
-    return type !== 'dir' && known < keys && counted > known + nodes && counted <= 2 * keys && this.evidence.hasLostBlocks;
+    return (
+      type !== 'dir' &&
+      known < keys &&
+      counted > known + nodes &&
+      counted <= 2 * keys &&
+      this.evidence.hasLostBlocks
+    );
   }
 
   private reportRebuilt(facts: Facts, inode: Inode, rebuilt: RebuiltMap): void {
@@ -226,15 +251,26 @@ export class InodeCheck {
     const ranges = (keys: number[]): string => formatByteRanges(keys, this.blockSize, inode.size);
     const faults: [ProblemCode, string][] = [];
     if (this.lacksBlocks(facts, inode, rebuilt)) {
-      const bytes = Math.max(this.blockSize, inode.sectors * SECTOR_SIZE - (blocks.size + rebuilt.nodes) * this.blockSize);
-      faults.push(['data-lost', `inode ${ino} has lost about ${plural(Math.round(bytes / this.blockSize), 'block')}`]);
+      const bytes = Math.max(
+        this.blockSize,
+        inode.sectors * SECTOR_SIZE - (blocks.size + rebuilt.nodes) * this.blockSize,
+      );
+      faults.push([
+        'data-lost',
+        `inode ${ino} has lost about ${plural(Math.round(bytes / this.blockSize), 'block')}`,
+      ]);
     } else if (type !== 'dir' && lost.length > 0) {
       faults.push(['data-lost', `inode ${ino} has lost bytes ${ranges(lost)}`]);
     }
-    if (older.length > 0) faults.push(['data-older', `inode ${ino} has lost the last version of bytes ${ranges(older)}`]);
+    if (older.length > 0)
+      faults.push(['data-older', `inode ${ino} has lost the last version of bytes ${ranges(older)}`]);
     if (unproven.length > 0)
-      faults.push(['data-doubtful', `nothing shows that inode ${ino} has the last version of bytes ${ranges(unproven)}`]);
-    if (!faults.some(([code]) => code !== 'data-doubtful')) faults.push(['block-map', `the block map of inode ${ino} is damaged`]);
+      faults.push([
+        'data-doubtful',
+        `nothing shows that inode ${ino} has the last version of bytes ${ranges(unproven)}`,
+      ]);
+    if (!faults.some(([code]) => code !== 'data-doubtful'))
+      faults.push(['block-map', `the block map of inode ${ino} is damaged`]);
     for (const [code, message] of faults) this.report(code, ino, message);
   }
 
@@ -269,7 +305,7 @@ export class InodeCheck {
   }
 
   /** A later copy that has not changed since this checkpoint is exact. Otherwise the newest earlier one will do. */
-  private otherCopy(ino: number, type: FileType): { inode: Inode; cno: number } | undefined {
+  otherCopy(ino: number, type: FileType): { inode: Inode; cno: number } | undefined {
     const { evidence, checkpoint, layout } = this;
     const key = layout.entryKey(ino);
     // A file that was copied in keeps its source's change time, so an old one alone proves nothing.

@@ -9,7 +9,14 @@ import { isOwnInode } from '../../format/own-inodes.js';
 import { correctBookkeeping } from '../model/bookkeeping.js';
 import { EntryList } from '../model/entry-list.js';
 import type { Evidence } from '../model/evidence.js';
-import { type BlockSource, blankInode, type Facts, newFacts, type Report, type TreeFault } from '../model/facts.js';
+import {
+  type BlockSource,
+  blankInode,
+  type Facts,
+  newFacts,
+  type Report,
+  type TreeFault,
+} from '../model/facts.js';
 import { type InodeBlocks, IfileCheck } from './trees/ifile-check.js';
 import type { InodeCheck } from './6-inodes.js';
 import type { InodeTable } from '../model/inode-table.js';
@@ -32,7 +39,8 @@ export class TreeCheck implements LinkedTree {
   readonly cleared = new Set<number>();
   bookkeeping = new Map<number, Buffer>();
   faults: TreeFault[] = [];
-  readonly report: Report = (code, ino, message, more) => void this.faults.push({ code, ino, message, ...more });
+  readonly report: Report = (code, ino, message, more) =>
+    void this.faults.push({ code, ino, message, ...more });
   /** How many each directory has. A directory comes after its parent. */
   private readonly subdirectories = new Map<Facts, number>();
   readonly isNewest: boolean;
@@ -48,7 +56,11 @@ export class TreeCheck implements LinkedTree {
     this.ifile = new IfileCheck(evidence, maps, this.check, checkpoint);
     this.inodes = this.ifile.inodes;
     if (this.ifile.file.count === undefined)
-      this.faults.push({ code: 'block-map', ino: undefined, message: 'the inode or B-tree of the ifile is damaged' });
+      this.faults.push({
+        code: 'block-map',
+        ino: undefined,
+        message: 'the inode or B-tree of the ifile is damaged',
+      });
   }
 
   get needsRepair(): boolean {
@@ -129,11 +141,14 @@ export class TreeCheck implements LinkedTree {
     for (const { code, ino, message, name, state = DOUBTS[code] } of this.faults) {
       const group = grouped.get(`${code} ${message}`) ?? [code, message, []];
       for (const path of paths.get(ino) ?? []) {
-        const entry = name !== undefined && isPlainName(name) ? `${path === '/' ? '' : path}/${name}` : undefined;
+        const entry =
+          name !== undefined && isPlainName(name) ? `${path === '/' ? '' : path}/${name}` : undefined;
         group[2].push(path, ...(entry === undefined ? [] : [entry]));
-        if (this.isNewest) findings.noteFile(entry ?? path, entry === undefined ? (state ?? FATES[code]) : 'lost');
+        if (this.isNewest)
+          findings.noteFile(entry ?? path, entry === undefined ? (state ?? FATES[code]) : 'lost');
       }
-      if (this.isNewest && (state ?? FATES[code]) && name === undefined && paths.has(ino)) findings.damagedInodes.add(ino!);
+      if (this.isNewest && (state ?? FATES[code]) && name === undefined && paths.has(ino))
+        findings.damagedInodes.add(ino!);
       grouped.set(`${code} ${message}`, group);
     }
     for (const [code, message, list] of grouped.values())
@@ -159,7 +174,10 @@ export class TreeCheck implements LinkedTree {
     if (slot && actual) {
       this.report('inode-field', ino, `inode ${ino} has the wrong mode`);
       facts = check.examine(ino, slot, actual);
-    } else if (actual && (byContent || ifile.mayBeInUse(ino))) {
+    } else if (
+      actual &&
+      (byContent || ifile.mayBeInUse(ino) || (ifile.mayHaveHeld(ino) && check.otherCopy(ino, actual)))
+    ) {
       facts = check.replace(ino, actual);
     }
     if (facts) inodes.add(facts);
@@ -235,7 +253,9 @@ export class TreeCheck implements LinkedTree {
           const { name } = (corrected ??= entries.toArray())[at]!;
           const entry = `entry "${name}" of directory ${directory.ino}`;
           if (fault)
-            this.report('entry-invalid', directory.ino, `${entry} names inode ${ino}, which ${fault}`, { name });
+            this.report('entry-invalid', directory.ino, `${entry} names inode ${ino}, which ${fault}`, {
+              name,
+            });
           else this.report('directory-structure', directory.ino, `${entry} has the wrong type`);
           corrected[at] = fault ? undefined : { name, ino, type: facts!.type };
         }
@@ -296,7 +316,8 @@ export class TreeCheck implements LinkedTree {
       ['orphan-inode', 'unfinished-delete', 'unreachable', 'inode-rebuilt', 'inode-older'].includes(code),
     );
     if ((this.bookkeeping.size > 0 || junk.length > 0) && !isExplained) {
-      const message = junk.length > 0 ? 'free inodes hold junk' : 'the bitmaps or free counts of the ifile are wrong';
+      const message =
+        junk.length > 0 ? 'free inodes hold junk' : 'the bitmaps or free counts of the ifile are wrong';
       this.faults.push({ code: 'inode-bitmap', ino: undefined, message });
     }
   }

@@ -47,7 +47,8 @@ async function likelyLogs({ device, index, anchor }: Foundation, pacer: Pacer): 
       device.advise('fetch', start, geometry.blocksPerSegment * SUMMARY_BYTES_PER_BLOCK);
     }
     const [segment, blocks] = segments[at]!;
-    for (const log of blocks === 0 ? [] : index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment))) logs.push(log);
+    for (const log of blocks === 0 ? [] : index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment)))
+      logs.push(log);
     if (pacer.due) await pacer.pause();
   }
   return logs;
@@ -80,7 +81,11 @@ function logsToBeEmptied({ evidence, segments: { evacuated } }: Diagnosis): Set<
 }
 
 /** Blames the logs that fail: with `checksums` among all in use, and otherwise among those that a repair would empty. */
-export async function verifyLogs(diagnosis: Diagnosis, pacer: Pacer, checksums?: ChecksumQueue): Promise<void> {
+export async function verifyLogs(
+  diagnosis: Diagnosis,
+  pacer: Pacer,
+  checksums?: ChecksumQueue,
+): Promise<void> {
   const { index, trust, geometry } = diagnosis.evidence;
   const written = [...(checksums ? diagnosis.segments.usage : [])].flatMap(([segment, { blocks }]) =>
     blocks === 0 ? [] : index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment)),
@@ -103,9 +108,10 @@ export function verifyIncompleteLogs({ device, index, trust, anchor }: Foundatio
   const cut = { offset: device.size, length: 1 };
   for (const { offset, length } of [...gaps, ...failures, cut]) {
     const end = Math.min(geometry.totalBlocks, Math.ceil((offset + length) / geometry.blockSize));
-    for (let address = Math.floor(offset / geometry.blockSize); address < end; ) {
+    for (let address = Math.floor(offset / geometry.blockSize); address < end;) {
       const segment = geometry.segmentOf(address);
-      for (const log of index.logsOf(segment, end)) if (log.start < end && logEnd(log) > address) trust.blameIfFailed(log);
+      for (const log of index.logsOf(segment, end))
+        if (log.start < end && logEnd(log) > address) trust.blameIfFailed(log);
       address = geometry.segmentEnd(segment);
     }
   }
@@ -120,7 +126,7 @@ export async function readFreeSpace(
 ): Promise<void> {
   const buffer = readBuffer(MIB);
   const end = Math.min(device.size, geometry.totalBytes);
-  for (let at = geometry.segmentStart(0) * geometry.blockSize; (at = skipHole(at)) < end; ) {
+  for (let at = geometry.segmentStart(0) * geometry.blockSize; (at = skipHole(at)) < end;) {
     const segment = geometry.segmentOf(Math.floor(at / geometry.blockSize));
     const usage = segments.usage.get(segment);
     const limit = Math.min(end, geometry.segmentEnd(segment) * geometry.blockSize);

@@ -43,7 +43,14 @@ function planMoves({ evidence, checkpoints, segments }: Diagnosis): Move[] {
     const claim = claims.get(pointer);
     const owner = flags & UNVOUCHED ? claim && { ...claim, cno: start } : index.at(address);
     if (owner && isNeeded(numbers, start, end) && !isRootMetadata(owner.ino))
-      moves.push({ ino: owner.ino, cno: evidence.relabelled.has(pointer) ? PATCH_CNO + pointer : owner.cno, key: owner.key, level: owner.level, pointer, address });
+      moves.push({
+        ino: owner.ino,
+        cno: evidence.relabelled.has(pointer) ? PATCH_CNO + pointer : owner.cno,
+        key: owner.key,
+        level: owner.level,
+        pointer,
+        address,
+      });
     else table.free(pointer);
   });
   return moves.sort((left, right) => left.address - right.address);
@@ -137,7 +144,11 @@ function fitted(device: BlockDevice, diagnosis: Diagnosis): Buffer {
   const { raw, fields } = diagnosis.superblock;
   const segments = segmentsThatFit(device, diagnosis);
   if (segments < 2)
-    throw new LfsError('no-space', `${device.name} is too short to hold any volume`, 'Copy the files out with `lfs salvage`.');
+    throw new LfsError(
+      'no-space',
+      `${device.name} is too short to hold any volume`,
+      'Copy the files out with `lfs salvage`.',
+    );
   return segments === fields.segments ? raw : reviseSuperblock(raw, { segments, deviceSize: device.size });
 }
 
@@ -155,7 +166,8 @@ export function repair(disk: BlockDevice, diagnosis: Diagnosis, problems: Proble
     superblock === diagnosis.superblock.raw &&
     problems.every(({ pass }) => pass === 'superblocks')
   ) {
-    const freeBlocks = (fields.segments - new Set([...segments.usage.keys(), ...segments.bad]).size) * fields.blocksPerSegment;
+    const freeBlocks =
+      (fields.segments - new Set([...segments.usage.keys(), ...segments.bad]).size) * fields.blocksPerSegment;
     return writeSuperblocks(
       device,
       reviseSuperblock(superblock, { ...cursorAt(head, evidence.cno), freeBlocks }),
@@ -176,7 +188,8 @@ export function repair(disk: BlockDevice, diagnosis: Diagnosis, problems: Proble
   writer.supply.choose = () => supply.next().value as number | undefined;
   writer.supply.lastResort = room.lastResort;
   const { sufile } = writer.metadata;
-  for (const segment of segments.bad) if (segment < fields.segments) sufile.update(segment, { flags: SEGMENT_ERROR });
+  for (const segment of segments.bad)
+    if (segment < fields.segments) sufile.update(segment, { flags: SEGMENT_ERROR });
   for (const [segment, usage] of segments.usage) sufile.update(segment, usage);
 
   retireOldFiles(diagnosis);
@@ -189,7 +202,10 @@ export function repair(disk: BlockDevice, diagnosis: Diagnosis, problems: Proble
   // The damaged state is worth keeping only if it is a snapshot, and then it is repaired like the others.
   const isKept = isSnapshot(newest.checkpoint);
   repairNewest(writer, newest);
-  writeDoubts(writer, { ...doubts, doubts: doubts.doubts.map((doubt) => ({ ...doubt, recorded: doubt.recorded || writer.cno })) });
+  writeDoubts(writer, {
+    ...doubts,
+    doubts: doubts.doubts.map((doubt) => ({ ...doubt, recorded: doubt.recorded || writer.cno })),
+  });
   for (const tree of newest.needsRepair && isKept ? [newest, ...others] : others)
     repairSnapshot(writer, tree);
   if (newest.needsRepair && !isKept) checkpoints.delete(evidence.cno);

@@ -27,20 +27,33 @@ interface Load {
   datKeys: Set<number>;
 }
 
-function loadsOf({ evidence: { table, geometry, datNodes, anchor } }: Diagnosis, kept: number[]): Map<number, Load> {
+/** With `isDesperate`, a block of the DAT that lists nothing needed does not count. Were it lost, a repair would only say so. */
+function loadsOf(
+  { evidence: { table, geometry, datNodes, anchor } }: Diagnosis,
+  kept: number[],
+  isDesperate: boolean,
+): Map<number, Load> {
   const loads = new Map<number, Load>();
+  const neededKeys = new Set(table.bookkeeping.keys());
   const at = (address: number): Load => {
     const segment = geometry.segmentOf(address);
     return loads.get(segment) ?? loads.set(segment, { blocks: 0, datKeys: new Set() }).get(segment)!;
   };
   table.forEachStretch((pointer, { address, start, end, count }) => {
     for (let done = 0; done < count; done++) {
-      at(address + done).blocks += Number(isNeeded(kept, start, end));
-      at(address + done).datKeys.add(table.layout.entryKey(pointer + done));
+      const key = table.layout.entryKey(pointer + done);
+      at(address + done).datKeys.add(key);
+      if (!isNeeded(kept, start, end)) continue;
+      at(address + done).blocks++;
+      neededKeys.add(key);
     }
   });
-  table.addresses.forEach((address) => at(address).blocks++);
-  for (const address of [...datNodes, ...(anchor.horizon ? [anchor.horizon.start] : [])]) at(address).blocks++;
+  table.addresses.forEach((address, key) => {
+    if (isDesperate && !neededKeys.has(key)) at(address).datKeys.add(key);
+    else at(address).blocks++;
+  });
+  for (const address of [...datNodes, ...(anchor.horizon ? [anchor.horizon.start] : [])])
+    at(address).blocks++;
   return loads;
 }
 
@@ -50,7 +63,8 @@ function blocksForTree(tree: CheckedTree, blockSize: number): number {
   if (!tree.needsRepair) return 0;
   let [blocks, inodes] = [tree.bookkeeping.size + nodesFor(tree.ifile.file.blocks.size), tree.cleared.size];
   for (const facts of tree.inodes.notable()) {
-    const names = tree.rewritten.get(facts)?.reduce((bytes, { name }) => bytes + 24 + name.length, blockSize) ?? 0;
+    const names =
+      tree.rewritten.get(facts)?.reduce((bytes, { name }) => bytes + 24 + name.length, blockSize) ?? 0;
     const fresh = [...(facts.data?.values() ?? [])].filter((block) => typeof block !== 'number').length;
     const size = (facts.data?.size ?? 0) + Math.ceil(names / blockSize);
     blocks += Math.ceil(names / blockSize) + fresh + (size > 6 ? nodesFor(size) : 0);
@@ -67,8 +81,11 @@ function fixedBlocks({ evidence, checkpoints, newest, others, doubts }: Diagnosi
   table.forEachBlock((key, page) => (blocks += Number(page.changed || table.unverified.has(key))));
   for (const tree of [newest, newest, ...others].slice(Number(!isSnapshot(newest.checkpoint))))
     blocks += blocksForTree(tree, blockSize);
-  const cpfile = new Set([...checkpoints.keys()].map((cno) => Math.floor((cno * geometry.checkpointSize) / blockSize)));
-  const bytes = geometry.segments * geometry.segmentUsageSize + 48 * (doubts.doubts.length + doubts.logs.length);
+  const cpfile = new Set(
+    [...checkpoints.keys()].map((cno) => Math.floor((cno * geometry.checkpointSize) / blockSize)),
+  );
+  const bytes =
+    geometry.segments * geometry.segmentUsageSize + 48 * (doubts.doubts.length + doubts.logs.length);
   return Math.ceil(1.1 * (blocks + cpfile.size + bytes / blockSize));
 }
 
@@ -87,19 +104,26 @@ class RoomPlan {
     private readonly diagnosis: Diagnosis,
     kept: number[],
     free: number,
+    isDesperate = false,
   ) {
     const { usage, evacuated, bad } = diagnosis.segments;
     const { blocksPerSegment, blockSize } = diagnosis.evidence.geometry;
-    this.loads = loadsOf(diagnosis, kept);
+    this.loads = loadsOf(diagnosis, kept, isDesperate);
     this.perSegment = blocksPerSegment * (1 - SUMMARY_BYTES / blockSize) - 2;
-    const isUsable = (segment: number): boolean => !bad.has(segment) && !((usage.get(segment)?.flags ?? 0) & SEGMENT_ERROR);
-    this.empty = [...evacuated, ...usage.keys()].filter((segment) => isUsable(segment) && this.blocksIn(segment) === 0);
+    const isUsable = (segment: number): boolean =>
+      !bad.has(segment) && !((usage.get(segment)?.flags ?? 0) & SEGMENT_ERROR);
+    this.empty = [...evacuated, ...usage.keys()].filter(
+      (segment) => isUsable(segment) && this.blocksIn(segment) === 0,
+    );
     this.left = (free + this.empty.length) * this.perSegment - fixedBlocks(diagnosis);
     for (const segment of this.empty) this.left -= this.take(segment);
     // Bad segments come last, since emptying them gains no room.
-    const damaged = this.sparsestFirst(evacuated).sort((left, right) => Number(bad.has(left)) - Number(bad.has(right)));
+    const damaged = this.sparsestFirst(evacuated).sort(
+      (left, right) => Number(bad.has(left)) - Number(bad.has(right)),
+    );
     for (const segment of damaged) if (!this.choose(segment)) this.waiting.push(segment);
-    const isShort = (): boolean => this.waiting.length > 0 || this.left / this.perSegment + this.chosen.length <= SPARE_SEGMENTS;
+    const isShort = (): boolean =>
+      this.waiting.length > 0 || this.left / this.perSegment + this.chosen.length <= SPARE_SEGMENTS;
     // As the cleaner would.
     for (const segment of this.sparsestFirst([...usage.keys()].filter(isUsable))) {
       if (!isShort() || this.blocksIn(segment) > 0.8 * this.perSegment) break;
@@ -119,7 +143,10 @@ class RoomPlan {
 
   /** How many more segments would hold all of it. */
   get shortfall(): number {
-    const blocks = this.waiting.reduce((sum, segment) => sum + this.blocksIn(segment) + this.take(segment), -this.left);
+    const blocks = this.waiting.reduce(
+      (sum, segment) => sum + this.blocksIn(segment) + this.take(segment),
+      -this.left,
+    );
     return Math.ceil(blocks / this.perSegment) + SPARE_SEGMENTS;
   }
 
@@ -136,7 +163,9 @@ class RoomPlan {
   private isIntact(segment: number): boolean {
     const { index, trust } = this.diagnosis.evidence;
     const { blocks } = this.diagnosis.segments.usage.get(segment)!;
-    return index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment)).every((log) => trust.isIntact(log));
+    return index.reader
+      .writtenLogsOf(segment, blocks, index.logsOf(segment))
+      .every((log) => trust.isIntact(log));
   }
 
   private newDatKeys(segment: number): number[] {
@@ -171,7 +200,8 @@ function lengthen(diagnosis: Diagnosis, more: number): void {
 export function makeRoom(diagnosis: Diagnosis, segments: number, mayGrow: boolean): Room {
   const { checkpoints, evidence } = diagnosis;
   const { usage, evacuated, bad } = diagnosis.segments;
-  for (const segment of usage.keys()) if (segment >= segments && usage.delete(segment)) evacuated.add(segment);
+  for (const segment of usage.keys())
+    if (segment >= segments && usage.delete(segment)) evacuated.add(segment);
   const taken = new Set([...usage.keys(), ...evacuated, ...bad]);
   let free = segments - [...taken].filter((segment) => segment < segments).length;
   const { blocksPerSegment } = evidence.geometry;
@@ -183,11 +213,12 @@ export function makeRoom(diagnosis: Diagnosis, segments: number, mayGrow: boolea
   const all = [...checkpoints.keys()].sort((left, right) => left - right);
   const essential = all.filter((cno) => cno === evidence.cno || isSnapshot(checkpoints.get(cno)!));
   let plan = new RoomPlan(diagnosis, all, free);
-  const leaner = plan.works ? undefined : new RoomPlan(diagnosis, essential, free);
+  const leaner = plan.works ? undefined : new RoomPlan(diagnosis, essential, free, true);
   if (leaner?.works) {
     plan = leaner;
     for (const cno of all) if (!essential.includes(cno)) checkpoints.delete(cno);
-    evidence.findings.add('no-room', 'there is too little free space to write the repair in');
+    if (essential.length < all.length)
+      evidence.findings.add('no-room', 'there is too little free space to write the repair in');
   } else if (leaner && mayGrow) {
     const more = plan.shortfall;
     lengthen(diagnosis, more);
@@ -198,7 +229,11 @@ export function makeRoom(diagnosis: Diagnosis, segments: number, mayGrow: boolea
   for (const segment of waiting) {
     const blocks = evidence.geometry.segmentEnd(segment) - evidence.geometry.segmentStart(segment);
     evacuated.delete(segment);
-    usage.set(segment, { modified: 0, blocks, flags: SEGMENT_DIRTY | (bad.has(segment) ? SEGMENT_ERROR : 0) });
+    usage.set(segment, {
+      modified: 0,
+      blocks,
+      flags: SEGMENT_DIRTY | (bad.has(segment) ? SEGMENT_ERROR : 0),
+    });
   }
   return { reusable: plan.empty, lastResort: plan.lastResort, isPartial: waiting.length > 0 };
 }

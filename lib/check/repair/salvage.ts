@@ -78,8 +78,7 @@ class SalvagedNode extends InodeNode implements TreeNode {
 
   entries(): TreeEntry[] {
     const { diagnosis, tree } = this;
-    const load = (ino: number) => () =>
-      new SalvagedNode(diagnosis, tree, tree.inodes.get(ino)!);
+    const load = (ino: number) => () => new SalvagedNode(diagnosis, tree, tree.inodes.get(ino)!);
     return tree
       .entriesOf(this.facts)
       .map(({ name, ino }) => ({ name, load: load(ino) }))
@@ -126,7 +125,8 @@ export async function salvage(
     const defects = defectsOf(device, options.mapfile);
     const recovered = recoverInMemory(device, defects);
     const foundation = await checkFoundation(recovered.device, pacer, { defects });
-    if (recovered.obstacle && options.checkpoint === undefined) foundation.findings.add('synced-data-lost', recovered.obstacle);
+    if (recovered.obstacle && options.checkpoint === undefined)
+      foundation.findings.add('synced-data-lost', recovered.obstacle);
     const diagnosis = await check(foundation, pacer, { scrub: true, salvage: { cno: options.checkpoint } });
     const tree = diagnosis.others[0] ?? diagnosis.newest;
     const root = new SalvagedNode(diagnosis, tree, tree.root);

@@ -126,7 +126,8 @@ function candidateOf(disk: BlockDevice, family: Family, trail: Trail): Candidate
     start,
     primary,
     // The passes look past the last checkpoint only if they see that a superblock is missing.
-    spare: first && second?.fields.deviceSize === fields.deviceSize ? second.raw : Buffer.alloc(primary.length),
+    spare:
+      first && second?.fields.deviceSize === fields.deviceSize ? second.raw : Buffer.alloc(primary.length),
     fields,
     trail,
     superblocks: [...(first ? ['primary' as const] : []), ...(second ? ['secondary' as const] : [])],

@@ -72,7 +72,11 @@ export function planRecovery(state: VolumeState): RecoveryReport {
   };
 }
 
-function commitSyncedBlocks(state: VolumeState, synced: Map<number, LoggedBlock[]>, avoided: readonly number[] = []): void {
+function commitSyncedBlocks(
+  state: VolumeState,
+  synced: Map<number, LoggedBlock[]>,
+  avoided: readonly number[] = [],
+): void {
   const { trailing } = state.head;
   // Dated by the logs, so that rolling forward in memory and on disk give the same checkpoint.
   const created = Math.min(trailing.at(-1)!.header.created, Number.MAX_SAFE_INTEGER);

@@ -27,7 +27,8 @@ record() {
   fi
 }
 
-idle_segments() { lssu "$DEV" | awk 'NR > 1 && $4 !~ /^a/'; }
+# The cleaner leaves alone the active ones, and those with the error flag.
+idle_segments() { lssu "$DEV" | awk 'NR > 1 && $4 !~ /^a|e$/'; }
 
 # Runs nilfs_cleanerd until it has emptied every segment that is in use now.
 clean_everything() {

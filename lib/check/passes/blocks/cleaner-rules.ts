@@ -18,11 +18,16 @@ function bury({ table, index, buriedSpans }: Evidence, pointer: number): void {
 export function buryBadNodes(evidence: Evidence): void {
   const { table, index, touched, claims, trust } = evidence;
   const failed = [...trust.blamed.keys()].flatMap((start) => index.logAround(start) ?? []);
-  const listed = [...[...touched].flatMap((ino) => index.blocksOf(ino)), ...failed.flatMap(witnessesOf)].filter(
-    ({ pointer, address }) => table.address(pointer) === address,
-  );
-  for (const { pointer, level } of [...listed, ...[...claims].map(([pointer, { level }]) => ({ pointer, level }))]) {
-    if (level === 0 || !(table.flags(pointer) & ALLOCATED) || table.end(pointer) <= table.start(pointer)) continue;
+  const listed = [
+    ...[...touched].flatMap((ino) => index.blocksOf(ino)),
+    ...failed.flatMap(witnessesOf),
+  ].filter(({ pointer, address }) => table.address(pointer) === address);
+  for (const { pointer, level } of [
+    ...listed,
+    ...[...claims].map(([pointer, { level }]) => ({ pointer, level })),
+  ]) {
+    if (level === 0 || !(table.flags(pointer) & ALLOCATED) || table.end(pointer) <= table.start(pointer))
+      continue;
     if (!orUndefined(() => decodeNode(evidence.read(table.address(pointer))))) bury(evidence, pointer);
   }
 }
@@ -65,16 +70,24 @@ export function separateClashes(evidence: Evidence): void {
     table.flags(pointer) & CURRENT ? 2 : table.flags(pointer) & KEPT ? 1 : 0;
   for (const [ino, runs] of liveRunsByInode(evidence)) {
     runs.sort((left, right) => left.cno - right.cno || left.key - right.key);
-    const clashing = runs.filter((run, at) => at > 0 && runs[at - 1]!.cno === run.cno && runs[at - 1]!.key + runs[at - 1]!.count > run.key);
+    const clashing = runs.filter(
+      (run, at) =>
+        at > 0 && runs[at - 1]!.cno === run.cno && runs[at - 1]!.key + runs[at - 1]!.count > run.key,
+    );
     for (const cno of new Set(clashing.map((run) => run.cno))) {
       const holders = new Map<number, number>();
       for (const { pointer, key, count } of runs.filter((run) => run.cno === cno)) {
         for (let at = 0; at < count; at++) {
           const rivals = [holders.get(key + at) ?? [], pointer + at].flat();
-          const [winner, loser] = rivals.sort((left, right) => rank(right) - rank(left) || table.address(right) - table.address(left));
+          const [winner, loser] = rivals.sort(
+            (left, right) => rank(right) - rank(left) || table.address(right) - table.address(left),
+          );
           holders.set(key + at, winner!);
           if (loser === undefined) continue;
-          findings.add('block-clash', `inode ${ino} has two live blocks for offset ${key + at} of checkpoint ${cno}`);
+          findings.add(
+            'block-clash',
+            `inode ${ino} has two live blocks for offset ${key + at} of checkpoint ${cno}`,
+          );
           if (rank(loser) > 0) relabelled.add(loser);
           else bury(evidence, loser);
         }

@@ -10,7 +10,10 @@ export function isOfAge({ cno, log }: Witness, start: number): boolean {
 }
 
 const areTwins = (left: Witness, right: Witness): boolean =>
-  left.ino === right.ino && left.cno === right.cno && left.cno !== 0 && (left.level > 0 ? right.level > 0 : left.key === right.key);
+  left.ino === right.ino &&
+  left.cno === right.cno &&
+  left.cno !== 0 &&
+  (left.level > 0 ? right.level > 0 : left.key === right.key);
 
 export class Copies {
   private byPointer?: Map<number, Witness[]>;
@@ -24,7 +27,9 @@ export class Copies {
   /** The last written first. */
   of(pointer: number): Witness[] {
     const { evidence } = this;
-    return ((this.byPointer ??= this.gather()).get(pointer) ?? []).filter(({ address }) => !evidence.isGone(address));
+    return ((this.byPointer ??= this.gather()).get(pointer) ?? []).filter(
+      ({ address }) => !evidence.isGone(address),
+    );
   }
 
   /** The last of `copies` to be written, unless its log fails and an intact copy of the same block shows it to be wrong. */
@@ -46,7 +51,9 @@ export class Copies {
   /** An intact copy of a block that a cleaner has moved. */
   original(block: Witness): Witness | undefined {
     if (block.cno >= block.log.header.cno) return undefined;
-    return this.of(block.pointer).find((copy) => areTwins(copy, block) && this.evidence.trust.isIntact(copy.log));
+    return this.of(block.pointer).find(
+      (copy) => areTwins(copy, block) && this.evidence.trust.isIntact(copy.log),
+    );
   }
 
   private gather(): Map<number, Witness[]> {

@@ -18,7 +18,8 @@ function looksLikeBlock({ table, index, geometry }: Evidence, key: number, data:
     const witness = entry.block > 0 ? index.at(entry.block) : undefined;
     if (witness?.pointer === pointer && witness.ino !== DAT_INO) return true;
     // Linux's cleaner frees an entry by its bit alone, and leaves the address.
-    if ((witness && entry.end === Infinity) || entry.block >= geometry.totalBlocks || entry.start > entry.end) isFaultless = false;
+    if ((witness && entry.end === Infinity) || entry.block >= geometry.totalBlocks || entry.start > entry.end)
+      isFaultless = false;
   }
   return isFaultless;
 }
@@ -45,7 +46,8 @@ class DatLoader {
     const lacksEntries = ([key, bitmap]: [number, Buffer]): boolean => {
       const { kind, first, end } = layout.describe(key);
       for (let entry = first; kind === 'bitmap' && entry < end; entry += layout.entriesPerBlock)
-        if (!addresses.has(layout.entryKey(entry)) && testBit(bitmap, entry - first) && entry > 0) return true;
+        if (!addresses.has(layout.entryKey(entry)) && testBit(bitmap, entry - first) && entry > 0)
+          return true;
       return false;
     };
     return ![0, 1].every((key) => bookkeeping.has(key)) || [...bookkeeping].some(lacksEntries);
@@ -79,11 +81,16 @@ class DatLoader {
     const [address, key, level] = [node.pointers[at]!, node.keys[at]!, node.level - 1];
     const witness = index.at(address);
     const isListed =
-      witness?.ino === DAT_INO && witness.level === level && (level > 0 || witness.key === key) && !evidence.isLate(witness.log);
+      witness?.ino === DAT_INO &&
+      witness.level === level &&
+      (level > 0 || witness.key === key) &&
+      !evidence.isLate(witness.log);
     const rival = isListed ? undefined : index.logAround(address);
-    const isPossible = key < high && key < this.keyLimit && geometry.holds(address) && !(rival && trust.isIntact(rival));
+    const isPossible =
+      key < high && key < this.keyLimit && geometry.holds(address) && !(rival && trust.isIntact(rival));
     const data = isPossible ? evidence.peek(address) : undefined;
-    if (data && level === 0 && this.load(key, address, data, isListed && !trust.hasFailed(witness.log))) return;
+    if (data && level === 0 && this.load(key, address, data, isListed && !trust.hasFailed(witness.log)))
+      return;
     const child = data && level > 0 ? orUndefined(() => decodeNode(data)) : undefined;
     if (child?.level !== level || child.keys[0] !== key)
       return void (this.fault ??= `it has a bad pointer for key ${key}`);
@@ -97,7 +104,8 @@ class DatLoader {
 
   private load(key: number, address: number, data: Buffer, isVouched: boolean): boolean {
     const { evidence } = this;
-    if (evidence.missingBytes(address) > 0 || !(isVouched || looksLikeBlock(evidence, key, data))) return false;
+    if (evidence.missingBytes(address) > 0 || !(isVouched || looksLikeBlock(evidence, key, data)))
+      return false;
     evidence.table.load(key, address, data);
     if (isVouched) evidence.table.unverified.delete(key);
     else evidence.table.unverified.add(key);

@@ -26,7 +26,11 @@ export interface RebuiltMap {
 interface MapCheck {
   readonly keyLimit: number;
   vouches(pointer: number, ino: number, key: number, level: number): boolean;
-  walkLeniently(ino: number, root: Buffer, visit: (pointer: number, key: number, level: number) => void): number;
+  walkLeniently(
+    ino: number,
+    root: Buffer,
+    visit: (pointer: number, key: number, level: number) => void,
+  ): number;
 }
 
 type Mapped = Pick<Inode, 'map' | 'sectors' | 'size'>;
@@ -62,12 +66,24 @@ export class MapRebuild {
         const isUnowned = table.flags(pointer) & UNVOUCHED && !claims.has(pointer);
         if (!isUnowned || table.start(pointer) > written || node.keys[at]! >= maps.keyLimit) return;
         maps.vouches(pointer, ino, node.keys[at]!, node.level - 1);
-        if (node.level > 1) claimUnder(orUndefined(() => decodeNode(evidence.content(pointer))), written);
+        if (node.level > 1)
+          claimUnder(
+            orUndefined(() => decodeNode(evidence.content(pointer))),
+            written,
+          );
       });
     if (!evidence.hasUnvouched) return;
-    if (older) claimUnder(orUndefined(() => decodeRoot(older.root)), older.cno);
+    if (older)
+      claimUnder(
+        orUndefined(() => decodeRoot(older.root)),
+        older.cno,
+      );
     for (const { level, address, cno } of evidence.index.blocksOf(ino))
-      if (level > 0) claimUnder(orUndefined(() => decodeNode(evidence.read(address))), cno);
+      if (level > 0)
+        claimUnder(
+          orUndefined(() => decodeNode(evidence.read(address))),
+          cno,
+        );
   }
 
   /** The result is marked as used. */
@@ -97,14 +113,19 @@ export class MapRebuild {
     const placed = new Set(blocks.values());
     const keyLimit = inode.size > 0 && !isRootMetadata(ino) ? inode.size / geometry.blockSize : Infinity;
     const lastWritten = new Map<number, Witness>();
-    for (const block of versions.toReversed()) if (block.level === 0 && block.cno <= cno) lastWritten.set(block.key, block);
+    for (const block of versions.toReversed())
+      if (block.level === 0 && block.cno <= cno) lastWritten.set(block.key, block);
     for (const [key, pointer] of this.liveBlocks(ino, cno)) {
       const isGuess = (table.flags(pointer) & GUESSED) !== 0;
       // A guessed lifetime cannot tell a block that was cut off the file from one that is still in it.
-      if (placed.has(pointer) || (isGuess && key >= keyLimit) || (blocks.has(key) && !prefersSummaries)) continue;
+      if (placed.has(pointer) || (isGuess && key >= keyLimit) || (blocks.has(key) && !prefersSummaries))
+        continue;
       blocks.set(key, pointer);
       if (isGuess && disputed.has(key) && !prefersSummaries) result.older.push(key);
-      else if (isGuess && (lastWritten.get(key)?.pointer !== pointer || !evidence.hasAllFilesAfter(table.start(pointer))))
+      else if (
+        isGuess &&
+        (lastWritten.get(key)?.pointer !== pointer || !evidence.hasAllFilesAfter(table.start(pointer)))
+      )
         result.unproven.push(key);
       else continue;
       result.asOf = Math.min(result.asOf, table.start(pointer));
@@ -116,10 +137,15 @@ export class MapRebuild {
       if (blocks.has(key) || key >= keyLimit) continue;
       const address = this.dat.resolve(pointer, ino);
       const owner = address === 0 ? undefined : index.at(address);
-      const isMisfiled = owner && countAgrees && !(table.flags(pointer) & GUESSED) && (!kept.has(pointer) || owner.key >= keyLimit);
+      const isMisfiled =
+        owner &&
+        countAgrees &&
+        !(table.flags(pointer) & GUESSED) &&
+        (!kept.has(pointer) || owner.key >= keyLimit);
       // The map, its count and the DAT agree, so it is the summary that has the wrong owner. A copy is right either way.
       if (isMisfiled) blocks.set(key, evidence.read(address));
-      else if (!kept.has(pointer) && (address === 0 || countAgrees)) this.replaceLost(versions, key, pointer, result);
+      else if (!kept.has(pointer) && (address === 0 || countAgrees))
+        this.replaceLost(versions, key, pointer, result);
       if (isMisfiled && !evidence.trust.isIntact(owner.log)) result.unproven.push(key);
     }
     const named = new Set(disputed.values());
@@ -133,7 +159,9 @@ export class MapRebuild {
 
   private livesIn(pointer: number, cno: number): boolean {
     const { table } = this.evidence;
-    return (table.flags(pointer) & ALLOCATED) !== 0 && table.start(pointer) <= cno && table.end(pointer) > cno;
+    return (
+      (table.flags(pointer) & ALLOCATED) !== 0 && table.start(pointer) <= cno && table.end(pointer) > cno
+    );
   }
 
   /** A block that a sound DAT lacks was freed. */
@@ -141,7 +169,8 @@ export class MapRebuild {
     const { table, anchor } = this.evidence;
     const { pointer, ino } = block;
     if (!this.evidence.admits(block)) return false;
-    const address = anchor.isStale || !table.isSure(pointer) ? this.dat.resolve(pointer, ino) : table.address(pointer);
+    const address =
+      anchor.isStale || !table.isSure(pointer) ? this.dat.resolve(pointer, ino) : table.address(pointer);
     return address === block.address && this.livesIn(pointer, cno);
   }
 

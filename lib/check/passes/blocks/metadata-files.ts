@@ -18,14 +18,29 @@ export function readMetadataFile(
   const blocks = new Map<number, BlockSource>();
   const isStale = evidence.anchor.isStale && ino !== IFILE_INO;
   const scan = isStale ? undefined : maps.scan(ino, inode.map, cno, blocks);
-  if (scan && isSaneMetadataInode(raw) && isComplete(blocks)) return { blocks, count: scan.blocks, lost: [], unproven: [] };
+  if (scan && isSaneMetadataInode(raw) && isComplete(blocks))
+    return { blocks, count: scan.blocks, lost: [], unproven: [] };
 
   maps.release(ino, inode.map, cno);
-  const rebuilt = maps.rebuilder.rebuild(ino, { map: inode.map, sectors: inode.sectors, size: 0 }, cno, isStale);
+  const rebuilt = maps.rebuilder.rebuild(
+    ino,
+    { map: inode.map, sectors: inode.sectors, size: 0 },
+    cno,
+    isStale,
+  );
   const isUnchanged = scan && isSaneMetadataInode(raw) && rebuilt.blocks.size === blocks.size;
-  if (isUnchanged) return { blocks, count: maps.scan(ino, inode.map, cno, blocks)!.blocks, lost: [], unproven: [] };
+  if (isUnchanged)
+    return { blocks, count: maps.scan(ino, inode.map, cno, blocks)!.blocks, lost: [], unproven: [] };
   // An older version of a whole block would bring back what has since been deleted. Its readers do better.
-  maps.releaseBlocks(rebuilt.older.map((key) => rebuilt.blocks.get(key)!), cno);
+  maps.releaseBlocks(
+    rebuilt.older.map((key) => rebuilt.blocks.get(key)!),
+    cno,
+  );
   for (const key of rebuilt.older) rebuilt.blocks.delete(key);
-  return { blocks: rebuilt.blocks, count: undefined, lost: [...rebuilt.lost, ...rebuilt.older], unproven: rebuilt.unproven };
+  return {
+    blocks: rebuilt.blocks,
+    count: undefined,
+    lost: [...rebuilt.lost, ...rebuilt.older],
+    unproven: rebuilt.unproven,
+  };
 }

@@ -64,6 +64,22 @@ export class IfileCheck {
     return bitmap && testBit(bitmap, ino % layout.entriesPerGroup);
   }
 
+  /** Whether the bitmap has an inode as free, with a checksum to vouch for that. */
+  isSurelyFree(ino: number): boolean {
+    const { layout, file } = this;
+    return (
+      this.isMarked(ino) === false &&
+      this.evidence.isVerified(file.blocks.get(layout.bitmapKey(layout.groupOf(ino)))!)
+    );
+  }
+
+  /** Whether a slot is destroyed, in a block that no checksum vouches for. It may then have held an inode. */
+  mayHaveHeld(ino: number): boolean {
+    const source = this.file.blocks.get(this.layout.entryKey(ino));
+    if (this.isSurelyFree(ino)) return false;
+    return source === undefined || (!isRecognisable(this.slotOf(ino)!) && !this.evidence.isVerified(source));
+  }
+
   /** Whether an ifile can have a block for it at all. */
   canHold(ino: number): boolean {
     return ino < MAX_ENTRY && this.layout.entryKey(ino) < this.maps.keyLimit;
@@ -164,8 +180,7 @@ export class IfileCheck {
     const block: InodeBlock = { source, data, facts: [], plain: [], plainBlocks: 0, youngest: 0 };
     for (let ino = first; ino < end; ino++) {
       const isUsers = ino >= firstIno;
-      const facts =
-        isUsers || ino === ROOT_INO || isOwnInode(ino) ? this.examineSlot(ino, data) : undefined;
+      const facts = isUsers || ino === ROOT_INO || isOwnInode(ino) ? this.examineSlot(ino, data) : undefined;
       if (!facts) continue;
       block.youngest = Math.max(block.youngest, facts.youngest);
       if (isUsers && facts.type === 'file' && facts.links === 1 && facts.slot) {

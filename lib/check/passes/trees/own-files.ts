@@ -49,7 +49,10 @@ export function newestCopy<Content>(evidence: Evidence, file: OwnFile<Content>):
   const blocks = evidence.index.blocksOf(file.ino).filter(({ level }) => level === 0);
   for (const cno of new Set(blocks.map((block) => block.cno))) {
     const version: Buffer[] = [];
-    for (let block; (block = blocks.find(({ key, cno: written }) => key === version.length && written <= cno)); ) {
+    for (
+      let block;
+      (block = blocks.find(({ key, cno: written }) => key === version.length && written <= cno));
+    ) {
       version.push(evidence.read(block.address));
       const content = orUndefined(() => file.decode(Buffer.concat(version)));
       if (content) return content;
@@ -79,7 +82,8 @@ export function checkOwnFile<Content>(
   if (content === read && size === bytes.length) return content;
 
   if (content === read) tree.report('inode-field', ino, `the inode of ${what} is damaged`);
-  else tree.report(file.code, ino, `${what} are damaged, ${content ? 'but have an' : 'and have no'} older copy`);
+  else
+    tree.report(file.code, ino, `${what} are damaged, ${content ? 'but have an' : 'and have no'} older copy`);
   if (facts) tree.check.release(facts);
   evidence.touched.add(ino);
   const replacement = newFacts(ino, 'file', 1);

@@ -53,7 +53,9 @@ export class Provenance {
     });
     const older = [...misdated].flatMap((pointer) => {
       const block = index.at(table.address(pointer));
-      return block ? { ...block, cause: doubtful(`the log at block ${block.log.start} is older than its blocks`) } : [];
+      return block
+        ? { ...block, cause: doubtful(`the log at block ${block.log.start} is older than its blocks`) }
+        : [];
     });
     return [...this.inFailedLogs, ...unlisted, ...older].filter(({ ino, key, pointer, address }) =>
       ino === DAT_INO
@@ -73,7 +75,11 @@ export class Provenance {
         if (level === 0 && file.blocks.get(key) === pointer)
           for (const changed of this.uncorroborated(tree, key, pointer)) add(changed, cause);
       } else if (isRootMetadata(ino)) {
-        if (cause.code === 'log-checksum' && cno === this.evidence.cno && (ino === DAT_INO || this.isUsed(pointer, cno)))
+        if (
+          cause.code === 'log-checksum' &&
+          cno === this.evidence.cno &&
+          (ino === DAT_INO || this.isUsed(pointer, cno))
+        )
           add(ino, cause);
       } else if (!isOwnInode(ino) && tree.inodes.has(ino) && this.isUsed(pointer, cno)) {
         add(ino, cause);
@@ -90,16 +96,30 @@ export class Provenance {
     const log = evidence.index.logAround(start);
     if (log?.start !== start) return [];
     const blocks = witnessesOf(log);
-    const isIncomplete = Array.from({ length: log.header.blocks }).some((_, at) => evidence.missingBytes(start + at) > 0);
+    const isIncomplete = Array.from({ length: log.header.blocks }).some(
+      (_, at) => evidence.missingBytes(start + at) > 0,
+    );
     const isRot = this.isScrub && start !== evidence.anchor.suspect?.start;
     const cause: Cause = isIncomplete
-      ? { code: 'data-doubtful', state: 'unverified', message: `the log at block ${start} lacks sectors, so its checksum cannot be verified` }
-      : { code: isRot ? 'log-checksum' : 'data-doubtful', state: 'doubtful', message: `the log at block ${start} has a bad checksum` };
+      ? {
+          code: 'data-doubtful',
+          state: 'unverified',
+          message: `the log at block ${start} lacks sectors, so its checksum cannot be verified`,
+        }
+      : {
+          code: isRot ? 'log-checksum' : 'data-doubtful',
+          state: 'doubtful',
+          message: `the log at block ${start} has a bad checksum`,
+        };
     return blocks.map((block) => ({
       ...block,
       cause:
         isIncomplete && evidence.missingBytes(block.address) > 0
-          ? { code: 'data-lost', state: 'partial', message: `some sectors of block ${block.address} are missing` }
+          ? {
+              code: 'data-lost',
+              state: 'partial',
+              message: `some sectors of block ${block.address} are missing`,
+            }
           : cause,
     }));
   }

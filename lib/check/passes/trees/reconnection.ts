@@ -46,14 +46,19 @@ export class Reconnection {
     };
     recoverNames();
 
-    const isLost = ifile.file.count === undefined || ifile.file.blocks.size === 0 || ifile.junk.size > 0;
+    const isLost =
+      ifile.file.count === undefined ||
+      ifile.file.blocks.size === 0 ||
+      ifile.junk.size > 0 ||
+      this.tree.faults.some(({ code }) => code === 'inode-older' || code === 'inode-rebuilt');
     const candidates = [
       ...ifile.typeless.keys(),
       ...ifile.missing(),
       ...(isLost ? this.evidence.index.inodeNumbers() : []),
     ];
     for (const ino of candidates) {
-      if (inodes.has(ino) || ino < this.evidence.geometry.firstIno || ifile.isMarked(ino) === false) continue;
+      if (inodes.has(ino) || ino < this.evidence.geometry.firstIno) continue;
+      if (ifile.isMarked(ino) === false && !ifile.mayHaveHeld(ino)) continue;
       const type = check.typeByContent(ino);
       if (type) this.tree.resolve(ino, type);
     }
@@ -125,7 +130,7 @@ export class Reconnection {
     const facts = this.tree.inodes.get(ino);
     if (facts)
       return facts.type === type && facts.names < (type === 'dir' ? Math.min(1, facts.links) : facts.links);
-    return this.tree.ifile.isMarked(ino) === true;
+    return this.tree.ifile.isMarked(ino) === true || this.tree.ifile.mayHaveHeld(ino);
   }
 
   private rescue(facts: Facts): void {

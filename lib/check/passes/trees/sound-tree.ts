@@ -8,7 +8,12 @@ import type { IfileCheck } from './ifile-check.js';
 import type { Totals } from '../../model/diagnosis.js';
 
 /** What a checkpoint should say of its tree, whose inodes have `blocks` between them. */
-export function totalsOf(ifile: IfileCheck, inodes: number, has: (ino: number) => boolean, blocks: number): Totals {
+export function totalsOf(
+  ifile: IfileCheck,
+  inodes: number,
+  has: (ino: number) => boolean,
+  blocks: number,
+): Totals {
   return { inodes: inodes - OWN_INODES.filter(has).length, blocks: blocks + (ifile.file.count ?? 0) };
 }
 
@@ -59,7 +64,9 @@ export class SoundTree {
         (facts) => !facts.listing || (this.listsRightly(facts) && this.reachesRoot(facts, reached)),
       ) &&
       correctBookkeeping(next.layout, this.bitmaps, next.bookkeeping).size === 0;
-    return isSound ? totalsOf(next, this.inodes, (ino) => next.find(ino) !== undefined, this.blocks) : undefined;
+    return isSound
+      ? totalsOf(next, this.inodes, (ino) => next.find(ino) !== undefined, this.blocks)
+      : undefined;
   }
 
   private toggle(facts: Facts, isPresent: boolean): void {

@@ -1,0 +1,266 @@
+// One run of fsck: a check, and as many repairs as it takes.
+import { attempt, LfsError } from '../base/errors.js';
+import { Pacer, type TaskOptions } from '../base/pacer.js';
+import type { BlockDevice } from '../device/block-device.js';
+import { isSnapshot } from '../metadata/cpfile.js';
+import { type Placement } from '../volume/locate.js';
+import { type RecoveryReport, rollForward } from '../volume/write/recovery.js';
+import { VolumeFull } from '../volume/write/segment-supply.js';
+import { checkMayWrite, VolumeState } from '../volume/state.js';
+import { check, checkFoundation, type CheckOptions } from './check.js';
+import type { DamagedFile, Problem } from './findings.js';
+import { repair, segmentsThatFit } from './repair/repair.js';
+import type { Diagnosis, Foundation } from './model/diagnosis.js';
+import type { Defects } from '../device/defects.js';
+import { isMediumError, LenientDevice } from '../device/lenient-device.js';
+import { superblockOffsets } from '../log/superblocks.js';
+import { recoverInMemory } from './recover.js';
+import { makeRoom, type Room } from './repair/room.js';
+import { WaryDevice } from './repair/wary-device.js';
+
+export interface FsckOptions extends Placement, TaskOptions, Pick<CheckOptions, 'scrub' | 'onPass'> {
+  /**
+   * Which fixes to make. They build on each other, so either all are made or none. `safe` agrees if none
+   * loses anything, and a function is asked.
+   */
+  repair?: 'none' | 'safe' | 'all' | ((problems: Problem[]) => boolean | Promise<boolean>);
+  /** On a clean volume, stops after the superblocks and the last log if those are sound. */
+  quick?: boolean;
+  /** A new file in which to save all that the repair overwrites. */
+  undoFile?: string;
+  /** GNU ddrescue's map of the image. What it does not show as rescued counts as unknown. */
+  mapfile?: string;
+  /**
+   * Repairs a root that is mounted read-only.
+   * @internal
+   */
+  whileMounted?: boolean;
+}
+
+export interface FsckResult {
+  problems: Problem[];
+  /** False if `quick` ended the check early. */
+  complete: boolean;
+  /** The newest checkpoint, and what it holds, after any repair. */
+  checkpoint: number;
+  inodes: number | null;
+  snapshots: number | null;
+  /** What rolling forward did or would do, if the volume was not clean. */
+  recovery: RecoveryReport | null;
+  /** Files that were still being deleted in the last checkpoint. Any mode that writes frees them. */
+  unfinishedDeletes: number;
+  /** Whether anything was written. */
+  modified: boolean;
+  /** Why a repair that was wanted could not be made. */
+  failure: string | null;
+  /** Whether the contents of files were verified. Without that, a file that is not in `files` may still be wrong. */
+  scrubbed: boolean;
+  /** The files of the newest checkpoint that are wrong, or that nothing vouches for. */
+  files: DamagedFile[];
+  /** How many of `inodes` they are. A file may have several names, and one that is gone has no inode. */
+  damagedInodes: number;
+  /** How many sectors of 512 bytes were found unreadable. */
+  unreadableSectors: number;
+}
+
+/** A repair is checked, and one that uncovers more is followed by another. */
+const MAX_ROUNDS = 4;
+/** Those that met a bad sector, or only made room for the next, do not count among them. */
+const MAX_EXTRA_ROUNDS = 64;
+/** With so many in a row, it is the disk that is bad and not some sectors. */
+const MAX_FAILED_WRITES = 8;
+
+/** Recording a doubt mends nothing and loses nothing, but it has to be written. */
+const fixable = (problems: Problem[]): Problem[] =>
+  problems.filter(({ method, code }) => method !== 'none' || code === 'log-checksum');
+
+const losesSomething = ({ cost, method }: Problem): boolean => cost !== null && method !== 'none';
+const nameOf = ({ code, message }: Problem): string => `${code} ${message}`;
+
+async function wants({ repair = 'none' }: FsckOptions, problems: Problem[]): Promise<boolean> {
+  if (typeof repair === 'function') return repair(problems);
+  return repair === 'all' || (repair === 'safe' && !problems.some(losesSomething));
+}
+
+type Summary = Pick<FsckResult, 'checkpoint' | 'inodes' | 'snapshots'>;
+
+function summarise({ evidence, newest, checkpoints }: Diagnosis): Summary {
+  return {
+    checkpoint: evidence.cno,
+    inodes: newest.totals().inodes,
+    snapshots: [...checkpoints.values()].filter(isSnapshot).length,
+  };
+}
+
+/** What fsck may do with the file or device beyond reading and writing the volume. */
+export interface Host {
+  defects: Defects;
+  /** Only an image file that holds nothing else can be made longer. */
+  grow?: (size: number) => void;
+  skipHole: (offset: number) => number;
+}
+
+export class Session {
+  private readonly pacer: Pacer;
+  private readonly problems = new Map<string, Problem>();
+  private readonly files = new Map<string, DamagedFile>();
+  private readonly damagedInodes = new Set<number>();
+  private diagnosis!: Diagnosis;
+  private room!: Room;
+  /** What the next repair is to mend. */
+  private left: Problem[] = [];
+  private modified = false;
+  private failure: string | null = null;
+
+  constructor(
+    private readonly device: BlockDevice,
+    private readonly host: Host,
+    private readonly options: FsckOptions,
+  ) {
+    this.pacer = new Pacer(options);
+  }
+
+  async run(): Promise<Omit<FsckResult, 'unfinishedDeletes'>> {
+    const { device, options, pacer } = this;
+    const { defects, skipHole } = this.host;
+    const { device: view, recovery, obstacle, stopsKernel } = recoverInMemory(device, defects);
+    const found = await checkFoundation(view, pacer, { ...options, defects });
+    if (view !== device) await this.reportSuperblocks(found);
+    if (obstacle) found.findings.add('synced-data-lost', obstacle);
+    if (stopsKernel)
+      found.findings.add(
+        'recovery-blocked',
+        'the crash left fdatasync blocks of a deleted file, so Linux cannot mount the volume',
+      );
+    const { claimed } = found.anchor;
+    const seemsSound =
+      !recovery &&
+      found.findings.count === 0 &&
+      defects.gaps.length === 0 &&
+      claimed.every((cno) => cno === claimed[0]);
+    if (options.quick && !options.scrub && seemsSound)
+      return {
+        ...this.outcome(),
+        recovery,
+        checkpoint: claimed[0]!,
+        inodes: null,
+        snapshots: null,
+        complete: false,
+      };
+
+    const mayWrite = (options.repair ?? 'none') !== 'none';
+    await this.examine(found, { ...options, skipHole: mayWrite ? skipHole : undefined });
+    if (mayWrite && (this.left.length > 0 ? await wants(options, this.left) : recovery)) {
+      checkMayWrite(device, this.diagnosis.superblock.fields);
+      await pacer.settle();
+      if (recovery) await this.recover(recovery);
+      await this.mend();
+    }
+    return { ...this.outcome(), ...summarise(this.diagnosis), recovery, complete: true };
+  }
+
+  private outcome(): Omit<FsckResult, 'unfinishedDeletes' | 'recovery' | 'complete' | keyof Summary> {
+    return {
+      problems: [...this.problems.values()],
+      modified: this.modified,
+      failure: this.failure,
+      scrubbed: this.options.scrub ?? false,
+      files: [...this.files.values()],
+      damagedInodes: this.damagedInodes.size,
+      unreadableSectors: this.host.defects.sectorsFailed,
+    };
+  }
+
+  private async examine(found?: Foundation, options?: CheckOptions): Promise<void> {
+    const { device, pacer, host } = this;
+    found ??= await checkFoundation(device, pacer, { defects: host.defects });
+    const diagnosis = (this.diagnosis = await check(found, pacer, options));
+    const { findings } = diagnosis.evidence;
+    const needsCommit =
+      fixable(findings.list()).some(({ pass }) => pass !== 'superblocks') ||
+      (findings.count > 0 && !diagnosis.evidence.anchor.head);
+    const segments = host.grow ? diagnosis.superblock.fields.segments : segmentsThatFit(device, diagnosis);
+    const endsWithVolume = device.size <= diagnosis.superblock.fields.deviceSize;
+    this.room =
+      needsCommit || segments < diagnosis.superblock.fields.segments
+        ? makeRoom(diagnosis, segments, host.grow !== undefined && endsWithVolume)
+        : { reusable: [], isPartial: false };
+    const problems = findings.list();
+    for (const problem of problems) {
+      const known = this.problems.get(nameOf(problem));
+      if (known) known.paths = [...new Set([...known.paths, ...problem.paths])];
+      else this.problems.set(nameOf(problem), problem);
+    }
+    for (const file of findings.files()) if (!this.files.has(file.path)) this.files.set(file.path, file);
+    for (const ino of findings.damagedInodes) this.damagedInodes.add(ino);
+    this.left = fixable(problems);
+  }
+
+  /** Rolling forward writes both superblocks, so what was wrong with them has to be seen on the device itself. */
+  private async reportSuperblocks(found: Foundation): Promise<void> {
+    const { findings } = await checkFoundation(this.device, this.pacer, { defects: this.host.defects });
+    for (const { code, message } of findings.list())
+      if (code === 'superblock-damaged') found.findings.add(code, message);
+  }
+
+  private async recover({ recoveredBlocks }: RecoveryReport): Promise<void> {
+    const { defects } = this.host;
+    const { superblock, evidence } = this.diagnosis;
+    const offsets = superblockOffsets(new LenientDevice(this.device, defects), superblock.fields);
+    const known = defects.failures.length;
+    for (let tries = 1; ; tries++) {
+      const avoided = defects.failures.map(({ offset }) =>
+        Math.floor(offset / evidence.geometry.segmentSize),
+      );
+      const failure = attempt(() =>
+        rollForward(VolumeState.load(new WaryDevice(this.device, defects, offsets)), avoided),
+      );
+      if (!(failure instanceof LfsError)) break;
+      if (!isMediumError(failure) || tries === MAX_FAILED_WRITES) throw failure;
+      // A repair gets past the last checkpoint by itself, but knows nothing of fdatasync blocks.
+      if (recoveredBlocks === 0) break;
+    }
+    this.modified = true;
+    if (this.left.length === 0 && defects.failures.length === known) return;
+    // Unless that wrote logs, what the scrub has learnt of them still holds.
+    const found = await checkFoundation(this.device, this.pacer, { defects });
+    await this.examine(recoveredBlocks === 0 ? { ...found, trust: evidence.trust } : found, {
+      scrub: this.options.scrub,
+    });
+  }
+
+  private async mend(): Promise<void> {
+    const { device, host } = this;
+    let failedWrites = 0;
+    for (
+      let rounds = 0, extra = 0;
+      this.left.length > 0 && rounds < MAX_ROUNDS && extra < MAX_EXTRA_ROUNDS;
+    ) {
+      const { diagnosis, left, room } = this;
+      const size = Math.max(diagnosis.superblock.fields.deviceSize, diagnosis.evidence.geometry.totalBytes);
+      if (left.some(({ code }) => code === 'truncated' || code === 'image-too-small')) host.grow?.(size);
+      const known = host.defects.failures.length;
+      const failure = attempt(() => repair(device, diagnosis, left, room));
+      const metBadSector = isMediumError(failure) && host.defects.failures.length > known;
+      failedWrites = metBadSector ? failedWrites + 1 : 0;
+      if (failure instanceof LfsError && (!metBadSector || failedWrites === MAX_FAILED_WRITES)) {
+        if (failure.code === 'io') throw failure;
+        this.failure =
+          failure instanceof VolumeFull
+            ? 'there is too little free space to write the repair in'
+            : failure.message;
+        break;
+      }
+      this.modified ||= !metBadSector;
+      if (metBadSector || room.isPartial) extra++;
+      else rounds++;
+      const agreed = new Set(this.problems.keys());
+      await this.examine(undefined, { scrub: metBadSector && this.options.scrub });
+      const isNews = (problem: Problem): boolean => losesSomething(problem) && !agreed.has(nameOf(problem));
+      if (this.left.some(isNews) && !(await wants(this.options, this.left))) break;
+    }
+    const remaining = new Set(this.left.map(nameOf));
+    for (const [name, problem] of this.problems)
+      problem.fixed = problem.method !== 'none' && !remaining.has(name);
+  }
+}
