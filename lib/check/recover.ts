@@ -13,7 +13,8 @@ import {
   rollForward,
 } from '../volume/write/recovery.js';
 import { SummaryIndex } from './model/summary-index.js';
-import { beyond, headPastBreak, soundHead } from './passes/2-log.js';
+import { beyond } from './passes/2-log.js';
+import { headPastBreak, soundHead } from './passes/blocks/super-roots.js';
 import { LogReader } from '../log/log-reader.js';
 import { readSuperblocks } from '../log/superblocks.js';
 import { Findings } from './findings.js';

@@ -10,7 +10,7 @@ import { expectAtomic, onVolume, RecordingDevice, saveDevice, stateOf } from '..
 import { reseal } from '../support/damage';
 import { expectKernelRecoversAlike } from '../support/kernel';
 import { manifestOf, manifestOfDirectory } from '../support/manifest';
-import { has } from '../support/needs';
+import { has, IN_FULL } from '../support/needs';
 import { noise, seededRandom } from '../support/random';
 import { makeTree, writeAt } from '../support/sample-tree';
 import { scratchPath } from '../support/scratch';
@@ -212,39 +212,42 @@ describe('clean', () => {
 });
 
 describe('a writer that runs short', () => {
-  test('syncs and prunes for 500 rounds at 80% full, wrapping the log and losing nothing', async () => {
-    const device = new MemoryDevice(8 << 20);
-    await mkfs(device, { blockSize: 1024, blocksPerSegment: 64 });
-    const volume = Volume.open(device, { writable: true });
-    const random = seededRandom('soak');
-    const tree = makeTree(
-      Object.fromEntries(
-        Array.from({ length: 96 }, (_, index) => [`${index % 5}/${index}`, noise(62_000, index)]),
-      ),
-    );
-    const expected = new Map();
-    let written = 0;
-    for (let round = 0; round < 500; round++) {
-      for (let count = 0; count < 3; count++) {
-        const index = random.below(96);
-        writeAt(`${tree}/${index % 5}/${index}`, random.below(22_000), random.bytes(40_000));
-        fs.utimesSync(`${tree}/${index % 5}/${index}`, round, round);
+  test.runIf(IN_FULL)(
+    'syncs and prunes for 500 rounds at 80% full, wrapping the log and losing nothing',
+    async () => {
+      const device = new MemoryDevice(8 << 20);
+      await mkfs(device, { blockSize: 1024, blocksPerSegment: 64 });
+      const volume = Volume.open(device, { writable: true });
+      const random = seededRandom('soak');
+      const tree = makeTree(
+        Object.fromEntries(
+          Array.from({ length: 96 }, (_, index) => [`${index % 5}/${index}`, noise(62_000, index)]),
+        ),
+      );
+      const expected = new Map();
+      let written = 0;
+      for (let round = 0; round < 500; round++) {
+        for (let count = 0; count < 3; count++) {
+          const index = random.below(96);
+          writeAt(`${tree}/${index % 5}/${index}`, random.below(22_000), random.bytes(40_000));
+          fs.utimesSync(`${tree}/${index % 5}/${index}`, round, round);
+        }
+        const { checkpoint, bytesWritten } = await sync(volume, tree, { snapshot: `round-${round}` });
+        written += bytesWritten;
+        if (round % 25 === 0) expected.set(checkpoint, manifestOfDirectory(tree));
+        const [oldest, , third] = volume.snapshots();
+        if (!third) continue;
+        if (expected.has(oldest.cno))
+          expect(manifestOf(volume.root(oldest.cno))).toEqual(expected.get(oldest.cno));
+        await volume.transact((transaction) => transaction.releaseSnapshot(oldest.cno), { useReserve: true });
       }
-      const { checkpoint, bytesWritten } = await sync(volume, tree, { snapshot: `round-${round}` });
-      written += bytesWritten;
-      if (round % 25 === 0) expected.set(checkpoint, manifestOfDirectory(tree));
-      const [oldest, , third] = volume.snapshots();
-      if (!third) continue;
-      if (expected.has(oldest.cno))
-        expect(manifestOf(volume.root(oldest.cno))).toEqual(expected.get(oldest.cno));
-      await volume.transact((transaction) => transaction.releaseSnapshot(oldest.cno), { useReserve: true });
-    }
-    const { current, snapshotsTotal, metadata, size } = spaceUsage(volume);
-    expect((current + snapshotsTotal + metadata) / size).toBeGreaterThan(0.8);
-    expect(written / size).toBeGreaterThan(8);
-    expect(manifestOf(volume.root())).toEqual(manifestOfDirectory(tree));
-    await audit(device);
-  });
+      const { current, snapshotsTotal, metadata, size } = spaceUsage(volume);
+      expect((current + snapshotsTotal + metadata) / size).toBeGreaterThan(0.8);
+      expect(written / size).toBeGreaterThan(8);
+      expect(manifestOf(volume.root())).toEqual(manifestOfDirectory(tree));
+      await audit(device);
+    },
+  );
 
   test('cleans nothing if that would not be enough, and says what is missing', async () => {
     const { device, volume } = await churned();

@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { fails, hashFile, json, lfs, projectRoot, shell, succeeds } from '../support/cli';
 import { manifestOfDirectory, mapManifest } from '../support/manifest';
-import { has, isRoot } from '../support/needs';
+import { has, isRoot, IN_FULL } from '../support/needs';
 import { noise } from '../support/random';
 import { makeTree, sampleTree, writeAt } from '../support/sample-tree';
 import { scratchDirectory, scratchPath } from '../support/scratch';
@@ -139,27 +139,34 @@ describe.skipIf(!isRoot)('without root', () => {
   });
 });
 
-test('enough files for the second thread come out the same, and are kept or replaced as told', () => {
-  const content = (index) =>
-    Buffer.concat([Buffer.alloc((index % 3) * 4096), noise(index % 5000), Buffer.alloc((index % 2) * 9000)]);
-  const tree = makeTree(
-    Object.fromEntries(
-      Array.from({ length: 9000 }, (_, index) => [`${index % 7}/${index % 11}/${index}`, content(index)]),
-    ),
-  );
-  const [image, out] = [scratchPath(), scratchPath()];
-  succeeds('mkfs', image, '--from', tree);
-  succeeds('extract', image, out);
-  expect(manifestOfDirectory(out)).toEqual(manifestOfDirectory(tree));
+test.runIf(IN_FULL)(
+  'enough files for the second thread come out the same, and are kept or replaced as told',
+  () => {
+    const content = (index) =>
+      Buffer.concat([
+        Buffer.alloc((index % 3) * 4096),
+        noise(index % 5000),
+        Buffer.alloc((index % 2) * 9000),
+      ]);
+    const tree = makeTree(
+      Object.fromEntries(
+        Array.from({ length: 9000 }, (_, index) => [`${index % 7}/${index % 11}/${index}`, content(index)]),
+      ),
+    );
+    const [image, out] = [scratchPath(), scratchPath()];
+    succeeds('mkfs', image, '--from', tree);
+    succeeds('extract', image, out);
+    expect(manifestOfDirectory(out)).toEqual(manifestOfDirectory(tree));
 
-  const again = lfs('extract', image, out, '--json');
-  expect(again.status).toBe(3);
-  expect(JSON.parse(again.stdout).entries).toBe(7 + 77);
-  expect(JSON.parse(again.stdout).skipped).toHaveLength(9000);
-  fs.writeFileSync(`${out}/6/9/20`, 'mine');
-  succeeds('extract', image, out, '--overwrite');
-  expect(manifestOfDirectory(out)['/6/9/20']).toEqual(manifestOfDirectory(tree)['/6/9/20']);
-});
+    const again = lfs('extract', image, out, '--json');
+    expect(again.status).toBe(3);
+    expect(JSON.parse(again.stdout).entries).toBe(7 + 77);
+    expect(JSON.parse(again.stdout).skipped).toHaveLength(9000);
+    fs.writeFileSync(`${out}/6/9/20`, 'mine');
+    succeeds('extract', image, out, '--overwrite');
+    expect(manifestOfDirectory(out)['/6/9/20']).toEqual(manifestOfDirectory(tree)['/6/9/20']);
+  },
+);
 
 test('files get their own owner and mode, whatever the umask and the directory would give them', () => {
   const modes = [0o644, 0o666, 0o666, 0o600, 0o755, 0o4755, 0o644];

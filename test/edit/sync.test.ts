@@ -9,6 +9,7 @@ import { manifestOf, manifestOfDirectory, manifestOfImage } from '../support/man
 import { noise } from '../support/random';
 import { makeTree, manyFiles, sampleTree, writeAt } from '../support/sample-tree';
 import { scratchPath } from '../support/scratch';
+import { IN_FULL } from '../support/needs';
 
 async function mirrored(tree) {
   const device = new RecordingDevice(new MemoryDevice(128 << 20));
@@ -194,7 +195,7 @@ test('--to touches only its directory, and --exclude leaves both sides alone', a
   expect(paths()).toEqual(copied);
 });
 
-test('one changed byte in a 1 GiB file costs under 1 MiB', () => {
+test.runIf(IN_FULL)('one changed byte in a 1 GiB file costs under 1 MiB', () => {
   const [tree, image] = [makeTree({}), scratchPath()];
   const chunk = noise(16 << 20);
   for (let offset = 0; offset < 2 ** 30; offset += chunk.length) writeAt(`${tree}/large`, offset, chunk);

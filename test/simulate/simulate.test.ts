@@ -1,11 +1,12 @@
 import { expect, test } from 'vitest';
 import { simulate, suggestSegmentSize } from '../../lib/simulate/simulate';
 import { fails, json } from '../support/cli';
+import { IN_FULL } from '../support/needs';
 
 const cost = async (options) =>
   (await simulate({ files: 65_536, segmentSize: 256 << 10, ...options })).writeCost;
 
-test("uniform writes, greedy cleaning and 75% full give Rosenblum's write cost of 4.4", () => {
+test.runIf(IN_FULL)("uniform writes, greedy cleaning and 75% full give Rosenblum's write cost of 4.4", () => {
   const result = json('simulate', '--policy', 'greedy', '--utilization', '0.75', '--workload', 'uniform');
   expect(result.writeCost).toBeGreaterThan(4.2);
   expect(result.writeCost).toBeLessThan(4.6);
@@ -25,18 +26,21 @@ test('under hot and cold writes, cost-benefit beats greedy', () => {
   expect(costBenefit.writeCost).toBeLessThan(greedy.writeCost * 0.9);
 });
 
-test('plugging holes wins only on a nearly full disk, and the adaptive choice follows the winner', async () => {
-  for (const [utilization, winner, loser] of [
-    [0.6, 'greedy', 'hole-plugging'],
-    [0.97, 'hole-plugging', 'greedy'],
-  ]) {
-    const [best, worst, adaptive] = await Promise.all(
-      [winner, loser, 'adaptive'].map((policy) => cost({ policy, utilization, rounds: 6 })),
-    );
-    expect(best).toBeLessThan(worst);
-    expect(adaptive).toBeLessThan(best * 1.15);
-  }
-});
+test.runIf(IN_FULL)(
+  'plugging holes wins only on a nearly full disk, and the adaptive choice follows the winner',
+  async () => {
+    for (const [utilization, winner, loser] of [
+      [0.6, 'greedy', 'hole-plugging'],
+      [0.97, 'hole-plugging', 'greedy'],
+    ]) {
+      const [best, worst, adaptive] = await Promise.all(
+        [winner, loser, 'adaptive'].map((policy) => cost({ policy, utilization, rounds: 6 })),
+      );
+      expect(best).toBeLessThan(worst);
+      expect(adaptive).toBeLessThan(best * 1.15);
+    }
+  },
+);
 
 test('a seed fixes the result', async () => {
   const [first, again, other] = await Promise.all(

@@ -8,7 +8,7 @@ import { expectAtomic, onVolume, RecordingDevice, saveDevice, stateOf } from '..
 import { expectKernelRecoversAlike } from '../support/kernel';
 import { volumeWithHistory } from '../support/history-volume';
 import { manifestOf, manifestOfImage } from '../support/manifest';
-import { has } from '../support/needs';
+import { has, IN_FULL } from '../support/needs';
 import { noise, seededRandom } from '../support/random';
 import { makeTree, writeAt } from '../support/sample-tree';
 import { scratchFile, scratchPath } from '../support/scratch';
@@ -128,47 +128,50 @@ test('the advice for a changed destination works, and --force keeps its snapshot
   }
 });
 
-test('records that were changed and given good checksums are refused, or make a sound volume', async () => {
-  const { device, next } = await halfway();
-  const reader = new RecordReader(feed(next));
-  const original = [];
-  await reader.start();
-  while (original.at(-1)?.kind !== Kind.END) original.push(await reader.next());
+test.runIf(IN_FULL)(
+  'records that were changed and given good checksums are refused, or make a sound volume',
+  async () => {
+    const { device, next } = await halfway();
+    const reader = new RecordReader(feed(next));
+    const original = [];
+    await reader.start();
+    while (original.at(-1)?.kind !== Kind.END) original.push(await reader.next());
 
-  let refused = 0;
-  for (let index = 0; index < 400; index++) {
-    const random = seededRandom(`${process.env.LFS_SEED ?? ''}stream/${index}`);
-    const records = original.map(({ kind, payload }) => ({ kind, payload: Buffer.from(payload) }));
-    const at = random.below(records.length);
-    const record = records[at];
-    const flip = () => {
-      const offset = random.below(Math.min(record.payload.length, 110) || 1);
-      record.payload[offset] = random.pick([0, 255, record.payload[offset] ^ (1 << random.below(8))]);
-    };
-    random.pick([
-      flip,
-      flip,
-      flip,
-      () => records.splice(at, 1),
-      () => records.splice(random.below(records.length), 0, record),
-      () => (record.kind = random.below(10)),
-      () => (record.payload = record.payload.subarray(0, random.below(record.payload.length + 1))),
-    ])();
-    const parts = [];
-    const writer = new RecordWriter((data) => void parts.push(data));
-    for (const { kind, payload } of records) writer.add(kind, payload);
-    await writer.flush();
+    let refused = 0;
+    for (let index = 0; index < 400; index++) {
+      const random = seededRandom(`${process.env.LFS_SEED ?? ''}stream/${index}`);
+      const records = original.map(({ kind, payload }) => ({ kind, payload: Buffer.from(payload) }));
+      const at = random.below(records.length);
+      const record = records[at];
+      const flip = () => {
+        const offset = random.below(Math.min(record.payload.length, 110) || 1);
+        record.payload[offset] = random.pick([0, 255, record.payload[offset] ^ (1 << random.below(8))]);
+      };
+      random.pick([
+        flip,
+        flip,
+        flip,
+        () => records.splice(at, 1),
+        () => records.splice(random.below(records.length), 0, record),
+        () => (record.kind = random.below(10)),
+        () => (record.payload = record.payload.subarray(0, random.below(record.payload.length + 1))),
+      ])();
+      const parts = [];
+      const writer = new RecordWriter((data) => void parts.push(data));
+      for (const { kind, payload } of records) writer.add(kind, payload);
+      await writer.flush();
 
-    const copy = new RecordingDevice(device);
-    await receive(Volume.open(copy, { writable: true }), feed(Buffer.concat(parts))).catch((error) => {
-      expect(error, `case ${index}: ${error.stack}`).toBeInstanceOf(LfsError);
-      expect(stateOf(copy).latest, `case ${index}`).toEqual(stateOf(device).latest);
-      refused++;
-    });
-    expect((await fsck(copy)).problems, `case ${index}`).toEqual([]);
-  }
-  expect(refused).toBeGreaterThan(200);
-});
+      const copy = new RecordingDevice(device);
+      await receive(Volume.open(copy, { writable: true }), feed(Buffer.concat(parts))).catch((error) => {
+        expect(error, `case ${index}: ${error.stack}`).toBeInstanceOf(LfsError);
+        expect(stateOf(copy).latest, `case ${index}`).toEqual(stateOf(device).latest);
+        refused++;
+      });
+      expect((await fsck(copy)).problems, `case ${index}`).toEqual([]);
+    }
+    expect(refused).toBeGreaterThan(200);
+  },
+);
 
 test('neither send nor rollback gives corrupt data a fresh checksum', async () => {
   const image = saveDevice(await volumeWithHistory());

@@ -1,6 +1,6 @@
 import { has, IN_FULL, WHY } from './needs';
 
-const IN_PART = 'long campaigns, and installing from a package and from git: set LFS_REQUIRE=1';
+const IN_PART = 'stress tests, long campaigns, and installing from a package and from git: set LFS_REQUIRE=1';
 
 /** Fails at once if something that is required is missing. Otherwise the run ends with what it left out. */
 export default function () {

@@ -4,7 +4,7 @@ import { applyScript, MemoryDevice, mkfs, rollback, sync, Volume } from '../../l
 import { audit } from '../support/audit';
 import { crashStates, expectAtomic, onVolume, record, RecordingDevice, stateOf } from '../support/crash';
 import { expectKernelRecoversAlike } from '../support/kernel';
-import { has } from '../support/needs';
+import { has, IN_FULL } from '../support/needs';
 import { noise, seededRandom } from '../support/random';
 import { makeTree, writeAt } from '../support/sample-tree';
 
@@ -52,7 +52,10 @@ describe('a power cut leaves the old state or the new one', () => {
   const checked = [];
 
   test.each(Object.keys(WRITERS))('%s', async (name) => {
-    const states = await expectAtomic(name, base, onVolume(WRITERS[name]), { tries: 6, verify: audit });
+    const states = await expectAtomic(name, base, onVolume(WRITERS[name]), {
+      tries: IN_FULL ? 6 : 1,
+      verify: audit,
+    });
     checked.push(...states);
     if (!process.env.LFS_CRASH_ID)
       expect(new Set(states.map(({ isNew }) => isNew))).toEqual(new Set([false, true]));
@@ -69,10 +72,15 @@ describe('a power cut leaves the old state or the new one', () => {
           operation === 'flush' || (index >= 4 && index < 8) || cut.write(operation.data, operation.offset),
       );
     expect(stateOf(cut)).toEqual(stateOf(base));
-    checked.push(...(await expectAtomic('again', cut, onVolume(WRITERS.sync), { tries: 2, verify: audit })));
+    checked.push(
+      ...(await expectAtomic('again', cut, onVolume(WRITERS.sync), {
+        tries: IN_FULL ? 2 : 1,
+        verify: audit,
+      })),
+    );
   });
 
-  test.skipIf(process.env.LFS_CRASH_ID)('in at least 2,000 states', () =>
+  test.skipIf(process.env.LFS_CRASH_ID || !IN_FULL)('in at least 2,000 states', () =>
     expect(checked.length).toBeGreaterThanOrEqual(2000),
   );
 

@@ -3,8 +3,9 @@ import { expect, test } from 'vitest';
 import { mkfs, Volume } from '../../lib';
 import { json, lfs, succeeds } from '../support/cli';
 import { scratchPath } from '../support/scratch';
+import { IN_FULL } from '../support/needs';
 
-test('directories nested 10,000 deep overflow no stack', async () => {
+test.runIf(IN_FULL)('directories nested 10,000 deep overflow no stack', async () => {
   const [image, repacked, received] = [scratchPath(), scratchPath(), scratchPath()];
   const file = `${'/d'.repeat(10_000)}/file`;
   await mkfs(image, { size: 64 << 20, blockSize: 1024 });

@@ -36,7 +36,7 @@ export class Evidence {
   /** The addresses of the DAT's own nodes. */
   readonly datNodes: number[] = [];
   private readonly scratch: Buffer;
-  /** Virtual blocks in failed logs that equal a copy in an intact one. */
+  /** The addresses of blocks in failed logs that equal a copy in an intact one. */
   readonly confirmed = new Set<number>();
   /** Virtual blocks whose logs are older than they are, and so may hold another block of that number. */
   readonly misdated = new Set<number>();

@@ -190,7 +190,7 @@ export class DatCheck {
 
   /** A verified copy is best, then the block where the entry says that it is, then any other copy. */
   private settle(pointer: number): void {
-    const { table, trust } = this.evidence;
+    const { table, trust, confirmed } = this.evidence;
     const start = this.hasSaneLifetime(pointer) ? table.start(pointer) : undefined;
     const isOutdated = table.outdated.has(table.layout.entryKey(pointer));
     const copies = this.untaken(pointer);
@@ -203,7 +203,8 @@ export class DatCheck {
       !isOfAge(newest, start ?? 0);
     const copy = isReused ? this.copies.best(copies) : ofAge;
     const isThere = copy?.address === table.address(pointer);
-    if (copy && (isReused || isThere || trust.isIntact(copy.log))) this.restore(copy);
+    if (copy && (isReused || isThere || confirmed.has(copy.address) || trust.isIntact(copy.log)))
+      this.restore(copy);
     else if (!this.keep(pointer)) {
       const other = copy ?? (table.isSure(pointer) || isOutdated ? undefined : this.copies.best(copies));
       if (!other) return this.drop(pointer);

@@ -44,7 +44,7 @@ export class Copies {
   confirms(intact: Witness, block: Witness): boolean {
     const { evidence } = this;
     const isEqual = evidence.read(intact.address).equals(evidence.read(block.address));
-    if (isEqual) evidence.confirmed.add(block.pointer);
+    if (isEqual) evidence.confirmed.add(block.address);
     return isEqual;
   }
 

@@ -60,7 +60,7 @@ export class Provenance {
     return [...this.inFailedLogs, ...unlisted, ...older].filter(({ ino, key, pointer, address }) =>
       ino === DAT_INO
         ? table.addresses.get(key) === address
-        : table.flags(pointer) & ALLOCATED && table.address(pointer) === address && !confirmed.has(pointer),
+        : table.flags(pointer) & ALLOCATED && table.address(pointer) === address && !confirmed.has(address),
     );
   }
 
