@@ -62,7 +62,8 @@ export class TreePasses {
     const names = checkOwnFile(evidence, maps, newest, NAMES);
     checkpoints.honourNames(names instanceof Map ? names.keys() : []);
     // Going back must not undo what a repair has found since.
-    const later = evidence.findings.has('checkpoints-lost') ? newestCopy(evidence, STORED_DOUBTS) : undefined;
+    const goesBack = evidence.findings.has('checkpoints-lost') || salvage?.cno !== undefined;
+    const later = goesBack ? newestCopy(evidence, STORED_DOUBTS) : undefined;
     const stored = checkOwnFile(evidence, maps, newest, STORED_DOUBTS);
     if (stored instanceof LfsError) throw stored;
     this.ledger = new DoubtLedger(evidence, later ?? stored);

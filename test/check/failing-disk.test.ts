@@ -143,10 +143,10 @@ describe("ddrescue's map", () => {
     const image = saveDevice(device);
     expect(lfs('fsck', '-n', image, '--mapfile', scratchFile(map))).toMatchObject({
       status: 4,
-      stdout: expect.stringMatching(/Partly lost \(1\):\n  \/file-3/),
+      stdout: expect.stringMatching(/Partly lost \(1\):\n {2}\/file-3/),
     });
     const disk = scratchFile(Buffer.concat([Buffer.alloc(1 << 20), readBytes(device, 0, device.size)]));
-    const shifted = map.replace(/^(0x\w+)(  0x)/gm, (_, at, rest) => hex(Number(at) + (1 << 20)) + rest);
+    const shifted = map.replace(/^(0x\w+)( {2}0x)/gm, (_, at, rest) => hex(Number(at) + (1 << 20)) + rest);
     expect(
       lfs('salvage', disk, scratchPath('out'), '--no-owner', '--mapfile', scratchFile(shifted)).stdout,
     ).toMatch(/^partial +\/file-3: .*1024..2047/m);

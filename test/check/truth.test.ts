@@ -61,6 +61,18 @@ test('rot that a repair moves is named then, and by scrubs and reads until the f
   expect((await fsck(device, { scrub: true })).problems).toEqual([]);
 });
 
+test('salvage of an earlier checkpoint knows what a later repair has found', async () => {
+  const device = overlay(base);
+  const [rotten] = blocksOf(base, '/file-0');
+  zero(device, rotten.address);
+  const { cno } = Volume.open(device).metadata;
+  await fsck(device, { repair: 'all', scrub: true });
+  await commit(device, (edit) => edit.createSnapshot('kept', cno));
+  await clean(Volume.open(device, { writable: true }), { all: true });
+  zero(device, rotten.log.start);
+  expect((await salvaged(device, { checkpoint: cno })).notes).toContainEqual(expect.objectContaining({ path: '/file-0' }));
+});
+
 test('a repair that is cut anywhere leaves that file named', async () => {
   const damaged = rotBesideLostSummary();
   const { operations } = await record(damaged, (device) => fsck(device, { repair: 'all' }));
@@ -196,7 +208,7 @@ test('salvage reaches a checkpoint that was deleted', async () => {
 test('the report ends with the state of the files, and says whether their contents were verified', () => {
   const image = saveDevice(rotBesideLostSummary());
   expect(lfs('fsck', '-y', image).stdout).toMatch(
-    /May be wrong \(\d\):\n(  \/\n)?  \/file-0\n  \/file-1\nThe other \d files and directories are in order, but their contents were not verified.*--scrub/,
+    /May be wrong \(\d\):\n( {2}\/\n)? {2}\/file-0\n {2}\/file-1\nThe other \d files and directories are in order, but their contents were not verified.*--scrub/,
   );
   expect(lfs('fsck', '-n', '--scrub', image)).toMatchObject({
     status: 4,

@@ -1,16 +1,6 @@
 // The ordinary writers, on a disk with bad sectors.
 import { describe, expect, test } from 'vitest';
-import {
-  clean,
-  createBackup,
-  LfsError,
-  MemoryDevice,
-  mkfs,
-  readFile,
-  resize,
-  spaceUsage,
-  Volume,
-} from '../../lib';
+import { clean, createBackup, MemoryDevice, mkfs, readFile, resize, spaceUsage, Volume } from '../../lib';
 import { SEGMENT_DIRTY, SEGMENT_ERROR } from '../../lib/format/records';
 import { audit } from '../support/audit';
 import { firstBlockOf } from '../support/doubts';

@@ -4,7 +4,6 @@ import { superblockOffsets } from './plain-reader.js';
 import { randomFrom } from './random.js';
 
 const KIB = 1024;
-const MIB = KIB * KIB;
 
 /** Each gives `what` it does, and its `edits`: a range, and `how` it changes. */
 const DAMAGE = {
