@@ -41,11 +41,7 @@ export class DatCheck {
       );
     for (const { pointer } of inFailedLogs) this.suspects.add(pointer);
     for (const block of inFailedLogs) this.verifyByOriginal(block);
-    // Of two entries with one address, one was freed: most likely one that is not marked, or else the first to die.
-    const precedence = (pointer: number): number =>
-      Math.min(table.end(pointer), MAX_ENTRY) + MAX_ENTRY * Number(this.isMarked(pointer));
-    for (const pointer of disputed.sort((left, right) => precedence(right) - precedence(left)))
-      this.settle(pointer);
+    for (const pointer of this.likeliestFirst(disputed)) this.settle(pointer);
     if (!isSaneMetadataInode(this.evidence.anchor.superRoot.dat))
       findings.add('dat-map', 'the inode of the DAT is damaged');
   }
@@ -131,6 +127,19 @@ export class DatCheck {
         done += Math.max(1, accepted);
       }
     }
+  }
+
+  /** Of two entries with one address, one was freed: one in an old version of the DAT, one not marked, or the first to die. */
+  private likeliestFirst(pointers: number[]): number[] {
+    const { table } = this.evidence;
+    const ranked = pointers.map((pointer) => ({
+      pointer,
+      standing: 2 * Number(!table.outdated.has(table.layout.entryKey(pointer))) + Number(this.isMarked(pointer)),
+      end: Math.min(table.end(pointer), MAX_ENTRY),
+      start: Math.min(table.start(pointer), MAX_ENTRY),
+    }));
+    ranked.sort((left, right) => right.standing - left.standing || right.end - left.end || right.start - left.start);
+    return ranked.map(({ pointer }) => pointer);
   }
 
   private isMarked(pointer: number): boolean {

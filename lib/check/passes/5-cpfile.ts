@@ -65,6 +65,7 @@ export class CheckpointCheck {
       if (!anchor.isStale) findings.add('block-map', 'the inode or B-tree of the cpfile is damaged');
       this.read(file.blocks, maps);
       for (const key of file.lost) this.forEachIn(key, (number) => this.destroyed.add(number));
+      this.findVanishedSnapshots(file.blocks);
     }
     this.blocks = [...file.blocks.values()];
     this.evidence.cno = this.newest();
@@ -86,6 +87,9 @@ export class CheckpointCheck {
         );
     }
     this.recoverDestroyed(listed);
+    const isShort = !this.header || this.header.snapshots > this.snapshots().length;
+    if (file.count === undefined && isShort && this.evidence.hasLostBlocks && !findings.has('checkpoint-dropped'))
+      findings.add('checkpoint-dropped', 'part of the cpfile is gone, with the records of any checkpoints in it');
     for (const number of this.flaggedThoughDeleted)
       if (!this.records.has(number) && !this.destroyed.has(number))
         findings.add('cpfile-counts', `the unused slot of checkpoint ${number} is marked as a snapshot`);
@@ -159,6 +163,24 @@ export class CheckpointCheck {
         if (!isValid(slot) && isSnapshot(slot)) this.flaggedThoughDeleted.add(cno);
         if (isRecord(slot, cno)) this.slots.set(cno, slot);
         else if (slot.flags & ~KNOWN_FLAGS || isValid(slot)) this.destroyed.add(cno);
+      });
+    }
+  }
+
+  /** Where a node went with its blocks, only the list and older versions show which snapshots those held. */
+  private findVanishedSnapshots(blocks: Map<number, BlockSource>): void {
+    const { evidence, layout } = this;
+    const isAbsent = (cno: number): boolean => cno > 0 && cno <= evidence.cno && !blocks.has(layout.key(cno));
+    for (const link of [...(this.header ? [this.header] : []), ...[...this.slots.values()].filter(isSnapshot)])
+      for (const cno of [link.nextSnapshot, link.previousSnapshot].filter(isAbsent)) this.destroyed.add(cno);
+    const seen = new Set(blocks.keys());
+    for (const { key, level, address, log } of evidence.index.blocksOf(CPFILE_INO)) {
+      if (level > 0 || seen.has(key) || evidence.isLate(log)) continue;
+      seen.add(key);
+      const block = evidence.read(address);
+      this.forEachIn(key, (cno) => {
+        const slot = Checkpoint.decode(block, layout.offset(cno));
+        if (isAbsent(cno) && isRecord(slot, cno) && isValid(slot) && isSnapshot(slot)) this.destroyed.add(cno);
       });
     }
   }
