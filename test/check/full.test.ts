@@ -5,7 +5,17 @@ import { clean, fsck, Volume } from '../../lib';
 import { SEGMENT_ERROR } from '../../lib/format/records';
 import { CheckpointWriter } from '../../lib/volume/write/checkpoint-writer';
 import { crashStates, record, saveDevice, stateOf } from '../support/crash';
-import { BLOCK, blocksOf, codes, diary, expectSound, loggedBlocks, SEGMENT_BLOCKS, wrongFiles, zero } from '../support/diary';
+import {
+  BLOCK,
+  blocksOf,
+  codes,
+  diary,
+  expectSound,
+  loggedBlocks,
+  SEGMENT_BLOCKS,
+  wrongFiles,
+  zero,
+} from '../support/diary';
 import { noise } from '../support/random';
 import { SUFILE_INO } from '../../lib/format/inode';
 import { reseal } from '../support/damage';

@@ -70,7 +70,9 @@ test('salvage of an earlier checkpoint knows what a later repair has found', asy
   await commit(device, (edit) => edit.createSnapshot('kept', cno));
   await clean(Volume.open(device, { writable: true }), { all: true });
   zero(device, rotten.log.start);
-  expect((await salvaged(device, { checkpoint: cno })).notes).toContainEqual(expect.objectContaining({ path: '/file-0' }));
+  expect((await salvaged(device, { checkpoint: cno })).notes).toContainEqual(
+    expect.objectContaining({ path: '/file-0' }),
+  );
 });
 
 test('a repair that is cut anywhere leaves that file named', async () => {

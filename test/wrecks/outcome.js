@@ -21,8 +21,9 @@ export class Outcome {
   }
 
   /** A tool that gave up has told no lie, but has put nothing in place beyond `counts`. */
-  giveUp(error, { notHit, inPlace }) {
+  giveUp(error, { notHit, inPlace }, hadTo = false) {
     this.counts = { notHit, inPlace, gaveUp: 1 };
+    if (hadTo) return;
     if (typeof error === 'string' || error.name === 'LfsError') this.fail('gave up', error.message ?? error);
     else this.fail('crashed', error.stack);
   }

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { fsck } from '../../dist/lib/index.js';
-import { FailingDisk } from './failing-disk.js';
+import { FailingDisk, SECTOR } from './failing-disk.js';
 import { excuseOfFallBack, isWhole, judgeTree, oldestFallBack } from './judge.js';
 import { Outcome, patience } from './outcome.js';
 import { PlainReader, treeOf } from './plain-reader.js';
@@ -54,6 +54,17 @@ async function checkAgain(disk, outcome) {
   }
 }
 
+/** Whether the segments with no bad sector cannot hold the files, one more being needed to write in and one as the next. */
+function isTooBad({ size, blockSize, blocksPerSegment, newest, snapshots }, { bad, hit }) {
+  const segmentBytes = blockSize * blocksPerSegment;
+  const badSegments = new Set([...bad.keys()].map((sector) => Math.floor((sector * SECTOR) / segmentBytes)));
+  const live = [newest, ...snapshots].flatMap(({ files }) =>
+    [...files.values()].flatMap(({ blocks }) => [...blocks]),
+  );
+  const needed = new Set(live.filter((block) => !hit.has(block))).size / blocksPerSegment + 2;
+  return Math.floor((size - 1) / segmentBytes) - badSegments.size < needed;
+}
+
 /** Repairs the wreck in place. Unless fsck gave up, `repaired` is what Linux should be shown, and should see. */
 export async function tryFsck(volume, wreck, scratch) {
   const { hit } = wreck;
@@ -72,7 +83,7 @@ export async function tryFsck(volume, wreck, scratch) {
     isExcused: has('checkpoints-lost') ? excuseOfFallBack(volume.syncs, oldest) : undefined,
   });
   if (error) {
-    outcome.giveUp(error, verdict.counts);
+    outcome.giveUp(error, verdict.counts, /too little free space/.test(error) && isTooBad(volume, wreck));
     return { outcome, problems, disk };
   }
   outcome.take(verdict);

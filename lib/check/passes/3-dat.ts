@@ -12,7 +12,7 @@ import { isSaneMetadataInode } from '../model/facts.js';
 import { Copies, isOfAge } from './blocks/copies.js';
 
 export class DatCheck {
-  /** The addresses of unvouched blocks, so that no two entries keep the same one. */
+  /** The addresses of unvouched blocks, which no summary may give to another. */
   private readonly taken = new Set<number>();
   /** How many blocks of each log the DAT had right from the start. */
   private readonly agreed = new Map<IndexedLog, number>();
@@ -41,7 +41,7 @@ export class DatCheck {
       );
     for (const { pointer } of inFailedLogs) this.suspects.add(pointer);
     for (const block of inFailedLogs) this.verifyByOriginal(block);
-    for (const pointer of this.likeliestFirst(disputed)) this.settle(pointer);
+    for (const pointer of disputed) this.settle(pointer);
     if (!isSaneMetadataInode(this.evidence.anchor.superRoot.dat))
       findings.add('dat-map', 'the inode of the DAT is damaged');
   }
@@ -129,25 +129,6 @@ export class DatCheck {
     }
   }
 
-  /** Of two entries with one address, one was freed: one in an old version of the DAT, one not marked, or the first to die. */
-  private likeliestFirst(pointers: number[]): number[] {
-    const { table } = this.evidence;
-    const ranked = pointers.map((pointer) => ({
-      pointer,
-      standing: 2 * Number(!table.outdated.has(table.layout.entryKey(pointer))) + Number(this.isMarked(pointer)),
-      end: Math.min(table.end(pointer), MAX_ENTRY),
-      start: Math.min(table.start(pointer), MAX_ENTRY),
-    }));
-    ranked.sort((left, right) => right.standing - left.standing || right.end - left.end || right.start - left.start);
-    return ranked.map(({ pointer }) => pointer);
-  }
-
-  private isMarked(pointer: number): boolean {
-    const { layout, bookkeeping } = this.evidence.table;
-    const bitmap = bookkeeping.get(layout.bitmapKey(layout.groupOf(pointer)));
-    return bitmap !== undefined && testBit(bitmap, pointer % layout.entriesPerGroup);
-  }
-
   private bitmapIsSure(pointer: number): boolean {
     const { layout, bookkeeping, outdated, unverified } = this.evidence.table;
     const key = layout.bitmapKey(layout.groupOf(pointer));
@@ -177,7 +158,7 @@ export class DatCheck {
       contradictions.set(log, (contradictions.get(log) ?? 0) + 1);
     }
     const strays = [...contradictions].flatMap(([log, count]) =>
-      count > 1 && !this.evidence.isLate(log) ? [log] : [],
+      (count > 1 || !trust.isIntact(log)) && !this.evidence.isLate(log) ? [log] : [],
     );
     const broken = strays.filter((log) => !trust.isIntact(log));
     for (const log of strays) lastLap.add(log);
@@ -273,7 +254,7 @@ export class DatCheck {
     if (!keepsLifetime) this.guessLifetime(block);
   }
 
-  /** Believes an entry that no summary vouches for, if nothing speaks against it. */
+  /** Believes an entry that no summary vouches for, if nothing speaks against it. A freed one may share its address, but no tree will claim that. */
   private keep(pointer: number): boolean {
     const { table, index, geometry } = this.evidence;
     const [address, start] = [table.address(pointer), table.start(pointer)];
@@ -287,7 +268,7 @@ export class DatCheck {
         (rival.cno !== start && rival.cno !== 0) ||
         table.address(rival.pointer) === address
       : log !== undefined;
-    const isUsable = isSane && geometry.holds(address) && !isContested && !this.taken.has(address);
+    const isUsable = isSane && geometry.holds(address) && !isContested;
     if (isUsable && !isZero(this.evidence.read(address)) && !this.evidence.isGone(address)) {
       this.taken.add(address);
       this.evidence.hasUnvouched = true;

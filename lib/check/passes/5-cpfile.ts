@@ -88,8 +88,16 @@ export class CheckpointCheck {
     }
     this.recoverDestroyed(listed);
     const isShort = !this.header || this.header.snapshots > this.snapshots().length;
-    if (file.count === undefined && isShort && this.evidence.hasLostBlocks && !findings.has('checkpoint-dropped'))
-      findings.add('checkpoint-dropped', 'part of the cpfile is gone, with the records of any checkpoints in it');
+    if (
+      file.count === undefined &&
+      isShort &&
+      this.evidence.hasLostBlocks &&
+      !findings.has('checkpoint-dropped')
+    )
+      findings.add(
+        'checkpoint-dropped',
+        'part of the cpfile is gone, with the records of any checkpoints in it',
+      );
     for (const number of this.flaggedThoughDeleted)
       if (!this.records.has(number) && !this.destroyed.has(number))
         findings.add('cpfile-counts', `the unused slot of checkpoint ${number} is marked as a snapshot`);
@@ -171,7 +179,10 @@ export class CheckpointCheck {
   private findVanishedSnapshots(blocks: Map<number, BlockSource>): void {
     const { evidence, layout } = this;
     const isAbsent = (cno: number): boolean => cno > 0 && cno <= evidence.cno && !blocks.has(layout.key(cno));
-    for (const link of [...(this.header ? [this.header] : []), ...[...this.slots.values()].filter(isSnapshot)])
+    for (const link of [
+      ...(this.header ? [this.header] : []),
+      ...[...this.slots.values()].filter(isSnapshot),
+    ])
       for (const cno of [link.nextSnapshot, link.previousSnapshot].filter(isAbsent)) this.destroyed.add(cno);
     const seen = new Set(blocks.keys());
     for (const { key, level, address, log } of evidence.index.blocksOf(CPFILE_INO)) {
@@ -180,7 +191,8 @@ export class CheckpointCheck {
       const block = evidence.read(address);
       this.forEachIn(key, (cno) => {
         const slot = Checkpoint.decode(block, layout.offset(cno));
-        if (isAbsent(cno) && isRecord(slot, cno) && isValid(slot) && isSnapshot(slot)) this.destroyed.add(cno);
+        if (isAbsent(cno) && isRecord(slot, cno) && isValid(slot) && isSnapshot(slot))
+          this.destroyed.add(cno);
       });
     }
   }

@@ -142,7 +142,10 @@ export async function salvage(
       STATES[code] ? paths.map((path) => ({ path, state: STATES[code]!, reason: message })) : [],
     );
     const warnings = problems
-      .filter(({ code, paths }) => (WARNED.includes(code) && options.checkpoint === undefined) || (STATES[code] && paths.length === 0))
+      .filter(
+        ({ code, paths }) =>
+          (WARNED.includes(code) && options.checkpoint === undefined) || (STATES[code] && paths.length === 0),
+      )
       .map(({ message }) => message);
     return {
       ...copied,

@@ -3,6 +3,7 @@ import { PAGE } from '../../base/bytes.js';
 import { type BlockDevice, readBytes } from '../../device/block-device.js';
 import type { Defects } from '../../device/defects.js';
 import { isMediumError, LenientDevice } from '../../device/lenient-device.js';
+import { roundUp } from '../../base/units.js';
 
 export class WaryDevice extends LenientDevice {
   /** Those that have taken every write. */
@@ -18,25 +19,29 @@ export class WaryDevice extends LenientDevice {
   }
 
   override write(data: Buffer, offset: number): void {
-    try {
-      super.write(...this.wholePages(data, offset));
-      // A host's cache reports a failure only now, and does not say where.
-      this.flush();
-    } catch (error) {
-      if (!isMediumError(error)) throw error;
-      this.defects.failedToWrite(offset, data.length);
-      this.working.delete(offset);
-      if (!this.superblocks.includes(offset) || this.working.size === 0) throw error;
+    let failure = this.tryToWrite(data, offset);
+    const [start, end] = [offset - (offset % PAGE), Math.min(this.size, roundUp(offset + data.length, PAGE))];
+    if (failure && end - start > data.length && this.superblocks.includes(offset)) {
+      // To write part of a page, a host or a disk may first have to read the rest.
+      const page = readBytes(this, start, end - start);
+      data.copy(page, offset - start);
+      failure = this.tryToWrite(page, start);
     }
+    if (!failure) return;
+    this.defects.failedToWrite(offset, data.length);
+    this.working.delete(offset);
+    if (!this.superblocks.includes(offset) || this.working.size === 0) throw failure;
   }
 
-  /** To write part of a page, a host or a disk first reads the rest. */
-  private wholePages(data: Buffer, offset: number): [Buffer, number] {
-    const start = offset - (offset % PAGE);
-    const length = Math.min(this.size, Math.ceil((offset + data.length) / PAGE) * PAGE) - start;
-    if (length === data.length || !this.lacks(start, length)) return [data, offset];
-    const pages = readBytes(this, start, length);
-    data.copy(pages, offset - start);
-    return [pages, start];
+  private tryToWrite(data: Buffer, offset: number): unknown {
+    try {
+      super.write(data, offset);
+      // A host's cache reports a failure only now, and does not say where.
+      this.flush();
+      return undefined;
+    } catch (error) {
+      if (isMediumError(error)) return error;
+      throw error;
+    }
   }
 }
