@@ -19,8 +19,8 @@ export interface SuperblockCopy {
 }
 
 /** What to say if the second copy is sound, but lies before one that Linux would look at instead. */
-export function foreignSuperblock({ foreign, fault }: SuperblockCopy): string | undefined {
-  return foreign && !fault
+export function foreignSuperblock(copy: SuperblockCopy): string | undefined {
+  return copy.foreign && !copy.fault
     ? 'the device ends with the superblock of another volume, which Linux may mount instead'
     : undefined;
 }

@@ -21,7 +21,8 @@ export class ChangeTimes {
   constructor(private readonly options: ChangeTimeOptions) {}
 
   /** Neither side has changed in any way. */
-  agree(inode: LiveInode, { ctimeNs }: TreeNode): boolean {
+  agree(inode: LiveInode, node: TreeNode): boolean {
+    const { ctimeNs } = node;
     return ctimeNs !== undefined && ctimeOf(inode) === ctimeNs;
   }
 
@@ -31,11 +32,13 @@ export class ChangeTimes {
   }
 
   /** What to give an inode that has just been made equal to `node`. */
-  fieldsFor({ ctimeNs }: TreeNode): Partial<Inode> | undefined {
+  fieldsFor(node: TreeNode): Partial<Inode> | undefined {
+    const { ctimeNs } = node;
     return ctimeNs !== undefined && this.options.records ? ctimeFields(ctimeNs) : undefined;
   }
 
-  defer(ino: number, { ctimeNs }: TreeNode): void {
+  defer(ino: number, node: TreeNode): void {
+    const { ctimeNs } = node;
     if (ctimeNs !== undefined && this.options.records) this.deferred.set(ino, ctimeNs);
   }
 
