@@ -219,3 +219,18 @@ test('the report ends with the state of the files, and says whether their conten
     ),
   });
 });
+
+test('a spare superblock that lags, and names a damaged log, hides no later checkpoint', async () => {
+  const device = overlay(base);
+  const spare = readBytes(device, device.size - 4096, 1024);
+  const named = loggedBlocks(device).at(-1);
+  const later = { '/later': noise(3000), '/last': noise(2000) };
+  for (const [path, data] of Object.entries(later))
+    await commit(device, (edit) => edit.writeFile(path, data));
+  const { log } = loggedBlocks(device).at(-1);
+  const between = loggedBlocks(device).findLast((block) => block.log.header.cno === log.header.cno - 1);
+  device.write(spare, device.size - 4096);
+  zero(device, 1, named.address, between.address, log.start);
+  await fsck(device, { repair: 'all', scrub: true });
+  expect(wrongFiles(device, { ...FILES, ...later })).toEqual([]);
+});

@@ -6,7 +6,7 @@ import { LOG_BEGIN, LOG_DATA_SYNC, SummaryHeader } from '../../format/summary.js
 import { STATE_CLEAN, type Superblock } from '../../format/superblock.js';
 import { checkpointGap, nextLog, type Successor, successorsOf } from '../../log/follow.js';
 import { hasSuperRoot, type Log } from '../../log/log-reader.js';
-import type { Findings } from '../findings.js';
+import { Findings } from '../findings.js';
 import { compareLogs, fillsSegment, isPlacedAfter, type SummaryIndex } from '../model/summary-index.js';
 import type { Anchor } from '../model/anchor.js';
 import { LenientDevice } from '../../device/lenient-device.js';
@@ -18,6 +18,8 @@ import {
   soundHead,
   superRootLogs,
 } from './blocks/super-roots.js';
+
+type Cursor = Pick<Superblock, 'lastLog' | 'lastSequence' | 'lastCno'>;
 
 /** Whether `next` shows every sign of having been written straight after `log`. */
 function continues({ geometry }: SummaryIndex, log: Log, next: Log): boolean {
@@ -52,11 +54,7 @@ function withoutSuperRoot(index: SummaryIndex, horizon: Log | undefined, claimed
 }
 
 /** The log that a superblock names is damaged, but it was committed, so as much of it as possible is kept. */
-function damagedHead(
-  index: SummaryIndex,
-  cursor: Pick<Superblock, 'lastLog' | 'lastSequence' | 'lastCno'>,
-  findings: Findings,
-): Anchor {
+function damagedHead(index: SummaryIndex, cursor: Cursor, findings: Findings): Anchor {
   const { reader, geometry } = index;
   const { lastLog: start, lastSequence: sequence, lastCno: cno } = cursor;
   const report = (what: string): void =>
@@ -110,11 +108,18 @@ export function beyond(
   const anchor = sound ? soundHead(index, sound)! : start;
   const later = logsAfter(anchor).filter((log) => roots.has(log) || !hasSuperRoot(log));
   const last = later.at(-1) ?? anchor.horizon!;
-  const cno = last.header.cno + Number(hasSuperRoot(last));
-  const [{ block, sequence }] = successorsOf(last, geometry) as [Successor];
-  const unlisted = geometry.holds(block) && !index.logAround(block) ? seekSuperRoot(index, block) : undefined;
-  if (unlisted && isOfThisLap(index, unlisted.superRoot, cno))
-    return damagedHead(index, { lastLog: block, lastSequence: sequence, lastCno: cno }, findings);
+  const cursorAfter = (log: Log): Cursor => {
+    const [{ block, sequence }] = successorsOf(log, geometry) as [Successor];
+    return { lastLog: block, lastSequence: sequence, lastCno: log.header.cno + Number(hasSuperRoot(log)) };
+  };
+  // The last of them may be a misdirected copy of the very summary that is destroyed.
+  const unlisted = [anchor.horizon!, ...later].map(cursorAfter).findLast(({ lastLog, lastCno }) => {
+    const isGap = lastCno >= last.header.cno && geometry.holds(lastLog) && !index.logAround(lastLog);
+    const found = isGap ? seekSuperRoot(index, lastLog) : undefined;
+    return found && isOfThisLap(index, found.superRoot, lastCno);
+  });
+  if (unlisted) return damagedHead(index, unlisted, findings);
+  const { lastLog: block } = cursorAfter(last);
   if (later.length > 0 && hasSuperRoot(last))
     return damagedHead(
       index,
@@ -125,7 +130,7 @@ export function beyond(
     reader.device instanceof LenientDevice && reader.device.lacks(block * geometry.blockSize, 1);
   if (later.length > 0 || (isUnreadable && block * geometry.blockSize < reader.device.size))
     return {
-      ...damagedHead(index, { lastLog: block, lastSequence: sequence, lastCno: cno }, findings),
+      ...damagedHead(index, cursorAfter(last), findings),
       isOpenEnded: true,
     };
   // Writing seldom stops just where a segment does. It is likelier that the next one was lost.
@@ -156,9 +161,12 @@ export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings:
     best.lastCno > cno &&
     geometry.holds(best.lastLog) &&
     best.lastSequence >= (reached?.horizon?.header.sequence ?? 0);
-  if (isAhead && Number.isSafeInteger(best.lastSequence + 2)) return damagedHead(index, best, findings);
-
   const mayLag = cursors.length < 2;
+  const isOvertaken =
+    isAhead && mayLag && reached && (beyond(index, reached, new Findings())?.claimed[0] ?? 0) > best.lastCno;
+  if (isAhead && !isOvertaken && Number.isSafeInteger(best.lastSequence + 2))
+    return damagedHead(index, best, findings);
+
   const later =
     mayLag && reached
       ? beyond(index, reached, findings, reached === named && (best!.state & STATE_CLEAN) !== 0)

@@ -158,7 +158,7 @@ export class DatCheck {
       contradictions.set(log, (contradictions.get(log) ?? 0) + 1);
     }
     const strays = [...contradictions].flatMap(([log, count]) =>
-      (count > 1 || !trust.isIntact(log)) && !this.evidence.isLate(log) ? [log] : [],
+      (count > 1 && !this.evidence.isLate(log)) || !trust.isIntact(log) ? [log] : [],
     );
     const broken = strays.filter((log) => !trust.isIntact(log));
     for (const log of strays) lastLap.add(log);

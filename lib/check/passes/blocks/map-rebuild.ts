@@ -140,6 +140,7 @@ export class MapRebuild {
       const isMisfiled =
         owner &&
         countAgrees &&
+        table.isSure(pointer) &&
         !(table.flags(pointer) & GUESSED) &&
         (!kept.has(pointer) || owner.key >= keyLimit);
       // The map, its count and the DAT agree, so it is the summary that has the wrong owner. A copy is right either way.
