@@ -110,11 +110,15 @@ export function beyond(
   const last = later.at(-1) ?? anchor.horizon!;
   const cursorAfter = (log: Log): Cursor => {
     const [{ block, sequence }] = successorsOf(log, geometry) as [Successor];
-    return { lastLog: block, lastSequence: sequence, lastCno: log.header.cno + Number(hasSuperRoot(log)) };
+    return {
+      lastLog: block,
+      lastSequence: sequence,
+      lastCno: Math.max(last.header.cno, log.header.cno + Number(hasSuperRoot(log))),
+    };
   };
   // The last of them may be a misdirected copy of the very summary that is destroyed.
   const unlisted = [anchor.horizon!, ...later].map(cursorAfter).findLast(({ lastLog, lastCno }) => {
-    const isGap = lastCno >= last.header.cno && geometry.holds(lastLog) && !index.logAround(lastLog);
+    const isGap = geometry.holds(lastLog) && !index.logAround(lastLog);
     const found = isGap ? seekSuperRoot(index, lastLog) : undefined;
     return found && isOfThisLap(index, found.superRoot, lastCno);
   });
