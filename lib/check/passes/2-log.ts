@@ -12,14 +12,12 @@ import type { Anchor } from '../model/anchor.js';
 import { LenientDevice } from '../../device/lenient-device.js';
 import {
   headPastBreak,
-  isOfThisLap,
+  type Cursor,
   newestSoundHead,
   seekSuperRoot,
   soundHead,
   superRootLogs,
 } from './blocks/super-roots.js';
-
-type Cursor = Pick<Superblock, 'lastLog' | 'lastSequence' | 'lastCno'>;
 
 /** Whether `next` shows every sign of having been written straight after `log`. */
 function continues({ geometry }: SummaryIndex, log: Log, next: Log): boolean {
@@ -68,8 +66,7 @@ function damagedHead(index: SummaryIndex, cursor: Cursor, findings: Findings): A
       ? { superRoot, claimed, horizon: log, isStale: false, suspect: log }
       : withoutSuperRoot(index, log, claimed);
   }
-  const candidate = seekSuperRoot(index, start);
-  const found = candidate && isOfThisLap(index, candidate.superRoot, cno) ? candidate : undefined;
+  const found = seekSuperRoot(index, cursor);
   report(found ? 'has a damaged summary' : 'is gone');
   const blocks = (found?.end ?? geometry.segmentEnd(geometry.segmentOf(start))) - start;
   const horizon = {
@@ -117,11 +114,11 @@ export function beyond(
     };
   };
   // The last of them may be a misdirected copy of the very summary that is destroyed.
-  const unlisted = [anchor.horizon!, ...later].map(cursorAfter).findLast(({ lastLog, lastCno }) => {
-    const isGap = geometry.holds(lastLog) && !index.logAround(lastLog);
-    const found = isGap ? seekSuperRoot(index, lastLog) : undefined;
-    return found && isOfThisLap(index, found.superRoot, lastCno);
-  });
+  const isGap = ({ lastLog, lastSequence }: Cursor): boolean =>
+    geometry.holds(lastLog) && index.logAround(lastLog)?.header.sequence !== lastSequence;
+  const unlisted = [anchor.horizon!, ...later]
+    .map(cursorAfter)
+    .findLast((cursor) => isGap(cursor) && seekSuperRoot(index, cursor));
   if (unlisted) return damagedHead(index, unlisted, findings);
   const { lastLog: block } = cursorAfter(last);
   if (later.length > 0 && hasSuperRoot(last))

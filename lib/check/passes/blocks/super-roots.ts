@@ -12,6 +12,7 @@ import { hasSuperRoot, type Log } from '../../../log/log-reader.js';
 import { compareLogs, type SummaryIndex } from '../../model/summary-index.js';
 import type { Anchor } from '../../model/anchor.js';
 import { Metadata } from '../../../metadata/metadata.js';
+import type { Superblock } from '../../../format/superblock.js';
 
 export function soundHead(index: SummaryIndex, log: Log): Anchor | undefined {
   const { reader, geometry } = index;
@@ -88,7 +89,7 @@ export function headPastBreak(index: SummaryIndex, head: Log): Anchor | undefine
 }
 
 /** A super root of an earlier lap has a good checksum too, so this one must lead to checkpoint `cno` and no further. */
-export function isOfThisLap(index: SummaryIndex, superRoot: SuperRoot, cno: number): boolean {
+function isOfThisLap(index: SummaryIndex, superRoot: SuperRoot, cno: number): boolean {
   const { reader, geometry } = index;
   const { cpfile } = new Metadata(reader.device, geometry, superRoot, cno);
   const newest = orUndefined(() => cpfile.storedNumber(cno));
@@ -98,22 +99,23 @@ export function isOfThisLap(index: SummaryIndex, superRoot: SuperRoot, cno: numb
   );
 }
 
+export type Cursor = Pick<Superblock, 'lastLog' | 'lastSequence' | 'lastCno'>;
+
 /** The super root of a log whose summary cannot say where it ends. It has a checksum of its own. */
 export function seekSuperRoot(
   index: SummaryIndex,
-  start: number,
+  { lastLog: start, lastSequence, lastCno }: Cursor,
 ): { superRoot: SuperRoot; end: number } | undefined {
   const { reader, geometry } = index;
   for (let address = start + 1; address < geometry.segmentEnd(geometry.segmentOf(start)); address++) {
     const block = reader.readBlock(address);
-    if (
+    const isRoot =
       SuperRootHeader.decode(block).bytes === superRootBytes(geometry.inodeSize) &&
-      superRootIsIntact(block, geometry.crcSeed)
-    ) {
-      return { superRoot: decodeSuperRoot(block, geometry.inodeSize), end: address + 1 };
-    }
+      superRootIsIntact(block, geometry.crcSeed);
+    const superRoot = isRoot ? decodeSuperRoot(block, geometry.inodeSize) : undefined;
+    if (superRoot && isOfThisLap(index, superRoot, lastCno)) return { superRoot, end: address + 1 };
     const later = reader.logAt(address);
-    if (later && reader.summaryIsIntact(later)) break;
+    if (later?.header.sequence === lastSequence && reader.summaryIsIntact(later)) break;
   }
   return undefined;
 }
