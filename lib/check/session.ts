@@ -1,7 +1,7 @@
 // One run of fsck: a check, and as many repairs as it takes.
 import { attempt, LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
-import type { BlockDevice } from '../device/block-device.js';
+import { type BlockDevice, isMediumError } from '../device/block-device.js';
 import { isSnapshot } from '../metadata/cpfile.js';
 import { type Placement } from '../volume/locate.js';
 import { type RecoveryReport, rollForward } from '../volume/write/recovery.js';
@@ -12,7 +12,7 @@ import type { DamagedFile, Problem } from './findings.js';
 import { repair, segmentsThatFit } from './repair/repair.js';
 import type { Diagnosis, Foundation } from './model/diagnosis.js';
 import type { Defects } from '../device/defects.js';
-import { isMediumError, LenientDevice } from '../device/lenient-device.js';
+import { LenientDevice } from '../device/lenient-device.js';
 import { superblockOffsets } from '../log/superblocks.js';
 import { recoverInMemory } from './recover.js';
 import { makeRoom, type Room } from './repair/room.js';

@@ -57,11 +57,14 @@ export function readBytes(device: BlockDevice, offset: number, length: number): 
   return data;
 }
 
+/** Whether it is the failure of the very sectors that were asked for. */
+export const isMediumError = (error: unknown): boolean =>
+  error instanceof LfsError && error.code === 'io' && !(error instanceof EarlierWriteFailed);
+
 /** Runs `read`, and returns instead of throwing the failure of the sectors that it asked for. */
 export function attemptRead<T>(read: () => T): T | LfsError {
   const result = attempt(read);
-  if (result instanceof LfsError && (result.code !== 'io' || result instanceof EarlierWriteFailed))
-    throw result;
+  if (result instanceof LfsError && !isMediumError(result)) throw result;
   return result;
 }
 

@@ -37,9 +37,9 @@ export class Defects {
     );
   }
 
-  failedToRead(offset: number, length: number): void {
-    for (let at = offset; at < offset + length; at += SECTOR) this.unreadable.add(at);
-    this.failures.push({ offset, length, isWrite: false });
+  failedToRead(sector: number): void {
+    this.unreadable.add(sector);
+    this.failures.push({ offset: sector, length: SECTOR, isWrite: false });
   }
 
   failedToWrite(offset: number, length: number): void {

@@ -1,10 +1,7 @@
 import { PAGE } from '../base/bytes.js';
 import { LfsError } from '../base/errors.js';
-import { type BlockDevice, type CacheAdvice, EarlierWriteFailed, type HostPlace } from './block-device.js';
+import { attemptRead, type BlockDevice, type CacheAdvice, type HostPlace } from './block-device.js';
 import { Defects, SECTOR } from './defects.js';
-
-export const isMediumError = (error: unknown): boolean =>
-  error instanceof LfsError && error.code === 'io' && !(error instanceof EarlierWriteFailed);
 
 /** For reading damaged media: unreadable sectors, and whatever lies past the end, read as zeros. */
 export class LenientDevice implements BlockDevice {
@@ -19,11 +16,6 @@ export class LenientDevice implements BlockDevice {
 
   get size(): number {
     return this.inner.size;
-  }
-
-  /** The offsets of the sectors that could not be read. They are not tried again. */
-  get unreadable(): ReadonlySet<number> {
-    return this.defects.unreadable;
   }
 
   read(into: Buffer, offset: number): void {
@@ -71,7 +63,7 @@ export class LenientDevice implements BlockDevice {
     const sectors = split(page, offset, SECTOR);
     const read = ([sector, at]: Piece, isHopeless: boolean): boolean => {
       if (!isHopeless && this.tryToRead(sector, at)) return true;
-      if (!this.lacks(at, 1)) this.defects.failedToRead(at - (at % SECTOR), SECTOR);
+      if (!this.lacks(at, 1)) this.defects.failedToRead(at - (at % SECTOR));
       sector.fill(0);
       return false;
     };
@@ -82,13 +74,7 @@ export class LenientDevice implements BlockDevice {
 
   private tryToRead(into: Buffer, offset: number): boolean {
     if (this.lacks(offset, into.length)) return false;
-    try {
-      this.inner.read(into, offset);
-      return true;
-    } catch (error) {
-      if (isMediumError(error)) return false;
-      throw error;
-    }
+    return !(attemptRead(() => this.inner.read(into, offset)) instanceof LfsError);
   }
 }
 

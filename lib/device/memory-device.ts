@@ -7,9 +7,9 @@ import {
   checkRange,
   type HostPlace,
 } from './block-device.js';
+import { SECTOR } from './defects.js';
 
 const PAGE = 16 * 1024;
-const SECTOR = 512;
 const ZERO_PAGE = Buffer.alloc(PAGE);
 
 /** A sparse device in memory. Over a `base` it is an overlay: reads fall through and writes never do. */

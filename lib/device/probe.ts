@@ -1,6 +1,6 @@
 // Small reads that ask what a device holds, for which an unreadable sector is just one that says nothing.
-import { attempt, LfsError } from '../base/errors.js';
-import { type BlockDevice, EarlierWriteFailed, readBytes } from './block-device.js';
+import { LfsError } from '../base/errors.js';
+import { attemptRead, type BlockDevice, readBytes } from './block-device.js';
 
 /** Undefined where the bytes cannot be read. */
 export type Probe = (offset: number, length: number) => Buffer | undefined;
@@ -12,9 +12,8 @@ export function probeOf(device: BlockDevice): Probe {
   return (offset, length) => {
     const failed = failures.get(device) ?? [];
     if (failed.some((range) => offset <= range.offset && range.end <= offset + length)) return undefined;
-    const data = attempt(() => readBytes(device, offset, length));
+    const data = attemptRead(() => readBytes(device, offset, length));
     if (!(data instanceof LfsError)) return data;
-    if (data.code !== 'io' || data instanceof EarlierWriteFailed) throw data;
     failures.set(device, [...failed, { offset, end: offset + length }]);
     return undefined;
   };

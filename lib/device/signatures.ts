@@ -1,5 +1,6 @@
 import { type BlockDevice, readBytes } from './block-device.js';
 import { probeOf } from './probe.js';
+import { SECTOR } from './defects.js';
 
 /** Something other than a volume of ours, and what a user can do about it. */
 export interface Foreign {
@@ -83,7 +84,6 @@ export function readHead(device: BlockDevice): Buffer {
   return readBytes(device, 0, Math.min(device.size, SIGNATURE_SPAN));
 }
 
-const SECTOR = 512;
 const SIGNATURE_SECTORS = new Set(SIGNATURES.map(([at]) => at - (at % SECTOR)));
 
 /** Like `identifyForeign` of the head, but a signature that cannot be read is not there. Too lax to overwrite by. */

@@ -1,8 +1,8 @@
 // The device as a repair writes to it. It learns exactly which write fails, and can do without one superblock.
 import { PAGE } from '../../base/bytes.js';
-import { type BlockDevice, readBytes } from '../../device/block-device.js';
+import { type BlockDevice, isMediumError, readBytes } from '../../device/block-device.js';
 import type { Defects } from '../../device/defects.js';
-import { isMediumError, LenientDevice } from '../../device/lenient-device.js';
+import { LenientDevice } from '../../device/lenient-device.js';
 import { roundUp } from '../../base/units.js';
 
 export class WaryDevice extends LenientDevice {
