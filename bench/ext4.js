@@ -4,8 +4,8 @@ import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { inflict } from '../test/wrecks/damage.js';
 import { consumeDirectory, DIRECTORY } from '../test/wrecks/digest.js';
-import { judgeTree } from '../test/wrecks/judge.js';
-import { planLife } from '../test/wrecks/workload.js';
+import { judgeTree } from '../test/wrecks/trials/judge.js';
+import { planLife } from '../test/wrecks/volumes/workload.js';
 import { sh } from './measure.js';
 
 /** A volume this small would have one group and no spare superblock, which no real one lacks. */

@@ -4,7 +4,7 @@ import { caseIds, plansFor } from '../test/wrecks/campaign.js';
 import { inflict } from '../test/wrecks/damage.js';
 import { percent, shareInPlace, tableOf, total } from '../test/wrecks/figures.js';
 import { quickScratch } from '../test/wrecks/scratch.js';
-import { tryFsck } from '../test/wrecks/try-fsck.js';
+import { tryFsck } from '../test/wrecks/trials/try-fsck.js';
 import { ext4Twin, tryE2fsck } from './ext4.js';
 
 /** ext4 has no laps, and e2fsck cannot be given a device that is only in this process. */

@@ -26,10 +26,10 @@ import { Store } from '../../lib/backup/store';
 import { audit } from '../support/audit';
 import { fails, hashFile, json, lfs, LFS, succeeds } from '../support/cli';
 import { saveDevice, stateOf } from '../support/crash';
-import { volumeWithHistory } from '../support/history-volume';
+import { volumeWithHistory } from '../support/volumes/history-volume';
 import { manifestOf, manifestOfDirectory, withVolume } from '../support/manifest';
 import { noise, seededRandom } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 
 const INTACT = { faults: [], lost: [] };

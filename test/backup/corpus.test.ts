@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { json, shell, succeeds, hashFile } from '../support/cli';
-import { expectedStates, unpack } from '../support/corpus';
+import { expectedStates, unpack } from '../support/volumes/corpus';
 import { expectKernelAccepts } from '../support/kernel';
 import { manifestOfImage, snapshotManifests } from '../support/manifest';
 import { has } from '../support/needs';

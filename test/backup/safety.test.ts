@@ -5,9 +5,9 @@ import { createBackup, fsck, listBackups, openBackup, pruneBackup, Volume } from
 import { CheckpointWriter } from '../../lib/volume/write/checkpoint-writer';
 import { fails, json, lfs, shell, succeeds } from '../support/cli';
 import { saveDevice, stateOf } from '../support/crash';
-import { volumeWithHistory } from '../support/history-volume';
+import { volumeWithHistory } from '../support/volumes/history-volume';
 import { noise } from '../support/random';
-import { writeAt } from '../support/sample-tree';
+import { writeAt } from '../support/volumes/sample-tree';
 import { scratchDirectory, scratchPath } from '../support/scratch';
 
 const contentsOf = (path) => shell('cd "$1"; find -L . -type f | sort | xargs md5sum', path).stdout;

@@ -15,9 +15,9 @@ import {
   save,
   textOf,
   toBigEndian,
-} from '../support/bsd';
+} from '../support/volumes/bsd';
 import { fails, hashFile, json, lfs, succeeds } from '../support/cli';
-import { casesOf, unpack } from '../support/corpus';
+import { casesOf, unpack } from '../support/volumes/corpus';
 import { inKernel } from '../support/kernel';
 import { manifestOf, manifestOfDirectory, manifestOfImage, mapManifest } from '../support/manifest';
 import { has, isRoot } from '../support/needs';

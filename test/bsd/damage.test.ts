@@ -10,8 +10,8 @@ import {
   open,
   recorded,
   save,
-} from '../support/bsd';
-import { damageRounds, exercise } from '../support/bsd-damage';
+} from '../support/volumes/bsd';
+import { damageRounds, exercise } from '../support/volumes/bsd-damage';
 import { fails, lfs } from '../support/cli';
 import { has } from '../support/needs';
 import { scratchPath } from '../support/scratch';

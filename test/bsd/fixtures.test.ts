@@ -8,10 +8,10 @@ import { VARIANTS } from '../../fixtures/bsd/variants.js';
 import { bsdImage } from '../../fixtures/bsd/volume.js';
 import { fsck, lookup, mkfs } from '../../lib';
 import { checkBsd } from '../../lib/bsd/check/check';
-import { deviceOver, open, save } from '../support/bsd';
-import { damageRounds } from '../support/bsd-damage';
+import { deviceOver, open, save } from '../support/volumes/bsd';
+import { damageRounds } from '../support/volumes/bsd-damage';
 import { json, succeeds } from '../support/cli';
-import { fixturePath } from '../support/fixtures';
+import { fixturePath } from '../support/volumes/fixtures';
 import {
   describeNode,
   manifestOf,

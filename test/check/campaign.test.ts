@@ -2,12 +2,12 @@
 import { expect, test } from 'vitest';
 import { clean, diff, extractTar, fsck, history, LfsError, lookup, salvage, Volume } from '../../lib';
 import { dump } from '../../lib/inspect/nilfs2/sections';
-import { damageKinds, inodesByPath, overlay, survey } from '../support/damage';
-import { volumeWithHistory, volumeWithLongFile } from '../support/history-volume';
+import { damageKinds, inodesByPath, overlay, survey } from '../support/volumes/damage';
+import { volumeWithHistory, volumeWithLongFile } from '../support/volumes/history-volume';
 import { describeNode, manifestOf } from '../support/manifest';
 import { seededRandom } from '../support/random';
 import { scratchPath } from '../support/scratch';
-import { unpack } from '../support/corpus';
+import { unpack } from '../support/volumes/corpus';
 import { loadDevice, stateOf } from '../support/crash';
 import { casesOf, has } from '../support/needs';
 

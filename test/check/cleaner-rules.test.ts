@@ -6,7 +6,7 @@ import { DAT_INO } from '../../lib/format/inode';
 import { encodeNode, encodeRoot } from '../../lib/format/map-node';
 import { BlockMap } from '../../lib/metadata/block-map';
 import { CheckpointWriter } from '../../lib/volume/write/checkpoint-writer';
-import { reseal } from '../support/damage';
+import { reseal } from '../support/volumes/damage';
 import {
   BLOCK,
   blocksOf,
@@ -17,7 +17,7 @@ import {
   FILES,
   loggedBlocks,
   wrongFiles,
-} from '../support/diary';
+} from '../support/volumes/diary';
 import { noise } from '../support/random';
 
 /** One commit below the level of files, with the inode of /file-1. */

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { hashFile, json, lfs, succeeds } from '../support/cli';
-import { caseFile, casesOf, expectedStates, unpack } from '../support/corpus';
+import { caseFile, casesOf, expectedStates, unpack } from '../support/volumes/corpus';
 import { expectKernelAccepts } from '../support/kernel';
 import { manifestOfDirectory, manifestOfImage, mapManifest, snapshotManifests } from '../support/manifest';
 import { has, isRoot } from '../support/needs';

@@ -6,7 +6,7 @@ import { SEGMENT_ERROR } from '../../lib/format/records';
 import { reviseSuperblock } from '../../lib/format/superblock';
 import { fails, lfs } from '../support/cli';
 import { saveDevice } from '../support/crash';
-import { overlay } from '../support/damage';
+import { overlay } from '../support/volumes/damage';
 import {
   BLOCK,
   blocksOf,
@@ -19,7 +19,7 @@ import {
   SEGMENT_BLOCKS,
   wrongFiles,
   zero,
-} from '../support/diary';
+} from '../support/volumes/diary';
 import { FailingDisk } from '../support/failing-disk';
 import { noise } from '../support/random';
 import { scratchFile, scratchPath } from '../support/scratch';

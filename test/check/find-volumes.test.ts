@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import { afterEach, describe, expect, test, vi } from 'vitest';
 import { findVolumes, fsck, LfsError, mkfs, readFile, salvage, Volume } from '../../lib';
 import { fails, hashFile, json, succeeds } from '../support/cli';
-import { unpack } from '../support/corpus';
+import { unpack } from '../support/volumes/corpus';
 import { has, hasProgram } from '../support/needs';
 import { noise } from '../support/random';
 import { scratchFile, scratchPath } from '../support/scratch';

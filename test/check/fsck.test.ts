@@ -17,13 +17,13 @@ import { encodeDirectoryBlock, scanDirectoryBlock } from '../../lib/format/direc
 import { reviseSuperblock } from '../../lib/format/superblock';
 import { fails, hashFile, json, lfs, projectRoot, shell, succeeds } from '../support/cli';
 import { crashStates, record, saveDevice, stateOf } from '../support/crash';
-import { damageKinds, overlay, reseal, survey } from '../support/damage';
-import { volumeWithHistory, volumeWithLongFile } from '../support/history-volume';
+import { damageKinds, overlay, reseal, survey } from '../support/volumes/damage';
+import { volumeWithHistory, volumeWithLongFile } from '../support/volumes/history-volume';
 import { expectKernelAccepts } from '../support/kernel';
 import { manifestOf, manifestOfDirectory } from '../support/manifest';
 import { has } from '../support/needs';
 import { noise, seededRandom } from '../support/random';
-import { makeTree, writeAt } from '../support/sample-tree';
+import { makeTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 import { feed, streamOf } from '../support/streams';
 

@@ -15,10 +15,10 @@ import {
   SEGMENT_BLOCKS,
   wrongFiles,
   zero,
-} from '../support/diary';
+} from '../support/volumes/diary';
 import { noise } from '../support/random';
 import { SUFILE_INO } from '../../lib/format/inode';
-import { reseal } from '../support/damage';
+import { reseal } from '../support/volumes/damage';
 
 /** Uses up even the reserved segments, by writing `pathOf(round)` again and again, and then destroys a node. */
 async function fullAndDamaged(pathOf, afterwards = () => {}) {

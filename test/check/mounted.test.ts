@@ -5,7 +5,7 @@ import { hashFile, LFS, projectRoot } from '../support/cli';
 import { stateOf } from '../support/crash';
 import { expectKernelAccepts, inKernel } from '../support/kernel';
 import { has } from '../support/needs';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchPath } from '../support/scratch';
 
 const TOP_DIRECTORIES = [

@@ -7,7 +7,7 @@ import { stateOf } from '../support/crash';
 import { expectKernelAccepts, inKernel, RECOVERY } from '../support/kernel';
 import { withVolume } from '../support/manifest';
 import { has } from '../support/needs';
-import { writeAt } from '../support/sample-tree';
+import { writeAt } from '../support/volumes/sample-tree';
 import { scratchFile, scratchPath } from '../support/scratch';
 
 async function emptyVolume(blockSize = 4096) {

@@ -3,7 +3,7 @@ import { afterEach, expect, test, vi } from 'vitest';
 import { fsck, lookup, MemoryDevice, mkfs, rollback, Volume } from '../../lib';
 import { SoundTree } from '../../lib/check/passes/trees/sound-tree';
 import { TreeCheck } from '../../lib/check/passes/8-links';
-import { overlay } from '../support/damage';
+import { overlay } from '../support/volumes/damage';
 import { seededRandom } from '../support/random';
 
 afterEach(() => void vi.restoreAllMocks());

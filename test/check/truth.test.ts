@@ -5,7 +5,7 @@ import { clean, fsck, salvage, Volume } from '../../lib';
 import { readBytes } from '../../lib/device/block-device';
 import { lfs } from '../support/cli';
 import { crashStates, record, saveDevice } from '../support/crash';
-import { overlay } from '../support/damage';
+import { overlay } from '../support/volumes/damage';
 import {
   BLOCK,
   blocksOf,
@@ -19,8 +19,8 @@ import {
   SEGMENT_BLOCKS,
   wrongFiles,
   zero,
-} from '../support/diary';
-import { doubtOf } from '../support/doubts';
+} from '../support/volumes/diary';
+import { doubtOf } from '../support/volumes/doubts';
 import { noise } from '../support/random';
 import { scratchPath } from '../support/scratch';
 

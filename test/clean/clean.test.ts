@@ -7,14 +7,14 @@ import { CheckpointWriter } from '../../lib/volume/write/checkpoint-writer';
 import { audit } from '../support/audit';
 import { fails, json, lfs } from '../support/cli';
 import { expectAtomic, onVolume, RecordingDevice, saveDevice, stateOf } from '../support/crash';
-import { reseal } from '../support/damage';
+import { reseal } from '../support/volumes/damage';
 import { expectKernelRecoversAlike } from '../support/kernel';
 import { manifestOf, manifestOfDirectory } from '../support/manifest';
 import { has, IN_FULL } from '../support/needs';
 import { noise, seededRandom } from '../support/random';
-import { makeTree, writeAt } from '../support/sample-tree';
+import { makeTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchPath } from '../support/scratch';
-import { at, churned, contents, expectCutsLoseNothing, HOUR, NOW } from '../support/churned';
+import { at, churned, contents, expectCutsLoseNothing, HOUR, NOW } from '../support/volumes/churned';
 
 test('the policies rank as their formulas say, with empty segments first', () => {
   const segments = [

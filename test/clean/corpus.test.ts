@@ -2,7 +2,7 @@ import { describe, test, expect } from 'vitest';
 import { fsck } from '../../lib';
 import { POLICIES } from '../../lib/clean/policies';
 import { json, succeeds } from '../support/cli';
-import { expectedStates, unpack } from '../support/corpus';
+import { expectedStates, unpack } from '../support/volumes/corpus';
 import { expectKernelAccepts } from '../support/kernel';
 import { has } from '../support/needs';
 

@@ -4,7 +4,7 @@ import { fails, hashFile, json, lfs, projectRoot, shell, succeeds } from '../sup
 import { manifestOfDirectory, mapManifest } from '../support/manifest';
 import { has, isRoot, IN_FULL } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree, sampleTree, writeAt } from '../support/sample-tree';
+import { makeTree, sampleTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchDirectory, scratchPath } from '../support/scratch';
 
 const source = sampleTree();

@@ -6,7 +6,7 @@ import { FileDevice, LfsError, mkfs, restoreBackup } from '../../lib';
 import { fails, hashFile, json, lfs, LFS, shell, succeeds } from '../support/cli';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 
 const [image, tree] = [scratchPath(), makeTree({ file: noise(30_000) })];

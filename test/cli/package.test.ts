@@ -5,7 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { projectRoot, shell, succeeds } from '../support/cli';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree, manyFiles } from '../support/sample-tree';
+import { makeTree, manyFiles } from '../support/volumes/sample-tree';
 import { scratchDirectory, scratchPath } from '../support/scratch';
 
 const manifest = JSON.parse(fs.readFileSync(join(projectRoot, 'oclif.manifest.json'), 'utf8'));

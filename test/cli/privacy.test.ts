@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { shell, succeeds } from '../support/cli';
 import { has, isRoot } from '../support/needs';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchDirectory } from '../support/scratch';
 
 const COPY_EVERY_WAY = `

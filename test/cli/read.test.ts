@@ -6,7 +6,7 @@ import { fails, json, shell, succeeds } from '../support/cli';
 import { manifestOfImage, withVolume } from '../support/manifest';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree, sampleTree, writeAt } from '../support/sample-tree';
+import { makeTree, sampleTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchFile, scratchPath } from '../support/scratch';
 
 const image = scratchPath();

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { beforeAll, expect, test } from 'vitest';
 import { fails, hashFile, json, succeeds } from '../support/cli';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchFile, scratchPath } from '../support/scratch';
 
 const nightly = scratchPath();

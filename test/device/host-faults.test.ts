@@ -24,7 +24,7 @@ import { fails, hashFile, shell, succeeds } from '../support/cli';
 import { saveDevice, stateOf } from '../support/crash';
 import { manifestOfDirectory } from '../support/manifest';
 import { noise } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 
 afterEach(() => void vi.restoreAllMocks());

@@ -7,7 +7,7 @@ import { fails, hashFile, json, lfs, shell, succeeds } from '../support/cli';
 import { stateOf } from '../support/crash';
 import { expectKernelAccepts, inKernel } from '../support/kernel';
 import { has } from '../support/needs';
-import { makeTree, writeAt } from '../support/sample-tree';
+import { makeTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchFile } from '../support/scratch';
 
 function blankDisk(size = 32 << 20) {

@@ -14,7 +14,7 @@ import { stateOf } from '../support/crash';
 import { attachLoop } from '../support/loop';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 
 const MIB = 1 << 20;

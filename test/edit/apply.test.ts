@@ -5,7 +5,7 @@ import { fails, json, succeeds } from '../support/cli';
 import { stateOf } from '../support/crash';
 import { manifestOf } from '../support/manifest';
 import { noise } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchFile, scratchPath } from '../support/scratch';
 
 const host = makeTree({

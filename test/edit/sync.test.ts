@@ -7,7 +7,7 @@ import { fails, hashFile, json, succeeds } from '../support/cli';
 import { RecordingDevice } from '../support/crash';
 import { manifestOf, manifestOfDirectory, manifestOfImage } from '../support/manifest';
 import { noise } from '../support/random';
-import { makeTree, manyFiles, sampleTree, writeAt } from '../support/sample-tree';
+import { makeTree, manyFiles, sampleTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchPath } from '../support/scratch';
 import { IN_FULL } from '../support/needs';
 

@@ -16,7 +16,7 @@ import {
 import { decodeDoubts, encodeDoubts } from '../../lib/format/doubts';
 import { decodeSnapshotNames, encodeSnapshotNames } from '../../lib/format/snapshot-names';
 import { readDoubts } from '../../lib/volume/doubts';
-import { fixturePath, unpackFixture } from '../support/fixtures';
+import { fixturePath, unpackFixture } from '../support/volumes/fixtures';
 import { snapshotManifests, withVolume } from '../support/manifest';
 import { scratchPath } from '../support/scratch';
 import { feed } from '../support/streams';

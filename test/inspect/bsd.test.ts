@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { textOf } from '../support/bsd';
+import { textOf } from '../support/volumes/bsd';
 import { fails, json, succeeds } from '../support/cli';
-import { casesOf, unpack } from '../support/corpus';
+import { casesOf, unpack } from '../support/volumes/corpus';
 import { has } from '../support/needs';
 
 /** From dumplfs's names to ours. */

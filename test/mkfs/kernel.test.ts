@@ -4,7 +4,7 @@ import { expectKernelAccepts, inKernel } from '../support/kernel';
 import { manifestOfDirectory, manifestOfImage } from '../support/manifest';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree, sampleTree, writeAt } from '../support/sample-tree';
+import { makeTree, sampleTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchFile, scratchPath } from '../support/scratch';
 import fs from 'node:fs';
 

@@ -8,7 +8,7 @@ import { fails, hashFile, json, lfs, shell, succeeds } from '../support/cli';
 import { manifestOfDirectory, manifestOfImage, mapManifest, withVolume } from '../support/manifest';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree, sampleTree, writeAt } from '../support/sample-tree';
+import { makeTree, sampleTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchFile, scratchPath } from '../support/scratch';
 
 const source = sampleTree();

@@ -13,7 +13,7 @@ import {
 import { audit } from '../support/audit';
 import { manifestOf } from '../support/manifest';
 import { noise } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 
 const host = makeTree({ one: 'one', two: 'two!', big: noise(2 << 20) });
 

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { defrag, lookup } from '../../lib';
 import { audit } from '../support/audit';
-import { churned, contents, expectCutsLoseNothing } from '../support/churned';
+import { churned, contents, expectCutsLoseNothing } from '../support/volumes/churned';
 
 test('defrag puts a file in order, and leaves its times and the snapshot alone', async () => {
   const { device, volume } = await churned();

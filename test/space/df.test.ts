@@ -4,7 +4,7 @@ import { clean, spaceUsage } from '../../lib';
 import { fails, succeeds } from '../support/cli';
 import { saveDevice } from '../support/crash';
 import { scratchPath } from '../support/scratch';
-import { churned } from '../support/churned';
+import { churned } from '../support/volumes/churned';
 
 describe('df', () => {
   test('accounts for every byte, and says what releasing a snapshot would free', async () => {

@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { audit } from '../support/audit';
 import { fails, hashFile, json, lfs, succeeds } from '../support/cli';
 import { noise } from '../support/random';
-import { makeTree, writeAt } from '../support/sample-tree';
+import { makeTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchPath } from '../support/scratch';
 
 const MIB = 1 << 20;

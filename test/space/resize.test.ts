@@ -8,7 +8,7 @@ import { saveDevice, stateOf } from '../support/crash';
 import { expectKernelAccepts, inKernel } from '../support/kernel';
 import { withVolume } from '../support/manifest';
 import { has } from '../support/needs';
-import { churned, contents, expectCutsLoseNothing } from '../support/churned';
+import { churned, contents, expectCutsLoseNothing } from '../support/volumes/churned';
 
 describe('resize', () => {
   test('grows and shrinks a file, and refuses a size that cannot hold the data', async () => {

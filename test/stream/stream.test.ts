@@ -6,11 +6,11 @@ import { audit } from '../support/audit';
 import { fails, hashFile, json, LFS, shell, succeeds } from '../support/cli';
 import { expectAtomic, onVolume, RecordingDevice, saveDevice, stateOf } from '../support/crash';
 import { expectKernelRecoversAlike } from '../support/kernel';
-import { volumeWithHistory } from '../support/history-volume';
+import { volumeWithHistory } from '../support/volumes/history-volume';
 import { manifestOf, manifestOfImage } from '../support/manifest';
 import { has, IN_FULL } from '../support/needs';
 import { noise, seededRandom } from '../support/random';
-import { makeTree, writeAt } from '../support/sample-tree';
+import { makeTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchFile, scratchPath } from '../support/scratch';
 import { feed, streamOf } from '../support/streams';
 

@@ -5,7 +5,7 @@ import { lookup } from '../../lib';
 import { json, lfs, shell, succeeds } from '../support/cli';
 import { withVolume } from '../support/manifest';
 import { has } from '../support/needs';
-import { makeTree, manyFiles } from '../support/sample-tree';
+import { makeTree, manyFiles } from '../support/volumes/sample-tree';
 import { scratchDirectory, scratchPath } from '../support/scratch';
 
 /** The ACL, and the widest mode that lets nobody do more. */

@@ -5,7 +5,7 @@ import { compileExcludes } from '../../lib/tree/exclude';
 import { succeeds } from '../support/cli';
 import { has } from '../support/needs';
 import { seededRandom } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchPath } from '../support/scratch';
 
 const NAMES = [

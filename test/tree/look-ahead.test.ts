@@ -8,7 +8,7 @@ import { openHostSource } from '../../lib/tree/host/source';
 import { walk } from '../../lib/tree/walk';
 import { json, succeeds } from '../support/cli';
 import { manifestOf, manifestOfDirectory, manifestOfImage, mapManifest, textOf } from '../support/manifest';
-import { makeTree, manyFiles, sampleTree } from '../support/sample-tree';
+import { makeTree, manyFiles, sampleTree } from '../support/volumes/sample-tree';
 import { scratchPath } from '../support/scratch';
 
 const FILES = 7500;

@@ -1,13 +1,13 @@
 import { describe, expect, test } from 'vitest';
 import { diff, rollback, Volume } from '../../lib';
 import { fails, hashFile, json, succeeds } from '../support/cli';
-import { casesOf, expectedStates, unpack } from '../support/corpus';
+import { casesOf, expectedStates, unpack } from '../support/volumes/corpus';
 import { expectAtomic, loadDevice, onVolume, stateOf } from '../support/crash';
 import { expectKernelAccepts, expectKernelRecoversAlike } from '../support/kernel';
 import { manifestOf, manifestOfImage, withVolume } from '../support/manifest';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 
 describe.skipIf(!has.corpus || !has.kernel)('changing volumes that Linux wrote', () => {
   test.each([

@@ -6,7 +6,7 @@ import { crashStates, expectAtomic, onVolume, record, RecordingDevice, stateOf }
 import { expectKernelRecoversAlike } from '../support/kernel';
 import { has, IN_FULL } from '../support/needs';
 import { noise, seededRandom } from '../support/random';
-import { makeTree, writeAt } from '../support/sample-tree';
+import { makeTree, writeAt } from '../support/volumes/sample-tree';
 
 const timeNs = 1_800_000_000_000_000_000n;
 const base = new MemoryDevice(2 << 20);

@@ -21,12 +21,12 @@ import { DOUBTS_INO } from '../../lib/format/doubts';
 import { DatEntry } from '../../lib/format/records';
 import { writeOwnFile } from '../../lib/volume/own-files';
 import { fails, lfs, succeeds } from '../support/cli';
-import { changing, doubtOf, firstBlockOf, storeDoubts } from '../support/doubts';
+import { changing, doubtOf, firstBlockOf, storeDoubts } from '../support/volumes/doubts';
 import { inKernel } from '../support/kernel';
 import { withVolume } from '../support/manifest';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchPath } from '../support/scratch';
 import { feed } from '../support/streams';
 

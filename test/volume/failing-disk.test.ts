@@ -3,9 +3,9 @@ import { describe, expect, test } from 'vitest';
 import { clean, createBackup, MemoryDevice, mkfs, readFile, resize, spaceUsage, Volume } from '../../lib';
 import { SEGMENT_DIRTY, SEGMENT_ERROR } from '../../lib/format/records';
 import { audit } from '../support/audit';
-import { firstBlockOf } from '../support/doubts';
+import { firstBlockOf } from '../support/volumes/doubts';
 import { noise } from '../support/random';
-import { makeTree } from '../support/sample-tree';
+import { makeTree } from '../support/volumes/sample-tree';
 import { scratchPath } from '../support/scratch';
 import { FailingDisk } from '../support/failing-disk';
 

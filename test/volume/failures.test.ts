@@ -12,7 +12,7 @@ import { RecordingDevice, stateOf } from '../support/crash';
 import { attachLoop } from '../support/loop';
 import { has, hasProgram } from '../support/needs';
 import { noise } from '../support/random';
-import { makeTree, writeAt } from '../support/sample-tree';
+import { makeTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 import { Sufile } from '../../lib/metadata/sufile';
 

@@ -1,13 +1,13 @@
 // Wrecks aged volumes, one case after another, and has salvage and fsck judged on each.
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { SHAPES } from './age.js';
+import { SHAPES } from './volumes/age.js';
 import { inflict, planDamage } from './damage.js';
 import { SECTOR } from './failing-disk.js';
-import { LinuxQueue } from './linux.js';
-import { knownVolume } from './oracle.js';
-import { tryFsck } from './try-fsck.js';
-import { trySalvage } from './try-salvage.js';
+import { LinuxQueue } from './trials/linux.js';
+import { knownVolume } from './volumes/oracle.js';
+import { tryFsck } from './trials/try-fsck.js';
+import { trySalvage } from './trials/try-salvage.js';
 
 const NAMES = Object.keys(SHAPES);
 

@@ -3,7 +3,7 @@ import { fork } from 'node:child_process';
 import { once } from 'node:events';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { agedVolume } from './age.js';
+import { agedVolume } from './volumes/age.js';
 import { runCampaign } from './campaign.js';
 
 const runShare = (ids, settings) =>

@@ -1,11 +1,11 @@
 // Seeded damage to a BSD-LFS volume, which must never crash or hang the reader.
 import { expect } from 'vitest';
-import { LfsError, walk } from '../../lib';
-import { attempt } from '../../lib/base/errors';
-import { checkBsd } from '../../lib/bsd/check/check';
-import { dumpBsd } from '../../lib/inspect/bsd/sections';
+import { LfsError, walk } from '../../../lib';
+import { attempt } from '../../../lib/base/errors';
+import { checkBsd } from '../../../lib/bsd/check/check';
+import { dumpBsd } from '../../../lib/inspect/bsd/sections';
 import { allPartials, deviceOver, editSummary, editSuperblock, inodeBytes, open } from './bsd';
-import { seededRandom } from './random';
+import { seededRandom } from '../random';
 
 /** Does all that the commands do. Anything but an LfsError escapes, and fails the test. */
 export async function exercise(bytes) {

@@ -1,6 +1,6 @@
 // A seeded life for a volume: the steps that Linux is to take, and the tree that they must leave at each sync.
-import { DIRECTORY, fileDigest, linkDigest } from './digest.js';
-import { randomFrom } from './random.js';
+import { DIRECTORY, fileDigest, linkDigest } from '../digest.js';
+import { randomFrom } from '../random.js';
 
 const KIB = 1024;
 const ROUNDS = 72;

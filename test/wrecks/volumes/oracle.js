@@ -1,7 +1,7 @@
 // What an aged volume must hold, by the workload's model, and where on the undamaged image that lies.
 import { isDeepStrictEqual } from 'node:util';
 import { agedVolume } from './age.js';
-import { PlainReader, treeOf } from './plain-reader.js';
+import { PlainReader, treeOf } from '../plain-reader.js';
 
 /** Adds `newest` and `snapshots`, whose `files` say where each path's blocks are, and the `logs` in their order. */
 export async function knownVolume(name, settings) {

@@ -1,10 +1,10 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { fsck } from '../../dist/lib/index.js';
-import { FailingDisk, SECTOR } from './failing-disk.js';
+import { fsck } from '../../../dist/lib/index.js';
+import { FailingDisk, SECTOR } from '../failing-disk.js';
 import { excuseOfFallBack, isWhole, judgeTree, oldestFallBack } from './judge.js';
 import { Outcome, patience } from './outcome.js';
-import { PlainReader, treeOf } from './plain-reader.js';
+import { PlainReader, treeOf } from '../plain-reader.js';
 
 /** An image that was cut short goes into a file, which fsck can extend. With bad sectors it is a short device. */
 async function repair(volume, { image, bad }, scratch) {

@@ -1,10 +1,10 @@
-import { MemoryDevice, mkfs, Volume } from '../../lib';
-import { audit } from './audit';
-import { expectAtomic, onVolume, stateOf } from './crash';
-import { expectKernelRecoversAlike } from './kernel';
-import { withVolume } from './manifest';
-import { has } from './needs';
-import { noise, seededRandom } from './random';
+import { MemoryDevice, mkfs, Volume } from '../../../lib';
+import { audit } from '../audit';
+import { expectAtomic, onVolume, stateOf } from '../crash';
+import { expectKernelRecoversAlike } from '../kernel';
+import { withVolume } from '../manifest';
+import { has } from '../needs';
+import { noise, seededRandom } from '../random';
 
 export const HOUR = 3600;
 export const NOW = Math.floor(Date.now() / 1000);

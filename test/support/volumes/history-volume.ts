@@ -1,5 +1,5 @@
-import { MemoryDevice, mkfs, Volume } from '../../lib';
-import { noise } from './random';
+import { MemoryDevice, mkfs, Volume } from '../../../lib';
+import { noise } from '../random';
 
 /** A small volume with every structure in it: deep B-trees, a long directory, links, and two snapshots. */
 export async function volumeWithHistory({ blockSize = 1024, blocksPerSegment = 32, size = 4 << 20 } = {}) {

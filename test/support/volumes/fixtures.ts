@@ -1,8 +1,8 @@
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
-import { projectRoot } from './cli';
-import { scratchFile } from './scratch';
+import { projectRoot } from '../cli';
+import { scratchFile } from '../scratch';
 
 export const fixturePath = (name) => join(projectRoot, 'fixtures', name);
 

@@ -1,9 +1,9 @@
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { readManifest } from './manifest';
-import { corpusRoot, has } from './needs';
-import { scratchPath } from './scratch';
+import { readManifest } from '../manifest';
+import { corpusRoot, has } from '../needs';
+import { scratchPath } from '../scratch';
 
 export const casesOf = (set) => (has.corpus ? fs.readdirSync(join(corpusRoot, set)) : ['(no corpus)']);
 

@@ -1,5 +1,5 @@
 // The rules: what a tree that came out of a wreck may be, given what was hit and what the report said.
-import { ancestorsOf, DIRECTORY } from './digest.js';
+import { ancestorsOf, DIRECTORY } from '../digest.js';
 
 /**
  * The oldest sync that a report of lost checkpoints can mean: the last whose own logs were spared. Any file is

@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { runInGuest } from './guest.js';
+import { runInGuest } from '../guest.js';
 import { planLife } from './workload.js';
 
 const MIB = 1 << 20;

@@ -1,6 +1,6 @@
-import { LogReader, lookup, Volume } from '../../lib';
-import { BlockMap } from '../../lib/metadata/block-map';
-import { writeDoubts } from '../../lib/volume/doubts';
+import { LogReader, lookup, Volume } from '../../../lib';
+import { BlockMap } from '../../../lib/metadata/block-map';
+import { writeDoubts } from '../../../lib/volume/doubts';
 
 export async function changing(image, work) {
   const volume = Volume.open(image, { writable: true });

@@ -2,14 +2,14 @@
 import { execFileSync } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import fs from 'node:fs';
-import { LfsError, walk } from '../../lib';
-import { checksumOf, IFILE_INO } from '../../lib/bsd/layout';
-import { partialsIn, readPartial } from '../../lib/bsd/partial-segment';
-import { readSuperblocks } from '../../lib/bsd/superblock';
-import { BsdVolume } from '../../lib/bsd/volume';
-import { checkRange } from '../../lib/device/block-device';
+import { LfsError, walk } from '../../../lib';
+import { checksumOf, IFILE_INO } from '../../../lib/bsd/layout';
+import { partialsIn, readPartial } from '../../../lib/bsd/partial-segment';
+import { readSuperblocks } from '../../../lib/bsd/superblock';
+import { BsdVolume } from '../../../lib/bsd/volume';
+import { checkRange } from '../../../lib/device/block-device';
 import { caseFile } from './corpus';
-import { scratchPath } from './scratch';
+import { scratchPath } from '../scratch';
 
 export const textOf = (name, file) => fs.readFileSync(caseFile(name, file, 'bsd'), 'utf8');
 

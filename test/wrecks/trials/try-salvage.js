@@ -1,7 +1,7 @@
 import { join } from 'node:path';
-import { salvage } from '../../dist/lib/index.js';
-import { consumeDirectory } from './digest.js';
-import { FailingDisk } from './failing-disk.js';
+import { salvage } from '../../../dist/lib/index.js';
+import { consumeDirectory } from '../digest.js';
+import { FailingDisk } from '../failing-disk.js';
 import { excuseOfFallBack, isWhole, judgeTree, oldestFallBack } from './judge.js';
 import { Outcome, patience } from './outcome.js';
 

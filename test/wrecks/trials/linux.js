@@ -1,9 +1,9 @@
 // Linux's verdict on repaired volumes: it reads them, writes, cleans every segment, and reads them again.
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { treeOfManifest } from './digest.js';
-import { runInGuest } from './guest.js';
-import { superblockOffsets } from './plain-reader.js';
+import { treeOfManifest } from '../digest.js';
+import { runInGuest } from '../guest.js';
+import { superblockOffsets } from '../plain-reader.js';
 
 /** A guest takes 16 disks, but is killed after a time that a few stuck cleaners would use up. */
 const PER_BOOT = 8;

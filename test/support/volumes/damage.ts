@@ -12,16 +12,16 @@ import {
   Superblock,
   Volume,
   walk,
-} from '../../lib';
-import { readBytes } from '../../lib/device/block-device';
-import { checksum } from '../../lib/format/checksum';
-import { DirectoryRecord, scanDirectoryBlock } from '../../lib/format/directory';
-import { decodeNode, nodeCapacity, NodeHeader } from '../../lib/format/map-node';
-import { GroupDescriptor } from '../../lib/format/records';
-import { binfoSize, FinfoHeader, placeRecord, sealLog } from '../../lib/format/summary';
-import { SuperRootHeader } from '../../lib/format/super-root';
-import { reviseSuperblock } from '../../lib/format/superblock';
-import { holderOf } from '../../lib/metadata/liveness';
+} from '../../../lib';
+import { readBytes } from '../../../lib/device/block-device';
+import { checksum } from '../../../lib/format/checksum';
+import { DirectoryRecord, scanDirectoryBlock } from '../../../lib/format/directory';
+import { decodeNode, nodeCapacity, NodeHeader } from '../../../lib/format/map-node';
+import { GroupDescriptor } from '../../../lib/format/records';
+import { binfoSize, FinfoHeader, placeRecord, sealLog } from '../../../lib/format/summary';
+import { SuperRootHeader } from '../../../lib/format/super-root';
+import { reviseSuperblock } from '../../../lib/format/superblock';
+import { holderOf } from '../../../lib/metadata/liveness';
 
 const words = (names) =>
   Object.fromEntries(names.map((name, index) => [name, { offset: 8 * index, size: 8 }]));

@@ -1,10 +1,10 @@
 // A small volume on which each commit has written one file, so that damage can be aimed at a file and its log.
 import { expect } from 'vitest';
-import { fsck, LogReader, MemoryDevice, mkfs, readFile, Volume } from '../../lib';
-import { saveDevice, stateOf } from './crash';
-import { expectKernelAccepts } from './kernel';
-import { has } from './needs';
-import { noise } from './random';
+import { fsck, LogReader, MemoryDevice, mkfs, readFile, Volume } from '../../../lib';
+import { saveDevice, stateOf } from '../crash';
+import { expectKernelAccepts } from '../kernel';
+import { has } from '../needs';
+import { noise } from '../random';
 
 export const BLOCK = 1024;
 export const SEGMENT_BLOCKS = 64;

@@ -1,9 +1,9 @@
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
-import { isRoot } from './needs';
-import { noise } from './random';
-import { scratchDirectory } from './scratch';
+import { isRoot } from '../needs';
+import { noise } from '../random';
+import { scratchDirectory } from '../scratch';
 
 /** A directory with the given files. A name that ends in a slash is a directory. */
 export function makeTree(files, root = scratchDirectory()) {
