@@ -16,6 +16,7 @@ const PEERS = {
   'linux-source-6.1': SOURCE,
   time: '/usr/bin/time',
   e2fsprogs: '/sbin/mke2fs',
+  zstd: '/usr/bin/zstd',
   rsync: '/usr/bin/rsync',
   'f2fs-tools': '/sbin/fsck.f2fs',
   restic: '/usr/bin/restic',

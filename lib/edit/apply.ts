@@ -51,7 +51,7 @@ export async function applyScript(
         throw blame(number, error);
       }
       pacer.entries++;
-      if (pacer.due) await pacer.pause();
+      if (pacer.due) await transaction.run(() => pacer.pause());
     }
   };
   const { checkpoint, changed, bytesWritten } = await transactWithRoom(volume, work, options);

@@ -13,7 +13,7 @@ export const corpusRoot = process.env.LFS_CORPUS && resolve(process.env.LFS_CORP
 export const qemuKernel = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'lfs-test-kernel');
 export const isRoot = process.geteuid?.() === 0;
 
-const guestTools = hasProgram('nilfs_cleanerd', 'python3');
+const guestTools = hasProgram('nilfs_cleanerd', 'python3', 'zstd');
 export const hasUml = guestTools && hasProgram('linux.uml');
 export const hasQemu =
   guestTools && hasProgram('qemu-system-x86_64') && existsSync(join(qemuKernel, 'initrd'));
@@ -39,7 +39,7 @@ export const has = {
 };
 
 export const WHY = {
-  kernel: 'kernel tests: install user-mode-linux, nilfs-tools and python3',
+  kernel: 'kernel tests: install user-mode-linux, nilfs-tools, python3 and zstd',
   newKernel: 'Linux 6.12 tests: install qemu-system-x86, and run test/support/fetch-kernel.sh',
   corpus: 'corpus tests: set LFS_CORPUS to a directory of volumes, as docs/testing.md describes',
   tools:

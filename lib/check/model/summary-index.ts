@@ -123,15 +123,23 @@ export class SummaryIndex {
     return logs[low] && logs[low]!.start <= address ? logs[low] : undefined;
   }
 
-  /** Forgets a summary that a lost or misdirected write has left over other logs, and looks for those. */
-  disown({ start }: Log): void {
+  /**
+   * Forgets a summary that a lost or misdirected write has left over other logs, and looks for those.
+   * What it finds may be stray too, and never hides a log that `isRelied` on.
+   */
+  disown({ start }: Log, isRelied: (log: IndexedLog) => boolean): void {
     const segment = this.geometry.segmentOf(start);
     const scan = this.scans.get(segment)!;
+    const relied = scan.logs.filter((log) => log.start > start && isRelied(log));
+    const isClear = (log: Log): boolean =>
+      relied.every((other) => logEnd(log) <= other.start || log.start >= logEnd(other));
     this.disowned.add(start);
     scan.logs = scan.logs.filter((log) => log.start < start);
     scan.searched = Math.min(scan.searched, start + 1);
     this.lastLog = this.owners = undefined;
-    this.logsOf(segment, Infinity);
+    scan.logs = [...this.logsOf(segment, Infinity).filter(isClear), ...relied].sort(
+      (left, right) => left.start - right.start,
+    );
   }
 
   /** When a checkpoint was written, or at least a time before that. */

@@ -162,7 +162,7 @@ export class DatCheck {
     );
     const broken = strays.filter((log) => !trust.isIntact(log));
     for (const log of strays) lastLap.add(log);
-    for (const log of broken) index.disown(log);
+    for (const log of broken) index.disown(log, (other) => this.bearsOut(other));
     if (broken.length > 0) trust.revision++;
     return broken.length > 0;
   }

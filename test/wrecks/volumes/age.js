@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { runInGuest } from '../guest.js';
 import { planLife } from './workload.js';
+import { freeze, frozenPath, thaw } from './frozen.js';
 
 const MIB = 1 << 20;
 /** The least that NILFS2 keeps back, which is what these small volumes get. */
@@ -15,9 +16,7 @@ export const SHAPES = {
   wide: { size: 64 * MIB, blockSize: 4096, blocksPerSegment: 512 },
 };
 
-async function age(shape, seed, directory, qemuKernel) {
-  const { size, blockSize, blocksPerSegment } = shape;
-  const { rounds, written } = planLife(seed, size);
+async function age({ size, blockSize, blocksPerSegment }, rounds, directory, qemuKernel) {
   const segmentBytes = blockSize * blocksPerSegment;
   const share = (part) => Math.ceil((size / segmentBytes) * part);
   const put = (name, content) => fs.writeFileSync(join(directory, name), content);
@@ -25,7 +24,6 @@ async function age(shape, seed, directory, qemuKernel) {
     put(name, '');
     fs.truncateSync(join(directory, name), size);
   }
-  put('written', Buffer.concat(written));
   put(
     'life.json',
     JSON.stringify({
@@ -50,20 +48,31 @@ async function age(shape, seed, directory, qemuKernel) {
   );
   if (read('status') !== '0\n')
     throw new Error(`Ageing failed:\n${read('output')}${read('kernel-log') ?? console}`);
-  const checkpoints = JSON.parse(read('output'));
+}
+
+/** Under the default seed a frozen volume is used, and one that is missing is made. */
+async function make(name, seed, directory, qemuKernel) {
+  const shape = SHAPES[name];
+  const { rounds, written } = planLife(`${seed} ${name}`, shape.size);
+  fs.writeFileSync(join(directory, 'written'), Buffer.concat(written));
+  const isFrozen = seed === '' && fs.existsSync(frozenPath(name));
+  if (isFrozen) thaw(name, directory, shape.size);
+  else await age(shape, rounds, directory, qemuKernel);
+  if (seed === '' && !isFrozen) freeze(name, directory);
+  const checkpoints = JSON.parse(fs.readFileSync(join(directory, 'output'), 'utf8'));
   const syncs = rounds.map(({ isSnapshot, tree }, at) => ({
     cno: checkpoints[at],
     isSnapshot,
     tree: [...tree],
   }));
-  put('syncs.json', JSON.stringify(syncs));
+  fs.writeFileSync(join(directory, 'syncs.json'), JSON.stringify(syncs));
   fs.rmSync(join(directory, 'written'));
 }
 
 /** A cached volume is good only for the code that made it. */
 function recipeOf(seed) {
   const hash = createHash('sha256').update(seed);
-  for (const name of ['age.js', 'digest.js', 'live.py', 'random.js', 'workload.js'])
+  for (const name of ['age.js', '../digest.js', 'live.py', '../random.js', 'workload.js'])
     hash.update(fs.readFileSync(join(import.meta.dirname, name)));
   return hash.digest('hex').slice(0, 12);
 }
@@ -76,7 +85,7 @@ export async function agedVolume(name, { seed, cache, qemuKernel }) {
     fs.mkdirSync(cache, { recursive: true });
     const draft = fs.mkdtempSync(join(cache, 'draft-'));
     try {
-      await age(SHAPES[name], lifeSeed, draft, qemuKernel);
+      await make(name, seed, draft, qemuKernel);
       if (!fs.existsSync(directory)) fs.renameSync(draft, directory);
     } finally {
       fs.rmSync(draft, { recursive: true, force: true });
