@@ -1,13 +1,15 @@
 import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 export const LFS = `${process.execPath} ${fileURLToPath(new URL('../bin/run.js', import.meta.url))}`;
 export const ROUNDS = Number(process.env.LFS_BENCH_ROUNDS ?? 3);
-export const work = fs.mkdtempSync(join(process.env.LFS_BENCH_DIR ?? tmpdir(), 'lfs-bench-'));
-process.on('exit', () => spawnSync('rm', ['-rf', work]));
+const { LFS_BENCH_KEEP: kept, LFS_BENCH_DIR: parent = tmpdir() } = process.env;
+export const work = kept ? resolve(kept) : fs.mkdtempSync(join(parent, 'lfs-bench-'));
+if (kept) fs.mkdirSync(work, { recursive: true });
+else process.on('exit', () => spawnSync('rm', ['-rf', work]));
 process.on('SIGINT', () => process.exit(1));
 
 // Extra certificates make every start of Node slower, which would flatter a ratio against it.
@@ -26,9 +28,9 @@ export function sh(command) {
   return result.stdout;
 }
 
-export function timed(command) {
+export function timed(command, status = 0) {
   const start = performance.now();
-  sh(`/usr/bin/time -f %M -o peak ${command} >/dev/null`);
+  sh(`/usr/bin/time -f %M -o peak ${command} >/dev/null && status=0 || status=$?; [ $status = ${status} ]`);
   const seconds = (performance.now() - start) / 1000;
   return {
     seconds,

@@ -4,18 +4,20 @@ import fs from 'node:fs';
 import os from 'node:os';
 import { jobs as backup } from './backup.js';
 import { jobs as clean } from './clean.js';
+import { jobs as large } from './large/jobs.js';
 import { sh } from './measure.js';
 import { jobs as scale } from './scale.js';
 import { jobs as speed } from './speed.js';
 import { jobs as wrecks } from './wrecks.js';
 
-const jobs = { ...speed, ...clean, ...backup, ...scale, ...wrecks };
+const jobs = { ...speed, ...clean, ...backup, ...scale, ...large, ...wrecks };
 
 const SOURCE = '/usr/src/linux-source-6.1.tar.xz';
 const PEERS = {
   'linux-source-6.1': SOURCE,
   time: '/usr/bin/time',
   e2fsprogs: '/sbin/mke2fs',
+  'btrfs-progs': '/sbin/mkfs.btrfs',
   zstd: '/usr/bin/zstd',
   rsync: '/usr/bin/rsync',
   'f2fs-tools': '/sbin/fsck.f2fs',
@@ -37,9 +39,9 @@ const chosen = process.argv.length > 2 ? process.argv.slice(2) : Object.keys(job
 const unknown = chosen.find((name) => !jobs[name]);
 if (unknown) throw new Error(`There is no job ${unknown}. Choose from: ${Object.keys(jobs).join(', ')}`);
 installPeers();
-if (chosen.some((name) => name in speed || name in backup)) {
+if (chosen.some((name) => name in speed || name in backup || jobs[name].needsTree)) {
   console.error('Unpacking the Linux source tree...');
-  sh(`mkdir tree; tar -xf ${SOURCE} -C tree --strip-components=1`);
+  sh(`[ -e tree ] || { mkdir tree; tar -xf ${SOURCE} -C tree --strip-components=1; }`);
 }
 
 const table = new Table({

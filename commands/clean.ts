@@ -3,7 +3,7 @@ import { parseSize } from '../lib/base/parse.js';
 import { formatSize, plural } from '../lib/base/units.js';
 import { clean, type CleanResult } from '../lib/clean/clean.js';
 import { POLICIES, type PolicyName } from '../lib/clean/policies.js';
-import { dryRunFlag, imageArg, protectFlag, quietFlag } from '../src/cli/arguments.js';
+import { dryRunFlag, imageArg, protectFlag, quietFlag, memoryFlag } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { DONE, PARTIAL } from '../src/cli/exit-status.js';
 import { print } from '../src/output/output.js';
@@ -68,6 +68,7 @@ By default it cleans the segments that are at least a quarter dead, and others w
     discard: Flags.boolean({
       summary: 'Punch holes in an image file, or discard on a device, where segments are clean.',
     }),
+    memory: memoryFlag,
     'dry-run': dryRunFlag,
     quiet: quietFlag,
   };
@@ -77,8 +78,10 @@ By default it cleans the segments that are at least a quarter dead, and others w
     const { policy, all, protect, discard, 'dry-run': dryRun } = flags;
     const volume = this.openToChange(args.image, flags);
     const target = flags.target === undefined ? undefined : parseTarget(flags.target, volume.info().size);
-    const result = await this.task(flags.quiet ? undefined : 'Cleaning:', (task) =>
-      clean(volume, { ...task, policy, all, protect, target, discard, dryRun }),
+    const result = await this.task(
+      flags.quiet ? undefined : 'Cleaning:',
+      (task) => clean(volume, { ...task, policy, all, protect, target, discard, dryRun }),
+      flags.memory,
     );
     this.present(result, () => flags.quiet || describe(result, dryRun).forEach(print));
     result.warnings.forEach(warn);

@@ -3,7 +3,7 @@ import { plural } from '../lib/base/units.js';
 import type { Problem } from '../lib/check/findings.js';
 import type { FsckOptions, FsckResult } from '../lib/check/fsck.js';
 import { PASSES, PROBLEMS, USE_NETBSD } from '../lib/check/problems.js';
-import { generationFlag, imageArg, mapfileFlag } from '../src/cli/arguments.js';
+import { generationFlag, imageArg, mapfileFlag, memoryFlag } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { canAsk } from '../src/cli/confirm.js';
 import { CheckerStatus as Status } from '../src/cli/exit-status.js';
@@ -14,6 +14,7 @@ import { type Failure, usageError } from '../src/output/report.js';
 import { escapeName, escapeText } from '../src/output/text.js';
 import { isBackupSet } from '../src/cli/image.js';
 import { printOutcome } from '../src/views/outcome.js';
+import { CheckMeter } from '../src/output/check-meter.js';
 
 function verdict(
   {
@@ -26,6 +27,7 @@ function verdict(
     modified,
     failure,
     unfinishedDeletes,
+    freeSegments,
   }: FsckResult,
   preen: boolean,
   { whileMounted, obstacle }: MountedCheck,
@@ -51,6 +53,8 @@ function verdict(
       (obstacle
         ? `${escapeText(obstacle)} Unmount it, or start a rescue system, and check it again.`
         : `${preen ? 'Some fixes would lose something, so none was made. ' : ''}To repair: lfs fsck -y --undo-file FILE IMAGE`),
+    freeSegments === 0 &&
+      'No segment is free, so Linux hangs if it writes here. Mount it read-only, or make room with `lfs clean` or `lfs resize`.',
     whileMounted &&
       modified &&
       'The root file system was changed. Reboot now, without mounting it for writing.',
@@ -108,10 +112,16 @@ ${Object.entries(PROBLEMS)
       summary: 'Save what the repair overwrites in this new file, for lfs undo.',
     }),
     mapfile: mapfileFlag,
+    memory: memoryFlag,
     verbose: Flags.boolean({ char: 'v', summary: 'Name each pass, and list every path.' }),
-    // fsck(8) may pass these on.
+    progress: Flags.string({
+      char: 'C',
+      helpValue: 'FD',
+      summary:
+        'Write the progress to this file descriptor as e2fsck does, for fsck(8) and systemd. 0 shows it on stdout.',
+    }),
+    // fsck(8) may pass this on.
     interactive: Flags.boolean({ char: 'r', hidden: true }),
-    progress: Flags.string({ char: 'C', hidden: true }),
   };
 
   protected override statusOf({ code }: Failure): number {
@@ -141,18 +151,24 @@ ${Object.entries(PROBLEMS)
       ? (pass) => printToStderr(`Checking ${PASSES[pass]}`)
       : undefined;
     const { scrub, mapfile, 'undo-file': undoFile } = flags;
-    const result = await this.task(asks || flags.verbose ? undefined : 'Checking:', (task) =>
-      this.openReader(args.image, flags, repair !== 'none').check({
-        ...task,
-        repair,
-        scrub,
-        mapfile,
-        undoFile,
-        onPass,
-        whileMounted: mounted.whileMounted,
-        quick: flags.preen && !flags.force,
-      }),
-    );
+    const meter =
+      flags.progress === undefined ? undefined : new CheckMeter(flags.progress, args.image, scrub);
+    const result = await this.task(
+      asks || flags.verbose || meter?.isOnStdout ? undefined : 'Checking:',
+      (task) =>
+        this.openReader(args.image, flags, repair !== 'none').check({
+          ...task,
+          onProgress: (progress) => [task.onProgress?.(progress), meter?.show(progress)],
+          repair,
+          scrub,
+          mapfile,
+          undoFile,
+          onPass,
+          whileMounted: mounted.whileMounted,
+          quick: flags.preen && !flags.force,
+        }),
+      flags.memory,
+    ).finally(() => meter?.end());
 
     const { problems } = result;
     const status = problems.some(({ fixed }) => !fixed)

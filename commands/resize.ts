@@ -2,7 +2,14 @@ import * as Flags from '@oclif/core/flags';
 import { parseSize } from '../lib/base/parse.js';
 import { formatSize, plural } from '../lib/base/units.js';
 import { resize } from '../lib/space/resize.js';
-import { dryRunFlag, imageArg, protectFlag, quietFlag, requiredArg } from '../src/cli/arguments.js';
+import {
+  dryRunFlag,
+  imageArg,
+  protectFlag,
+  quietFlag,
+  requiredArg,
+  memoryFlag,
+} from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { print } from '../src/output/output.js';
 
@@ -24,6 +31,7 @@ Shrinking moves what is in the way, and keeps every snapshot. Checkpoints of the
       char: 'f',
       summary: 'Grow over other data that the image file holds after the volume.',
     }),
+    memory: memoryFlag,
     'dry-run': dryRunFlag,
     quiet: quietFlag,
   };
@@ -34,8 +42,10 @@ Shrinking moves what is in the way, and keeps every snapshot. Checkpoints of the
     const given = args.size === 'min' ? 'min' : parseSize(args.size.replace(/^\+/, ''));
     const volume = this.openToChange(args.image, flags);
     const size = given !== 'min' && args.size.startsWith('+') ? volume.info().size + given : given;
-    const result = await this.task(flags.quiet ? undefined : 'Resizing:', (task) =>
-      resize(volume, size, { ...task, protect, force, dryRun }),
+    const result = await this.task(
+      flags.quiet ? undefined : 'Resizing:',
+      (task) => resize(volume, size, { ...task, protect, force, dryRun }),
+      flags.memory,
     );
     this.present(result, () => {
       if (flags.quiet) return;

@@ -9,6 +9,7 @@ import {
   mapfileFlag,
   optionalArg,
   quietFlag,
+  memoryFlag,
 } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { DONE, PARTIAL } from '../src/cli/exit-status.js';
@@ -67,6 +68,7 @@ It also finds a volume that lies under another format, or on a disk whose partit
     }),
     volume: Flags.integer({ min: 1, helpValue: 'N', summary: 'Take volume N of those that --list shows.' }),
     mapfile: mapfileFlag,
+    memory: memoryFlag,
     ...extractFlags,
     quiet: quietFlag,
   };
@@ -89,18 +91,21 @@ It also finds a volume that lies under another format, or on a disk whose partit
     }
     if (dest === undefined)
       throw usageError('Missing 1 required argument: DEST', 'See `lfs salvage --help`.');
-    const result = await this.task(flags.quiet ? undefined : 'Salvaging:', (task) =>
-      salvage(resolveImage(args.image, flags), dest, {
-        ...task,
-        partition,
-        offset,
-        path,
-        overwrite,
-        volume,
-        checkpoint,
-        mapfile: flags.mapfile,
-        owners: !flags['no-owner'],
-      }),
+    const result = await this.task(
+      flags.quiet ? undefined : 'Salvaging:',
+      (task) =>
+        salvage(resolveImage(args.image, flags), dest, {
+          ...task,
+          partition,
+          offset,
+          path,
+          overwrite,
+          volume,
+          checkpoint,
+          mapfile: flags.mapfile,
+          owners: !flags['no-owner'],
+        }),
+      flags.memory,
     );
     for (const notice of result.notices) printToStderr(`note: ${escapeText(notice)}`);
     result.warnings.forEach(warn);

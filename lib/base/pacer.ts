@@ -6,6 +6,10 @@ export interface Progress {
   entries: number;
   /** Absent when it is not known in advance. */
   totalBytes?: number;
+  /** The part of the work that is under way, where there are several. */
+  stage?: string;
+  /** How much of that is done, from 0 to 1. Absent when it is not known. */
+  share?: number;
 }
 
 export interface TaskOptions {
@@ -20,6 +24,10 @@ export class Pacer implements Progress {
   bytes = 0;
   entries = 0;
   totalBytes?: number;
+  /** In the units that `begin` was given. */
+  done = 0;
+  stage?: string;
+  private total = 0;
   private deadline = performance.now() + SLICE_MS;
 
   constructor(private readonly options: TaskOptions = {}) {}
@@ -28,8 +36,15 @@ export class Pacer implements Progress {
     return performance.now() >= this.deadline;
   }
 
+  begin(stage: string, total = 0): void {
+    [this.stage, this.total, this.done] = [stage, total, 0];
+    [this.bytes, this.totalBytes] = [0, undefined];
+  }
+
   async pause(): Promise<void> {
-    this.options.onProgress?.({ bytes: this.bytes, entries: this.entries, totalBytes: this.totalBytes });
+    const { bytes, entries, totalBytes, stage, done, total } = this;
+    const share = total > 0 ? { share: Math.min(1, done / total) } : {};
+    this.options.onProgress?.({ bytes, entries, totalBytes, ...(stage && { stage }), ...share });
     await setImmediate();
     if (this.options.signal?.aborted) throw cancelled();
     this.deadline = performance.now() + SLICE_MS;

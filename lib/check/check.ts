@@ -15,7 +15,8 @@ import { CheckpointCheck, describeLoss } from './passes/5-cpfile.js';
 import { DatCheck } from './passes/3-dat.js';
 import { Evidence } from './model/evidence.js';
 import { Findings, type Problem } from './findings.js';
-import { buryBadNodes, separateClashes } from './passes/blocks/cleaner-rules.js';
+import { separateClashes } from './passes/blocks/clashes.js';
+import { buryBadNodes } from './passes/blocks/cleaner-rules.js';
 import { endLeaks, refineGuesses } from './passes/blocks/lifetimes.js';
 import { MapCheck } from './passes/blocks/map-check.js';
 import { type Pass, PROBLEMS } from './problems.js';
@@ -30,6 +31,9 @@ import { LogTrust } from './model/log-trust.js';
 import { LfsError } from '../base/errors.js';
 import type { Defects } from '../device/defects.js';
 import { readSuperblocks } from '../log/superblocks.js';
+import { Arena } from '../base/memory/arena.js';
+import type { MemoryBound } from '../base/memory/bound.js';
+import { memoryNeed } from './memory-need.js';
 
 export interface CheckOptions {
   scrub?: boolean;
@@ -40,6 +44,11 @@ export interface CheckOptions {
   defects?: Defects;
   /** Makes a scrub read the free space too. It gives the next offset that may hold data. */
   skipHole?: (offset: number) => number;
+  /**
+   * Gives each snapshot the full check, which finds the same more slowly.
+   * @internal
+   */
+  isThorough?: boolean;
 }
 
 /** Each time round, the passes know of more logs that fail. That seldom takes more than two. */
@@ -48,6 +57,7 @@ const MAX_READINGS = 6;
 export async function checkFoundation(
   inner: BlockDevice,
   pacer: Pacer,
+  memory: MemoryBound,
   { onPass, defects }: CheckOptions = {},
 ): Promise<Foundation> {
   const device = new LenientDevice(inner, defects);
@@ -55,24 +65,28 @@ export async function checkFoundation(
   onPass?.('superblocks');
   const superblock = await checkSuperblocks(device, findings, pacer);
   onPass?.('log');
-  const index = new SummaryIndex(new LogReader(device, new Geometry(superblock.fields)));
+  const index = new SummaryIndex(
+    new LogReader(device, new Geometry(superblock.fields)),
+    new Arena(memory.pool),
+  );
   const anchor = findAnchor(index, superblock.cursors, findings);
-  return { device, superblock, index, anchor, findings, trust: new LogTrust(index.reader) };
+  return { device, superblock, index, anchor, findings, memory, trust: new LogTrust(index.reader) };
 }
 
 async function runPasses(
-  { device, superblock, index, anchor, findings, trust }: Foundation,
+  { superblock }: Foundation,
+  evidence: Evidence,
   pacer: Pacer,
-  { salvage, onPass, scrub = false }: CheckOptions,
+  { salvage, onPass, scrub = false, isThorough }: CheckOptions,
 ): Promise<Diagnosis> {
-  const evidence = new Evidence(device, index, anchor, findings, trust);
-  const { table } = evidence;
+  const { table, device, index, anchor, findings } = evidence;
   const dat = new DatCheck(evidence);
   const maps = new MapCheck(evidence, dat);
   const segments = new SegmentCheck(evidence, dat);
   const checkpoints = new CheckpointCheck(evidence);
   const begin = async (pass: Pass): Promise<void> => {
     onPass?.(pass);
+    pacer.begin(pass);
     if (pacer.due) await pacer.pause();
   };
 
@@ -86,8 +100,13 @@ async function runPasses(
 
   await begin('inodes');
   const countsBlocks = (superblock.fields.readOnlyFeatures & FEATURE_BLOCK_COUNT) !== 0n;
-  const trees = new TreePasses(evidence, maps, checkpoints, { countsBlocks, salvage, isScrub: scrub });
-  const { newest, others } = await trees.run(pacer);
+  const trees = new TreePasses(evidence, maps, checkpoints, {
+    countsBlocks,
+    salvage,
+    isScrub: scrub,
+    isThorough,
+  });
+  const found = await trees.run(pacer);
 
   await begin('links');
   endLeaks(evidence);
@@ -113,8 +132,7 @@ async function runPasses(
     checkpoints: checkpoints.records,
     segments: segmentPlan,
     doubts,
-    newest,
-    others,
+    ...found,
   };
 }
 
@@ -125,21 +143,34 @@ async function diagnose(
   options: CheckOptions,
   checksums?: ChecksumQueue,
 ): Promise<Diagnosis> {
-  const { trust, device, findings } = foundation;
+  const { trust, device, findings, index, anchor } = foundation;
+  let { skipHole } = options;
   const knowledge = (): number => trust.revision + device.defects.failures.length;
   for (let reading = 1; ; reading++) {
     verifyIncompleteLogs(foundation);
     const known = knowledge();
+    pacer.entries = 0;
     const onPass = reading === 1 ? options.onPass : undefined;
-    const diagnosis = await runPasses({ ...foundation, findings: findings.copy() }, pacer, {
-      ...options,
-      onPass,
-    });
-    if (checksums) onPass?.('scrub');
-    await verifyLogs(diagnosis, pacer, checksums);
-    if (checksums && options.skipHole && reading === 1)
-      await readFreeSpace(diagnosis, pacer, options.skipHole);
-    if (knowledge() === known) return diagnosis;
+    const evidence = new Evidence(
+      device,
+      index,
+      anchor,
+      findings.copy(),
+      trust,
+      options.salvage !== undefined,
+    );
+    try {
+      const diagnosis = await runPasses(foundation, evidence, pacer, { ...options, onPass });
+      if (checksums) onPass?.('scrub');
+      await verifyLogs(diagnosis, pacer, checksums);
+      if (checksums && skipHole) await readFreeSpace(diagnosis, pacer, skipHole);
+      skipHole = undefined;
+      if (knowledge() === known) return diagnosis;
+    } catch (error) {
+      // What was sound when first read may have failed since.
+      if (!(error instanceof LfsError && error.code === 'corrupt' && knowledge() !== known)) throw error;
+    }
+    evidence.arena.release();
     if (reading === MAX_READINGS)
       throw new LfsError(
         'io',
@@ -188,7 +219,7 @@ async function checkOrFallBack(
   );
   const anchor = { ...earlier, head: undefined };
   const fallback = await diagnose(
-    { ...foundation, anchor, findings },
+    { ...foundation, index: foundation.index.fork(), anchor, findings },
     pacer,
     { ...options, onPass: undefined },
     checksums,
@@ -205,8 +236,8 @@ async function checkForSalvage(
   checksums?: ChecksumQueue,
 ): Promise<Diagnosis> {
   const cno = options.salvage!.cno!;
-  const doubtsOf = ({ others, newest }: Diagnosis): number =>
-    (others[0] ?? newest).faults.filter(({ code }) => PROBLEMS[code].cost).length;
+  const doubtsOf = ({ chosen }: Diagnosis): number =>
+    chosen!.faults.filter(({ code }) => PROBLEMS[code].cost).length;
   const fromNewest = await checkOrFallBack(foundation, pacer, options, checksums).catch((error: unknown) => {
     if (error instanceof LfsError && error.code === 'not-found') return error;
     throw error;
@@ -215,7 +246,12 @@ async function checkForSalvage(
   const anchor = isMissing || doubtsOf(fromNewest) > 0 ? soundHeadOf(foundation.index, cno) : undefined;
   const fromOwn =
     anchor &&
-    (await diagnose({ ...foundation, anchor: { ...anchor, head: undefined } }, pacer, options, checksums));
+    (await diagnose(
+      { ...foundation, index: foundation.index.fork(), anchor: { ...anchor, head: undefined } },
+      pacer,
+      options,
+      checksums,
+    ));
   if (fromOwn && (isMissing || doubtsOf(fromOwn) < doubtsOf(fromNewest))) return fromOwn;
   if (isMissing) throw fromNewest;
   return fromNewest;
@@ -226,6 +262,7 @@ export async function check(
   pacer: Pacer,
   options: CheckOptions = {},
 ): Promise<Diagnosis> {
+  foundation.memory.reserve(memoryNeed(foundation));
   const checksums = options.scrub ? await startScrub(foundation, pacer) : undefined;
   try {
     const run = options.salvage?.cno === undefined ? checkOrFallBack : checkForSalvage;

@@ -78,7 +78,7 @@ export class Findings {
   /** About files, which are always listed in full. */
   addForTree(code: ProblemCode, message: string, paths: string[], snapshot: number | undefined): void {
     const problem = this.entry(code, message);
-    const known = new Set(problem.paths);
+    const known = new Set(paths.length > 0 ? problem.paths : []);
     for (const path of paths) if (!known.has(path)) problem.paths.push(path);
     if (snapshot === undefined) problem.current = true;
     else if (problem.snapshots[0] !== snapshot) problem.snapshots.unshift(snapshot);

@@ -5,6 +5,7 @@ import { locateVolume } from '../volume/locate.js';
 import { UndoRecorder } from './repair/undo.js';
 import { defectsOf } from '../device/mapfile.js';
 import { type FsckOptions, type FsckResult, type Host, Session } from './session.js';
+import { withinMemory } from '../base/memory/bound.js';
 
 export type { FsckOptions, FsckResult };
 
@@ -31,12 +32,14 @@ export async function fsck(image: string | BlockDevice, options: FsckOptions = {
         ? new WindowDevice(disk, volume.start, volume.size, volume.name)
         : disk;
     const start = volume instanceof WindowDevice ? volume.start : 0;
-    const host: Host = {
+    const host: Omit<Host, 'memory'> = {
       defects: defectsOf(volume, options.mapfile),
       grow: isWholeFile ? grow : undefined,
       skipHole: (offset) => (file ? file.skipHole(start + offset) - start : offset),
     };
-    const result = await new Session(device, host, options).run();
+    const result = await withinMemory(options, (memory) =>
+      new Session(device, { ...host, memory }, options).run(),
+    );
     const problems = result.problems.filter(({ code }) => code !== 'unfinished-delete');
     return { ...result, problems, unfinishedDeletes: result.problems.length - problems.length };
   } finally {

@@ -17,8 +17,10 @@ import { superblockOffsets } from '../log/superblocks.js';
 import { recoverInMemory } from './recover.js';
 import { makeRoom, type Room } from './repair/room.js';
 import { WaryDevice } from './repair/wary-device.js';
+import type { MemoryBound, MemoryOptions } from '../base/memory/bound.js';
 
-export interface FsckOptions extends Placement, TaskOptions, Pick<CheckOptions, 'scrub' | 'onPass'> {
+export interface FsckOptions
+  extends Placement, TaskOptions, MemoryOptions, Pick<CheckOptions, 'scrub' | 'onPass'> {
   /**
    * Which fixes to make. They build on each other, so either all are made or none. `safe` agrees if none
    * loses anything, and a function is asked.
@@ -35,6 +37,8 @@ export interface FsckOptions extends Placement, TaskOptions, Pick<CheckOptions, 
    * @internal
    */
   whileMounted?: boolean;
+  /** @internal */
+  isThorough?: boolean;
 }
 
 export interface FsckResult {
@@ -45,6 +49,8 @@ export interface FsckResult {
   checkpoint: number;
   inodes: number | null;
   snapshots: number | null;
+  /** With none, Linux can only read the volume. */
+  freeSegments: number | null;
   /** What rolling forward did or would do, if the volume was not clean. */
   recovery: RecoveryReport | null;
   /** Files that were still being deleted in the last checkpoint. Any mode that writes frees them. */
@@ -82,12 +88,13 @@ async function wants({ repair = 'none' }: FsckOptions, problems: Problem[]): Pro
   return repair === 'all' || (repair === 'safe' && !problems.some(losesSomething));
 }
 
-type Summary = Pick<FsckResult, 'checkpoint' | 'inodes' | 'snapshots'>;
+type Summary = Pick<FsckResult, 'checkpoint' | 'inodes' | 'snapshots' | 'freeSegments'>;
 
-function summarise({ evidence, newest, checkpoints }: Diagnosis): Summary {
+function summarise({ evidence, newest, checkpoints, segments }: Diagnosis): Summary {
   return {
+    freeSegments: evidence.geometry.segments - new Set([...segments.usage.keys(), ...segments.bad]).size,
     checkpoint: evidence.cno,
-    inodes: newest.totals().inodes,
+    inodes: newest.totals.inodes,
     snapshots: [...checkpoints.values()].filter(isSnapshot).length,
   };
 }
@@ -95,6 +102,7 @@ function summarise({ evidence, newest, checkpoints }: Diagnosis): Summary {
 /** What fsck may do with the file or device beyond reading and writing the volume. */
 export interface Host {
   defects: Defects;
+  memory: MemoryBound;
   /** Only an image file that holds nothing else can be made longer. */
   grow?: (size: number) => void;
   skipHole: (offset: number) => number;
@@ -122,9 +130,9 @@ export class Session {
 
   async run(): Promise<Omit<FsckResult, 'unfinishedDeletes'>> {
     const { device, options, pacer } = this;
-    const { defects, skipHole } = this.host;
+    const { defects, skipHole, memory } = this.host;
     const { device: view, recovery, obstacle, stopsKernel } = recoverInMemory(device, defects);
-    const found = await checkFoundation(view, pacer, { ...options, defects });
+    const found = await checkFoundation(view, pacer, memory, { ...options, defects });
     if (view !== device) await this.reportSuperblocks(found);
     if (obstacle) found.findings.add('synced-data-lost', obstacle);
     if (stopsKernel)
@@ -145,6 +153,7 @@ export class Session {
         checkpoint: claimed[0]!,
         inodes: null,
         snapshots: null,
+        freeSegments: null,
         complete: false,
       };
 
@@ -173,8 +182,12 @@ export class Session {
 
   private async examine(found?: Foundation, options?: CheckOptions): Promise<void> {
     const { device, pacer, host } = this;
-    found ??= await checkFoundation(device, pacer, { defects: host.defects });
-    const diagnosis = (this.diagnosis = await check(found, pacer, options));
+    this.dropDiagnosis();
+    found ??= await checkFoundation(device, pacer, host.memory, { defects: host.defects });
+    const diagnosis = (this.diagnosis = await check(found, pacer, {
+      ...options,
+      isThorough: this.options.isThorough,
+    }));
     const { findings } = diagnosis.evidence;
     const needsCommit =
       fixable(findings.list()).some(({ pass }) => pass !== 'superblocks') ||
@@ -196,9 +209,18 @@ export class Session {
     this.left = fixable(problems);
   }
 
+  /** The next check is to have its memory. */
+  private dropDiagnosis(): void {
+    const { evidence } = (this.diagnosis as Diagnosis | undefined) ?? {};
+    for (const arena of evidence ? [evidence.arena, evidence.index.arena] : []) arena.release();
+    this.diagnosis = undefined!;
+  }
+
   /** Rolling forward writes both superblocks, so what was wrong with them has to be seen on the device itself. */
   private async reportSuperblocks(found: Foundation): Promise<void> {
-    const { findings } = await checkFoundation(this.device, this.pacer, { defects: this.host.defects });
+    const { findings } = await checkFoundation(this.device, this.pacer, this.host.memory, {
+      defects: this.host.defects,
+    });
     for (const { code, message } of findings.list())
       if (code === 'superblock-damaged') found.findings.add(code, message);
   }
@@ -223,24 +245,31 @@ export class Session {
     this.modified = true;
     if (this.left.length === 0 && defects.failures.length === known) return;
     // Unless that wrote logs, what the scrub has learnt of them still holds.
-    const found = await checkFoundation(this.device, this.pacer, { defects });
+    const found = await checkFoundation(this.device, this.pacer, this.host.memory, { defects });
     await this.examine(recoveredBlocks === 0 ? { ...found, trust: evidence.trust } : found, {
       scrub: this.options.scrub,
     });
   }
 
+  private write(): LfsError | void {
+    const { device, diagnosis, left, room } = this;
+    const size = Math.max(diagnosis.superblock.fields.deviceSize, diagnosis.evidence.geometry.totalBytes);
+    if (left.some(({ code }) => code === 'truncated' || code === 'image-too-small')) this.host.grow?.(size);
+    return attempt(() => repair(device, diagnosis, left, room));
+  }
+
   private async mend(): Promise<void> {
-    const { device, host } = this;
+    const { host } = this;
     let failedWrites = 0;
     for (
       let rounds = 0, extra = 0;
       this.left.length > 0 && rounds < MAX_ROUNDS && extra < MAX_EXTRA_ROUNDS;
     ) {
-      const { diagnosis, left, room } = this;
-      const size = Math.max(diagnosis.superblock.fields.deviceSize, diagnosis.evidence.geometry.totalBytes);
-      if (left.some(({ code }) => code === 'truncated' || code === 'image-too-small')) host.grow?.(size);
+      const { isPartial } = this.room;
       const known = host.defects.failures.length;
-      const failure = attempt(() => repair(device, diagnosis, left, room));
+      this.pacer.begin('repair');
+      await this.pacer.pause();
+      const failure = this.write();
       const metBadSector = isMediumError(failure) && host.defects.failures.length > known;
       failedWrites = metBadSector ? failedWrites + 1 : 0;
       if (failure instanceof LfsError && (!metBadSector || failedWrites === MAX_FAILED_WRITES)) {
@@ -252,7 +281,7 @@ export class Session {
         break;
       }
       this.modified ||= !metBadSector;
-      if (metBadSector || room.isPartial) extra++;
+      if (metBadSector || isPartial) extra++;
       else rounds++;
       const agreed = new Set(this.problems.keys());
       await this.examine(undefined, { scrub: metBadSector && this.options.scrub });

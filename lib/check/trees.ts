@@ -1,23 +1,24 @@
 // The tree passes, over the newest checkpoint and then each snapshot.
 import type { Pacer } from '../base/pacer.js';
 import { IFILE_INO } from '../format/inode.js';
-import type { Checkpoint } from '../format/records.js';
 import { noSuchCheckpoint } from '../volume/catalog.js';
 import type { CheckpointCheck } from './passes/5-cpfile.js';
 import { InodeCheck } from './passes/6-inodes.js';
 import { checkDirectory } from './passes/7-directories.js';
 import { type Evidence, PATCH_CNO } from './model/evidence.js';
-import type { InodeBlocks } from './passes/trees/ifile-check.js';
+import { IfileCheck, type InodeCheckFor } from './passes/trees/ifile-check.js';
 import type { MapCheck } from './passes/blocks/map-check.js';
 import { checkOwnFile, NAMES, newestCopy, STORED_DOUBTS } from './passes/trees/own-files.js';
 import { Provenance } from './passes/trees/provenance.js';
 import { DoubtLedger } from './model/doubt-ledger.js';
 import { LfsError } from '../base/errors.js';
 import { type DoubtTable, worse } from '../format/doubts.js';
-import { SoundTree } from './passes/trees/sound-tree.js';
+import { FollowedTree } from './passes/trees/followed-tree.js';
+import { Patches } from './passes/trees/patches.js';
+import { publish } from './passes/trees/paths.js';
 import { TreeCheck } from './passes/8-links.js';
-import type { Report } from './model/facts.js';
-import type { Totals } from './model/diagnosis.js';
+import type { Diagnosis, InodeMend, TreePatch, TreeView } from './model/diagnosis.js';
+import type { TreeFault } from './model/facts.js';
 
 export interface TreeSettings {
   /** Whether the volume keeps true counts of blocks. */
@@ -26,6 +27,8 @@ export interface TreeSettings {
   salvage?: { cno?: number };
   /** Whether all logs are being verified. Only then are stored doubts reported. */
   isScrub: boolean;
+  /** Gives each snapshot the full check, which finds the same more slowly. */
+  isThorough?: boolean;
 }
 
 /** The summaries of lost checkpoints still say which files they changed. */
@@ -33,14 +36,17 @@ function nameLostChanges({ findings, index, cno }: Evidence, tree: TreeCheck): v
   const loss =
     findings.has('checkpoints-lost') && findings.list().find(({ code }) => code === 'checkpoints-lost');
   if (!loss) return;
-  for (const ino of index.inodeNumbers())
-    if (tree.inodes.has(ino) && index.blocksOf(ino).some((block) => block.cno > cno && block.cno < PATCH_CNO))
-      tree.report(loss.code, ino, loss.message, { isOfContent: true });
+  const isLost = (ino: number, written: number): boolean =>
+    written > cno && written < PATCH_CNO && tree.inodes.has(ino);
+  for (const ino of index.inodesWhere(isLost))
+    tree.report(loss.code, ino, loss.message, { isOfContent: true });
 }
 
 export class TreePasses {
-  private memo: InodeBlocks = new Map();
-  private sound?: SoundTree;
+  private ifile: IfileCheck;
+  private readonly patches: Patches;
+  private readonly checkFor: InodeCheckFor = (checkpoint, report) =>
+    new InodeCheck(this.evidence, this.maps, checkpoint, report, checkDirectory);
   /** These two follow from the newest tree. */
   private provenance!: Provenance;
   private ledger!: DoubtLedger;
@@ -50,41 +56,34 @@ export class TreePasses {
     private readonly maps: MapCheck,
     private readonly checkpoints: CheckpointCheck,
     private readonly settings: TreeSettings,
-  ) {}
+  ) {
+    this.ifile = new IfileCheck(evidence, maps, this.checkFor);
+    this.patches = new Patches(evidence.geometry.blockSize);
+  }
 
-  /** `others` are the snapshots that need repair, or the checkpoint that is to be salvaged. */
-  async run(pacer: Pacer): Promise<{ newest: TreeCheck; others: TreeCheck[] }> {
+  async run(pacer: Pacer): Promise<Pick<Diagnosis, 'newest' | 'snapshots' | 'chosen'>> {
     const { evidence, maps, checkpoints } = this;
     const { salvage } = this.settings;
-    maps.remembersNodes = checkpoints.snapshots().length > 0;
-    const newest = await this.examine(evidence.cno, pacer);
-    newest.connect();
-    const names = checkOwnFile(evidence, maps, newest, NAMES);
-    checkpoints.honourNames(names instanceof Map ? names.keys() : []);
-    // Going back must not undo what a repair has found since.
-    const goesBack = evidence.findings.has('checkpoints-lost') || salvage?.cno !== undefined;
-    const later = goesBack ? newestCopy(evidence, STORED_DOUBTS) : undefined;
-    const stored = checkOwnFile(evidence, maps, newest, STORED_DOUBTS);
-    if (stored instanceof LfsError) throw stored;
-    this.ledger = new DoubtLedger(evidence, later ?? stored);
-    const newlyFailed = [...evidence.trust.blamed.values()].filter((log) => !this.ledger.knowsOf(log));
-    this.provenance = new Provenance(evidence, this.settings.isScrub, newlyFailed);
-    this.conclude(newest);
-
-    const others: TreeCheck[] = [];
-    const numbers = salvage ? [salvage.cno ?? evidence.cno] : checkpoints.snapshots().map(({ cno }) => cno);
-    let previous: TreeCheck | undefined = newest;
-    for (const cno of numbers.filter((number) => number !== evidence.cno)) {
-      if (previous) this.sound = this.mayBuildOn(previous) ? new SoundTree(previous.ifile) : undefined;
-      const tree = await this.examine(cno, pacer);
-      const totals: Totals | undefined = tree.isFaultless ? this.sound?.advanceTo(tree.ifile) : undefined;
-      previous = totals && this.agree(totals, tree.checkpoint) ? undefined : tree;
-      if (!previous) continue;
-      tree.connect();
-      this.conclude(tree);
-      if (salvage || tree.needsRepair) others.push(tree);
+    maps.remembersNodes = !salvage && checkpoints.snapshots().length > 0;
+    const tree = await this.checkInFull(evidence.cno, pacer);
+    this.readOwnFiles(tree);
+    const followed = this.conclude(tree);
+    const newest = this.patchOf(followed);
+    if (!salvage) {
+      // What the newest tree is to rewrite has lost its marks, which a snapshot must put back.
+      this.ifile.forget(evidence.touched);
+      // Some faults are the newest tree's alone.
+      return {
+        newest,
+        snapshots: await this.checkSnapshots(tree.faults.length === 0 ? followed : undefined, pacer),
+      };
     }
-    return { newest, others };
+    if (salvage.cno === undefined || salvage.cno === evidence.cno)
+      return { newest, snapshots: [], chosen: tree };
+    this.ifile = new IfileCheck(evidence, maps, this.checkFor);
+    const chosen = await this.checkInFull(salvage.cno, pacer);
+    this.conclude(chosen);
+    return { newest, snapshots: [], chosen };
   }
 
   /** Once lifetimes are settled, and `checkpoints` are those that survive. */
@@ -96,58 +95,122 @@ export class TreePasses {
     return this.ledger.table(checkpoints);
   }
 
-  private async examine(cno: number, pacer: Pacer): Promise<TreeCheck> {
+  private readOwnFiles(newest: TreeCheck): void {
+    const { evidence, maps, checkpoints } = this;
+    const { salvage } = this.settings;
+    const names = checkOwnFile(evidence, maps, newest, NAMES);
+    checkpoints.honourNames(names instanceof Map ? names.keys() : []);
+    // Going back must not undo what a repair has found since.
+    const goesBack = evidence.findings.has('checkpoints-lost') || salvage?.cno !== undefined;
+    const later = goesBack ? newestCopy(evidence, STORED_DOUBTS) : undefined;
+    const stored = checkOwnFile(evidence, maps, newest, STORED_DOUBTS);
+    if (stored instanceof LfsError) throw stored;
+    this.ledger = new DoubtLedger(evidence, later ?? stored);
+    const newlyFailed = [...evidence.trust.blamed.values()].filter((log) => !this.ledger.knowsOf(log));
+    this.provenance = new Provenance(evidence, this.settings.isScrub, newlyFailed);
+  }
+
+  private async checkSnapshots(followed: FollowedTree | undefined, pacer: Pacer): Promise<TreePatch[]> {
+    const snapshots = this.checkpoints.snapshots().filter(({ cno }) => cno !== this.evidence.cno);
+    const patches: TreePatch[] = [];
+    pacer.begin('snapshots', snapshots.length);
+    for (const snapshot of snapshots) {
+      if (followed && !this.settings.isThorough && (await followed.moveTo(snapshot, pacer))) {
+        this.concludeFollowed(followed);
+      } else {
+        followed = this.conclude(await this.checkInFull(snapshot.cno, pacer));
+      }
+      if (followed.needsRepair) patches.push(this.patchOf(followed));
+      pacer.done++;
+      if (pacer.due) await pacer.pause();
+    }
+    return patches;
+  }
+
+  private async checkInFull(cno: number, pacer: Pacer): Promise<TreeCheck> {
     const record = this.checkpoints.records.get(cno) ?? this.checkpoints.revive(cno);
     if (!record) throw noSuchCheckpoint(cno);
-    const { evidence, maps } = this;
-    const inodeCheck = (report: Report): InodeCheck =>
-      new InodeCheck(evidence, maps, record, report, checkDirectory);
-    const tree = new TreeCheck(evidence, maps, record, inodeCheck);
-    await tree.examine(this.memo, pacer);
-    this.memo = tree.ifile.byBlock;
+    await this.ifile.moveTo(record, pacer);
+    const tree = new TreeCheck(this.evidence, this.ifile, record, this.checkFor);
+    tree.connect();
     return tree;
   }
 
-  private conclude(tree: TreeCheck): void {
-    const { evidence } = this;
+  private conclude(tree: TreeCheck): FollowedTree {
+    const { evidence, patches } = this;
     const { salvage } = this.settings;
-    const { checkpoint } = tree;
-    const totals = tree.totals();
-    if (!tree.needsRepair && !this.agree(totals, checkpoint)) {
-      const found = `${totals.inodes} inodes and ${totals.blocks} blocks`;
-      const says = `${checkpoint.inodes} and ${checkpoint.blocks}`;
-      tree.report('cpfile-counts', IFILE_INO, `checkpoint ${checkpoint.cno} has ${found}, but says ${says}`);
-    }
-    this.nameDoubtful(tree);
+    const { cno } = tree.checkpoint;
+    this.checkTotals(tree);
+    this.nameDoubtful(tree, () => tree.faults);
     if (tree.isNewest) nameLostChanges(evidence, tree);
-    if (!salvage || checkpoint.cno === (salvage.cno ?? evidence.cno)) tree.publish();
-    // A tree that shares these facts would overwrite their names, which a repair still needs.
-    if (tree.needsRepair || salvage) this.memo = new Map();
+    const above = new Set<number>();
+    if (!salvage || cno === (salvage.cno ?? evidence.cno)) {
+      const paths = tree.pathsOf(new Set(tree.faults.map(({ ino }) => ino)), above);
+      publish(evidence.findings, tree.faults, paths, tree.isNewest ? undefined : cno);
+    }
+    const mends = new Map<number, InodeMend>();
+    for (const facts of tree.needsRepair && !salvage ? tree.inodes.notable() : []) {
+      const mend = patches.mendFor(facts, tree.correctionOf(facts), (own) => tree.inodeOf(own));
+      if (mend) mends.set(facts.ino, mend);
+    }
+    return new FollowedTree(tree, mends, above, patches, this.checkFor);
   }
 
-  private nameDoubtful(tree: TreeCheck): void {
+  private concludeFollowed(tree: FollowedTree): void {
+    const { changed, faults } = tree;
+    for (const ino of this.ledger.turningAt(tree.checkpoint.cno)) {
+      if (!changed.has(ino)) faults.drop(ino, ({ isOfContent }) => isOfContent);
+      changed.add(ino);
+    }
+    this.checkTotals(tree);
+    this.nameDoubtful(tree, () => [...changed].flatMap((ino) => faults.of(ino)), changed);
+    tree.publish(this.evidence.findings);
+  }
+
+  private patchOf(tree: FollowedTree): TreePatch {
+    const { checkpoint, needsRepair, bookkeeping, cleared, mends } = tree;
+    const { count, blocks } = tree.ifile.file;
+    const ifile = count === undefined ? blocks : undefined;
+    return this.patches.keep({
+      checkpoint,
+      needsRepair,
+      totals: tree.totals(),
+      ifile,
+      bookkeeping,
+      cleared,
+      mends: [...mends.values()],
+    });
+  }
+
+  private checkTotals(tree: TreeCheck | FollowedTree): void {
+    const { checkpoint } = tree;
+    const { inodes, blocks } = tree.totals();
+    if (
+      tree.needsRepair ||
+      (inodes === checkpoint.inodes && (blocks === checkpoint.blocks || !this.settings.countsBlocks))
+    )
+      return;
+    const says = `${checkpoint.inodes} and ${checkpoint.blocks}`;
+    tree.report(
+      'cpfile-counts',
+      IFILE_INO,
+      `checkpoint ${checkpoint.cno} has ${inodes} inodes and ${blocks} blocks, but says ${says}`,
+    );
+  }
+
+  /** With `only`, the other inodes are as in the tree before. */
+  private nameDoubtful(tree: TreeView, faults: () => readonly TreeFault[], only?: ReadonlySet<number>): void {
     const { ledger } = this;
-    const stored = ledger.storedFor(tree);
-    for (const [ino, { code, message, state }] of this.provenance.blame(tree)) {
+    const stored = ledger.storedFor(tree, only);
+    for (const [ino, { code, message, state }] of this.provenance.blame(tree, only)) {
       const isKnown = stored.has(ino) && worse(state, stored.get(ino)) === stored.get(ino);
       if (!isKnown) tree.report(code, ino, message, { state, isOfContent: true });
     }
-    ledger.take(tree, stored);
+    ledger.take(tree, faults(), stored, only);
     for (const [ino, state] of this.settings.isScrub ? stored : [])
       tree.report('doubtful-data', ino, `an earlier repair left these as ${state}`, {
         state,
         isOfContent: true,
       });
-  }
-
-  private agree({ inodes, blocks }: Totals, checkpoint: Checkpoint): boolean {
-    return inodes === checkpoint.inodes && (blocks === checkpoint.blocks || !this.settings.countsBlocks);
-  }
-
-  /** Not where damaged logs have to be traced to paths, which only the full check finds. */
-  private mayBuildOn(tree: TreeCheck): boolean {
-    const hasBlame =
-      this.provenance.hasSuspects || (this.settings.isScrub && this.ledger.stored.doubts.length > 0);
-    return tree.isFaultless && !hasBlame && !this.settings.salvage;
   }
 }

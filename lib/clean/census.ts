@@ -5,7 +5,7 @@ import { isSnapshot } from '../metadata/cpfile.js';
 import { holdsCheckpoint, isNeeded } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
 import { DatAudit } from './dat-audit.js';
-import { type DatScan, scanOf } from './dat-scan.js';
+import { DatScan } from './dat-scan.js';
 import type { Candidate } from './policies.js';
 
 export interface Retention {
@@ -82,7 +82,7 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
     if (!tally && matters) throw corrupt(`block ${address} is live, but its segment is not in use`);
     return tally;
   };
-  const scan = scanOf(dat);
+  const scan = new DatScan(dat);
   const census: Census = { segments: [], kept, scan, heldBySnapshots: 0, heldByProtection: 0 };
   const audit = new DatAudit(state);
   scan.forEachRun((run) => {

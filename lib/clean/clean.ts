@@ -6,8 +6,10 @@ import type { TransactionOptions } from '../volume/write/transaction.js';
 import type { Volume } from '../volume/volume.js';
 import { Cleaner, COMMIT_BLOCKS, DEFAULT_PROTECTION } from './cleaner.js';
 import { type PolicyName, policyNamed } from './policies.js';
+import { type MemoryBound, type MemoryOptions, withinMemory } from '../base/memory/bound.js';
 
-export interface CleanOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
+export interface CleanOptions
+  extends TaskOptions, MemoryOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   policy?: PolicyName;
   /** Compacts as far as gains anything. */
   all?: boolean;
@@ -65,12 +67,16 @@ function discardClean({ device, metadata, geometry }: VolumeState): number | und
 }
 
 /** Reclaims dead blocks. Each pass is one atomic commit, so it can be stopped at any time. */
-export async function clean(real: Volume, options: CleanOptions = {}): Promise<CleanResult> {
+export function clean(volume: Volume, options: CleanOptions = {}): Promise<CleanResult> {
+  return withinMemory(options, (bound) => cleanWithin(bound, volume, options));
+}
+
+async function cleanWithin(bound: MemoryBound, real: Volume, options: CleanOptions): Promise<CleanResult> {
   const { protect = DEFAULT_PROTECTION, target, dryRun } = options;
-  const volume = dryRun ? real.rehearsal() : real;
+  const volume = dryRun ? real.rehearsal(undefined, bound.pool) : real;
   const cleaner = new Cleaner(
     volume,
-    { ...options, policy: policyNamed(options.policy ?? 'cost-benefit'), protect },
+    { ...options, policy: policyNamed(options.policy ?? 'cost-benefit'), protect, bound },
     new Pacer(options),
   );
   const { geometry } = await volume.rewrite((state) => state);

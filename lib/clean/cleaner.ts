@@ -9,11 +9,14 @@ import type { Volume } from '../volume/volume.js';
 import { type Census, type SegmentCensus, takeCensus, withSummaries } from './census.js';
 import { CleaningPass, type PassOptions, type PassResult } from './pass.js';
 import { type Policy, rank } from './policies.js';
+import type { MemoryBound } from '../base/memory/bound.js';
 
 export const DEFAULT_PROTECTION = 3600;
 
 /** Bounds the memory of a pass, and the work that a crash undoes. */
 const MAX_PASS_BLOCKS = 1 << 20;
+/** What a census keeps of a segment in use, besides a bit for each block. */
+const BYTES_PER_SEGMENT = 768;
 const MAX_DAT_SHARE = 1 / 8;
 /** About what any commit writes besides its payload. */
 export const COMMIT_BLOCKS = 8;
@@ -24,6 +27,7 @@ export interface CleanerSettings {
   keep?: readonly number[];
   timeNs?: bigint;
   dryRun?: boolean;
+  bound?: MemoryBound;
 }
 
 export function cleanBelow({ metadata, geometry }: VolumeState, limit: number): number {
@@ -54,6 +58,9 @@ export class Cleaner {
     private readonly pacer: Pacer,
   ) {
     this.timeNs = settings.timeNs ?? currentTimeNs();
+    const { metadata, geometry } = volume.onDisk;
+    const segments = Math.min(metadata.sufile.header().dirtySegments, geometry.segments);
+    settings.bound?.reserve(segments * (BYTES_PER_SEGMENT + geometry.blocksPerSegment / 8));
   }
 
   census(): Census {
@@ -143,7 +150,7 @@ export class Cleaner {
     victims: readonly SegmentCensus[],
     options: Pick<PassOptions, 'limit' | 'detached' | 'kept' | 'scan'>,
   ): Promise<PassResult> {
-    const { policy, dryRun } = this.settings;
+    const { policy, dryRun, bound } = this.settings;
     // Neighbours in age go into the same batch.
     const segments = victims
       .toSorted((left, right) => Number(left.live > 0) - Number(right.live > 0) || right.age - left.age)
@@ -155,6 +162,7 @@ export class Cleaner {
         policy,
         dryRun,
         superseded,
+        pool: bound?.pool,
         timeNs: this.timeNs,
       }).run(this.pacer);
     });

@@ -1,34 +1,56 @@
+import { Arena } from '../base/memory/arena.js';
+import { RowList } from '../base/memory/row-list.js';
 import type { MappedBlock } from '../metadata/block-map.js';
 import type { Dat, DatRun } from '../metadata/dat.js';
 
-/** About 20 MiB of them. */
+/** About 2 MiB of them. More are read again. */
 const MAX_REMEMBERED = 1 << 18;
 
-/** Runs `scan` once and repeats what it gave from memory, unless that was too much to keep. */
-function remembering<Item>(scan: (visit: (item: Item) => void) => void): typeof scan {
-  let remembered: Item[] | undefined;
-  return (visit) => {
-    if (remembered) return remembered.forEach(visit);
-    let seen: Item[] | undefined = [];
-    scan((item) => {
-      if (seen && seen.push(item) > MAX_REMEMBERED) seen = undefined;
-      visit(item);
-    });
-    remembered = seen;
-  };
+/** Runs of the DAT, packed. */
+export class RunList {
+  private readonly rows: RowList;
+  length = 0;
+
+  constructor(arena: Arena) {
+    this.rows = new RowList(arena, 5);
+  }
+
+  add({ pointer, address, count, start, end }: DatRun): void {
+    this.length++;
+    this.rows.add(pointer, address, count, start, end === Infinity ? -1 : end);
+  }
+
+  forEach(visit: (run: DatRun) => void): void {
+    this.rows.forEach((row) =>
+      visit({
+        pointer: row[0]!,
+        address: row[1]!,
+        count: row[2]!,
+        start: row[3]!,
+        end: row[4]! < 0 ? Infinity : row[4]!,
+      }),
+    );
+  }
 }
 
 /** What the DAT of one state lists. A census goes through it, and then the pass that acts on the census. */
-export interface DatScan {
-  forEachRun(visit: (run: DatRun) => void): void;
-  forEachOwnBlock(visit: (block: MappedBlock) => void): void;
-}
+export class DatScan {
+  private remembered?: RunList;
 
-export function scanOf(dat: Dat): DatScan {
-  return {
-    forEachRun: remembering((visit) => dat.forEachRun(visit)),
-    forEachOwnBlock: remembering((visit) => {
-      for (const block of dat.file.map.blocks()) visit(block);
-    }),
-  };
+  constructor(private readonly dat: Dat) {}
+
+  forEachRun(visit: (run: DatRun) => void): void {
+    if (this.remembered) return this.remembered.forEach(visit);
+    let seen: RunList | undefined = new RunList(new Arena());
+    this.dat.forEachRun((run) => {
+      if (seen && seen.length < MAX_REMEMBERED) seen.add(run);
+      else seen = undefined;
+      visit(run);
+    });
+    this.remembered = seen;
+  }
+
+  forEachOwnBlock(visit: (block: MappedBlock) => void): void {
+    for (const block of this.dat.file.map.blocks()) visit(block);
+  }
 }

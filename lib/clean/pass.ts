@@ -11,7 +11,9 @@ import { CheckpointWriter, type WriterOptions } from '../volume/write/checkpoint
 import { DoubtList } from '../volume/doubt-list.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Policy } from './policies.js';
-import { type Liveness, type Survivor, Victim } from './victim.js';
+import { classify, type Liveness, type Survivor, type Victim } from './victim.js';
+import { Arena } from '../base/memory/arena.js';
+import type { SlabPool } from '../base/memory/slab-pool.js';
 
 /** Survivors are sorted this much at a time, so that the host still has them cached from their verification. */
 const BATCH_BYTES = 64 * MIB;
@@ -19,9 +21,13 @@ const BATCH_BYTES = 64 * MIB;
 const FIRST_BATCH_BYTES = 8 * MIB;
 /** Each freed entry may change a block of the DAT, which is held until the batch ends. */
 const BATCH_ENTRIES = 1 << 16;
+/** Where they are scattered, each is an object and has a block of the DAT nearly to itself. */
+const BATCH_RUNS = 1 << 13;
 
 export interface PassOptions extends Pick<WriterOptions, 'timeNs' | 'dryRun' | 'detached'>, Liveness {
   policy: Policy;
+  /** For what the pass knows of its victims. */
+  pool?: SlabPool;
   /** Segments from this one on take no new logs. */
   limit?: number;
   /** A checkpoint that an earlier pass made, and that nobody needs. */
@@ -42,6 +48,7 @@ export class CleaningPass {
   private survivors: Survivor[] = [];
   private emptied: Victim[] = [];
   private batchBytes = 0;
+  private batchRuns = 0;
   private batchLimit = FIRST_BATCH_BYTES;
 
   constructor(
@@ -60,8 +67,9 @@ export class CleaningPass {
 
   async run(pacer: Pacer): Promise<PassResult> {
     const { writer, result, state, options, segments } = this;
+    const arena = new Arena(options.pool);
     try {
-      await flushingEarly(state.device, () => this.emptyAll(pacer));
+      await flushingEarly(state.device, () => this.emptyAll(pacer, arena));
       if (segments.length > 0 && result.freed.length === 0) return result;
       if (options.superseded !== undefined) writer.metadata.cpfile.delete(options.superseded);
       await pacer.settle();
@@ -69,21 +77,26 @@ export class CleaningPass {
       return result;
     } catch (error) {
       throw writer.abort(error);
+    } finally {
+      arena.release();
     }
   }
 
-  private async emptyAll(pacer: Pacer): Promise<void> {
+  private async emptyAll(pacer: Pacer, arena: Arena): Promise<void> {
     const { result, state, options } = this;
-    const victims = Victim.classify(state, this.segments, options);
+    const victims = classify(state, this.segments, options, arena);
+    pacer.begin('moving', victims.length);
     const doubts = DoubtList.load(state.metadata);
     const checksums = new ChecksumQueue(
       state.reader,
       victims
-        .flatMap((victim) => orUndefined(() => victim.liveLogs()) ?? [])
+        .flatMap((unpack) => orUndefined(() => unpack().liveLogs()) ?? [])
         .filter((log) => !doubts.excuses(log)),
     );
     try {
-      for (const victim of victims) {
+      for (const unpack of victims) {
+        const victim = unpack();
+        pacer.done++;
         const survivors = attempt(() => victim.vet(checksums, doubts, options.policy));
         if (survivors instanceof LfsError)
           result.refused.push({ segment: victim.segment, reason: survivors.message });
@@ -120,7 +133,8 @@ export class CleaningPass {
     result.freed.push(segment);
     result.moved += datBlocks.size;
     const isFull = this.emptied.push(victim) * blocksPerSegment >= BATCH_ENTRIES;
-    if (isFull || this.batchBytes >= this.batchLimit) this.endBatch();
+    this.batchRuns += dead.length + survivors.length;
+    if (isFull || this.batchRuns >= BATCH_RUNS || this.batchBytes >= this.batchLimit) this.endBatch();
   }
 
   private endBatch(): void {
@@ -133,6 +147,7 @@ export class CleaningPass {
       for (const key of datBlocks.values()) if (dat.file.read(key)) dat.file.edit(key);
     writer.relieve();
     this.emptied = [];
+    this.batchRuns = 0;
     this.batchLimit *= 2;
   }
 

@@ -11,6 +11,8 @@ import type { DoubtList } from '../volume/doubt-list.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Census } from './census.js';
 import type { Policy } from './policies.js';
+import type { Arena } from '../base/memory/arena.js';
+import { RunList } from './dat-scan.js';
 
 /** From a census of the very state that is to be cleaned. */
 export type Liveness = Pick<Census, 'kept' | 'scan'>;
@@ -20,33 +22,57 @@ export interface Survivor extends BlockRun {
   group: number;
 }
 
+/** What the DAT lists in a segment. A pass has this of all its victims, and unpacks one at a time. */
+interface Holdings {
+  runs: RunList;
+  /** The keys of the DAT's own live blocks, by address. */
+  datBlocks?: Map<number, number>;
+  logs?: Log[];
+}
+
+const NO_BLOCKS = new Map<number, number>();
+
+/** The DAT alone says what is in a victim, so an empty one need not be read. Gives a way to get each. */
+export function classify(
+  state: VolumeState,
+  segments: readonly number[],
+  { kept, scan }: Liveness,
+  arena: Arena,
+): (() => Victim)[] {
+  const { geometry } = state;
+  const bySegment = new Map<number, Holdings>(
+    segments.map((segment) => [segment, { runs: new RunList(arena) }]),
+  );
+  scan.forEachRun((run) => bySegment.get(geometry.segmentOf(run.address))?.runs.add(run));
+  scan.forEachOwnBlock(({ key, pointer }) => {
+    const holdings = bySegment.get(geometry.segmentOf(pointer));
+    if (holdings) (holdings.datBlocks ??= new Map()).set(pointer, key);
+  });
+  return Array.from(
+    bySegment,
+    ([segment, holdings]) =>
+      () =>
+        new Victim(state, segment, holdings, kept),
+  );
+}
+
 export class Victim {
   readonly dead: DatRun[] = [];
-  /** The keys of the DAT's own live blocks, by address. */
-  readonly datBlocks = new Map<number, number>();
   /** In order of address. */
   private readonly live: DatRun[] = [];
-  private logs?: Log[];
 
-  private constructor(
+  constructor(
     private readonly state: VolumeState,
     readonly segment: number,
-  ) {}
+    private readonly holdings: Holdings,
+    kept: readonly number[],
+  ) {
+    holdings.runs.forEach((run) => (isNeeded(kept, run.start, run.end) ? this.live : this.dead).push(run));
+    this.live.sort((left, right) => left.address - right.address);
+  }
 
-  /** The DAT alone says what is in a victim, so an empty one need not be read. */
-  static classify(state: VolumeState, segments: readonly number[], { kept, scan }: Liveness): Victim[] {
-    const { geometry } = state;
-    const victims = new Map(segments.map((segment) => [segment, new Victim(state, segment)]));
-    scan.forEachRun((run) => {
-      const victim = victims.get(geometry.segmentOf(run.address));
-      if (!victim) return;
-      (isNeeded(kept, run.start, run.end) ? victim.live : victim.dead).push(run);
-    });
-    scan.forEachOwnBlock(({ key, pointer }) =>
-      victims.get(geometry.segmentOf(pointer))?.datBlocks.set(pointer, key),
-    );
-    for (const { live } of victims.values()) live.sort((left, right) => left.address - right.address);
-    return [...victims.values()];
+  get datBlocks(): ReadonlyMap<number, number> {
+    return this.holdings.datBlocks ?? NO_BLOCKS;
   }
 
   /** The logs that something is to be moved out of. */
@@ -108,7 +134,10 @@ export class Victim {
   private writtenLogs(): Log[] {
     if (this.live.length + this.datBlocks.size === 0) return [];
     const { reader, metadata } = this.state;
-    return (this.logs ??= reader.writtenLogsOf(this.segment, metadata.sufile.usage(this.segment).blocks));
+    return (this.holdings.logs ??= reader.writtenLogsOf(
+      this.segment,
+      metadata.sufile.usage(this.segment).blocks,
+    ));
   }
 
   private countDatBlocks({ address, count }: BlockRun): number {

@@ -8,6 +8,8 @@ import {
   type HostPlace,
 } from './block-device.js';
 import { SECTOR } from './defects.js';
+import { Arena, type Region } from '../base/memory/arena.js';
+import type { SlabPool } from '../base/memory/slab-pool.js';
 
 const PAGE = 16 * 1024;
 const ZERO_PAGE = Buffer.alloc(PAGE);
@@ -17,7 +19,8 @@ export class MemoryDevice implements BlockDevice {
   readonly name: string;
   readonly size: number;
   private readonly base?: BlockDevice;
-  private readonly pages = new Map<number, Buffer>();
+  private readonly pages = new Map<number, Buffer | Region>();
+  private arena?: Arena;
   /** The offsets of sectors that the base would not give when their page was made. They stay the base's. */
   private readonly gaps = new Set<number>();
 
@@ -28,11 +31,20 @@ export class MemoryDevice implements BlockDevice {
     this.name = this.base?.name ?? 'the in-memory device';
   }
 
+  /** @internal */
+  spillingTo(pool: SlabPool | undefined): this {
+    this.arena = pool && new Arena(pool);
+    return this;
+  }
+
   read(into: Buffer, offset: number): void {
     checkRange(this, offset, into.length);
     this.readBase(into, offset);
     for (let start = offset - (offset % PAGE); start < offset + into.length; start += PAGE) {
-      this.pages.get(start)?.copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
+      const held = this.pages.get(start);
+      const page =
+        held && 'slab' in held ? held.slab.read().u8.subarray(held.offset, held.offset + PAGE) : held;
+      page?.copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
     }
     for (const gap of this.gaps) {
       const [from, to] = [Math.max(gap, offset), Math.min(gap + SECTOR, offset + into.length)];
@@ -88,10 +100,11 @@ export class MemoryDevice implements BlockDevice {
 
   private page(start: number): Buffer {
     const held = this.pages.get(start);
+    if (held && 'slab' in held) return held.slab.edit().u8.subarray(held.offset, held.offset + PAGE);
     if (held && held !== ZERO_PAGE) return held;
     const page = Buffer.alloc(Math.min(PAGE, this.size - start));
     if (!held) this.load(page, start);
-    this.pages.set(start, page);
-    return page;
+    this.pages.set(start, page.length === PAGE && this.arena ? this.arena.store(page) : page);
+    return this.page(start);
   }
 }

@@ -1,3 +1,5 @@
+import { Arena } from '../base/memory/arena.js';
+import { PackedRows } from '../base/memory/packed-rows.js';
 import { DAT_INO, isRootMetadata } from '../format/inode.js';
 import { type Binfo, scanFinfos } from '../format/summary.js';
 
@@ -13,6 +15,9 @@ export interface BlockRun extends LoggedBlock {
 }
 
 const [ADDRESS, INO, CNO, POINTER, KEY, LEVEL, FIELDS] = [0, 1, 2, 3, 4, 5, 6];
+
+/** For lists that are not kept. */
+const PASSING = new Arena();
 
 export function blockInRun(run: BlockRun, index: number): LoggedBlock {
   const { ino, cno, pointer, key, level, address } = run;
@@ -40,16 +45,19 @@ export class BlockList {
   readonly virtualBlocks: number;
   /** Whether a file other than the DAT, cpfile and sufile has checkpoint 0. */
   readonly lacksCheckpoint: boolean;
-  /** FIELDS numbers a run. Objects would take twice the memory. */
-  private readonly numbers: number[];
-  /** The run that was asked for last, since the next block is usually in it or just after. */
-  private cursor = 0;
+  /** A row for each run. */
+  private readonly rows: PackedRows;
+  /** The run that was asked for last and its addresses, since the next block is usually in it or just after. */
+  private cursor = -1;
+  private from = -1;
+  private to = -1;
 
   constructor(
     summary: Buffer,
     blockSize: number,
     /** The address of the first block. */
     readonly first: number,
+    arena = PASSING,
   ) {
     const numbers: number[] = [];
     let [ino, cno, address, nextPointer, nextKey] = [0, 0, first, NaN, NaN];
@@ -71,7 +79,7 @@ export class BlockList {
         address += count;
       },
     });
-    this.numbers = numbers.slice();
+    this.rows = new PackedRows(arena, numbers, FIELDS);
     this.end = address;
     this.virtualBlocks = virtualBlocks;
     this.lacksCheckpoint = lacksCheckpoint;
@@ -88,35 +96,47 @@ export class BlockList {
 
   /** How many blocks from `address` on, which the list must have, are the data of `ino` from `key` on. */
   countOwned(address: number, ino: number, key: number): number {
-    const { numbers } = this;
-    const at = this.seek(address);
+    const { rows } = this;
+    const row = this.seek(address);
     const isOwned =
-      numbers[at + INO] === ino &&
-      numbers[at + LEVEL] === 0 &&
-      numbers[at + KEY]! + (address - numbers[at + ADDRESS]!) === key;
-    return isOwned ? this.endOf(at) - address : 0;
+      rows.get(row, INO) === ino &&
+      rows.get(row, LEVEL) === 0 &&
+      rows.get(row, KEY) + (address - this.from) === key;
+    return isOwned ? this.to - address : 0;
   }
 
   /** How many of `limit` blocks from `address` on have virtual numbers that count up from `pointer`. */
   countAgreeing(address: number, pointer: number, limit: number): number {
-    const { numbers } = this;
+    const { rows } = this;
     const end = Math.min(this.end, address + limit);
     let reached = address;
     while (reached < end) {
-      const at = this.seek(reached);
-      if (
-        numbers[at + INO] === DAT_INO ||
-        numbers[at + POINTER]! - pointer !== numbers[at + ADDRESS]! - address
-      )
-        break;
-      reached = Math.min(end, this.endOf(at));
+      const row = this.seek(reached);
+      if (rows.get(row, INO) === DAT_INO || rows.get(row, POINTER) - pointer !== this.from - address) break;
+      reached = Math.min(end, this.to);
     }
     return reached - address;
   }
 
-  runs(): BlockRun[] {
+  /** `wants` chooses among them, and may just look. */
+  runs(wants?: (ino: number, cno: number) => unknown): BlockRun[] {
+    const { rows } = this;
     const runs: BlockRun[] = [];
-    for (let at = 0; at < this.numbers.length; at += FIELDS) runs.push(this.runAt(at));
+    for (let row = 0; row < rows.length; row++)
+      if (!wants || wants(rows.get(row, INO), rows.get(row, CNO))) runs.push(this.runAt(row));
+    return runs;
+  }
+
+  /** The runs of virtual blocks that `wants` chooses by their numbers. */
+  virtualRuns(wants: (pointer: number, count: number) => unknown): BlockRun[] {
+    const { rows } = this;
+    const runs: BlockRun[] = [];
+    for (let row = 0; row < rows.length; row++)
+      if (
+        rows.get(row, INO) !== DAT_INO &&
+        wants(rows.get(row, POINTER), this.endOf(row) - rows.get(row, ADDRESS))
+      )
+        runs.push(this.runAt(row));
     return runs;
   }
 
@@ -128,32 +148,38 @@ export class BlockList {
   }
 
   private seek(address: number): number {
-    const { numbers } = this;
-    const near = address >= this.endOf(this.cursor) ? this.cursor + FIELDS : this.cursor;
-    if (address >= numbers[near + ADDRESS]! && address < this.endOf(near)) return (this.cursor = near);
-    let low = 0;
-    for (let high = numbers.length / FIELDS; high - low > 1;) {
-      const middle = (low + high) >>> 1;
-      if (numbers[middle * FIELDS + ADDRESS]! <= address) low = middle;
-      else high = middle;
+    const { rows } = this;
+    if (address >= this.from && address < this.to) return this.cursor;
+    let low = this.cursor + 1;
+    if (address !== this.to) {
+      // Each run has a block or more, which narrows the search to nothing where all are single.
+      low = Math.max(0, rows.length - (this.end - address));
+      for (let high = Math.min(rows.length, address - this.first + 1); high - low > 1;) {
+        const middle = (low + high) >>> 1;
+        if (rows.get(middle, ADDRESS) <= address) low = middle;
+        else high = middle;
+      }
     }
-    return (this.cursor = low * FIELDS);
+    this.from = rows.get(low, ADDRESS);
+    this.to = this.endOf(low);
+    return (this.cursor = low);
   }
 
-  private endOf(at: number): number {
-    return at + FIELDS < this.numbers.length ? this.numbers[at + FIELDS + ADDRESS]! : this.end;
+  private endOf(row: number): number {
+    return row + 1 < this.rows.length ? this.rows.get(row + 1, ADDRESS) : this.end;
   }
 
-  private runAt(at: number): BlockRun {
-    const { numbers } = this;
+  private runAt(row: number): BlockRun {
+    const { rows } = this;
+    const address = rows.get(row, ADDRESS);
     return {
-      ino: numbers[at + INO]!,
-      cno: numbers[at + CNO]!,
-      pointer: numbers[at + POINTER]!,
-      key: numbers[at + KEY]!,
-      level: numbers[at + LEVEL]!,
-      address: numbers[at + ADDRESS]!,
-      count: this.endOf(at) - numbers[at + ADDRESS]!,
+      ino: rows.get(row, INO),
+      cno: rows.get(row, CNO),
+      pointer: rows.get(row, POINTER),
+      key: rows.get(row, KEY),
+      level: rows.get(row, LEVEL),
+      address,
+      count: this.endOf(row) - address,
     };
   }
 }

@@ -15,6 +15,7 @@ import {
 } from '../format/summary.js';
 import { decodeSuperRoot, type SuperRoot, superRootIsIntact } from '../format/super-root.js';
 import { BlockList, type LoggedBlock } from './block-list.js';
+import type { Arena } from '../base/memory/arena.js';
 
 /** A partial segment. */
 export interface Log {
@@ -109,11 +110,12 @@ export class LogReader {
   }
 
   /** @internal */
-  blockList(log: Log): BlockList {
+  blockList(log: Log, arena?: Arena): BlockList {
     const list = new BlockList(
       this.summaryOf(log),
       this.geometry.blockSize,
       log.start + this.summaryBlocks(log),
+      arena,
     );
     this.checkListed(log, list.end - list.first);
     return list;

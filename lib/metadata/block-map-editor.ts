@@ -103,6 +103,36 @@ export class BlockMapEditor extends BlockMap {
     }
   }
 
+  /**
+   * Makes an empty map one of leaves that are on disk already. They are in order, and each is at least half full.
+   * @internal
+   */
+  graft(leaves: readonly { pointer: number; firstKey: number; blocks: number }[]): void {
+    if (leaves.length === 0) return;
+    let top = new Draft(
+      2,
+      leaves.map(({ firstKey }) => firstKey),
+      leaves.map(({ pointer }) => pointer),
+    );
+    this.growth += leaves.reduce((sum, { blocks }) => sum + blocks + 1, 0);
+    while (top.length > ROOT_CAPACITY) {
+      const { level, keys, pointers, length } = top;
+      const count = Math.ceil(length / this.capacity);
+      top = new Draft(level + 1, [], []);
+      for (let index = 0; index < count; index++) {
+        const [from, to] = [index, index + 1].map((at) => Math.floor((at * length) / count));
+        this.insertEntry(
+          top,
+          index,
+          keys[from!]!,
+          new Draft(level, keys.slice(from, to), pointers.slice(from, to)),
+        );
+      }
+    }
+    this.root = top;
+    this.changed = true;
+  }
+
   delete(key: number): void {
     if (this.lookup(key) !== 0) this.set(key, 0);
   }

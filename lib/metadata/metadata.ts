@@ -28,7 +28,10 @@ export class Metadata {
   ) {
     this.dat = new Dat(superRoot.dat, new BlockSpace(device, geometry));
     const translate = (pointer: number): number | Buffer => {
-      const found = this.dat.address(pointer) || pendingBlock?.(pointer);
+      const found =
+        pendingBlock || this.dat.file.changed
+          ? this.dat.address(pointer) || pendingBlock?.(pointer)
+          : this.dat.lastingAddress(pointer);
       if (!found) throw corrupt(`virtual block ${pointer} has no address`);
       return found;
     };

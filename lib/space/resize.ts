@@ -13,8 +13,10 @@ import { cleanBelow, Cleaner, DEFAULT_PROTECTION } from '../clean/cleaner.js';
 import { warnOfRecentLoss } from '../clean/make-room.js';
 import { POLICIES } from '../clean/policies.js';
 import { reshape, segmentsIn } from '../volume/write/reshape.js';
+import { type MemoryBound, type MemoryOptions, withinMemory } from '../base/memory/bound.js';
 
-export interface ResizeOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
+export interface ResizeOptions
+  extends TaskOptions, MemoryOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   /** As for `clean`. By default recent checkpoints are kept if they fit, and for `min` not at all. */
   protect?: number;
   /** Grows over whatever else the image file holds after the volume. */
@@ -99,10 +101,19 @@ class Shrinker {
 }
 
 /** Grows or shrinks a volume. The length of an image file follows, unless it holds more than the volume. */
-export async function resize(
-  real: Volume,
+export function resize(
+  volume: Volume,
   wanted: number | 'min',
   options: ResizeOptions = {},
+): Promise<ResizeResult> {
+  return withinMemory(options, (bound) => resizeWithin(bound, volume, wanted, options));
+}
+
+async function resizeWithin(
+  bound: MemoryBound,
+  real: Volume,
+  wanted: number | 'min',
+  options: ResizeOptions,
 ): Promise<ResizeResult> {
   const { dryRun, timeNs } = options;
   const file = real.device instanceof FileDevice && !real.device.isBlockDevice ? real.device : undefined;
@@ -129,11 +140,16 @@ export async function resize(
     file !== undefined &&
     (wanted === 'min' || wanted < file.size) &&
     strangeByteBefore(file.size) !== undefined;
-  const volume = dryRun ? real.rehearsal(Math.max(real.device.size, wanted === 'min' ? 0 : wanted)) : real;
+  const volume = dryRun
+    ? real.rehearsal(Math.max(real.device.size, wanted === 'min' ? 0 : wanted), bound.pool)
+    : real;
   const { geometry, superblock } = await volume.rewrite((state) => state);
   const pacer = new Pacer(options);
   const shrinkerWith = (protect: number): Shrinker =>
-    new Shrinker(volume, new Cleaner(volume, { policy: POLICIES.greedy, protect, timeNs, dryRun }, pacer));
+    new Shrinker(
+      volume,
+      new Cleaner(volume, { policy: POLICIES.greedy, protect, timeNs, dryRun, bound }, pacer),
+    );
   let shrinker = shrinkerWith(options.protect ?? (wanted === 'min' ? 0 : DEFAULT_PROTECTION));
   const used = (): number => volume.onDisk.geometry.segments - volume.info().cleanSegments;
   // Starting afresh, as a change of size does, leaves one more segment in use.

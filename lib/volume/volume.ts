@@ -18,6 +18,7 @@ import { planRecovery, type RecoveryReport, rolledForwardInMemory, rollForward }
 import { VolumeState } from './state.js';
 import { type CommitResult, Transaction, type TransactionOptions } from './write/transaction.js';
 import { VolumeNode } from './volume-node.js';
+import type { SlabPool } from '../base/memory/slab-pool.js';
 
 /** The newest state, and what is derived from it. */
 interface View {
@@ -199,8 +200,8 @@ export class Volume {
    * A writable twin whose writes stay in memory. It can be made larger than the device.
    * @internal
    */
-  rehearsal(size?: number): Volume {
-    return new Volume(new MemoryDevice(this.device, size), true, this.path);
+  rehearsal(size?: number, pool?: SlabPool): Volume {
+    return new Volume(new MemoryDevice(this.device, size).spillingTo(pool), true, this.path);
   }
 
   /**

@@ -120,3 +120,8 @@ export const generationFlag = Flags.integer({
 });
 
 export const directoriesArg = requiredArg('directories of the backup set');
+
+export const memoryFlag = sizeFlag({
+  summary:
+    'Use at most this much memory, and a scratch file in TMPDIR for the rest. By default, what the machine or its cgroup has.',
+});

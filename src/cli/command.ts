@@ -7,7 +7,8 @@ import type { CommitResult, Transaction } from '../../lib/volume/write/transacti
 import { Volume } from '../../lib/volume/volume.js';
 import { jsonFlag, placementFlags } from './arguments.js';
 import { DONE, FAILED, USAGE } from './exit-status.js';
-import { watchingHeap } from '../runtime/heap-watch.js';
+import { watchingMemory } from '../runtime/memory-watch.js';
+import type { MemoryOptions } from '../../lib/base/memory/bound.js';
 import { resolveImage } from './image.js';
 import { ClosedPipe, flushOutput, printJson } from '../output/output.js';
 import { withProgress } from '../output/progress.js';
@@ -122,7 +123,11 @@ export abstract class LfsCommand extends Command {
   }
 
   /** Runs long work with a progress line. A first Ctrl-C cancels it in good order; a second kills. */
-  protected async task<T>(title: string | undefined, work: (options: TaskOptions) => Promise<T>): Promise<T> {
+  protected async task<T>(
+    title: string | undefined,
+    work: (options: TaskOptions & MemoryOptions) => Promise<T>,
+    memory?: number,
+  ): Promise<T> {
     const controller = new AbortController();
     const stop = (signal: NodeJS.Signals): void => {
       controller.abort();
@@ -132,8 +137,8 @@ export abstract class LfsCommand extends Command {
     setTimeout(limitOldGarbage, 1000).unref();
     for (const signal of STOP_SIGNALS) process.on(signal, stop);
     // The handlers stay: a signal that comes during the commit must not make a finished change look failed.
-    return watchingHeap(controller, () =>
-      withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress })),
+    return watchingMemory(controller, memory, () =>
+      withProgress(title, (onProgress) => work({ signal: controller.signal, onProgress, memory })),
     );
   }
 

@@ -5,12 +5,44 @@ import { isatty } from './tty.js';
 /** Work that is over sooner shows nothing, and does not pay for loading the display. */
 const DELAY_MS = 300;
 
-export function describeProgress({ bytes, entries, totalBytes }: Progress, seconds: number): string {
-  const parts = entries > 0 ? [plural(entries, 'entry', 'entries')] : [];
+/** With less than this to go by, an estimate would be a guess. */
+const MIN_SECONDS = 1;
+
+const STAGES: Record<string, string> = {
+  dat: 'the DAT',
+  sufile: 'the segments',
+  cpfile: 'the checkpoints',
+  inodes: 'inodes and directories',
+  snapshots: 'snapshots',
+  links: 'lifetimes',
+  scrub: 'checksums',
+  repair: 'writing the repair',
+};
+
+/** Of the stage, or without one of the whole. */
+export function shareOf({ share, bytes, totalBytes }: Progress): number | undefined {
+  return share ?? (totalBytes ? Math.min(1, bytes / totalBytes) : undefined);
+}
+
+function formatWait(seconds: number): string {
+  const minutes = Math.round(seconds / 60);
+  if (seconds < 90) return `${Math.ceil(seconds)} s`;
+  return minutes < 90 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
+}
+
+/** `seconds` have passed since its stage began. */
+export function describeProgress(progress: Progress, seconds: number): string {
+  const { bytes, entries, totalBytes, stage = '' } = progress;
+  const share = shareOf(progress);
+  const parts = STAGES[stage] ? [STAGES[stage]] : [];
+  if (progress.share !== undefined) parts.push(`${Math.floor(100 * progress.share)}%`);
+  if (entries > 0) parts.push(plural(entries, 'entry', 'entries'));
   if (bytes > 0) {
     parts.push(totalBytes ? `${formatSize(bytes)} of ${formatSize(totalBytes)}` : formatSize(bytes));
     parts.push(`${formatSize(Math.round(bytes / Math.max(seconds, 0.05)))}/s`);
   }
+  if (share && share < 1 && seconds >= MIN_SECONDS)
+    parts.push(`${formatWait((seconds * (1 - share)) / share)} left`);
   return parts.join(', ');
 }
 
@@ -44,7 +76,9 @@ export async function withProgress<T>(
   let latest: Progress = { bytes: 0, entries: 0 };
   let phaseStart = performance.now();
   const result = work((progress) => {
-    if (progress.bytes === 0 || progress.bytes < latest.bytes) phaseStart = performance.now();
+    const hasGoneBack = progress.bytes < latest.bytes || (progress.share ?? 1) < (latest.share ?? 0);
+    if (hasGoneBack || progress.stage !== latest.stage || (progress.bytes === 0 && !progress.share))
+      phaseStart = performance.now();
     latest = progress;
   });
   let shown: Promise<void> | undefined;

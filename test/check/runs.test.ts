@@ -72,7 +72,7 @@ test('the table of the DAT behaves as a plain array of entries would', () => {
         expect(seen.join(' ')).toBe(
           model.map(({ block, start, end }, at) => [block, start, end, flags[at]]).join(' '),
         );
-        table.forEachBlock((key, { data }) => written.push(data.equals(encoded(key - 2))));
+        table.forEachBlock((key) => written.push(table.blockAt(key).equals(encoded(key - 2))));
         expect(written).toEqual(Array(blocks).fill(true));
       },
     ),

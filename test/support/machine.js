@@ -31,7 +31,7 @@ const machines = {
 };
 
 /** Runs `script.sh` in the directory `share`, and returns what the console showed. */
-export async function boot(machine, images, share, qemuKernel) {
+export async function boot(machine, images, share, qemuKernel, seconds = 500) {
   const [program, ...args] = machines[machine](images, share, qemuKernel);
   // User-mode Linux kills its whole process group when it halts, and needs a tmpfs for its memory.
   const child = spawn(program, args, {
@@ -41,7 +41,7 @@ export async function boot(machine, images, share, qemuKernel) {
   });
   let console = '';
   for (const stream of [child.stdout, child.stderr]) stream.on('data', (data) => (console += data));
-  const timer = setTimeout(() => process.kill(-child.pid, 'SIGKILL'), 500_000);
+  const timer = setTimeout(() => process.kill(-child.pid, 'SIGKILL'), seconds * 1000);
   await once(child, 'exit');
   clearTimeout(timer);
   return console;

@@ -8,6 +8,7 @@ import { LinuxQueue } from './trials/linux.js';
 import { knownVolume } from './volumes/oracle.js';
 import { tryFsck } from './trials/try-fsck.js';
 import { trySalvage } from './trials/try-salvage.js';
+import { tryTwins } from './trials/twins.js';
 
 const NAMES = Object.keys(SHAPES);
 
@@ -35,11 +36,13 @@ function keeper(directory, id) {
 
 /**
  * `settings` has the `seed`, the directories `cache`, `scratch` and optionally `keep`, and `linuxShare`, the part
- * of the repaired volumes that Linux gets.
+ * of the repaired volumes that Linux gets. One case in `twinsEvery` is also tried by other ways.
  */
 export async function runCampaign(ids, settings, onCase = () => {}) {
   const { scratch, linuxShare } = settings;
   const linux = new LinuxQueue(scratch, settings.qemuKernel);
+  // Two repairs of one wreck can then be compared byte for byte.
+  process.env.SOURCE_DATE_EPOCH = '1750000000';
   const cases = [];
   let repairs = 0;
   for await (const { id, index, volume, plan } of plansFor(ids, settings)) {
@@ -54,6 +57,7 @@ export async function runCampaign(ids, settings, onCase = () => {}) {
     const snapshot = volume.snapshots[Math.floor(index / NAMES.length) % volume.snapshots.length];
     const salvage = await trySalvage(volume, wreck, scratch, snapshot);
     const fsck = await tryFsck(volume, wreck, scratch);
+    if (index % settings.twinsEvery === 0) await tryTwins(volume, plan, scratch, snapshot, { fsck, salvage });
     keep?.('repaired.img', fsck.disk.image);
     keep?.('problems.json', JSON.stringify(fsck.problems, null, 1));
     if (fsck.repaired && linux.judged < ++repairs * linuxShare) await linux.add(fsck);

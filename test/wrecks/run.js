@@ -5,6 +5,7 @@
 //   LFS_WRECK_CACHE   a directory that keeps the aged volumes between runs
 //   LFS_WRECK_KEEP    a directory for each case's images, bad sectors (by byte offset) and problems
 //   LFS_WRECK_LINUX   the share of repaired volumes that Linux gets, from 0 to 1
+//   LFS_WRECK_TWINS   one case in so many is also run in little memory, and with the full check of each snapshot
 //   LFS_WRECK_JOBS    how many processes share the cases
 //   LFS_WRECK_VERBOSE prints each failure as it happens
 //   LFS_WRECK_QEMU    the directory of a kernel for qemu, instead of user-mode Linux
@@ -32,6 +33,7 @@ const settings = {
   cache: resolve(env.LFS_WRECK_CACHE || join(scratch, 'aged')),
   keep: env.LFS_WRECK_KEEP,
   linuxShare: numberFrom('LFS_WRECK_LINUX', replayed ? 1 : 0.1),
+  twinsEvery: numberFrom('LFS_WRECK_TWINS', replayed ? 1 : 4),
   qemuKernel: env.LFS_WRECK_QEMU,
 };
 const { cases, mounted } = await runInParallel(ids, settings, numberFrom('LFS_WRECK_JOBS', 1));

@@ -125,6 +125,7 @@ export async function checkBsd(device: BlockDevice, options: FsckOptions = {}): 
   return {
     problems: findings.list().map(withoutRepair),
     complete: true,
+    freeSegments: null,
     checkpoint: volume.disk.superblock.serial,
     inodes,
     snapshots: 0,

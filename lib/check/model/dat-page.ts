@@ -1,3 +1,5 @@
+import type { Arena, Region } from '../../base/memory/arena.js';
+import { PackedRows } from '../../base/memory/packed-rows.js';
 import { datRunLength, viewOf } from '../../format/runs.js';
 import { DatEntry } from '../../format/records.js';
 import { FlagRow } from './flag-row.js';
@@ -5,6 +7,9 @@ import { FlagRow } from './flag-row.js';
 const [FIRST, ADDRESS, START, END, FIELDS] = [0, 1, 2, 3, 4];
 /** With more, looking one up would be slow, and they would save little. */
 const MAX_RUNS = 24;
+/** A block with more takes less memory when packed. */
+const MAX_RUNS_IN_BLOCK = 8;
+const { block: BLOCK_FIELD, start: START_FIELD, end: END_FIELD } = DatEntry.fields;
 
 /** Entries with the same flags and lifetime, at one address after another or at none, which can be judged as one. */
 export interface Stretch {
@@ -17,14 +22,16 @@ export interface Stretch {
 
 const fitsBack = (value: number): boolean => value < 2 ** 52 || value === Infinity;
 
-interface Sizes {
+/** What the pages of a table share. */
+export interface PageSetting {
   blockSize: number;
   datEntrySize: number;
+  arena: Arena;
 }
 
 /**
  * Whole blocks of DAT entries. While they are unchanged and make few runs they are kept as those, so that one
- * page can hold a long part of a large file. Otherwise a page is the bytes of one block.
+ * page can hold a long part of a large file. Otherwise a page is one block: packed, or once changed as its bytes.
  */
 export class DatPage {
   changed = false;
@@ -33,20 +40,21 @@ export class DatPage {
   private constructor(
     readonly first: number,
     readonly end: number,
-    private readonly sizes: Sizes,
-    private content: Buffer | number[],
-    readonly flags: FlagRow = new FlagRow(end - first),
+    private readonly setting: PageSetting,
+    private content: number[] | PackedRows | Region,
+    readonly flags: FlagRow = new FlagRow(end - first, setting.arena),
   ) {}
 
   /** `data` is not kept. Without it the block is a new one. */
-  static ofBlock(first: number, end: number, sizes: Sizes, data?: Buffer): DatPage {
-    const runs = data && sizes.datEntrySize === DatEntry.size ? runsOf(data, first, end) : undefined;
-    const page = new DatPage(
-      first,
-      end,
-      sizes,
-      runs ?? (data ? Buffer.from(data) : Buffer.alloc(sizes.blockSize)),
-    );
+  static ofBlock(first: number, end: number, setting: PageSetting, data?: Buffer): DatPage {
+    const { arena, blockSize, datEntrySize } = setting;
+    const runs = data && datEntrySize === DatEntry.size ? runsOf(data, first, end) : undefined;
+    const content = !runs
+      ? arena.store(data ?? Buffer.alloc(blockSize))
+      : runs.length <= MAX_RUNS_IN_BLOCK * FIELDS
+        ? runs.slice()
+        : pack(runs, end, arena);
+    const page = new DatPage(first, end, setting, content);
     page.changed = !data;
     return page;
   }
@@ -61,48 +69,59 @@ export class DatPage {
       left[last + START] === right[START] &&
       left[last + END] === right[END];
     const runs = left.concat(goesOn ? right.slice(FIELDS) : right);
-    return runs.length <= MAX_RUNS * FIELDS ? new DatPage(this.first, next.end, this.sizes, runs) : undefined;
+    return runs.length <= MAX_RUNS * FIELDS
+      ? new DatPage(this.first, next.end, this.setting, runs)
+      : undefined;
   }
 
-  /** The page for some of its blocks. */
+  /** The page that takes its place for some of its blocks. */
   slice(first: number, end: number): DatPage {
     if (first === this.first && end === this.end) return this;
     const all = this.content as number[];
     const from = findRun(all, first);
     const runs = all.slice(from, findRun(all, end - 1) + FIELDS);
     [runs[FIRST], runs[ADDRESS]] = [first, addressIn(all, from, first)];
-    return new DatPage(first, end, this.sizes, runs, this.flags.slice(first - this.first, end - this.first));
+    return new DatPage(
+      first,
+      end,
+      this.setting,
+      runs,
+      this.flags.slice(first - this.first, end - this.first),
+    );
   }
 
   /** As it is to be on disk. Like `update`, this is for a page of one block. */
   get data(): Buffer {
-    if (!Array.isArray(this.content)) return this.content;
-    const data = Buffer.alloc(this.sizes.blockSize);
-    for (let pointer = this.first; pointer < this.end; pointer++) {
-      const entry = { block: this.address(pointer), start: this.start(pointer), end: this.endOf(pointer) };
-      DatEntry.encode(entry, data, this.offsetOf(pointer));
-    }
+    const { content, setting } = this;
+    const data = Buffer.alloc(setting.blockSize);
+    if (isBytes(content)) content.slab.read().u8.copy(data, 0, content.offset, content.offset + data.length);
+    else
+      for (let pointer = this.first; pointer < this.end; pointer++) {
+        const entry = { block: this.address(pointer), start: this.start(pointer), end: this.endOf(pointer) };
+        DatEntry.encode(entry, data, this.offsetOf(pointer));
+      }
     return data;
   }
 
   address(pointer: number): number {
     const { content } = this;
-    if (!Array.isArray(content)) return DatEntry.fields.block.get(content, this.offsetOf(pointer));
-    return addressIn(content, findRun(content, pointer), pointer);
+    if (Array.isArray(content)) return addressIn(content, findRun(content, pointer), pointer);
+    if (content instanceof PackedRows) return content.get(pointer - this.first, PACKED_ADDRESS);
+    return BLOCK_FIELD.get(content.slab.read().u8, content.offset + this.offsetOf(pointer));
   }
 
   start(pointer: number): number {
     const { content } = this;
-    return Array.isArray(content)
-      ? content[findRun(content, pointer) + START]!
-      : DatEntry.fields.start.get(content, this.offsetOf(pointer));
+    if (Array.isArray(content)) return content[findRun(content, pointer) + START]!;
+    if (content instanceof PackedRows) return content.get(pointer - this.first, PACKED_START);
+    return START_FIELD.get(content.slab.read().u8, content.offset + this.offsetOf(pointer));
   }
 
   endOf(pointer: number): number {
     const { content } = this;
-    return Array.isArray(content)
-      ? content[findRun(content, pointer) + END]!
-      : DatEntry.fields.end.get(content, this.offsetOf(pointer));
+    if (Array.isArray(content)) return content[findRun(content, pointer) + END]!;
+    if (content instanceof PackedRows) return unpackEnd(content.get(pointer - this.first, PACKED_END));
+    return END_FIELD.get(content.slab.read().u8, content.offset + this.offsetOf(pointer));
   }
 
   /** Fills in `stretch` with as many of `limit` entries as are known to be alike. */
@@ -110,30 +129,52 @@ export class DatPage {
     const { content, flags } = this;
     const index = pointer - this.first;
     stretch.flags = flags.get(index);
-    if (!Array.isArray(content)) {
+    let count = 1;
+    if (Array.isArray(content)) {
+      const at = findRun(content, pointer);
+      count = (at + FIELDS < content.length ? content[at + FIELDS + FIRST]! : this.end) - pointer;
+      stretch.address = addressIn(content, at, pointer);
+      stretch.start = content[at + START]!;
+      stretch.end = content[at + END]!;
+    } else {
       stretch.address = this.address(pointer);
       stretch.start = this.start(pointer);
       stretch.end = this.endOf(pointer);
-      stretch.count = 1;
-      return stretch;
+      if (limit > 1 && content instanceof PackedRows) count = content.get(index, PACKED_RUN);
     }
-    const at = findRun(content, pointer);
-    const runEnd = at + FIELDS < content.length ? content[at + FIELDS + FIRST]! : this.end;
-    stretch.address = addressIn(content, at, pointer);
-    stretch.start = content[at + START]!;
-    stretch.end = content[at + END]!;
-    stretch.count = flags.alike(index, Math.min(limit, runEnd - pointer) | 0);
+    stretch.count = flags.alike(index, Math.min(limit, count) | 0);
     return stretch;
   }
 
   update(pointer: number, changes: Partial<DatEntry>): void {
-    this.content = DatEntry.encode(changes, this.data, this.offsetOf(pointer));
+    const bytes = isBytes(this.content) ? this.content : (this.content = this.setting.arena.store(this.data));
+    DatEntry.encode(changes, bytes.slab.edit().u8, bytes.offset + this.offsetOf(pointer));
     this.changed = true;
   }
 
   private offsetOf(pointer: number): number {
-    return (pointer - this.first) * this.sizes.datEntrySize;
+    return (pointer - this.first) * this.setting.datEntrySize;
   }
+}
+
+const isBytes = (content: number[] | PackedRows | Region): content is Region =>
+  !Array.isArray(content) && !(content instanceof PackedRows);
+
+/** The last is how many entries are left of its run. */
+const [PACKED_ADDRESS, PACKED_START, PACKED_END, PACKED_RUN, PACKED_FIELDS] = [0, 1, 2, 3, 4];
+
+/** "For ever" is packed as -1, to keep the column narrow. */
+const unpackEnd = (end: number): number => (end < 0 ? Infinity : end);
+
+function pack(runs: number[], pageEnd: number, arena: Arena): PackedRows {
+  const numbers: number[] = [];
+  for (let at = 0; at < runs.length; at += FIELDS) {
+    const runEnd = at + FIELDS < runs.length ? runs[at + FIELDS + FIRST]! : pageEnd;
+    const end = runs[at + END] === Infinity ? -1 : runs[at + END]!;
+    for (let pointer = runs[at + FIRST]!; pointer < runEnd; pointer++)
+      numbers.push(addressIn(runs, at, pointer), runs[at + START]!, end, runEnd - pointer);
+  }
+  return new PackedRows(arena, numbers, PACKED_FIELDS);
 }
 
 /** Undefined unless they would give back the very same bytes. */
@@ -142,12 +183,16 @@ function runsOf(data: Buffer, first: number, pageEnd: number): number[] | undefi
   const runs: number[] = [];
   for (let pointer = first; pointer < pageEnd;) {
     const at = (pointer - first) * DatEntry.size;
-    const { block, start, end, reserved } = DatEntry.decode(data, at);
-    const isPlain = block < 2 ** 52 && fitsBack(start) && fitsBack(end) && reserved === 0n;
-    if (!isPlain || runs.push(pointer, block, start, end) > MAX_RUNS * FIELDS) return undefined;
+    const block = BLOCK_FIELD.get(data, at);
+    const start = START_FIELD.get(data, at);
+    const end = END_FIELD.get(data, at);
+    const spare = at + DatEntry.fields.reserved.offset;
+    const isPlain = block < 2 ** 52 && fitsBack(start) && fitsBack(end);
+    if (!isPlain || (view.getInt32(spare) | view.getInt32(spare + 4)) !== 0) return undefined;
+    runs.push(pointer, block, start, end);
     pointer += datRunLength(view, at, DatEntry.size, pageEnd - pointer);
   }
-  return runs.slice();
+  return runs;
 }
 
 function findRun(runs: number[], pointer: number): number {

@@ -1,10 +1,11 @@
 // The DAT as fsck believes it to be: a copy in memory that the passes correct and mark.
 import { DenseMap } from '../../base/dense-map.js';
+import { Arena } from '../../base/memory/arena.js';
 import type { Geometry } from '../../format/geometry.js';
 import { type DatEntry, FREED_ENTRY } from '../../format/records.js';
 import { flipBits, PoolLayout } from '../../metadata/entry-pool.js';
 import { bitmapOf } from './bookkeeping.js';
-import { DatPage, type Stretch } from './dat-page.js';
+import { DatPage, type PageSetting, type Stretch } from './dat-page.js';
 
 export const ALLOCATED = 1;
 /** The newest checkpoint uses it. */
@@ -17,6 +18,21 @@ export const UNVOUCHED = 8;
 export const KEPT = 16;
 
 const NOTHING: Stretch = { flags: 0, address: 0, start: 0, end: 0, count: 1 };
+
+/** Whether any block of a stretch lies in one of `segments`. */
+export function touches(
+  geometry: Geometry,
+  { address, count }: Stretch,
+  segments: ReadonlySet<number>,
+): boolean {
+  for (
+    let segment = geometry.segmentOf(address);
+    segment <= geometry.segmentOf(address + count - 1);
+    segment++
+  )
+    if (segments.has(segment)) return true;
+  return false;
+}
 
 export class DatTable {
   readonly layout: PoolLayout;
@@ -37,8 +53,11 @@ export class DatTable {
   private growing?: DatPage;
   private readonly found: Stretch = { ...NOTHING };
 
-  constructor(private readonly geometry: Geometry) {
-    this.layout = new PoolLayout(geometry.blockSize, geometry.datEntrySize);
+  private readonly setting: PageSetting;
+
+  constructor({ blockSize, datEntrySize }: Geometry, arena = new Arena()) {
+    this.layout = new PoolLayout(blockSize, datEntrySize);
+    this.setting = { blockSize, datEntrySize, arena };
   }
 
   /** `data` is not kept. Nothing may have been marked yet. */
@@ -47,7 +66,7 @@ export class DatTable {
     this.addresses.set(key, address);
     const { kind, first, end } = this.layout.describe(key);
     if (kind !== 'entries') return void this.bookkeeping.set(key, Buffer.from(data));
-    const page = DatPage.ofBlock(first, end, this.geometry, data);
+    const page = DatPage.ofBlock(first, end, this.setting, data);
     const joined =
       isNew && first % this.layout.entriesPerGroup !== 0 ? this.growing?.joinedWith(page) : undefined;
     if (!joined) this.stopGrowing();
@@ -73,13 +92,20 @@ export class DatTable {
     return ranges;
   }
 
-  /** Visits each block of entries, as a page of its own. */
-  forEachBlock(visit: (key: number, page: DatPage) => void): void {
+  /** Visits the key of each block of entries, and whether it has changed. */
+  forEachBlock(visit: (key: number, changed: boolean) => void): void {
     this.stopGrowing();
-    this.pages.forEach((page, key) => {
-      const { first, end } = this.layout.describe(key);
-      visit(key, page.slice(first, end));
-    });
+    this.pages.forEach((page, key) => visit(key, page.changed));
+  }
+
+  isChanged(key: number): boolean {
+    return this.pages.get(key)?.changed ?? false;
+  }
+
+  /** A block as it is to be on disk, but for the bookkeeping, which is as it was read. */
+  blockAt(key: number): Buffer {
+    const { kind, first } = this.layout.describe(key);
+    return kind === 'entries' ? this.isolate(first).data : this.bookkeeping.get(key)!;
   }
 
   flags(pointer: number): number {
@@ -88,15 +114,11 @@ export class DatTable {
   }
 
   addFlags(pointer: number, set: number, count = 1): void {
-    for (let part; count > 0; pointer += part, count -= part) {
-      const { flags, first, end } = this.pageOf(pointer) ?? this.isolate(pointer);
-      flags.change(pointer - first, (part = Math.min(count, end - pointer)), set, 0);
-    }
+    this.changeFlags(pointer, count, set, 0);
   }
 
-  clearFlags(pointer: number, clear: number): void {
-    const { flags, first } = this.pageOf(pointer) ?? this.isolate(pointer);
-    flags.change(pointer - first, 1, 0, clear);
+  clearFlags(pointer: number, clear: number, count = 1): void {
+    this.changeFlags(pointer, count, 0, clear);
   }
 
   address(pointer: number): number {
@@ -136,13 +158,14 @@ export class DatTable {
     }
   }
 
-  /** `wants` chooses among them by their flags. */
+  /** Visits each allocated entry of the stretches that `wants` chooses. */
   forEachAllocated(
     visit: (pointer: number, flags: number) => void,
-    wants?: (flags: number) => boolean,
+    wants: (flags: number, stretch: Stretch) => boolean,
   ): void {
-    this.forEachStretch((first, { flags, count }) => {
-      if (wants?.(flags) ?? true)
+    this.forEachStretch((first, stretch) => {
+      const { flags, count } = stretch;
+      if (wants(flags, stretch))
         for (let pointer = first; pointer < first + count; pointer++) visit(pointer, flags);
     });
   }
@@ -150,11 +173,18 @@ export class DatTable {
   /** The bitmap that each group should have. Virtual block 0 is always taken. */
   bitmaps(): Map<number, Buffer> {
     const { layout } = this;
-    const bitmaps = new Map([[0, Buffer.alloc(this.geometry.blockSize).fill(1, 0, 1)]]);
+    const bitmaps = new Map([[0, Buffer.alloc(this.setting.blockSize).fill(1, 0, 1)]]);
     this.forEachStretch((pointer, { count }) =>
       flipBits(bitmapOf(layout, bitmaps, pointer), pointer % layout.entriesPerGroup, count),
     );
     return bitmaps;
+  }
+
+  private changeFlags(pointer: number, count: number, set: number, clear: number): void {
+    for (let part; count > 0; pointer += part, count -= part) {
+      const { flags, first, end } = this.pageOf(pointer) ?? this.isolate(pointer);
+      flags.change(pointer - first, (part = Math.min(count, end - pointer)), set, clear);
+    }
   }
 
   private pageOf(pointer: number): DatPage | undefined {
@@ -168,7 +198,7 @@ export class DatTable {
   /** Gives the block of `pointer` a page to itself. */
   private isolate(pointer: number): DatPage {
     const { first, end } = this.layout.describe(this.layout.entryKey(pointer));
-    const page = this.pageOf(pointer) ?? DatPage.ofBlock(first, end, this.geometry);
+    const page = this.pageOf(pointer) ?? DatPage.ofBlock(first, end, this.setting);
     if (page.first < first) this.file(page.slice(page.first, first));
     if (page.end > end) this.file(page.slice(end, page.end));
     return this.file(page.slice(first, end));

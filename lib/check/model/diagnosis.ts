@@ -6,12 +6,14 @@ import type { Checkpoint, SegmentUsage } from '../../format/records.js';
 import type { Superblock } from '../../format/superblock.js';
 import type { Findings } from '../findings.js';
 import type { Evidence } from './evidence.js';
-import type { BlockSource, Report, Facts, TreeFault } from './facts.js';
+import type { Report, Facts, TreeFault } from './facts.js';
+import type { FileMap } from './file-map.js';
 import type { InodeTable } from './inode-table.js';
 import type { SummaryIndex } from './summary-index.js';
 import type { Anchor } from './anchor.js';
 import type { DoubtTable } from '../../format/doubts.js';
 import type { LogTrust } from './log-trust.js';
+import type { MemoryBound } from '../../base/memory/bound.js';
 
 export interface TrustedSuperblock {
   raw: Buffer;
@@ -28,6 +30,7 @@ export interface Foundation {
   anchor: Anchor;
   findings: Findings;
   trust: LogTrust;
+  memory: MemoryBound;
 }
 
 export interface SegmentPlan {
@@ -37,13 +40,11 @@ export interface SegmentPlan {
   evacuated: Set<number>;
   /** Those that are never to be used again. Each is among the evacuated, or has no blocks. */
   bad: Set<number>;
-  /** The blocks of the old sufile. */
-  blocks: BlockSource[];
 }
 
 /** The cpfile, the sufile or an ifile. */
 export interface MetadataFile {
-  blocks: Map<number, BlockSource>;
+  blocks: FileMap;
   /** Its data blocks and nodes, if its map is sound. */
   count: number | undefined;
   /** The keys that it should have and that are gone. */
@@ -57,30 +58,57 @@ export interface Totals {
   blocks: number;
 }
 
-/** One checkpoint as it should be. */
-export interface CheckedTree {
+/** The inodes of one checkpoint as they should be. It is good until the next checkpoint is checked. */
+export interface TreeView {
   readonly checkpoint: Checkpoint;
   readonly ifile: { file: MetadataFile };
+  readonly inodes: Pick<InodeTable, 'has' | 'get'>;
+  inodeOf(facts: Facts): Inode;
+  dataOf(facts: Facts): FileMap;
+  /** The inodes that a directory names, and that have more names than links. */
+  overnamedIn(ino: number): number[];
+  report: Report;
+}
+
+/** One that has had the full check. */
+export interface CheckedTree extends TreeView {
   readonly inodes: InodeTable;
   readonly root: Facts;
-  readonly needsRepair: boolean;
   /** Directories that are to be written again, with their entries. */
   readonly rewritten: Map<Facts, DirectoryEntry[]>;
   /** Slots that are to be zeroed. */
   readonly cleared: Set<number>;
-  /** Bitmap and descriptor blocks that are to be replaced. */
-  readonly bookkeeping: Map<number, Buffer>;
-  inodeOf(facts: Facts): Inode;
-  dataOf(facts: Facts): Map<number, BlockSource>;
   entriesOf(directory: Facts): DirectoryEntry[];
   /** The link count that an inode should have. */
   linksOf(facts: Facts): number;
   /** Every path to each of `inos` that has one. */
   pathsOf(inos: ReadonlySet<number | undefined>): Map<number | undefined, string[]>;
-  /** The numbers that the checkpoint's record should have. Reserved inodes but the root do not count. */
-  totals(): Totals;
   readonly faults: readonly TreeFault[];
-  report: Report;
+}
+
+/** What a repair is to make of an inode. Snapshots that need the same share one. */
+export interface InodeMend {
+  ino: number;
+  changes: Partial<Inode>;
+  /** What replaces its map. */
+  data: FileMap | undefined;
+  /** What it counts for in the totals until then. */
+  blocks: number;
+}
+
+/** All that a repair needs of one checkpoint. Its size follows the damage. */
+export interface TreePatch {
+  checkpoint: Checkpoint;
+  needsRepair: boolean;
+  /** The numbers that the checkpoint's record should have. Reserved inodes but the root do not count. */
+  totals: Totals;
+  /** The blocks of the ifile, if its map is to be replaced. */
+  ifile: FileMap | undefined;
+  /** Bitmap and descriptor blocks that are to be replaced. */
+  bookkeeping: ReadonlyMap<number, Buffer>;
+  /** Slots that are to be zeroed. */
+  cleared: readonly number[];
+  mends: readonly InodeMend[];
 }
 
 export interface Diagnosis {
@@ -91,7 +119,9 @@ export interface Diagnosis {
   segments: SegmentPlan;
   /** What the volume is to remember of the files that nothing vouches for. `recorded` is 0 in new ones. */
   doubts: DoubtTable;
-  newest: CheckedTree;
-  /** The snapshots that need repair, or the checkpoint that is to be salvaged. */
-  others: CheckedTree[];
+  newest: TreePatch;
+  /** Those that need repair, newest first. */
+  snapshots: TreePatch[];
+  /** The checkpoint that is to be salvaged. */
+  chosen?: CheckedTree;
 }

@@ -5,16 +5,39 @@ import { isOwnInode } from '../../format/own-inodes.js';
 import type { Log } from '../../log/log-reader.js';
 import { holdsCheckpoint } from '../../metadata/liveness.js';
 import { DOUBTS } from '../problems.js';
-import type { CheckedTree } from './diagnosis.js';
+import type { TreeView } from './diagnosis.js';
 import type { Evidence } from './evidence.js';
+import type { TreeFault } from './facts.js';
 
 export class DoubtLedger {
   private readonly added: Doubt[] = [];
+  /** Those that the last snapshot had. They reach back until one lacks them. */
+  private readonly open = new Map<number, Doubt>();
+  private lastCno = Infinity;
+  private readonly storedByInode = new Map<number, Doubt[]>();
+  /** The checkpoints at which a stored doubt begins or ends, with its inode, in order. */
+  private bounds?: [cno: number, ino: number][];
 
   constructor(
     private readonly evidence: Evidence,
     readonly stored: DoubtTable = { doubts: [], logs: [] },
-  ) {}
+  ) {
+    for (const doubt of stored.doubts)
+      if (!this.storedByInode.get(doubt.ino)?.push(doubt)) this.storedByInode.set(doubt.ino, [doubt]);
+  }
+
+  /** The inodes for which a stored doubt may hold in checkpoint `cno` and not in the tree before, or the reverse. */
+  turningAt(cno: number): number[] {
+    this.bounds ??= this.stored.doubts
+      .flatMap(({ ino, from, until, recorded }) =>
+        [from, until, recorded + 1].map((at): [number, number] => [at, ino]),
+      )
+      .sort(([left], [right]) => left - right);
+    const inos: number[] = [];
+    for (let bound; (bound = this.bounds.at(-1)) && bound[0] > cno; this.bounds.pop())
+      if (bound[0] <= this.lastCno) inos.push(bound[1]);
+    return inos;
+  }
 
   /** Whether an earlier repair has dealt with a failed log, as it is now. */
   knowsOf(log: Log): boolean {
@@ -25,16 +48,18 @@ export class DoubtLedger {
   }
 
   /** The stored doubts that still hold in a tree, by inode. */
-  storedFor(tree: CheckedTree): Map<number, DoubtState> {
+  storedFor(tree: TreeView, only?: Iterable<number>): Map<number, DoubtState> {
     const { table, geometry, cno: newest } = this.evidence;
     const states = new Map<number, DoubtState>();
-    for (const doubt of this.stored.doubts) {
+    for (const doubt of only
+      ? [...only].flatMap((ino) => this.storedByInode.get(ino) ?? [])
+      : this.stored.doubts) {
       const facts = tree.inodes.get(doubt.ino);
       if (!facts) continue;
       const { generation, size } = tree.inodeOf(facts);
       const births = (): number[] =>
         hasBlocks(facts.type)
-          ? [...tree.dataOf(facts).values()].map((block) =>
+          ? Array.from(tree.dataOf(facts), ([, block]) =>
               typeof block === 'number' ? table.start(block) : newest,
             )
           : [];
@@ -44,18 +69,31 @@ export class DoubtLedger {
     return states;
   }
 
-  /** Notes what the faults of a tree leave in doubt. In the newest, `stored` doubts are renewed too. */
-  take(tree: CheckedTree, stored: ReadonlyMap<number, DoubtState>): void {
+  /**
+   * Notes what the faults of a tree leave in doubt, going from the newest back. In that, `stored` doubts are renewed too.
+   * With `only`, other inodes are as in the tree before.
+   */
+  take(
+    tree: TreeView,
+    faults: Iterable<TreeFault>,
+    stored: ReadonlyMap<number, DoubtState>,
+    only?: Iterable<number>,
+  ): void {
     const { cno } = tree.checkpoint;
     const isNewest = cno === this.evidence.cno;
     const states = new Map(isNewest ? stored : []);
-    for (const { code, ino, state = DOUBTS[code] } of tree.faults)
+    for (const { code, ino, state = DOUBTS[code] } of faults)
       if (state && ino !== undefined && !isOwnInode(ino)) states.set(ino, worse(states.get(ino), state));
+    for (const ino of only ?? [...this.open.keys()])
+      if (this.open.has(ino) && (this.open.get(ino)!.state !== states.get(ino) || !tree.inodes.has(ino)))
+        this.close(ino);
     for (const [ino, state] of states) {
-      const facts = tree.inodes.get(ino);
-      if (!facts) continue;
-      const { generation, size } = tree.inodeOf(facts);
-      this.added.push({
+      if (this.open.has(ino) || !tree.inodes.has(ino)) continue;
+      // Only the newest can outlast the repair, and so need telling from a later file of that number.
+      const { generation, size } = isNewest
+        ? tree.inodeOf(tree.inodes.get(ino)!)
+        : { generation: 0, size: 0 };
+      const doubt = {
         ino,
         state,
         from: cno,
@@ -63,8 +101,11 @@ export class DoubtLedger {
         recorded: 0,
         generation,
         size,
-      });
+      };
+      this.added.push(doubt);
+      if (!isNewest) this.open.set(ino, doubt);
     }
+    this.lastCno = cno;
   }
 
   /** For the plain checkpoints, whose trees are not checked: the lifetime of a block that is in doubt. */
@@ -83,6 +124,7 @@ export class DoubtLedger {
   /** What is worth storing, if `checkpoints` survive. */
   table(checkpoints: readonly number[]): DoubtTable {
     const { cno, trust } = this.evidence;
+    for (const ino of [...this.open.keys()]) this.close(ino);
     const ended = this.stored.doubts.map((doubt) => ({ ...doubt, until: Math.min(doubt.until, cno + 1) }));
     const joined: Doubt[] = [];
     const inOrder = this.added.toSorted(
@@ -106,5 +148,10 @@ export class DoubtLedger {
         ...[...trust.blamed.values()].map((log) => trust.recordOf(log)),
       ],
     };
+  }
+
+  private close(ino: number): void {
+    this.open.get(ino)!.from = this.lastCno;
+    this.open.delete(ino);
   }
 }

@@ -7,6 +7,8 @@ import { compareLogs, type SummaryIndex, type Witness } from './summary-index.js
 import type { Anchor } from './anchor.js';
 import type { LogTrust } from './log-trust.js';
 import { IFILE_INO, isRootMetadata } from '../../format/inode.js';
+import { Arena } from '../../base/memory/arena.js';
+import { Stash } from './stash.js';
 
 /**
  * A block that a repair wrote into a snapshot has this plus its own number as its finfo's checkpoint. The
@@ -21,6 +23,9 @@ export const MAX_ENTRY = 2 ** 48;
 export class Evidence {
   readonly geometry: Geometry;
   readonly table: DatTable;
+  /** Holds the tables. Once it is released, none of this may be used. */
+  readonly arena: Arena;
+  readonly stash: Stash;
   /** The newest checkpoint. Until the cpfile has been read, the highest that anything claims. */
   cno: number;
   /** Virtual blocks that are in no log, with the first checkpoint in which each lived. */
@@ -31,6 +36,8 @@ export class Evidence {
   readonly buriedSpans: [start: number, end: number][] = [];
   /** The owners that the trees give to blocks which no summary lists. */
   readonly claims = new Map<number, { ino: number; key: number; level: number }>();
+  /** The same blocks, by inode. */
+  readonly claimsOf = new Map<number, number[]>();
   /** Inodes being repaired, whose left-over blocks are no further finding. */
   readonly touched = new Set<number>();
   /** The addresses of the DAT's own nodes. */
@@ -55,10 +62,13 @@ export class Evidence {
     readonly anchor: Anchor,
     readonly findings: Findings,
     readonly trust: LogTrust,
+    isSalvage: boolean,
   ) {
     this.geometry = index.geometry;
     this.scratch = Buffer.allocUnsafeSlow(this.geometry.blockSize);
-    this.table = new DatTable(this.geometry);
+    this.arena = new Arena(index.arena.pool);
+    this.stash = new Stash(index.reader, isSalvage ? this.arena : undefined);
+    this.table = new DatTable(this.geometry, this.arena);
     const claims = anchor.claimed.filter((cno) => cno >= 1 && cno < MAX_ENTRY);
     this.cno = claims.length > 0 ? Math.max(...claims) : MAX_ENTRY;
   }

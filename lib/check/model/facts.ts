@@ -6,9 +6,7 @@ import type { EntryList } from './entry-list.js';
 import { MAX_ENTRY } from './evidence.js';
 import type { ProblemCode } from '../problems.js';
 import type { DoubtState } from '../../format/doubts.js';
-
-/** A block of a file: its virtual number, or content that a repair is to write. */
-export type BlockSource = number | Buffer;
+import type { FileMap } from './file-map.js';
 
 /** What a directory holds. */
 export interface Listing {
@@ -21,7 +19,7 @@ export interface Listing {
   faults: [ProblemCode, string][];
 }
 
-/** What is known of an inode. Snapshots that share its block share this, unless it needed repair. */
+/** What is known of an inode. Snapshots that share its block share this. */
 export interface Facts {
   ino: number;
   type: FileType;
@@ -29,11 +27,11 @@ export interface Facts {
   /** Data blocks and nodes. */
   blocks: number;
   youngest: number;
-  /** Where it is in the ifile, if it is sound. */
-  slot: Buffer | undefined;
+  /** If it is sound: the address of its block of the ifile, or what takes that block's place. */
+  slot: number | Buffer | undefined;
   /** What it is to become, if it is not. New `data` replaces its map. */
   fixed: Inode | undefined;
-  data: Map<number, BlockSource> | undefined;
+  data: FileMap | undefined;
   listing: Listing | undefined;
   /** The earliest checkpoint that any block stands in from, for a later version that may be lost. */
   asOf: number;
@@ -41,6 +39,9 @@ export interface Facts {
   names: number;
   parent: Facts | undefined;
 }
+
+/** What it takes to tell whether the names of an inode add up. */
+export type Shape = Pick<Facts, 'type' | 'links' | 'listing'>;
 
 /** What a pass has found in a tree. */
 export interface TreeFault {
@@ -53,6 +54,8 @@ export interface TreeFault {
   name?: string;
   /** It is about what the blocks may hold, and the tree's structure needs no repair for it. */
   isOfContent?: boolean;
+  /** It shows in the inode and its blocks, whatever else the tree holds. */
+  isOfInode?: boolean;
 }
 
 export type Report = (code: ProblemCode, ino: number, message: string, more?: Partial<TreeFault>) => void;

@@ -1,38 +1,74 @@
+import { Arena, type Region } from '../../base/memory/arena.js';
 import { floorIndex } from '../../metadata/block-map.js';
 
 const FLAG_BITS = 8;
 const FLAG_MASK = 0xff;
+/** With more spans than one for so many entries, a byte for each is quicker, and can be spilled. */
+const ENTRIES_PER_SPAN = 128;
+const FEW_SPANS = 6;
+const NO_SPANS: number[] = [];
 
 /** Up to eight flags for each of a row of entries. Neighbours that have the same, as in a large file, share them. */
 export class FlagRow {
   /** In order, the first entry of each span with its flags in the low bits. No two neighbours have the same. */
-  private readonly spans = [0];
+  private spans = [0];
+  /** What takes their place once they are too many. */
+  private bytes?: Region;
 
-  constructor(private readonly length: number) {}
+  constructor(
+    private readonly length: number,
+    private readonly arena = new Arena(),
+  ) {}
 
   get(index: number): number {
-    return this.flagsOf(this.seek(index));
+    const { bytes } = this;
+    return bytes ? bytes.slab.read().u8[bytes.offset + index]! : this.flagsOf(this.seek(index));
   }
 
   /** From 1 to `limit` entries that have the flags of the first. */
   alike(index: number, limit: number): number {
-    return Math.min(limit, this.startOf(this.seek(index) + 1) - index);
+    if (limit === 1) return 1;
+    if (!this.bytes) return Math.min(limit, this.startOf(this.seek(index) + 1) - index);
+    const { u8 } = this.bytes.slab.read();
+    const first = this.bytes.offset + index;
+    const most = Math.min(limit, this.length - index);
+    let count = 1;
+    while (count < most && u8[first + count] === u8[first]) count++;
+    return count;
   }
 
   change(index: number, count: number, set: number, clear: number): void {
+    if (this.bytes) {
+      const { u8 } = this.bytes.slab.edit();
+      for (let at = this.bytes.offset + index, end = at + count; at < end; at++)
+        u8[at] = (u8[at]! | set) & ~clear;
+      return;
+    }
     for (let from = index, to; from < index + count; from = to) {
       const span = this.seek(from);
       const flags = (this.flagsOf(span) | set) & ~clear;
       to = Math.min(index + count, this.startOf(span + 1));
       if (flags !== this.flagsOf(span)) this.assign(span, from, to, flags);
     }
+    if (this.spans.length > FEW_SPANS + this.length / ENTRIES_PER_SPAN) this.spread();
   }
 
+  /** This row is of no use for those entries afterwards. */
   slice(from: number, to: number): FlagRow {
-    const row = new FlagRow(to - from);
-    for (let index = from, count; index < to; index += count)
-      row.change(index - from, (count = this.alike(index, to - index)), this.get(index), 0);
+    const row = new FlagRow(to - from, this.arena);
+    if (this.bytes) row.bytes = { slab: this.bytes.slab, offset: this.bytes.offset + from };
+    else
+      for (let index = from, count; index < to; index += count)
+        row.change(index - from, (count = this.alike(index, to - index)), this.get(index), 0);
     return row;
+  }
+
+  private spread(): void {
+    const { slab, offset } = (this.bytes = this.arena.allocate(this.length));
+    const { u8 } = slab.edit();
+    for (let span = 0; span < this.spans.length; span++)
+      u8.fill(this.flagsOf(span), offset + this.startOf(span), offset + this.startOf(span + 1));
+    this.spans = NO_SPANS;
   }
 
   /** Gives other flags to [from, to), which lies in `span`. */

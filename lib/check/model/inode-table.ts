@@ -1,28 +1,8 @@
 // The inodes of one tree. A plain file, which is sound and has one link, takes two bits until it is asked for.
-import { bitsIn, flipBits, type PoolLayout, testBit } from '../../metadata/entry-pool.js';
+import { bitsIn, countBits, flipBits, type PoolLayout, testBit } from '../../metadata/entry-pool.js';
 import { bitmapOf } from './bookkeeping.js';
-import type { BlockSource, Facts } from './facts.js';
-
-/** What one block of the ifile holds. Checkpoints that share a sound block share this. */
-export interface InodeBlock {
-  source: BlockSource;
-  data: Buffer;
-  /** Those that are not plain files. */
-  facts: Facts[];
-  plain: number[];
-  /** The data blocks and nodes of the plain files. */
-  plainBlocks: number;
-  youngest: number;
-}
-
-/** `inos` are of one group. */
-function markAll(layout: PoolLayout, bitmaps: Map<number, Buffer>, inos: number[]): void {
-  const bitmap = bitmapOf(layout, bitmaps, inos[0]!);
-  for (let at = 0; at < inos.length; at++) {
-    const bit = inos[at]! % layout.entriesPerGroup;
-    bitmap[bit >> 3]! |= 1 << (bit & 7);
-  }
-}
+import type { Facts } from './facts.js';
+import { isZero } from '../../base/bytes.js';
 
 export class InodeTable {
   /** By group, as the ifile should have them. The reserved inodes are marked whether or not they exist. */
@@ -50,22 +30,27 @@ export class InodeTable {
     return blocks;
   }
 
-  /** None of them has a name yet. */
-  fill(blocks: Iterable<InodeBlock>): void {
-    const { layout } = this;
-    for (let ino = 0; ino < this.firstIno; ino++) this.flip(this.bitmaps, ino);
-    for (const { facts: others, plain, plainBlocks } of blocks) {
-      for (const facts of others) {
-        facts.names = 0;
-        facts.parent = undefined;
-        this.add(facts);
-      }
-      if (plain.length === 0) continue;
-      markAll(layout, this.bitmaps, plain);
-      markAll(layout, this.unnamed, plain);
-      this.plainCount += plain.length;
-      this.plainBlocks += plainBlocks;
+  /** None of them has a name yet. The plain files are bits by group, and have `plainBlocks` between them. */
+  fill(others: Iterable<Facts>, plain: ReadonlyMap<number, Buffer>, plainBlocks: number): void {
+    for (const [group, bitmap] of plain) {
+      this.bitmaps.set(group, Buffer.from(bitmap));
+      this.unnamed.set(group, Buffer.from(bitmap));
+      this.plainCount += countBits(bitmap);
     }
+    this.plainBlocks = plainBlocks;
+    for (let ino = 0; ino < this.firstIno; ino++) this.flip(this.bitmaps, ino);
+    for (const facts of others) {
+      facts.names = 0;
+      facts.parent = undefined;
+      this.add(facts);
+    }
+  }
+
+  /** A number above all that are in use. */
+  end(): number {
+    const groups = [...this.bitmaps].filter(([, bitmap]) => !isZero(bitmap));
+    const [group, bitmap] = groups.sort(([left], [right]) => right - left)[0]!;
+    return group * this.layout.entriesPerGroup + bitsIn(bitmap).at(-1)! + 1;
   }
 
   has(ino: number): boolean {
@@ -81,6 +66,13 @@ export class InodeTable {
     this.plainBlocks -= facts.blocks;
     this.known.set(ino, facts);
     return facts;
+  }
+
+  /** Like `get` once all have their names, but a plain file is not remembered. */
+  peek(ino: number): Facts | undefined {
+    return (
+      this.known.get(ino) ?? (this.has(ino) ? Object.assign(this.factsOfPlain(ino), { names: 1 }) : undefined)
+    );
   }
 
   /** Takes the place of any that has its number. */

@@ -1,6 +1,10 @@
 // What the segment summaries say of each block. They are checksummed, and so the best witness that there is.
 import { isZero } from '../../base/bytes.js';
 import { orUndefined } from '../../base/errors.js';
+import { Arena } from '../../base/memory/arena.js';
+import { Cache } from '../../base/cache.js';
+import { holeAt } from '../../device/holes.js';
+import { LogFinder } from './log-finder.js';
 import { MIB } from '../../base/units.js';
 import { readBytes } from '../../device/block-device.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../../format/geometry.js';
@@ -63,6 +67,18 @@ export function isPlacedAfter(geometry: Geometry, log: Log, next: Log): boolean 
   );
 }
 
+/** How many blocks of a run to pass over, from its `at`th on. */
+type PassOver = (run: BlockRun, at: number, log: IndexedLog) => number;
+
+interface Lookups {
+  finder: LogFinder<IndexedLog>;
+  /** These are asked for again for each destroyed inode of a block. */
+  inodeBlocks: Cache<number, Witness[]>;
+}
+
+/** From this many segments on, it pays to ask the host which are holes. */
+const MANY_SEGMENTS = 4096;
+
 export class SummaryIndex {
   readonly geometry: Geometry;
   private readonly scans = new Map<number, SegmentScan>();
@@ -70,13 +86,25 @@ export class SummaryIndex {
   private readonly disowned = new Set<number>();
   private lastLog?: IndexedLog;
   private times?: [cno: number, time: number][];
-  /** These are asked for again for each destroyed inode. */
-  private ifileBlocks?: Witness[];
   private swept = false;
-  private owners?: Map<number, number[]>;
+  /** Made when damage calls for it, and again once more logs are known. */
+  private lookups?: Lookups;
 
-  constructor(readonly reader: LogReader) {
+  constructor(
+    readonly reader: LogReader,
+    readonly arena = new Arena(),
+  ) {
     this.geometry = reader.geometry;
+  }
+
+  /** For a second opinion, which may disown logs that the first relies on. */
+  fork(): SummaryIndex {
+    const fork = new SummaryIndex(this.reader, this.arena);
+    for (const [segment, { logs, searched }] of this.scans)
+      fork.scans.set(segment, { logs: [...logs], searched });
+    for (const start of this.disowned) fork.disowned.add(start);
+    fork.swept = this.swept;
+    return fork;
   }
 
   /** The segments that lie on the device, at least in part. */
@@ -136,7 +164,7 @@ export class SummaryIndex {
     this.disowned.add(start);
     scan.logs = scan.logs.filter((log) => log.start < start);
     scan.searched = Math.min(scan.searched, start + 1);
-    this.lastLog = this.owners = undefined;
+    this.lastLog = this.lookups = undefined;
     scan.logs = [...this.logsOf(segment, Infinity).filter(isClear), ...relied].sort(
       (left, right) => left.start - right.start,
     );
@@ -166,43 +194,77 @@ export class SummaryIndex {
   /** Every log on the device, also in clean segments. Only damage calls for this. */
   allLogs(): IndexedLog[] {
     for (let segment = 0; !this.swept && segment < this.presentSegments; segment++) {
+      if (this.presentSegments >= MANY_SEGMENTS && this.isHole(segment)) continue;
       // A segment whose logs stop short may have lost only one of them.
       const logs = this.logsOf(segment);
       const end = logs.length > 0 ? logEnd(logs.at(-1)!) : this.geometry.segmentStart(segment);
       if (this.hasContent(end, this.geometry.segmentEnd(segment))) this.logsOf(segment, Infinity);
     }
     this.swept = true;
+    return this.knownLogs();
+  }
+
+  /** Those that have been met so far, which after pass 3 are all that the DAT has a block in. */
+  knownLogs(): IndexedLog[] {
     return [...this.scans.values()].flatMap((scan) => scan.logs);
   }
 
-  /** Every block that any summary gives to the inode, newest first. */
-  blocksOf(ino: number): readonly Witness[] {
-    const owners = this.ownerTable();
-    if (ino === IFILE_INO && this.ifileBlocks) return this.ifileBlocks;
+  /** The runs that any summary gives to an inode. */
+  forEachRunOf(ino: number, visit: (run: BlockRun, log: IndexedLog) => void): void {
+    this.lookup().finder.forEachRunOf(ino, visit);
+  }
+
+  /** The blocks that any summary gives to an inode, newest first. A large file has too many to ask for all. */
+  blocksOf(ino: number, passOver?: PassOver): Witness[] {
     const blocks: Witness[] = [];
-    for (const address of owners.get(ino) ?? []) {
-      const log = this.logListing(address)!;
-      const run = log.list.runAround(address);
-      for (let index = 0; index < run.count; index++) blocks.push(witnessIn(log, run, index));
-    }
-    if (ino === IFILE_INO) this.ifileBlocks = blocks;
+    this.forEachRunOf(ino, (run, log) => {
+      for (let at = 0; at < run.count;) {
+        const passed = passOver?.(run, at, log) ?? 0;
+        if (passed === 0) blocks.push(witnessIn(log, run, at));
+        at += Math.max(1, passed);
+      }
+    });
     return blocks.sort(newestFirst);
   }
 
-  inodeNumbers(): number[] {
-    return [...this.ownerTable().keys()];
+  /** Those of one block of data. */
+  versionsOf(ino: number, key: number): Witness[] {
+    const { inodeBlocks } = this.lookup();
+    const versions =
+      (ino === IFILE_INO && inodeBlocks.get(key)) ||
+      this.blocksOf(ino, (run, at) => (run.level > 0 || run.key + at > key ? Infinity : key - run.key - at));
+    if (ino === IFILE_INO) inodeBlocks.set(key, versions);
+    return versions;
   }
 
-  /** The addresses at which each inode's runs begin. */
-  private ownerTable(): Map<number, number[]> {
-    if (this.owners) return this.owners;
-    const owners = new Map<number, number[]>();
-    this.ifileBlocks = undefined;
-    for (const log of this.allLogs()) {
-      for (const { ino, address } of log.list.runs())
-        if (!owners.get(ino)?.push(address)) owners.set(ino, [address]);
-    }
-    return (this.owners = owners);
+  /** The checkpoints in which blocks of an inode were written. */
+  writesOf(ino: number): number[] {
+    const numbers = new Set<number>();
+    this.forEachRunOf(ino, ({ cno }) => numbers.add(cno));
+    return [...numbers];
+  }
+
+  /** The logs that may list a virtual block. */
+  mayList(pointer: number): readonly IndexedLog[] {
+    return this.lookup().finder.mayHaveVirtualBlock(pointer);
+  }
+
+  /** The inodes that `wants` chooses, by any checkpoint in which a summary has a block of theirs. */
+  inodesWhere(wants: (ino: number, cno: number) => boolean): number[] {
+    const found = new Set<number>();
+    for (const log of this.allLogs()) log.list.runs((ino, cno) => void (wants(ino, cno) && found.add(ino)));
+    return [...found];
+  }
+
+  private lookup(): Lookups {
+    if (this.lookups) return this.lookups;
+    const finder = new LogFinder(this.allLogs());
+    return (this.lookups = { finder, inodeBlocks: new Cache(64) });
+  }
+
+  private isHole(segment: number): boolean {
+    const { segmentSize } = this.geometry;
+    return holeAt(this.reader.device, segment * segmentSize, segmentSize) >= segmentSize;
   }
 
   private hasContent(start: number, end: number): boolean {
@@ -221,7 +283,7 @@ export class SummaryIndex {
       if (!indexed) break;
       scan.logs.push(indexed);
       scan.searched = logEnd(indexed);
-      this.owners = undefined;
+      this.lookups = undefined;
     }
     scan.searched++;
   }
@@ -239,7 +301,9 @@ export class SummaryIndex {
   }
 
   private decode(log: Log): IndexedLog | undefined {
-    const list = this.reader.summaryIsIntact(log) ? orUndefined(() => this.reader.blockList(log)) : undefined;
+    const list = this.reader.summaryIsIntact(log)
+      ? orUndefined(() => this.reader.blockList(log, this.arena))
+      : undefined;
     if (!list || !Number.isSafeInteger(log.header.sequence)) return undefined;
     // The kernel's cleaner goes by checkpoint 0 to tell which blocks snapshots cannot hold.
     if (list.lacksCheckpoint || list.end + Number(hasSuperRoot(log)) !== logEnd(log)) return undefined;

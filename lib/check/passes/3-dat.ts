@@ -2,7 +2,7 @@
 // Takes the Anchor and the summaries; fills the DatTable.
 import { isZero } from '../../base/bytes.js';
 import type { Pacer } from '../../base/pacer.js';
-import { DAT_INO } from '../../format/inode.js';
+import { DAT_INO, Inode, SECTOR_SIZE } from '../../format/inode.js';
 import { bitRun, testBit } from '../../metadata/entry-pool.js';
 import { loadDat } from './blocks/dat-load.js';
 import { ALLOCATED, GUESSED, UNVOUCHED } from '../model/dat-table.js';
@@ -11,25 +11,29 @@ import { type IndexedLog, type Witness, witnessesOf } from '../model/summary-ind
 import { isSaneMetadataInode } from '../model/facts.js';
 import { Copies, isOfAge } from './blocks/copies.js';
 
+/** Reading the summaries for a block of the DAT takes about this many times as long as reading the block. */
+const SUMMARY_WORK = 2;
+
 export class DatCheck {
   /** The addresses of unvouched blocks, which no summary may give to another. */
   private readonly taken = new Set<number>();
   /** How many blocks of each log the DAT had right from the start. */
   private readonly agreed = new Map<IndexedLog, number>();
-  /** Those that lie in failed logs. */
-  private readonly suspects = new Set<number>();
   private readonly copies: Copies;
 
   constructor(private readonly evidence: Evidence) {
-    this.copies = new Copies(evidence, this.suspects);
+    this.copies = new Copies(evidence);
   }
 
   async run(pacer: Pacer): Promise<void> {
+    const { table, findings, index, trust, anchor, geometry } = this.evidence;
+    const blocks = (Inode.fields.sectors.get(anchor.superRoot.dat, 0) * SECTOR_SIZE) / geometry.blockSize;
+    pacer.begin('dat', (1 + SUMMARY_WORK) * blocks);
     await loadDat(this.evidence, pacer);
-    const { table, findings, index, trust } = this.evidence;
     let disputed: number[] = [];
     for (const { first, end } of table.ranges()) {
       this.acceptRange(first, end, disputed);
+      pacer.done += (SUMMARY_WORK * (end - first)) / table.layout.entriesPerBlock;
       if (pacer.due) await pacer.pause();
     }
     if (this.findLastLap(disputed)) disputed = disputed.filter((pointer) => !this.acceptOne(pointer));
@@ -39,7 +43,6 @@ export class DatCheck {
         ({ ino, pointer, address }) =>
           ino !== DAT_INO && table.flags(pointer) & ALLOCATED && table.address(pointer) === address,
       );
-    for (const { pointer } of inFailedLogs) this.suspects.add(pointer);
     for (const block of inFailedLogs) this.verifyByOriginal(block);
     for (const pointer of disputed) this.settle(pointer);
     if (!isSaneMetadataInode(this.evidence.anchor.superRoot.dat))

@@ -11,7 +11,6 @@ import type { MapCheck } from './blocks/map-check.js';
 import { readMetadataFile } from './blocks/metadata-files.js';
 import type { IndexedLog } from '../model/summary-index.js';
 import type { SegmentPlan } from '../model/diagnosis.js';
-import type { BlockSource } from '../model/facts.js';
 import { PAGE } from '../../base/bytes.js';
 import type { Geometry } from '../../format/geometry.js';
 
@@ -37,7 +36,6 @@ export class SegmentCheck {
   private readonly layout: SlotLayout;
   private lostKeys: number[] = [];
   private header?: SufileHeader;
-  private blocks: BlockSource[] = [];
 
   constructor(
     private readonly evidence: Evidence,
@@ -58,7 +56,6 @@ export class SegmentCheck {
     );
     if (file.count === undefined && !anchor.isStale)
       findings.add('block-map', 'the inode or B-tree of the sufile is damaged');
-    this.blocks = [...file.blocks.values()];
     this.lostKeys = file.lost;
     const { layout } = this;
     for (const [key, source] of file.blocks) {
@@ -132,7 +129,7 @@ export class SegmentCheck {
     for (const address of this.evidence.datNodes) note(address, true);
     if (anchor.head) note(logEnd(anchor.head) - 1, true);
 
-    const plan: SegmentPlan = { usage: new Map(), evacuated: new Set(), bad: new Set(), blocks: this.blocks };
+    const plan: SegmentPlan = { usage: new Map(), evacuated: new Set(), bad: new Set() };
     const report: typeof findings.add = (code, message) =>
       void (anchor.isStale || findings.add(code, message));
     const failing = failingSegments(this.evidence);

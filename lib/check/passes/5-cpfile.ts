@@ -11,7 +11,8 @@ import {
 } from '../../format/records.js';
 import { isSnapshot } from '../../metadata/cpfile.js';
 import { SlotLayout } from '../../metadata/slot-layout.js';
-import { type BlockSource, isSaneMetadataInode } from '../model/facts.js';
+import { isSaneMetadataInode } from '../model/facts.js';
+import type { FileMap } from '../model/file-map.js';
 import { type Evidence, MAX_ENTRY } from '../model/evidence.js';
 import type { MapCheck } from './blocks/map-check.js';
 import { readMetadataFile } from './blocks/metadata-files.js';
@@ -34,7 +35,6 @@ const isValid = (slot: Checkpoint): boolean => !(slot.flags & CHECKPOINT_INVALID
 export class CheckpointCheck {
   /** The checkpoints that survive, by number. */
   readonly records = new Map<number, Checkpoint>();
-  blocks: BlockSource[] = [];
   private readonly layout: SlotLayout;
   private readonly slots = new Map<number, Checkpoint>();
   /** Checkpoints whose slots are unreadable. */
@@ -51,7 +51,7 @@ export class CheckpointCheck {
   /** Reads the cpfile, and settles which checkpoint is the newest. */
   run(maps: MapCheck): void {
     const { anchor, findings, cno } = this.evidence;
-    const isComplete = (blocks: Map<number, BlockSource>): boolean => {
+    const isComplete = (blocks: FileMap): boolean => {
       this.read(blocks, maps);
       return this.header?.checkpoints === [...this.slots.values()].filter(isValid).length;
     };
@@ -67,7 +67,6 @@ export class CheckpointCheck {
       for (const key of file.lost) this.forEachIn(key, (number) => this.destroyed.add(number));
       this.findVanishedSnapshots(file.blocks);
     }
-    this.blocks = [...file.blocks.values()];
     this.evidence.cno = this.newest();
     if (anchor.isOpenEnded && !findings.has('checkpoints-lost'))
       findings.add(
@@ -157,7 +156,7 @@ export class CheckpointCheck {
     for (let cno = first; cno < Math.min(end, MAX_ENTRY); cno++) visit(cno);
   }
 
-  private read(blocks: Map<number, BlockSource>, maps: MapCheck): void {
+  private read(blocks: FileMap, maps: MapCheck): void {
     this.slots.clear();
     this.destroyed.clear();
     this.flaggedThoughDeleted.clear();
@@ -176,7 +175,7 @@ export class CheckpointCheck {
   }
 
   /** Where a node went with its blocks, only the list and older versions show which snapshots those held. */
-  private findVanishedSnapshots(blocks: Map<number, BlockSource>): void {
+  private findVanishedSnapshots(blocks: FileMap): void {
     const { evidence, layout } = this;
     const isAbsent = (cno: number): boolean => cno > 0 && cno <= evidence.cno && !blocks.has(layout.key(cno));
     for (const link of [
@@ -184,7 +183,7 @@ export class CheckpointCheck {
       ...[...this.slots.values()].filter(isSnapshot),
     ])
       for (const cno of [link.nextSnapshot, link.previousSnapshot].filter(isAbsent)) this.destroyed.add(cno);
-    const seen = new Set(blocks.keys());
+    const seen = new Set(blocks.loose.keys());
     for (const { key, level, address, log } of evidence.index.blocksOf(CPFILE_INO)) {
       if (level > 0 || seen.has(key) || evidence.isLate(log)) continue;
       seen.add(key);
@@ -244,9 +243,9 @@ export class CheckpointCheck {
   private listedSnapshots(): Set<number> {
     const links = [...(this.header ? [this.header] : []), ...[...this.slots.values()].filter(isSnapshot)];
     const previous = new Set(links.map((link) => link.previousSnapshot));
-    const next = links.map((link) => link.nextSnapshot);
+    const next = new Set(links.map((link) => link.nextSnapshot));
     const isVouched = (cno: number): boolean =>
-      (previous.has(cno) && next.includes(cno)) || this.destroyed.has(cno);
+      (previous.has(cno) && next.has(cno)) || this.destroyed.has(cno);
     return new Set(
       [...next, ...previous].filter((cno) => cno > 0 && cno <= this.evidence.cno && isVouched(cno)),
     );
@@ -276,8 +275,8 @@ export class CheckpointCheck {
 
   /** The newest older version of a slot. A record never changes but for its flags and links. */
   private olderSlot(cno: number): Checkpoint | undefined {
-    for (const block of this.evidence.index.blocksOf(CPFILE_INO)) {
-      if (block.level > 0 || block.key !== this.layout.key(cno) || this.evidence.isLate(block.log)) continue;
+    for (const block of this.evidence.index.versionsOf(CPFILE_INO, this.layout.key(cno))) {
+      if (this.evidence.isLate(block.log)) continue;
       const slot = Checkpoint.decode(this.evidence.read(block.address), this.layout.offset(cno));
       if (isRecord(slot, cno)) return slot;
     }
@@ -313,7 +312,7 @@ export class CheckpointCheck {
       findings.add('checkpoint-dropped', `the records of checkpoints ${formatRanges(dropped)} are destroyed`);
   }
 
-  private checkCounters(blocks: Map<number, BlockSource>, maps: MapCheck): void {
+  private checkCounters(blocks: FileMap, maps: MapCheck): void {
     const { findings } = this.evidence;
     const { header, records } = this;
     const snapshots = this.snapshots().reverse();

@@ -8,28 +8,19 @@ import { PoolLayout } from '../../metadata/entry-pool.js';
 import { MAX_TARGET_BYTES } from '../../volume/inode-content.js';
 import { startsDirectory } from './trees/directory-blocks.js';
 import type { Evidence } from '../model/evidence.js';
-import {
-  type Listing,
-  type BlockSource,
-  blankInode,
-  type Facts,
-  newFacts,
-  oddities,
-  type Report,
-} from '../model/facts.js';
+import { type Listing, blankInode, type Facts, newFacts, oddities, type Report } from '../model/facts.js';
 import type { MapCheck, MapScan } from './blocks/map-check.js';
 import type { RebuiltMap } from './blocks/map-rebuild.js';
 import type { ProblemCode } from '../problems.js';
+import { type BlockSource, FileMap } from '../model/file-map.js';
+import { corrupt } from '../../base/errors.js';
 
 const MAX_PAGE_BYTES = 64 * KIB;
-
-const lastKeyOf = (data: Map<number, unknown>): number =>
-  [...data.keys()].reduce((last, key) => Math.max(last, key), -1);
 
 /** The next pass, which is given each directory while its blocks are at hand. */
 type DirectoryCheck = (
   ino: number,
-  blocks: Map<number, BlockSource>,
+  blocks: ReadonlyMap<number, BlockSource>,
   read: (block: BlockSource) => Buffer,
   claimedBlocks: number,
 ) => Listing;
@@ -50,11 +41,11 @@ export class InodeCheck {
   }
 
   inodeOf(facts: Facts): Inode {
-    return facts.fixed ?? Inode.decode(facts.slot!, this.layout.entryOffset(facts.ino));
+    return facts.fixed ?? Inode.decode(this.blockOf(facts.slot!), this.layout.entryOffset(facts.ino));
   }
 
   /** Checks an inode as one of `type`, which its mode need not say. `slot` is absent if it is a replacement. */
-  examine(ino: number, inode: Inode, type: FileType, slot?: Buffer): Facts {
+  examine(ino: number, inode: Inode, type: FileType, slot?: Facts['slot']): Facts {
     const facts = newFacts(ino, type, inode.links);
     const changes: Partial<Inode> = {};
     if (typeOfMode(inode.mode) !== type) changes.mode = TYPE_BITS[type] | (inode.mode & PERMISSION_BITS);
@@ -74,8 +65,8 @@ export class InodeCheck {
   }
 
   /** The facts of a file with one link, in which `examine` has found nothing to change. */
-  plainFile(ino: number, slot: Buffer): Facts {
-    const sectors = Inode.fields.sectors.get(slot, this.layout.entryOffset(ino));
+  plainFile(ino: number, slot: number | Buffer): Facts {
+    const sectors = Inode.fields.sectors.get(this.blockOf(slot), this.layout.entryOffset(ino));
     return Object.assign(newFacts(ino, 'file', 1), {
       slot,
       blocks: sectors / (this.blockSize / SECTOR_SIZE),
@@ -92,11 +83,8 @@ export class InodeCheck {
     // The first block may be destroyed too, and then the last version that verifies has to say.
     const { index, trust } = this.evidence;
     const earlier = index
-      .blocksOf(ino)
-      .find(
-        ({ key, level, cno, log }) =>
-          key === 0 && level === 0 && cno <= this.checkpoint.cno && trust.isIntact(log),
-      );
+      .versionsOf(ino, 0)
+      .find(({ cno, log }) => cno <= this.checkpoint.cno && trust.isIntact(log));
     const wasDirectory = earlier && startsDirectory(this.evidence.read(earlier.address), ino);
     return wasDirectory && !this.otherCopy(ino, 'file') ? 'dir' : 'file';
   }
@@ -111,7 +99,9 @@ export class InodeCheck {
     const inode = copy?.inode ?? blankInode(type, this.checkpoint.created);
     if (hasBlocks(type)) {
       const isUnchanged =
-        copy && [...live.values()].every((pointer) => this.evidence.table.start(pointer) <= copy.cno);
+        copy &&
+        live.leaves.every(({ youngest }) => youngest <= copy.cno) &&
+        [...live.loose.values()].every((pointer) => this.evidence.table.start(pointer as number) <= copy.cno);
       const end = this.dataEnd(live);
       const endsAlike =
         Math.ceil(end / this.blockSize) === Math.ceil(inode.size / this.blockSize) && end <= inode.size;
@@ -131,10 +121,8 @@ export class InodeCheck {
   wasJustUnlinked(facts: Facts): boolean {
     const { evidence, layout, checkpoint } = this;
     const versions = evidence.index
-      .blocksOf(IFILE_INO)
-      .filter(
-        ({ key, level, cno }) => level === 0 && key === layout.entryKey(facts.ino) && cno <= checkpoint.cno,
-      );
+      .versionsOf(IFILE_INO, layout.entryKey(facts.ino))
+      .filter(({ cno }) => cno <= checkpoint.cno);
     const earlier = versions.find(({ cno }) => cno < checkpoint.cno);
     const before = earlier && Inode.decode(evidence.read(earlier.address), layout.entryOffset(facts.ino));
     return (
@@ -146,22 +134,56 @@ export class InodeCheck {
   /** Takes back the marks on an inode's blocks, which are to be freed or replaced. */
   release(facts: Facts): void {
     this.evidence.touched.add(facts.ino);
-    if (facts.data) this.maps.releaseBlocks(facts.data.values(), this.checkpoint.cno);
-    else if (hasBlocks(facts.type))
-      this.maps.release(facts.ino, this.inodeOf(facts).map, this.checkpoint.cno);
+    if (facts.data) this.maps.releaseMap(facts.data, this.checkpoint.cno);
+    else if (hasBlocks(facts.type) && this.checkpoint.cno === this.evidence.cno)
+      this.maps.release(this.inodeOf(facts).map, this.checkpoint.cno);
   }
 
-  dataOf(facts: Facts): Map<number, BlockSource> {
-    const data = facts.data ?? new Map<number, BlockSource>();
-    if (!facts.data) this.maps.scan(facts.ino, this.inodeOf(facts).map, this.checkpoint.cno, data);
+  dataOf(facts: Facts): FileMap {
+    const data = facts.data ?? this.maps.newMap();
+    if (!facts.data && !this.maps.scan(facts.ino, this.inodeOf(facts).map, this.checkpoint.cno, data))
+      throw corrupt(`the block map of inode ${facts.ino} was sound, but is not when read again`);
     return data;
+  }
+
+  /** The earliest checkpoint in which an inode, as far as the summaries and the DAT show, is as it is in this one. */
+  lastChange(ino: number): number {
+    const { index, table } = this.evidence;
+    const numbers = index.versionsOf(IFILE_INO, this.layout.entryKey(ino)).map(({ cno }) => cno);
+    let last = 0;
+    const note = (cno: number): void => void (cno <= this.checkpoint.cno && (last = Math.max(last, cno)));
+    numbers.forEach(note);
+    index.forEachRunOf(ino, ({ cno, pointer, address, count }) => {
+      note(cno);
+      // A file is cut short from its end.
+      if (table.address(pointer + count - 1) === address + count - 1) note(table.end(pointer + count - 1));
+    });
+    return last;
+  }
+
+  private blockOf(slot: number | Buffer): Buffer {
+    return typeof slot === 'number' ? this.evidence.stash.recall(slot) : slot;
+  }
+
+  private examineDirectory(facts: Facts, inode: Inode, { loose }: FileMap): void {
+    const { table, stash } = this.evidence;
+    const addresses: number[] = [];
+    const read = (block: BlockSource): Buffer => {
+      const data = this.maps.peek(block);
+      if (!facts.data) stash.offer((addresses[addresses.length] = table.address(block as number)), data);
+      return data;
+    };
+    const claimed = facts.data ? inode.size / this.blockSize : 0;
+    const { faults, entries } = (facts.listing = this.checkDirectory(facts.ino, loose, read, claimed));
+    for (const [code, message] of faults) this.report(code, facts.ino, message);
+    if (!facts.data && faults.length === 0) entries.leaveNamesAt(addresses.slice(), stash);
   }
 
   private examineBlocks(facts: Facts, inode: Inode, changes: Partial<Inode>, isOriginal: boolean): void {
     const { ino, type } = facts;
     const { maps, blockSize, checkpoint } = this;
     const perBlock = blockSize / SECTOR_SIZE;
-    let data = type === 'file' ? undefined : new Map<number, BlockSource>();
+    let data = type === 'file' ? undefined : new FileMap();
     const scan = maps.scan(ino, inode.map, checkpoint.cno, data);
     let lastKey = scan?.lastKey ?? -1;
     // mkfs.nilfs2 counts the root's first block as one sector.
@@ -175,19 +197,13 @@ export class InodeCheck {
       const rebuilt = this.recount(facts, inode, scan, changes, isOriginal);
       if (rebuilt) {
         data = facts.data = rebuilt;
-        lastKey = lastKeyOf(data);
+        ({ lastKey } = data);
       }
     }
 
     let size = inode.size;
     if (type === 'dir') {
-      facts.listing = this.checkDirectory(
-        ino,
-        data!,
-        (block) => maps.peek(block),
-        facts.data ? inode.size / blockSize : 0,
-      );
-      for (const [code, message] of facts.listing.faults) this.report(code, ino, message);
+      this.examineDirectory(facts, inode, data!);
       // rmdir sets the size to 0, and the blocks go only when the inode does.
       if (inode.links > 0 || size !== 0) size = (lastKey + 1) * blockSize;
     } else if (type === 'symlink') {
@@ -208,14 +224,19 @@ export class InodeCheck {
     scan: MapScan | undefined,
     changes: Partial<Inode>,
     isOriginal: boolean,
-  ): Map<number, BlockSource> | undefined {
+  ): FileMap | undefined {
     const { maps } = this;
     const { ino } = facts;
     const { cno } = this.checkpoint;
-    const before = new Map<number, BlockSource>();
+    const before = maps.newMap();
     if (scan) maps.scan(ino, inode.map, cno, before);
-    maps.release(ino, inode.map, cno);
-    const rebuilt = maps.rebuilder.rebuild(ino, inode, cno);
+    if (scan) maps.release(inode.map, cno);
+    const rebuilt = maps.rebuilder.rebuild(
+      ino,
+      inode,
+      cno,
+      facts.type === 'file' ? maps.newMap() : new FileMap(),
+    );
     if (
       scan &&
       isOriginal &&
@@ -228,7 +249,8 @@ export class InodeCheck {
     }
     if (isOriginal) this.reportRebuilt(facts, inode, rebuilt);
     facts.asOf = rebuilt.asOf;
-    return new Map([...rebuilt.blocks].sort(([left], [right]) => left - right));
+    facts.youngest = Math.max(facts.youngest, rebuilt.youngest);
+    return rebuilt.blocks;
   }
 
   /** Where a node is gone too, only the count shows that data went with it, and that a gap is no hole. */
@@ -275,28 +297,31 @@ export class InodeCheck {
   }
 
   /** 0 if there is no usable target. */
-  private targetLength(data: Map<number, BlockSource>): number {
+  private targetLength(data: FileMap): number {
     const blocks: Buffer[] = [];
     for (let key = 0; data.has(key) && key * this.blockSize <= MAX_TARGET_BYTES; key++)
       blocks.push(this.maps.content(data.get(key)!));
     const text = Buffer.concat([...blocks, Buffer.alloc(1)]);
-    return text.indexOf(0) <= MAX_TARGET_BYTES && lastKeyOf(data) * this.blockSize < text.indexOf(0)
+    return text.indexOf(0) <= MAX_TARGET_BYTES && data.lastKey * this.blockSize < text.indexOf(0)
       ? text.indexOf(0)
       : 0;
   }
 
   /** A write that fails halfway leaves the kernel with a page's worth of empty blocks past the end. */
-  private endsInZeros(data: Map<number, BlockSource>, size: number): boolean {
-    const past = [...data].filter(([key]) => key * this.blockSize >= size);
-    return (
-      past.length * this.blockSize <= MAX_PAGE_BYTES &&
-      past.every(([, block]) => isZero(this.maps.content(block)))
-    );
+  private endsInZeros(data: FileMap, size: number): boolean {
+    const first = Math.ceil(size / this.blockSize);
+    const past = data.ranges().filter(([, last]) => last >= first);
+    let bytes = 0;
+    for (const [from, last] of past)
+      for (let key = Math.max(first, from); key <= last; key++)
+        if ((bytes += this.blockSize) > MAX_PAGE_BYTES || !isZero(this.maps.content(data.get(key)!)))
+          return false;
+    return true;
   }
 
   /** Where the data ends, less the zeros that pad its last block. */
-  private dataEnd(data: Map<number, BlockSource>): number {
-    const key = lastKeyOf(data);
+  private dataEnd(data: FileMap): number {
+    const key = data.lastKey;
     if (key < 0) return 0;
     const block = this.maps.content(data.get(key)!);
     return (
@@ -309,11 +334,12 @@ export class InodeCheck {
     const { evidence, checkpoint, layout } = this;
     const key = layout.entryKey(ino);
     // A file that was copied in keeps its source's change time, so an old one alone proves nothing.
-    const nextWrite =
-      evidence.index.blocksOf(ino).findLast(({ cno }) => cno > checkpoint.cno)?.cno ?? Infinity;
-    for (const block of evidence.index.blocksOf(IFILE_INO)) {
-      if (block.level > 0 || block.key !== key || !evidence.admits(block)) continue;
-      const data = evidence.read(block.address);
+    const nextWrite = evidence.index
+      .writesOf(ino)
+      .reduce((next, cno) => (cno > checkpoint.cno ? Math.min(next, cno) : next), Infinity);
+    for (const block of evidence.index.versionsOf(IFILE_INO, key)) {
+      if (!evidence.admits(block)) continue;
+      const data = evidence.stash.recall(block.address);
       const inode = Inode.decode(data, layout.entryOffset(ino));
       const isSound = oddities(inode) === 0;
       const isInUse = isSound && inode.links > 0 && typeOfMode(inode.mode) === type;

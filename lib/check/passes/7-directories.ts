@@ -9,7 +9,7 @@ import type { Listing } from '../model/facts.js';
 /** `blocks` are in order of key. If their map was rebuilt, `claimedBlocks` is how many the inode says it had. */
 export function checkDirectory<Block>(
   ino: number,
-  blocks: Map<number, Block>,
+  blocks: ReadonlyMap<number, Block>,
   read: (block: Block) => Buffer,
   claimedBlocks: number,
 ): Listing {

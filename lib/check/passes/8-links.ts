@@ -1,44 +1,43 @@
 // Pass 8: one checkpoint as a tree. Every inode must have its names, and every name its inode.
 // Takes the Facts of its inodes; gives a CheckedTree.
 import type { FileType } from '../../base/file-mode.js';
-import type { Pacer } from '../../base/pacer.js';
 import type { DirectoryEntry } from '../../format/directory.js';
 import { type Inode, MAX_LINKS, ROOT_INO } from '../../format/inode.js';
 import type { Checkpoint } from '../../format/records.js';
-import { isOwnInode } from '../../format/own-inodes.js';
+import { isOwnInode, OWN_INODES } from '../../format/own-inodes.js';
 import { correctBookkeeping } from '../model/bookkeeping.js';
 import { EntryList } from '../model/entry-list.js';
 import type { Evidence } from '../model/evidence.js';
-import {
-  type BlockSource,
-  blankInode,
-  type Facts,
-  newFacts,
-  type Report,
-  type TreeFault,
-} from '../model/facts.js';
-import { type InodeBlocks, IfileCheck } from './trees/ifile-check.js';
+import { blankInode, type Facts, newFacts, type Report, type TreeFault } from '../model/facts.js';
+import type { IfileCheck, InodeCheckFor } from './trees/ifile-check.js';
 import type { InodeCheck } from './6-inodes.js';
 import type { InodeTable } from '../model/inode-table.js';
-import type { MapCheck } from './blocks/map-check.js';
-import { DOUBTS, type ProblemCode } from '../problems.js';
-import { FATES } from '../findings.js';
-import { isPlainName } from '../../base/names.js';
+import { FileMap } from '../model/file-map.js';
+import { type Paths, pathsOf } from './trees/paths.js';
+import type { Correction } from './trees/patches.js';
 import { type LinkedTree, Reconnection } from './trees/reconnection.js';
-import { totalsOf } from './trees/sound-tree.js';
-import type { Totals } from '../model/diagnosis.js';
+import type { MetadataFile, Totals } from '../model/diagnosis.js';
 
 /** What the blocks of each type look like, where it must have some. */
 const CONTENT: Partial<Record<FileType, FileType>> = { dir: 'dir', symlink: 'file' };
 
+export function faultsOfMap({ count }: MetadataFile): TreeFault[] {
+  const message = 'the inode or B-tree of the ifile is damaged';
+  return count === undefined ? [{ code: 'block-map', ino: undefined, message }] : [];
+}
+
 export class TreeCheck implements LinkedTree {
   readonly check: InodeCheck;
-  readonly ifile: IfileCheck;
   readonly inodes: InodeTable;
   readonly rewritten = new Map<Facts, DirectoryEntry[]>();
   readonly cleared = new Set<number>();
   bookkeeping = new Map<number, Buffer>();
-  faults: TreeFault[] = [];
+  faults: TreeFault[];
+  /** Inodes that were dropped or replaced, and among them the directories that were made out of nothing. */
+  readonly replaced = new Set<number>();
+  readonly invented = new Set<number>();
+  /** The earliest checkpoint for which what was taken from other checkpoints is as good as for this one. */
+  validFrom = 0;
   readonly report: Report = (code, ino, message, more) =>
     void this.faults.push({ code, ino, message, ...more });
   /** How many each directory has. A directory comes after its parent. */
@@ -47,20 +46,15 @@ export class TreeCheck implements LinkedTree {
 
   constructor(
     private readonly evidence: Evidence,
-    maps: MapCheck,
+    readonly ifile: IfileCheck,
     readonly checkpoint: Checkpoint,
-    inodeCheck: (report: Report) => InodeCheck,
+    checkFor: InodeCheckFor,
   ) {
     this.isNewest = checkpoint.cno === evidence.cno;
-    this.check = inodeCheck(this.report);
-    this.ifile = new IfileCheck(evidence, maps, this.check, checkpoint);
-    this.inodes = this.ifile.inodes;
-    if (this.ifile.file.count === undefined)
-      this.faults.push({
-        code: 'block-map',
-        ino: undefined,
-        message: 'the inode or B-tree of the ifile is damaged',
-      });
+    this.check = checkFor(checkpoint, this.report);
+    this.inodes = ifile.gather();
+    const inOrder = [...ifile.faults].sort(([left], [right]) => left - right);
+    this.faults = [...faultsOfMap(ifile.file), ...inOrder.flatMap(([, faults]) => faults)];
   }
 
   get needsRepair(): boolean {
@@ -71,21 +65,8 @@ export class TreeCheck implements LinkedTree {
     return this.inodes.get(ROOT_INO)!;
   }
 
-  get isFaultless(): boolean {
-    return this.faults.length === 0;
-  }
-
-  /** Checks each inode by itself. */
-  async examine(previous: InodeBlocks, pacer: Pacer): Promise<void> {
-    const steps = this.ifile.examineBlocks(previous, () => this.faults.length);
-    do if (pacer.due) await pacer.pause();
-    while (!steps.next().done);
-    for (const { facts, plain } of this.ifile.byBlock.values()) pacer.entries += facts.length + plain.length;
-  }
-
-  /** Then checks how they hang together. */
+  /** Checks how the inodes hang together. */
   connect(): void {
-    this.ifile.gather();
     const root = this.resolve(ROOT_INO, 'dir');
     this.adopt(root?.type === 'dir' ? root : this.inventRoot());
     new Reconnection(this.evidence, this).run();
@@ -97,7 +78,7 @@ export class TreeCheck implements LinkedTree {
     return this.check.inodeOf(facts);
   }
 
-  dataOf(facts: Facts): Map<number, BlockSource> {
+  dataOf(facts: Facts): FileMap {
     return this.check.dataOf(facts);
   }
 
@@ -113,46 +94,36 @@ export class TreeCheck implements LinkedTree {
     );
   }
 
-  pathsOf(inos: ReadonlySet<number | undefined>): Map<number | undefined, string[]> {
-    const paths = new Map<number | undefined, string[]>(inos.has(ROOT_INO) ? [[ROOT_INO, ['/']]] : []);
-    const directories = new Map([[ROOT_INO, '']]);
-    for (const directory of inos.size > 0 ? this.subdirectories.keys() : []) {
-      const above = directories.get(directory.ino)!;
-      for (const { ino, name, type } of this.entriesOf(directory)) {
-        const path = `${above}/${name}`;
-        if (type === 'dir') directories.set(ino, path);
-        if (inos.has(ino) && !paths.get(ino)?.push(path)) paths.set(ino, [path]);
-      }
+  correctionOf(facts: Facts): Correction {
+    const entries = this.rewritten.get(facts);
+    return {
+      links: this.linksOf(facts),
+      directory: entries && { parent: (facts.parent ?? facts).ino, entries },
+    };
+  }
+
+  pathsOf(inos: ReadonlySet<number | undefined>, above?: Set<number>): Paths {
+    const { inodes, rewritten, subdirectories } = this;
+    function* all(): Generator<[number, number[]]> {
+      for (const facts of subdirectories.keys())
+        yield [facts.ino, rewritten.get(facts)?.map(({ ino }) => ino) ?? facts.listing!.entries.inos];
     }
-    return paths;
+    const entriesOf = (ino: number): DirectoryEntry[] => this.entriesOf(inodes.get(ino)!);
+    return pathsOf({ all, entriesOf, parentOf: (ino) => inodes.get(ino)!.parent!.ino }, inos, above);
+  }
+
+  /** A wrong entry gives some file a name too many, under which it passes for another. */
+  overnamedIn(ino: number): number[] {
+    return (this.inodes.get(ino)!.listing?.entries.inos ?? []).filter((child) => {
+      const facts = this.inodes.get(child);
+      return facts !== undefined && facts.names > facts.links;
+    });
   }
 
   totals(): Totals {
     const { ifile, inodes } = this;
-    return totalsOf(ifile, inodes.size, (ino) => inodes.has(ino), inodes.blocks);
-  }
-
-  /** Hands what was found to the report, now that paths are known. */
-  publish(): void {
-    const snapshot = this.isNewest ? undefined : this.checkpoint.cno;
-    const { findings } = this.evidence;
-    const paths = this.pathsOf(new Set(this.faults.map(({ ino }) => ino)));
-    const grouped = new Map<string, [ProblemCode, string, string[]]>();
-    for (const { code, ino, message, name, state = DOUBTS[code] } of this.faults) {
-      const group = grouped.get(`${code} ${message}`) ?? [code, message, []];
-      for (const path of paths.get(ino) ?? []) {
-        const entry =
-          name !== undefined && isPlainName(name) ? `${path === '/' ? '' : path}/${name}` : undefined;
-        group[2].push(path, ...(entry === undefined ? [] : [entry]));
-        if (this.isNewest)
-          findings.noteFile(entry ?? path, entry === undefined ? (state ?? FATES[code]) : 'lost');
-      }
-      if (this.isNewest && (state ?? FATES[code]) && name === undefined && paths.has(ino))
-        findings.damagedInodes.add(ino!);
-      grouped.set(`${code} ${message}`, group);
-    }
-    for (const [code, message, list] of grouped.values())
-      findings.addForTree(code, message, [...new Set(list)], snapshot);
+    const own = OWN_INODES.filter((ino) => inodes.has(ino)).length;
+    return { inodes: inodes.size - own, blocks: inodes.blocks + (ifile.file.count ?? 0) };
   }
 
   /** The inode that an entry of `type` names, repaired if need be, or undefined if there is none. */
@@ -180,7 +151,10 @@ export class TreeCheck implements LinkedTree {
     ) {
       facts = check.replace(ino, actual);
     }
-    if (facts) inodes.add(facts);
+    if (!facts) return undefined;
+    inodes.add(facts);
+    this.replaced.add(ino);
+    if (!this.isNewest) this.validFrom = Math.max(this.validFrom, facts.youngest, check.lastChange(ino));
     return facts;
   }
 
@@ -188,6 +162,7 @@ export class TreeCheck implements LinkedTree {
   forget(facts: Facts): void {
     this.check.release(facts);
     this.inodes.delete(facts.ino);
+    this.replaced.add(facts.ino);
     this.faults = this.faults.filter(({ ino }) => ino !== facts.ino);
   }
 
@@ -214,6 +189,7 @@ export class TreeCheck implements LinkedTree {
 
   /** For a name that is known only as of checkpoint `cno`. Renaming sets the change time, so an older file still has it. */
   doubtName(facts: Facts, directory: Facts, cno: number): void {
+    if (cno <= this.checkpoint.cno) this.validFrom = Math.max(this.validFrom, cno);
     if (cno > this.checkpoint.cno || this.inodeOf(facts).ctime >= this.evidence.index.timeOf(cno))
       this.report('name-older', facts.ino, `directory ${directory.ino} has names from checkpoint ${cno}`);
   }
@@ -221,7 +197,7 @@ export class TreeCheck implements LinkedTree {
   makeDirectory(ino: number): Facts {
     const facts = newFacts(ino, 'dir', 2);
     facts.fixed = blankInode('dir', this.checkpoint.created);
-    facts.data = new Map();
+    facts.data = new FileMap();
     facts.listing = {
       entries: new EntryList(),
       parent: undefined,
@@ -229,6 +205,8 @@ export class TreeCheck implements LinkedTree {
       faults: [['directory-damaged', '']],
     };
     this.inodes.add(facts);
+    this.replaced.add(ino);
+    if (ino !== ROOT_INO) this.invented.add(ino);
     return facts;
   }
 
@@ -238,13 +216,13 @@ export class TreeCheck implements LinkedTree {
     for (const queue = [top]; queue.length > 0;) {
       const directory = queue.pop()!;
       const { entries, parent, faults } = directory.listing!;
-      const { inos, types } = entries;
+      const { inos } = entries;
       /** Made at the first that is wrong, with a gap for each that is dropped. */
       let corrected: (DirectoryEntry | undefined)[] | undefined;
       this.subdirectories.set(directory, 0);
       for (let at = 0; at < inos.length; at++) {
         const ino = inos[at]!;
-        const type = types[at];
+        const type = entries.typeAt(at);
         const isOld = directory.asOf !== Infinity;
         if (type === 'file' && !isOld && this.inodes.namePlain(ino)) continue;
         const facts = ino === ROOT_INO || isOwnInode(ino) ? undefined : this.resolve(ino, type);

@@ -10,6 +10,7 @@ import { type SummaryIndex } from '../model/summary-index.js';
 import type { Diagnosis, Foundation } from '../model/diagnosis.js';
 import { readBuffer } from '../../base/bytes.js';
 import { MIB } from '../../base/units.js';
+import { touches } from '../model/dat-table.js';
 
 /** A segment with this many blocks of the DAT is worth reading out of turn. */
 const RICH_BLOCKS = 128;
@@ -73,8 +74,10 @@ function logsToBeEmptied({ evidence, segments: { evacuated } }: Diagnosis): Set<
     if (log) logs.add(log);
   };
   if (evacuated.size === 0) return logs;
-  table.forEachStretch((_pointer, { address, start, end, count }) => {
-    for (let at = 0; end > start && at < count; at++) note(address + at);
+  table.forEachStretch((_pointer, stretch) => {
+    const { address, start, end, count } = stretch;
+    if (end <= start || !touches(geometry, stretch, evacuated)) return;
+    for (let at = 0; at < count; at++) note(address + at);
   });
   table.addresses.forEach(note);
   return logs;
@@ -92,6 +95,7 @@ export async function verifyLogs(
   );
   const logs = [...written, ...logsToBeEmptied(diagnosis)];
   const bytesOf = ({ header }: Log): number => header.blocks * geometry.blockSize;
+  if (checksums) pacer.begin('scrub');
   pacer.bytes = 0;
   pacer.totalBytes = logs.reduce((sum, log) => sum + bytesOf(log), 0);
   for (const log of logs) {

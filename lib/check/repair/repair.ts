@@ -2,7 +2,7 @@
 import { currentTimeNs } from '../../base/clock.js';
 import { LfsError } from '../../base/errors.js';
 import type { BlockDevice } from '../../device/block-device.js';
-import { isRootMetadata } from '../../format/inode.js';
+import { CPFILE_INO, isRootMetadata, SUFILE_INO } from '../../format/inode.js';
 import { CHECKPOINT_SNAPSHOT, SEGMENT_ERROR } from '../../format/records.js';
 import { reviseSuperblock, secondaryOffset, Superblock } from '../../format/superblock.js';
 import { cursorAt } from '../../log/commit-record.js';
@@ -12,12 +12,11 @@ import { isNeeded } from '../../metadata/liveness.js';
 import { CheckpointWriter } from '../../volume/write/checkpoint-writer.js';
 import { blankOrigin } from '../../volume/state.js';
 import { correctBookkeeping } from '../model/bookkeeping.js';
-import type { DatPage } from '../model/dat-page.js';
-import { CURRENT, UNVOUCHED } from '../model/dat-table.js';
+import { CURRENT, touches, UNVOUCHED } from '../model/dat-table.js';
 import { MAX_ENTRY, PATCH_CNO } from '../model/evidence.js';
 import type { Problem } from '../findings.js';
-import { ifileToRepair, repairNewest, repairSnapshot } from './tree-repair.js';
-import type { Diagnosis } from '../model/diagnosis.js';
+import { ifileToRepair, repairNewest, SnapshotRepair } from './tree-repair.js';
+import type { Diagnosis, TreePatch } from '../model/diagnosis.js';
 import { LenientDevice } from '../../device/lenient-device.js';
 import { writeDoubts } from '../../volume/doubts.js';
 import type { Room } from './room.js';
@@ -37,52 +36,66 @@ function planMoves({ evidence, checkpoints, segments }: Diagnosis): Move[] {
   const { table, index, geometry, claims } = evidence;
   const numbers = [...checkpoints.keys()].sort((left, right) => left - right);
   const moves: Move[] = [];
-  table.forEachAllocated((pointer, flags) => {
-    const [address, start, end] = [table.address(pointer), table.start(pointer), table.end(pointer)];
-    if (!segments.evacuated.has(geometry.segmentOf(address))) return;
-    const claim = claims.get(pointer);
-    const owner = flags & UNVOUCHED ? claim && { ...claim, cno: start } : index.at(address);
-    if (owner && isNeeded(numbers, start, end) && !isRootMetadata(owner.ino))
-      moves.push({
-        ino: owner.ino,
-        cno: evidence.relabelled.has(pointer) ? PATCH_CNO + pointer : owner.cno,
-        key: owner.key,
-        level: owner.level,
-        pointer,
-        address,
-      });
-    else table.free(pointer);
-  });
+  table.forEachAllocated(
+    (pointer, flags) => {
+      const [address, start, end] = [table.address(pointer), table.start(pointer), table.end(pointer)];
+      if (!segments.evacuated.has(geometry.segmentOf(address))) return;
+      const claim = claims.get(pointer);
+      const owner = flags & UNVOUCHED ? claim && { ...claim, cno: start } : index.at(address);
+      if (owner && isNeeded(numbers, start, end) && !isRootMetadata(owner.ino))
+        moves.push({
+          ino: owner.ino,
+          cno: evidence.relabelled.has(pointer) ? PATCH_CNO + pointer : owner.cno,
+          key: owner.key,
+          level: owner.level,
+          pointer,
+          address,
+        });
+      else table.free(pointer);
+    },
+    (_flags, stretch) => touches(geometry, stretch, segments.evacuated),
+  );
   return moves.sort((left, right) => left.address - right.address);
 }
 
 /** The old cpfile and sufile are replaced whole. */
 function retireOldFiles({ evidence: { table, index, claims } }: Diagnosis): void {
-  table.forEachAllocated((pointer, flags) => {
-    if (!(flags & CURRENT)) return;
-    const ino = (flags & UNVOUCHED ? claims.get(pointer) : index.at(table.address(pointer)))!.ino;
-    if (isRootMetadata(ino)) table.update(pointer, { end: table.start(pointer) });
-  });
+  const pointers = [...claims].flatMap(([pointer, { ino }]) => (isRootMetadata(ino) ? pointer : []));
+  for (const ino of [CPFILE_INO, SUFILE_INO])
+    for (const { pointer, address } of index.blocksOf(ino))
+      if (table.address(pointer) === address) pointers.push(pointer);
+  for (const pointer of pointers)
+    if (table.flags(pointer) & CURRENT) table.update(pointer, { end: table.start(pointer) });
 }
 
 /** The DAT gets a new B-tree over the blocks that can stay where they are. */
 function fillDat(writer: CheckpointWriter, { evidence: { table, geometry }, segments }: Diagnosis): void {
   const { file } = writer.metadata.dat;
   const corrected = correctBookkeeping(table.layout, table.bitmaps(), table.bookkeeping);
-  const pages = new Map<number, DatPage>();
-  table.forEachBlock((key, page) => pages.set(key, page));
-  const keys = new Set([...table.bookkeeping.keys(), ...pages.keys(), ...corrected.keys()]);
-  for (const key of [...keys].sort((left, right) => left - right)) {
-    const [address, page] = [table.addresses.get(key), pages.get(key)];
+  const keys = [...new Set([...table.bookkeeping.keys(), ...corrected.keys()])];
+  table.forEachBlock((key) => keys.push(key));
+  for (const key of Float64Array.from(keys).sort()) {
+    const address = table.addresses.get(key);
     const canStay =
       address !== undefined &&
       !corrected.has(key) &&
-      !page?.changed &&
+      !table.isChanged(key) &&
       !table.unverified.has(key) &&
       segments.usage.has(geometry.segmentOf(address));
     if (canStay) file.map.set(key, address);
-    else (corrected.get(key) ?? page?.data ?? table.bookkeeping.get(key)!).copy(file.edit(key));
+    else (corrected.get(key) ?? table.blockAt(key)).copy(file.edit(key));
   }
+}
+
+function repairSnapshots(writer: CheckpointWriter, patches: TreePatch[], { checkpoints }: Diagnosis): void {
+  const numbers = [...checkpoints.values()]
+    .filter(isSnapshot)
+    .map(({ cno }) => cno)
+    .sort((left, right) => left - right);
+  const later = new Map(numbers.map((cno, at) => [cno, numbers[at + 1]]));
+  const repair = new SnapshotRepair(writer);
+  for (const [at, patch] of patches.entries())
+    repair.repair(patch, at > 0 && later.get(patch.checkpoint.cno) === patches[at - 1]!.checkpoint.cno);
 }
 
 function fillCpfile({ metadata: { cpfile } }: CheckpointWriter, { checkpoints }: Diagnosis): void {
@@ -154,7 +167,7 @@ function fitted(device: BlockDevice, diagnosis: Diagnosis): Buffer {
 
 /** `makeRoom` has had its say on the diagnosis, which is spent afterwards. */
 export function repair(disk: BlockDevice, diagnosis: Diagnosis, problems: Problem[], room: Room): void {
-  const { evidence, checkpoints, segments, newest, others, doubts } = diagnosis;
+  const { evidence, checkpoints, segments, newest, snapshots, doubts } = diagnosis;
   const superblock = fitted(disk, diagnosis);
   const fields = Superblock.decode(superblock);
   const { defects } = evidence.device;
@@ -192,6 +205,7 @@ export function repair(disk: BlockDevice, diagnosis: Diagnosis, problems: Proble
     if (segment < fields.segments) sufile.update(segment, { flags: SEGMENT_ERROR });
   for (const [segment, usage] of segments.usage) sufile.update(segment, usage);
 
+  const failures = defects.failures.length;
   retireOldFiles(diagnosis);
   const moves = planMoves(diagnosis);
   fillDat(writer, diagnosis);
@@ -206,9 +220,15 @@ export function repair(disk: BlockDevice, diagnosis: Diagnosis, problems: Proble
     ...doubts,
     doubts: doubts.doubts.map((doubt) => ({ ...doubt, recorded: doubt.recorded || writer.cno })),
   });
-  for (const tree of newest.needsRepair && isKept ? [newest, ...others] : others)
-    repairSnapshot(writer, tree);
+  repairSnapshots(writer, newest.needsRepair && isKept ? [newest, ...snapshots] : snapshots, diagnosis);
   if (newest.needsRepair && !isKept) checkpoints.delete(evidence.cno);
   fillCpfile(writer, diagnosis);
+  // A block that failed just now was moved as zeros.
+  if (defects.failures.length > failures)
+    throw new LfsError(
+      'io',
+      `a sector of ${disk.name} failed during the repair`,
+      'Copy it with ddrescue, and repair the copy.',
+    );
   writer.commit();
 }

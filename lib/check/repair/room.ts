@@ -5,7 +5,10 @@ import { reviseSuperblock, Superblock } from '../../format/superblock.js';
 import { isSnapshot } from '../../metadata/cpfile.js';
 import { isNeeded } from '../../metadata/liveness.js';
 import { PAGE } from '../../base/bytes.js';
-import type { CheckedTree, Diagnosis } from '../model/diagnosis.js';
+import type { Diagnosis, TreePatch } from '../model/diagnosis.js';
+import type { Geometry } from '../../format/geometry.js';
+import { Inode, SECTOR_SIZE } from '../../format/inode.js';
+import type { FileMap } from '../model/file-map.js';
 
 /** What Linux needs to mount the volume and start cleaning it. */
 const SPARE_SEGMENTS = 6;
@@ -40,11 +43,15 @@ function loadsOf(
     return loads.get(segment) ?? loads.set(segment, { blocks: 0, datKeys: new Set() }).get(segment)!;
   };
   table.forEachStretch((pointer, { address, start, end, count }) => {
-    for (let done = 0; done < count; done++) {
+    const { entriesPerBlock, entriesPerGroup } = table.layout;
+    for (let done = 0, part; done < count; done += part) {
       const key = table.layout.entryKey(pointer + done);
+      const inSegment = geometry.segmentEnd(geometry.segmentOf(address + done)) - address - done;
+      const inBlock = entriesPerBlock - (((pointer + done) % entriesPerGroup) % entriesPerBlock);
+      part = Math.max(1, Math.min(count - done, inSegment, inBlock));
       at(address + done).datKeys.add(key);
       if (!isNeeded(kept, start, end)) continue;
-      at(address + done).blocks++;
+      at(address + done).blocks += part;
       neededKeys.add(key);
     }
   });
@@ -57,30 +64,38 @@ function loadsOf(
   return loads;
 }
 
-/** About how many blocks the repair of a tree writes, and rather too many. */
-function blocksForTree(tree: CheckedTree, blockSize: number): number {
+/** About how many blocks the repair of a tree writes, and rather too many. It shares the maps of the one `before`. */
+function blocksForTree(patch: TreePatch, { blockSize, inodeSize }: Geometry, before?: TreePatch): number {
+  const { needsRepair, ifile, bookkeeping, cleared, mends, checkpoint } = patch;
   const nodesFor = (blocks: number): number => Math.ceil(blocks / (blockSize / 32));
-  if (!tree.needsRepair) return 0;
-  let [blocks, inodes] = [tree.bookkeeping.size + nodesFor(tree.ifile.file.blocks.size), tree.cleared.size];
-  for (const facts of tree.inodes.notable()) {
-    const names =
-      tree.rewritten.get(facts)?.reduce((bytes, { name }) => bytes + 24 + name.length, blockSize) ?? 0;
-    const fresh = [...(facts.data?.values() ?? [])].filter((block) => typeof block !== 'number').length;
-    const size = (facts.data?.size ?? 0) + Math.ceil(names / blockSize);
-    blocks += Math.ceil(names / blockSize) + fresh + (size > 6 ? nodesFor(size) : 0);
-    inodes += Number(size > 0 || facts.fixed !== undefined || facts.links !== tree.linksOf(facts));
-  }
-  return blocks + Math.min(inodes, tree.ifile.file.blocks.size + 1);
+  const forMap = ({ loose, leaves }: FileMap): number =>
+    [...loose.values()].filter((block) => typeof block !== 'number').length +
+    (loose.size + leaves.length > 6 || leaves.length > 0
+      ? 2 * nodesFor(loose.size) + nodesFor(leaves.length)
+      : 0);
+  if (!needsRepair) return 0;
+  const shared = new Set(before?.mends === mends ? [] : before?.mends.map(({ data }) => data));
+  const fresh = before?.mends === mends ? [] : mends.filter(({ data }) => data && !shared.has(data));
+  const slots = [...cleared, ...mends.map(({ ino }) => ino)];
+  const inodeBlocks =
+    new Set(slots.map((ino) => Math.floor((ino * inodeSize) / blockSize))).size + bookkeeping.size;
+  const ifileNodes = ifile
+    ? forMap(ifile)
+    : nodesFor(Inode.fields.sectors.get(checkpoint.ifile, 0) / (blockSize / SECTOR_SIZE));
+  return fresh.reduce(
+    (sum, { data }) => sum + forMap(data!),
+    inodeBlocks + Math.min(ifileNodes || 0, 3 * inodeBlocks + (ifile ? ifileNodes : 0)),
+  );
 }
 
 /** What is written even if no segment is emptied. */
-function fixedBlocks({ evidence, checkpoints, newest, others, doubts }: Diagnosis): number {
+function fixedBlocks({ evidence, checkpoints, newest, snapshots, doubts }: Diagnosis): number {
   const { table, geometry, datNodes } = evidence;
   const { blockSize } = geometry;
   let blocks = 16 + 2 * datNodes.length + table.bookkeeping.size;
-  table.forEachBlock((key, page) => (blocks += Number(page.changed || table.unverified.has(key))));
-  for (const tree of [newest, newest, ...others].slice(Number(!isSnapshot(newest.checkpoint))))
-    blocks += blocksForTree(tree, blockSize);
+  table.forEachBlock((key, changed) => (blocks += Number(changed || table.unverified.has(key))));
+  blocks += (isSnapshot(newest.checkpoint) ? 2 : 1) * blocksForTree(newest, geometry);
+  for (const [at, patch] of snapshots.entries()) blocks += blocksForTree(patch, geometry, snapshots[at - 1]);
   const cpfile = new Set(
     [...checkpoints.keys()].map((cno) => Math.floor((cno * geometry.checkpointSize) / blockSize)),
   );

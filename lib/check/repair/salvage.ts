@@ -2,7 +2,6 @@
 import { corrupt } from '../../base/errors.js';
 import { decodeName } from '../../base/names.js';
 import { Pacer } from '../../base/pacer.js';
-import { toRanges } from '../../base/units.js';
 import type { BlockDevice } from '../../device/block-device.js';
 import { mtimeOf } from '../../format/inode.js';
 import type { CopyResult } from '../../tree/copy.js';
@@ -17,10 +16,12 @@ import { recoverInMemory } from '../recover.js';
 import { defectsOf } from '../../device/mapfile.js';
 import type { Facts } from '../model/facts.js';
 import type { ProblemCode } from '../problems.js';
-import type { CheckedTree, Diagnosis } from '../model/diagnosis.js';
+import type { CheckedTree } from '../model/diagnosis.js';
+import type { Evidence } from '../model/evidence.js';
 import { chooseVolume } from '../search/choose.js';
+import { type MemoryBound, type MemoryOptions, withinMemory } from '../../base/memory/bound.js';
 
-export interface SalvageOptions extends Placement, Omit<ExtractOptions, 'protect'> {
+export interface SalvageOptions extends Placement, MemoryOptions, Omit<ExtractOptions, 'protect'> {
   /** A checkpoint number, instead of the newest. */
   checkpoint?: number;
   /** GNU ddrescue's map of the image. What it does not show as rescued counts as unknown. */
@@ -65,20 +66,28 @@ const STATES: Partial<Record<ProblemCode, SalvageNote['state']>> = {
 /** Losses that go beyond the files that they can name. */
 const WARNED: ProblemCode[] = ['checkpoints-lost', 'synced-data-lost', 'doubts-lost'];
 
+interface Source {
+  evidence: Evidence;
+  tree: CheckedTree;
+  /** The files in which a sector failed only when it was copied. */
+  failed: Set<number>;
+}
+
 class SalvagedNode extends InodeNode implements TreeNode {
   constructor(
-    private readonly diagnosis: Diagnosis,
-    private readonly tree: CheckedTree,
+    private readonly source: Source,
     private readonly facts: Facts,
   ) {
+    const { tree } = source;
     const inode = tree.inodeOf(facts);
     const device = deviceOf({ type: facts.type, map: inode.map });
     super(facts.type, facts.ino, { ...inode, links: tree.linksOf(facts) }, mtimeOf(inode), device);
   }
 
   entries(): TreeEntry[] {
-    const { diagnosis, tree } = this;
-    const load = (ino: number) => () => new SalvagedNode(diagnosis, tree, tree.inodes.get(ino)!);
+    const { source } = this;
+    const { tree } = source;
+    const load = (ino: number) => () => new SalvagedNode(source, tree.inodes.peek(ino)!);
     return tree
       .entriesOf(this.facts)
       .map(({ name, ino }) => ({ name, load: load(ino) }))
@@ -93,17 +102,20 @@ class SalvagedNode extends InodeNode implements TreeNode {
   }
 
   open(): FileContent {
-    const { evidence } = this.diagnosis;
+    const { evidence, tree, failed } = this.source;
+    const { failures } = evidence.device.defects;
     const { blockSize } = evidence.geometry;
-    const data = this.tree.dataOf(this.facts);
-    const runs = toRanges([...data.keys()].filter((key) => key * blockSize < this.size));
+    const data = tree.dataOf(this.facts);
+    const runs = data.ranges().filter(([first]) => first * blockSize < this.size);
     const read = (into: Buffer, offset: number): void => {
+      const known = failures.length;
       into.fill(0);
       for (let start = offset - (offset % blockSize); start < offset + into.length; start += blockSize) {
         const block = data.get(start / blockSize);
         if (block === undefined) continue;
         evidence.content(block).copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
       }
+      if (failures.length > known) failed.add(this.facts.ino);
     };
     const extents = runs.map(([first, last]) => ({
       offset: first * blockSize,
@@ -114,22 +126,31 @@ class SalvagedNode extends InodeNode implements TreeNode {
 }
 
 /** Copies out all that can be read. The image is opened read-only, and needs no superblock. */
-export async function salvage(
+export function salvage(
   image: string | BlockDevice,
   destination: string,
   options: SalvageOptions = {},
+): Promise<SalvageResult> {
+  return withinMemory(options, (memory) => salvageWithin(memory, image, destination, options));
+}
+
+async function salvageWithin(
+  memory: MemoryBound,
+  image: string | BlockDevice,
+  destination: string,
+  options: SalvageOptions,
 ): Promise<SalvageResult> {
   const { device, guesses, notices } = await chooseVolume(image, options);
   try {
     const pacer = new Pacer(options);
     const defects = defectsOf(device, options.mapfile);
     const recovered = recoverInMemory(device, defects);
-    const foundation = await checkFoundation(recovered.device, pacer, { defects });
+    const foundation = await checkFoundation(recovered.device, pacer, memory, { defects });
     if (recovered.obstacle && options.checkpoint === undefined)
       foundation.findings.add('synced-data-lost', recovered.obstacle);
     const diagnosis = await check(foundation, pacer, { scrub: true, salvage: { cno: options.checkpoint } });
-    const tree = diagnosis.others[0] ?? diagnosis.newest;
-    const root = new SalvagedNode(diagnosis, tree, tree.root);
+    const [tree, failed] = [diagnosis.chosen!, new Set<number>()];
+    const root = new SalvagedNode({ evidence: diagnosis.evidence, tree, failed }, tree.root);
     const copied = await extract(root, destination, {
       ...options,
       protect: typeof image === 'string' ? image : undefined,
@@ -141,6 +162,8 @@ export async function salvage(
     const notes = problems.flatMap(({ code, paths, message }) =>
       STATES[code] ? paths.map((path) => ({ path, state: STATES[code]!, reason: message })) : [],
     );
+    for (const path of [...tree.pathsOf(failed).values()].flat())
+      notes.push({ path, state: 'partial', reason: 'a sector failed while it was being copied' });
     const warnings = problems
       .filter(
         ({ code, paths }) =>

@@ -1,113 +1,143 @@
 // Writes the corrections to one checkpoint's tree.
-import { emptyMetadataInode, Inode, MAP_ROOT_SIZE } from '../../format/inode.js';
+import { createHash } from 'node:crypto';
+import { emptyMetadataInode, MAP_ROOT_SIZE } from '../../format/inode.js';
 import { mapFields } from '../../metadata/block-file.js';
 import { BlockMapEditor, type ClaimedBlock } from '../../metadata/block-map-editor.js';
 import type { PointerSource } from '../../metadata/block-space.js';
 import { Ifile } from '../../metadata/ifile.js';
 import type { CheckpointWriter } from '../../volume/write/checkpoint-writer.js';
-import { DirectoryEditor } from '../../volume/write/directory-editor.js';
+import type { InodeMend, Totals, TreePatch } from '../model/diagnosis.js';
 import { PATCH_CNO } from '../model/evidence.js';
-import type { BlockSource, Facts } from '../model/facts.js';
-import type { CheckedTree } from '../model/diagnosis.js';
 
-/** The inode from which a repaired ifile starts. */
-export function ifileToRepair(tree: CheckedTree, timeNs: bigint): Buffer {
-  return tree.ifile.file.count === undefined ? emptyMetadataInode(timeNs) : tree.checkpoint.ifile;
+type Place = Pick<ClaimedBlock, 'ino' | 'key' | 'level'>;
+type NewMap = { fields: ReturnType<typeof mapFields>; blocks: number };
+
+/** Where the new blocks of a tree go. */
+interface Destination {
+  pointers: PointerSource;
+  /** Returns its virtual number. */
+  writeData(place: Place, data: Buffer): number;
+  /** Each comes after those that it points at. */
+  writeClaimed(blocks: ClaimedBlock[]): void;
 }
 
-class TreeRepair {
-  constructor(
-    private readonly writer: CheckpointWriter,
-    private readonly tree: CheckedTree,
-    private readonly ifile: Ifile,
-    private readonly pointers: PointerSource,
-    private readonly finfoCno: (pointer: number) => number,
-  ) {}
+/** The inode from which a repaired ifile starts. */
+export function ifileToRepair(patch: TreePatch, timeNs: bigint): Buffer {
+  return patch.ifile ? emptyMetadataInode(timeNs) : patch.checkpoint.ifile;
+}
 
-  /** Returns the checkpoint's totals, without what the ifile itself has grown by. */
-  run(): { inodes: number; blocks: number } {
-    const { tree, ifile } = this;
-    const { file, pool } = ifile;
-    for (const [key, source] of tree.ifile.file.count === undefined ? tree.ifile.file.blocks : []) {
-      if (typeof source === 'number') file.map.set(key, source);
-      else source.copy(file.edit(key));
-    }
-    for (const [key, block] of tree.bookkeeping) block.copy(file.edit(key));
-    for (const ino of tree.cleared)
-      pool
-        .edit(ino)
-        .fill(0, pool.layout.entryOffset(ino), pool.layout.entryOffset(ino) + pool.layout.entrySize);
-    const totals = tree.totals();
-    for (const facts of tree.inodes.notable()) totals.blocks += this.repairInode(facts) - facts.blocks;
-    return totals;
-  }
+/** Sound leaves stay where they are. */
+function writeMap({ ino, data }: InodeMend, { space }: Ifile, destination: Destination): NewMap {
+  const map = new BlockMapEditor(Buffer.alloc(MAP_ROOT_SIZE), space, destination.pointers);
+  map.graft(data!.leaves);
+  for (const [key, source] of data!.loose)
+    map.set(key, typeof source === 'number' ? source : destination.writeData({ ino, key, level: 0 }, source));
+  destination.writeClaimed(map.claimNodes(ino));
+  return { fields: mapFields(0, map), blocks: map.growth };
+}
 
-  append(blocks: ClaimedBlock[]): void {
-    for (const block of blocks)
-      this.writer.builder.append(block.ino, block, block.encode(), this.finfoCno(block.pointer));
+/** Returns the checkpoint's totals, without what the ifile itself has grown by. */
+function applyPatch(patch: TreePatch, ifile: Ifile, mapFor: (mend: InodeMend) => NewMap): Totals {
+  const { file, pool } = ifile;
+  const { layout } = pool;
+  if (patch.ifile) file.map.graft(patch.ifile.leaves);
+  for (const [key, source] of patch.ifile?.loose ?? []) {
+    if (typeof source === 'number') file.map.set(key, source);
+    else source.copy(file.edit(key));
   }
-
-  /** Returns how many blocks it has. */
-  private repairInode(facts: Facts): number {
-    const { tree, ifile } = this;
-    const links = tree.linksOf(facts);
-    const data = tree.rewritten.has(facts) ? this.directoryBlocks(facts) : facts.data;
-    if (!data) {
-      if (facts.fixed || links !== facts.links) ifile.update(facts.ino, { ...facts.fixed, links });
-      return facts.blocks;
-    }
-    const map = new BlockMapEditor(Buffer.alloc(MAP_ROOT_SIZE), ifile.space, this.pointers);
-    for (const [key, source] of data) {
-      const pointer = typeof source === 'number' ? source : this.pointers.allocate();
-      if (typeof source !== 'number')
-        this.writer.builder.append(facts.ino, { pointer, key, level: 0 }, source, this.finfoCno(pointer));
-      map.set(key, pointer);
-    }
-    this.append(map.claimNodes(facts.ino));
-    const inode: Inode = { ...tree.inodeOf(facts), links, ...mapFields(0, map) };
-    ifile.update(
-      facts.ino,
-      facts.type === 'dir' ? { ...inode, size: data.size * ifile.space.blockSize } : inode,
-    );
-    return map.growth;
+  for (const [key, block] of patch.bookkeeping) block.copy(file.edit(key));
+  for (const ino of patch.cleared)
+    pool.edit(ino).fill(0, layout.entryOffset(ino), layout.entryOffset(ino) + layout.entrySize);
+  const totals = { ...patch.totals };
+  for (const mend of patch.mends) {
+    const map = mend.data && mapFor(mend);
+    ifile.update(mend.ino, { ...mend.changes, ...map?.fields });
+    if (map) totals.blocks += map.blocks - mend.blocks;
   }
-
-  private directoryBlocks(facts: Facts): Map<number, BlockSource> {
-    const directory = DirectoryEditor.create(
-      facts.ino,
-      (facts.parent ?? facts).ino,
-      this.ifile.space.blockSize,
-    );
-    for (const { name, ino, type } of this.tree.entriesOf(facts)) directory.set(name, ino, type!);
-    const blocks = new Map<number, BlockSource>();
-    directory.writeTo({ putBlocks: (key, block) => blocks.set(key, block), endAt: () => {} });
-    return blocks;
-  }
+  return totals;
 }
 
 /** The new checkpoint becomes the newest tree, repaired. */
-export function repairNewest(writer: CheckpointWriter, tree: CheckedTree): void {
-  const totals = tree.needsRepair
-    ? new TreeRepair(writer, tree, writer.ifile, writer.metadata.pointers, () => writer.cno).run()
-    : tree.totals();
+export function repairNewest(writer: CheckpointWriter, patch: TreePatch): void {
+  const { builder, metadata, ifile, cno } = writer;
+  const destination: Destination = {
+    pointers: metadata.pointers,
+    writeData({ ino, key, level }, data) {
+      const pointer = metadata.pointers.allocate();
+      builder.append(ino, { pointer, key, level }, data, cno);
+      return pointer;
+    },
+    writeClaimed: (blocks) =>
+      blocks.forEach((block) => builder.append(block.ino, block, block.encode(), cno)),
+  };
+  const totals = patch.needsRepair
+    ? applyPatch(patch, ifile, (mend) => writeMap(mend, ifile, destination))
+    : patch.totals;
   Object.assign(writer.totals, totals);
 }
 
-/** Changes a snapshot where it stands, with new blocks that live in it alone. What they replace stays for others. */
-export function repairSnapshot(writer: CheckpointWriter, tree: CheckedTree): void {
-  const { checkpoint } = tree;
-  const { dat, space } = writer.metadata;
-  const pointers: PointerSource = {
-    allocate: () => dat.allocateWithin(checkpoint.cno, checkpoint.cno + 1),
-    retire: () => {},
-  };
-  const ifile = new Ifile(ifileToRepair(tree, writer.timeNs), space, pointers);
-  const repair = new TreeRepair(writer, tree, ifile, pointers, (pointer) => PATCH_CNO + pointer);
-  const { inodes, blocks } = repair.run();
-  repair.append(ifile.file.claim());
-  Object.assign(checkpoint, {
-    inodes,
-    blocks: blocks + ifile.file.map.growth,
-    ifile: ifile.file.encodeInode(),
-  });
+/**
+ * Changes snapshots where they stand, newest first, with new blocks that live in them alone. What those replace stays
+ * for others. A block that is as in the snapshot before is written once, and lives in both.
+ */
+export class SnapshotRepair implements Destination {
+  /** Stand-ins, since a block's content decides whether it gets a number of its own. */
+  readonly pointers: PointerSource = { allocate: () => 1, retire: () => {} };
+  /** Virtual blocks by their place and content. */
+  private earlier = new Map<string, number>();
+  private current = new Map<string, number>();
+  /** Each with the names of its blocks. */
+  private maps = new Map<InodeMend['data'], NewMap & { names: string[] }>();
+  private names: string[] = [];
+  private cno = 0;
+
+  constructor(private readonly writer: CheckpointWriter) {}
+
+  /** `follows` says that no snapshot lies between this and the last. */
+  repair(patch: TreePatch, follows: boolean): void {
+    const { checkpoint } = patch;
+    const { metadata, timeNs } = this.writer;
+    const earlierMaps = follows ? this.maps : undefined;
+    [this.earlier, this.current, this.maps] = [follows ? this.current : new Map(), new Map(), new Map()];
+    this.cno = checkpoint.cno;
+    const ifile = new Ifile(ifileToRepair(patch, timeNs), metadata.space, this.pointers);
+    const { inodes, blocks } = applyPatch(patch, ifile, (mend) => {
+      const known = earlierMaps?.get(mend.data);
+      this.names = [];
+      for (const name of known?.names ?? []) this.share(name);
+      const map = known ?? { ...writeMap(mend, ifile, this), names: this.names };
+      this.maps.set(mend.data, map);
+      return map;
+    });
+    this.names = [];
+    this.writeClaimed(ifile.file.claim());
+    Object.assign(checkpoint, {
+      inodes,
+      blocks: blocks + ifile.file.map.growth,
+      ifile: ifile.file.encodeInode(),
+    });
+    this.writer.relieve();
+  }
+
+  writeData({ ino, key, level }: Place, data: Buffer): number {
+    const { metadata, builder } = this.writer;
+    const name = `${ino} ${level} ${key} ${createHash('sha256').update(data).digest('base64')}`;
+    this.names.push(name);
+    if (this.earlier.has(name)) return this.share(name);
+    const pointer = metadata.dat.allocateWithin(this.cno, this.cno + 1);
+    builder.append(ino, { pointer, key, level }, data, PATCH_CNO + pointer);
+    this.current.set(name, pointer);
+    return pointer;
+  }
+
+  writeClaimed(blocks: ClaimedBlock[]): void {
+    for (const block of blocks) block.repoint(this.writeData(block, block.encode()));
+  }
+
+  private share(name: string): number {
+    const pointer = this.earlier.get(name)!;
+    this.writer.metadata.dat.setStart(pointer, this.cno);
+    this.current.set(name, pointer);
+    return pointer;
+  }
 }

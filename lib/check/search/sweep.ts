@@ -1,7 +1,5 @@
 // One pass over a whole disk, which collects every superblock and sorts the logs by the volume that wrote them.
 import { readBuffer } from '../../base/bytes.js';
-import { hasErrno } from '../../base/errors.js';
-import { native, SEEK_DATA } from '../../base/host/native.js';
 import type { Pacer } from '../../base/pacer.js';
 import { MIB } from '../../base/units.js';
 import type { BlockDevice } from '../../device/block-device.js';
@@ -18,6 +16,7 @@ import {
   volumeStartOf,
 } from '../../log/loose-logs.js';
 import { gcd } from '../passes/blocks/infer-geometry.js';
+import { holeAt } from '../../device/holes.js';
 
 /** A partition may start at any sector. */
 const SECTOR = 512;
@@ -61,14 +60,7 @@ function lastWrittenFirst(left: Commit, right: Commit): number {
 
 /** Where data resumes, if the host can tell that a hole lies at `offset`. */
 function skipHole(disk: BlockDevice, offset: number): number {
-  const place = disk.onHost?.(offset, SECTOR);
-  if (!place) return offset;
-  let length: number;
-  try {
-    length = Number(native('lseek')?.(place.fd, place.offset, SEEK_DATA) ?? place.offset) - place.offset;
-  } catch (error) {
-    length = hasErrno(error, 'ENXIO') ? Infinity : 0;
-  }
+  let length = holeAt(disk, offset, SECTOR);
   length = Math.min(length - (length % SECTOR || 0), disk.size - offset);
   return length > 0 && disk.onHost!(offset, length) ? offset + length : offset;
 }

@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { dataRuns, readBuffer, readFully, writeFully } from '../../base/bytes.js';
 import { attempt, hasErrno, hostError, LfsError, onHost, reasonOf } from '../../base/errors.js';
 import { hostPath } from '../../base/names.js';
-import { native, SEEK_DATA } from '../../base/host/native.js';
+import { native } from '../../base/host/native.js';
 import { canStartThreads } from '../../base/threads/start.js';
 import { MIB } from '../../base/units.js';
 import {
@@ -18,6 +18,7 @@ import { adviseCache, reopen, reopenForDirectWrites, startWriteback } from './ca
 import { attachedTo, findHiddenLoop, refuseIfAttached } from './loops.js';
 import { sectorSizeOf } from './sysfs.js';
 import { WriteBehind } from './write-behind.js';
+import { seekData } from '../holes.js';
 
 const { O_RDONLY, O_RDWR, O_CREAT, O_EXCL, O_NONBLOCK } = fs.constants;
 const PUNCH_HOLE_KEEP_SIZE = 3;
@@ -225,11 +226,7 @@ export class FileDevice implements BlockDevice {
 
   /** @internal The first offset from this one on that may hold data. */
   skipHole(offset: number): number {
-    try {
-      return Number(native('lseek')?.(this.fd, offset, SEEK_DATA) ?? offset);
-    } catch (error) {
-      return hasErrno(error, 'ENXIO') ? Infinity : offset;
-    }
+    return seekData(this.fd, offset);
   }
 
   private writing(work: () => void): void {

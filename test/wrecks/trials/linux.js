@@ -13,10 +13,9 @@ const BROKEN_SUPERBLOCK = /broken superblock, retrying with spare/;
 
 // Each volume has a subshell and a log of its own, so that one failure leaves the others a verdict.
 const PROLOGUE = `set -- $DEVICES
+is_full() { (($(stat -fc '%a * %S' $MNT) < 4 << 20)); }
 # Bad segments can take all the free space there was. Then Linux can still change attributes, and clean.
-is_short_of_space() {
-  [ -n "$(lssu "$DEV" | awk '$4 ~ /e$/')" ] && (($(stat -fc '%a * %S' $MNT) < 4 << 20))
-}
+is_short_of_space() { [ -n "$(lssu "$DEV" | awk '$4 ~ /e$/')" ] && is_full; }
 clean_briefly() {
   chmod u+w $MNT
   sync -f $MNT
@@ -31,7 +30,7 @@ exercise() {
   shift
   attach
   record $id-before
-  if is_short_of_space; then clean_briefly; fi
+  if is_full; then clean_briefly; fi
   head -c 100000 /dev/urandom >/run/written
   local file=/run/written
   if ! is_short_of_space; then
@@ -47,8 +46,19 @@ exercise() {
   for cno; do record $id-$cno $cno; done
   detach
 }
+# For a volume of which fsck has said that Linux can only read it.
+only_read() {
+  set -e
+  local id=$1 cno
+  shift
+  attach -o ro
+  record $id-before
+  record $id-after
+  for cno; do record $id-$cno $cno; done
+  detach
+}
 judge() {
-  (exercise "$@") >$1.output 2>&1
+  ($TRIAL "$@") >$1.output 2>&1
   local status=$?
   busybox killall -q -9 nilfs_cleanerd
   umount -il /run/snapshot $MNT 2>/dev/null
@@ -104,7 +114,8 @@ export class LinuxQueue {
       const batch = this.waiting.splice(0);
       const share = fs.mkdtempSync(join(this.scratch, 'share-'));
       const steps = batch.map(
-        ({ repaired }, id) => `DEV=\${${id + 1}}; judge ${id} ${[...repaired.snapshots.keys()].join(' ')}`,
+        ({ repaired }, id) =>
+          `DEV=\${${id + 1}} TRIAL=${repaired.isReadOnly ? 'only_read' : 'exercise'}; judge ${id} ${[...repaired.snapshots.keys()].join(' ')}`,
       );
       const images = batch.map(({ image }) => image);
       const { read, console } = await runInGuest(

@@ -7,12 +7,12 @@ import { Outcome, patience } from './outcome.js';
 import { PlainReader, treeOf } from '../plain-reader.js';
 
 /** An image that was cut short goes into a file, which fsck can extend. With bad sectors it is a short device. */
-async function repair(volume, { image, bad }, scratch) {
+async function repair(volume, { image, bad }, scratch, options) {
   const file = image.length < volume.size && bad.size === 0 && join(scratch, 'short.img');
   const disk = new FailingDisk(image, bad);
   if (file) fs.writeFileSync(file, image);
-  const ending = await fsck(file || disk, { repair: 'all', scrub: true, ...patience() }).then(
-    (result) => ({ problems: result.problems, error: result.failure }),
+  const ending = await fsck(file || disk, { repair: 'all', scrub: true, ...options, ...patience() }).then(
+    (result) => ({ problems: result.problems, error: result.failure, isReadOnly: result.freeSegments === 0 }),
     (error) => ({ problems: [], error }),
   );
   if (!file) return { ...ending, disk };
@@ -66,10 +66,10 @@ function isTooBad({ size, blockSize, blocksPerSegment, newest, snapshots }, { ba
 }
 
 /** Repairs the wreck in place. Unless fsck gave up, `repaired` is what Linux should be shown, and should see. */
-export async function tryFsck(volume, wreck, scratch) {
+export async function tryFsck(volume, wreck, scratch, options = {}) {
   const { hit } = wreck;
   const outcome = new Outcome();
-  const { problems, error, disk } = await repair(volume, wreck, scratch);
+  const { problems, error, disk, isReadOnly } = await repair(volume, wreck, scratch, options);
   const seen = readBack(disk);
   const costly = problems.filter(({ cost }) => cost);
   const has = (wanted) => problems.some(({ code }) => code === wanted);
@@ -102,5 +102,6 @@ export async function tryFsck(volume, wreck, scratch) {
     else if (isWhole(snapshot, hit)) outcome.fail('intact, but lost', 'none of its blocks was hit', cno);
   }
   await checkAgain(disk, outcome);
-  return { outcome, problems, disk, repaired: seen };
+  if (isReadOnly && wreck.bad.size === 0) outcome.fail('no free segment', 'and none is bad');
+  return { outcome, problems, disk, repaired: { ...seen, isReadOnly } };
 }

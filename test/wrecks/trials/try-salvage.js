@@ -5,9 +5,9 @@ import { FailingDisk } from '../failing-disk.js';
 import { excuseOfFallBack, isWhole, judgeTree, oldestFallBack } from './judge.js';
 import { Outcome, patience } from './outcome.js';
 
-async function salvaged(disk, scratch, checkpoint) {
+async function salvaged(disk, scratch, options) {
   const destination = join(scratch, 'salvaged');
-  const ending = await salvage(disk, destination, { owners: false, checkpoint, ...patience() }).then(
+  const ending = await salvage(disk, destination, { owners: false, ...options, ...patience() }).then(
     (result) => ({ result }),
     (error) => ({ error }),
   );
@@ -23,10 +23,10 @@ const wentBack = ({ checkpoint, warnings }, newest) =>
   warnings.some((warning) => checkpoint < newest.cno || /checkpoint.*lost/.test(warning));
 
 /** Salvages the newest state, and also `snapshot` if one is given. */
-export async function trySalvage(volume, { image, bad, hit }, scratch, snapshot) {
+export async function trySalvage(volume, { image, bad, hit }, scratch, snapshot, options = {}) {
   const outcome = new Outcome();
   const disk = new FailingDisk(image, bad);
-  const { result, error, found } = await salvaged(disk, scratch);
+  const { result, error, found } = await salvaged(disk, scratch, options);
   const report = reportOf(result);
   if (result && wentBack(result, volume.newest))
     report.isExcused = excuseOfFallBack(volume.syncs, oldestFallBack(volume, hit));
@@ -36,7 +36,7 @@ export async function trySalvage(volume, { image, bad, hit }, scratch, snapshot)
 
   if (snapshot) {
     const { cno } = snapshot;
-    const { result, error, found } = await salvaged(disk, scratch, cno);
+    const { result, error, found } = await salvaged(disk, scratch, { ...options, checkpoint: cno });
     if (result) outcome.take(judgeTree(snapshot, found, hit, reportOf(result)), cno);
     else if (error.name !== 'LfsError') outcome.fail('crashed', error.stack, cno);
     else if (isWhole(snapshot, hit)) outcome.fail('intact, but lost', error.message, cno);

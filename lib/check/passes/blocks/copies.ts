@@ -1,6 +1,6 @@
 // The places where the summaries say that a virtual block was written. The cleaner leaves an old copy behind.
-import { DAT_INO } from '../../../format/inode.js';
-import { ALLOCATED } from '../../model/dat-table.js';
+import { Cache } from '../../../base/cache.js';
+import { POINTERS_PER_RANGE } from '../../model/log-finder.js';
 import { type Evidence, PATCH_CNO } from '../../model/evidence.js';
 import { compareLogs, type Witness, witnessIn } from '../../model/summary-index.js';
 
@@ -16,19 +16,18 @@ const areTwins = (left: Witness, right: Witness): boolean =>
   (left.level > 0 ? right.level > 0 : left.key === right.key);
 
 export class Copies {
-  private byPointer?: Map<number, Witness[]>;
+  /** Those of neighbouring virtual blocks, which are mostly asked for together. */
+  private readonly ranges = new Cache<number, Map<number, Witness[]>>(8);
 
-  /** Only blocks that are `wanted`, or that the DAT has not settled when the first is asked for, are remembered. */
-  constructor(
-    private readonly evidence: Evidence,
-    private readonly wanted: ReadonlySet<number>,
-  ) {}
+  constructor(private readonly evidence: Evidence) {}
 
   /** The last written first. */
   of(pointer: number): Witness[] {
-    const { evidence } = this;
-    return ((this.byPointer ??= this.gather()).get(pointer) ?? []).filter(
-      ({ address }) => !evidence.isGone(address),
+    const { evidence, ranges } = this;
+    const first = pointer - (pointer % POINTERS_PER_RANGE);
+    if (!ranges.get(first)) ranges.set(first, this.gather(first, first + POINTERS_PER_RANGE));
+    return (ranges.get(first)!.get(pointer) ?? []).filter(
+      (copy) => evidence.admits(copy) && !evidence.isGone(copy.address),
     );
   }
 
@@ -56,16 +55,21 @@ export class Copies {
     );
   }
 
-  private gather(): Map<number, Witness[]> {
-    const { evidence, wanted } = this;
+  private gather(first: number, end: number): Map<number, Witness[]> {
     const copies = new Map<number, Witness[]>();
-    for (const log of evidence.index.allLogs().sort((left, right) => compareLogs(right, left))) {
-      for (const run of log.list.runs().reverse()) {
-        for (let at = run.ino === DAT_INO ? -1 : run.count - 1; at >= 0; at--) {
-          const pointer = run.pointer + at;
-          if (evidence.table.flags(pointer) & ALLOCATED && !wanted.has(pointer)) continue;
+    for (const log of this.evidence.index
+      .mayList(first)
+      .toSorted((left, right) => compareLogs(right, left))) {
+      for (const run of log.list
+        .virtualRuns((pointer, count) => pointer < end && pointer + count > first)
+        .reverse()) {
+        for (
+          let at = Math.min(run.count, end - run.pointer) - 1;
+          at >= Math.max(0, first - run.pointer);
+          at--
+        ) {
           const block = witnessIn(log, run, at);
-          if (evidence.admits(block) && !copies.get(pointer)?.push(block)) copies.set(pointer, [block]);
+          if (!copies.get(block.pointer)?.push(block)) copies.set(block.pointer, [block]);
         }
       }
     }

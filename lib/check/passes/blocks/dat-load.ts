@@ -37,6 +37,7 @@ class DatLoader {
     for (let at = 0; at < node.keys.length; at++) {
       const limit = Math.min(high, node.keys[at + 1] ?? high);
       const child = this.follow(node, at, limit);
+      pacer.done++;
       if (child) await this.walk(child, limit, pacer);
     }
   }

@@ -7,20 +7,20 @@ import type { Witness } from '../../model/summary-index.js';
 /** A guessed lifetime ends where the next version of the same block begins. */
 export function refineGuesses(evidence: Evidence): void {
   const { table, index } = evidence;
-  const inodes = new Set<number>();
+  const keysByInode = new Map<number, Set<number>>();
   table.forEachAllocated(
-    (pointer) => inodes.add(index.at(table.address(pointer))!.ino),
+    (pointer) => {
+      const { ino, key } = index.at(table.address(pointer))!;
+      if (!keysByInode.get(ino)?.add(key)) keysByInode.set(ino, new Set([key]));
+    },
     (flags) => (flags & (GUESSED | UNVOUCHED)) === GUESSED,
   );
-  for (const ino of inodes) {
+  for (const [ino, keys] of keysByInode) {
     const successors = new Map<number, Witness>();
-    for (const block of index.blocksOf(ino)) {
-      if (
-        block.level > 0 ||
-        block.cno >= PATCH_CNO ||
-        !evidence.admits(block) ||
-        table.address(block.pointer) !== block.address
-      )
+    for (const block of index.blocksOf(ino, ({ level, key }, at) =>
+      Number(level > 0 || !keys.has(key + at)),
+    )) {
+      if (block.cno >= PATCH_CNO || !evidence.admits(block) || table.address(block.pointer) !== block.address)
         continue;
       const successor = successors.get(block.key);
       successors.set(block.key, block);
@@ -58,13 +58,14 @@ export function useBlocks(evidence: Evidence, first: number, cno: number, count 
 /** After the trees: what is current but was not met in the newest one has died. */
 export function endLeaks(evidence: Evidence): void {
   const { table, index, findings, touched, cno, anchor } = evidence;
+  const hasEnded = (start: number, end: number): boolean => end <= cno + 1 && start <= cno;
   table.forEachAllocated(
     (pointer, flags) => {
       if (flags & UNVOUCHED && !evidence.claims.has(pointer) && table.end(pointer) > table.start(pointer)) {
         evidence.brokenSpans.push([table.start(pointer), table.end(pointer)]);
       }
       const [start, end] = [table.start(pointer), table.end(pointer)];
-      if (end !== Infinity && end <= cno + 1 && start <= cno) return;
+      if (hasEnded(start, end)) return;
       const ino = index.at(table.address(pointer))?.ino ?? evidence.claims.get(pointer)?.ino;
       const isExpected = flags & GUESSED || anchor.isStale || ino === undefined || touched.has(ino);
       if (!isExpected)
@@ -75,6 +76,6 @@ export function endLeaks(evidence: Evidence): void {
         end: ino !== undefined && isRootMetadata(ino) ? from : flags & GUESSED ? cno : cno + 1,
       });
     },
-    (flags) => !(flags & CURRENT),
+    (flags, { start, end }) => !(flags & CURRENT) && ((flags & UNVOUCHED) !== 0 || !hasEnded(start, end)),
   );
 }

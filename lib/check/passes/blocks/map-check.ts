@@ -1,12 +1,13 @@
 // Checking one block map against the summaries, and rebuilding it from them.
-import { orUndefined } from '../../../base/errors.js';
+import { Cache } from '../../../base/cache.js';
+import { corrupt, orUndefined } from '../../../base/errors.js';
 import { decodeNode, decodeRoot, hasLoneChild, type MapNode } from '../../../format/map-node.js';
 import type { DatCheck } from '../3-dat.js';
 import type { Stretch } from '../../model/dat-page.js';
 import { ALLOCATED, CURRENT, UNVOUCHED } from '../../model/dat-table.js';
 import { type Evidence, MAX_ENTRY } from '../../model/evidence.js';
 import { useBlocks } from './lifetimes.js';
-import type { BlockSource } from '../../model/facts.js';
+import { type BlockSource, FileMap, type Leaf } from '../../model/file-map.js';
 import { MapRebuild } from './map-rebuild.js';
 
 export interface MapScan {
@@ -18,33 +19,36 @@ export interface MapScan {
   youngest: number;
 }
 
-interface Subtree extends MapScan {
-  pointer: number;
+interface Subtree extends Leaf {
   ino: number;
   level: number;
-  firstKey: number;
 }
 
 /** One `scan`. What it gathers takes effect only if all is sound. */
 interface Walk {
   ino: number;
   cno: number;
-  data: Map<number, BlockSource> | undefined;
-  /** Pairs of a virtual block and a count. */
-  used: number[];
+  data: FileMap | undefined;
+  /** Pairs of a virtual block and a count, unless they grow too many. */
+  used: number[] | undefined;
   passed: Subtree[];
 }
 
+const MAX_USED_NUMBERS = 1 << 14;
+
 /** A file's nodes and its data take turns, so either of the last two runs may go on. */
-function addRun(used: number[], pointer: number, count: number): void {
+function addRun(state: Walk, pointer: number, count: number): void {
+  const { used } = state;
+  if (!used) return;
   for (let at = used.length - 2; at >= 0 && at >= used.length - 4; at -= 2)
     if (used[at]! + used[at + 1]! === pointer) return void (used[at + 1]! += count);
-  used.push(pointer, count);
+  if (used.push(pointer, count) > MAX_USED_NUMBERS) state.used = undefined;
 }
 
 export class MapCheck {
   /** Nodes that have passed, with all under them. Snapshots that share one need not look again. */
   private readonly verified = new Map<number, Subtree>();
+  private readonly recentLeaves = new Cache<number, MapNode>(8);
   readonly keyLimit: number;
   readonly rebuilder: MapRebuild;
   /** With only one tree to check, that would be a waste of memory. */
@@ -58,33 +62,78 @@ export class MapCheck {
     this.keyLimit = Math.min(MAX_ENTRY, Math.floor(Number.MAX_SAFE_INTEGER / evidence.geometry.blockSize));
   }
 
-  /** Undefined if anything is wrong. Otherwise the blocks are marked as used by checkpoint `cno`. */
-  scan(ino: number, root: Buffer, cno: number, data?: Map<number, BlockSource>): MapScan | undefined {
+  /** One that keeps sound leaves whole. */
+  newMap(): FileMap {
+    return new FileMap(this.readLeaf);
+  }
+
+  /** Undefined if anything is wrong. Otherwise the blocks are marked as used by checkpoint `cno`, and are in `data`. */
+  scan(ino: number, root: Buffer, cno: number, data?: FileMap): MapScan | undefined {
     const top = orUndefined(() => decodeRoot(root));
     const state: Walk = { ino, cno, data, used: [], passed: [] };
-    const scan = top && this.walk(state, top, this.keyLimit);
+    const scan = top && this.walk(state, top, this.keyLimit, data);
     if (!scan) return undefined;
     const { used, passed } = state;
-    for (let at = 0; at < used.length; at += 2) useBlocks(this.evidence, used[at]!, cno, used[at + 1]);
+    if (!used) this.forEachRun(top, (pointer, count) => useBlocks(this.evidence, pointer, cno, count), state);
+    for (let at = 0; used && at < used.length; at += 2)
+      useBlocks(this.evidence, used[at]!, cno, used[at + 1]);
     for (let at = 0; at < passed.length; at++) this.verified.set(passed[at]!.pointer, passed[at]!);
     return scan;
   }
 
-  /** Undoes the marks of `scan`, for a map that is to be replaced or freed. */
-  release(ino: number, root: Buffer, cno: number): void {
-    const { table, touched } = this.evidence;
-    touched.add(ino);
-    if (cno !== this.evidence.cno) return;
-    this.walkLeniently(ino, root, (pointer, key, level) => {
-      if (this.vouches(pointer, ino, key, level)) table.clearFlags(pointer, CURRENT);
-    });
+  /** A node of `ino`, if it is a leaf and all of it is sound. Nothing is marked. */
+  soundLeaf(ino: number, pointer: number, cno: number): Leaf | undefined {
+    const state: Walk = { ino, cno, data: undefined, used: undefined, passed: [] };
+    const leaf = this.vouches(pointer, ino, 0, 1)
+      ? this.subtree(state, pointer, 1, this.keyLimit)
+      : undefined;
+    return leaf?.level === 1 ? leaf : undefined;
   }
 
-  releaseBlocks(blocks: Iterable<BlockSource>, cno: number): void {
-    for (const block of blocks)
-      if (typeof block === 'number' && cno === this.evidence.cno)
-        this.evidence.table.clearFlags(block, CURRENT);
+  /** Marks the blocks of a map that was put together, and gives the latest checkpoint in which any began. */
+  use(map: FileMap, cno: number): number {
+    const { evidence, verified } = this;
+    let youngest = 0;
+    const use = (pointer: number, count = 1): void => {
+      youngest = Math.max(youngest, evidence.table.start(pointer));
+      useBlocks(evidence, pointer, cno, count);
+    };
+    for (const leaf of map.leaves) {
+      use(leaf.pointer);
+      youngest = Math.max(youngest, leaf.youngest);
+      if (cno !== evidence.cno && verified.get(leaf.pointer) === leaf) continue;
+      this.forEachRun(this.readLeaf(leaf.pointer), use);
+      if (this.remembersNodes) verified.set(leaf.pointer, leaf as Subtree);
+    }
+    for (const block of map.loose.values()) if (typeof block === 'number') use(block);
+    return youngest;
   }
+
+  /** Undoes the marks of a `scan`, for a map that is to be replaced or freed. */
+  release(root: Buffer, cno: number): void {
+    if (cno === this.evidence.cno) this.forEachRun(decodeRoot(root), this.unmark);
+  }
+
+  /** Likewise for those of `use`. */
+  releaseMap(map: FileMap, cno: number): void {
+    if (cno !== this.evidence.cno) return;
+    for (const { pointer } of map.leaves) {
+      this.unmark(pointer, 1);
+      this.forEachRun(this.readLeaf(pointer), this.unmark);
+    }
+    for (const block of map.loose.values()) if (typeof block === 'number') this.unmark(block, 1);
+  }
+
+  /** One that has been found sound before. */
+  readonly readLeaf = (pointer: number): MapNode => {
+    const leaf = this.recentLeaves.get(pointer) ?? this.node(pointer);
+    if (!leaf) throw corrupt(`virtual block ${pointer} was a B-tree node, but is none when read again`);
+    this.recentLeaves.set(pointer, leaf);
+    return leaf;
+  };
+
+  readonly unmark = (pointer: number, count: number): void =>
+    this.evidence.table.clearFlags(pointer, CURRENT, count);
 
   content(block: BlockSource): Buffer {
     return this.evidence.content(block);
@@ -97,12 +146,13 @@ export class MapCheck {
 
   /** Whether a virtual block is that part of that inode. One that no summary lists goes to the first to claim it. */
   vouches(pointer: number, ino: number, key: number, level: number): boolean {
-    const { index, table, claims } = this.evidence;
+    const { index, table, claims, claimsOf } = this.evidence;
     const address = this.dat.resolve(pointer, ino);
     if (address === 0) return false;
     let owner: { ino: number; key: number; level: number } | undefined;
     if (table.flags(pointer) & UNVOUCHED) {
       owner = claims.get(pointer) ?? { ino, key, level };
+      if (!claims.has(pointer) && !claimsOf.get(ino)?.push(pointer)) claimsOf.set(ino, [pointer]);
       claims.set(pointer, owner);
     } else {
       owner = index.at(address)!;
@@ -110,8 +160,8 @@ export class MapCheck {
     return owner.ino === ino && (level > 0 ? owner.level > 0 : owner.level === 0 && owner.key === key);
   }
 
-  /** Undefined unless all under `node` is sound, and has keys below `high`. */
-  private walk(state: Walk, node: MapNode, high: number): MapScan | undefined {
+  /** Undefined unless all under `node` is sound, and has keys below `high`. If it is a leaf, `loose` gets its blocks. */
+  private walk(state: Walk, node: MapNode, high: number, loose: FileMap | undefined): MapScan | undefined {
     const total = { blocks: node.keys.length, lastKey: -1, youngest: 0 };
     for (let at = 0; at < node.keys.length;) {
       const key = node.keys[at]!;
@@ -119,19 +169,19 @@ export class MapCheck {
       const stretch = this.vouchedStretch(state.ino, node, at);
       if (!stretch || key + stretch.count > high) return undefined;
       const { count } = stretch;
-      addRun(state.used, pointer, count);
+      addRun(state, pointer, count);
       total.youngest = Math.max(total.youngest, stretch.start);
       at += count;
       if (node.level === 1) {
         total.lastKey = key + count - 1;
-        for (let index = 0; state.data && index < count; index++)
-          state.data.set(key + index, pointer + index);
+        for (let index = 0; loose && index < count; index++) loose.set(key + index, pointer + index);
         continue;
       }
       const limit = Math.min(high, node.keys[at] ?? high);
       const below = this.subtree(state, pointer, node.level - 1, limit);
       if (below?.firstKey !== key || below.level !== node.level - 1 || below.lastKey >= limit)
         return undefined;
+      if (below.level === 1 && state.data?.takesLeaves) state.data.addLeaf(below);
       total.blocks += below.blocks;
       total.lastKey = below.lastKey;
       total.youngest = Math.max(total.youngest, below.youngest);
@@ -139,12 +189,21 @@ export class MapCheck {
     return total;
   }
 
+  /** A node that an earlier scan has passed, unless this one must see what is under it. */
+  private known({ ino, cno, data }: Walk, pointer: number): Subtree | undefined {
+    const known = cno === this.evidence.cno ? undefined : this.verified.get(pointer);
+    const isEnough = !data || (data.takesLeaves && known?.level === 1);
+    return known && isEnough && known.youngest <= cno && known.ino === ino ? known : undefined;
+  }
+
   private subtree(state: Walk, pointer: number, level: number, high: number): Subtree | undefined {
-    const { ino, cno, data, passed } = state;
-    const known = data || cno === this.evidence.cno ? undefined : this.verified.get(pointer);
-    if (known && known.youngest <= cno && known.ino === ino) return known;
+    const known = this.known(state, pointer);
+    if (known) return known;
+    const { ino, data, passed } = state;
     const node = this.node(pointer);
-    const scan = node?.level === level && !hasLoneChild(node) ? this.walk(state, node, high) : undefined;
+    const loose = data?.takesLeaves ? undefined : data;
+    const scan =
+      node?.level === level && !hasLoneChild(node) ? this.walk(state, node, high, loose) : undefined;
     if (!scan) return undefined;
     const { blocks, lastKey, youngest } = scan;
     const subtree = { pointer, ino, level, firstKey: node!.keys[0]!, blocks, lastKey, youngest };
@@ -152,12 +211,25 @@ export class MapCheck {
     return subtree;
   }
 
+  /** The virtual blocks under a sound node, but for those that the scan of `state` did not have to look at. */
+  private forEachRun(node: MapNode, visit: (pointer: number, count: number) => void, state?: Walk): void {
+    const { level, pointers } = node;
+    for (let at = 0, count; at < pointers.length; at += count) {
+      const pointer = pointers[at]!;
+      for (count = 1; level === 1 && pointers[at + count] === pointer + count;) count++;
+      visit(pointer, count);
+      const child = level > 1 && !(state && this.known(state, pointer)) ? this.node(pointer) : undefined;
+      if (child?.level === level - 1) this.forEachRun(child, visit, state);
+    }
+  }
+
   /** Entry `at` of a node and as many after it as one run of a summary vouches for too, or undefined if none does. */
   private vouchedStretch(ino: number, { level, keys, pointers }: MapNode, at: number): Stretch | undefined {
     const { index, table } = this.evidence;
     const key = keys[at]!;
     const pointer = pointers[at]!;
-    const stretch = table.stretch(pointer, level === 1 ? keys.length - at : 1);
+    const most = level === 1 ? keys.length - at : 1;
+    const stretch = table.stretch(pointer, most > 1 && pointers[at + 1] === pointer + 1 ? most : 1);
     if (level > 1 || (stretch.flags & (ALLOCATED | UNVOUCHED)) !== ALLOCATED)
       return this.vouches(pointer, ino, key, level - 1) ? table.stretch(pointer, 1) : undefined;
     const owned = index.logListing(stretch.address)!.list.countOwned(stretch.address, ino, key);
@@ -174,19 +246,19 @@ export class MapCheck {
     return orUndefined(() => decodeNode(this.peek(pointer)));
   }
 
-  /** Visits all that can be reached, and returns how many nodes could not be. */
+  /** Visits all that can be reached, and returns how many nodes could not be. A node that `visit` accepts is not entered. */
   walkLeniently(
     ino: number,
     root: Buffer,
-    visit: (pointer: number, key: number, level: number) => void,
+    visit: (pointer: number, key: number, level: number) => boolean,
   ): number {
     const seen = new Set<number>();
     const walk = (node: MapNode): number => {
       let missing = 0;
       node.pointers.forEach((pointer, at) => {
         const level = node.level - 1;
-        if (node.keys[at]! < MAX_ENTRY) visit(pointer, node.keys[at]!, level);
-        if (level === 0) return;
+        const isAccepted = node.keys[at]! < MAX_ENTRY && visit(pointer, node.keys[at]!, level);
+        if (level === 0 || isAccepted) return;
         const child =
           !seen.has(pointer) && seen.add(pointer) && this.dat.resolve(pointer, ino) !== 0
             ? this.node(pointer)

@@ -1,16 +1,17 @@
 // Rebuilding a block map from what is left of it, the summaries and older maps. The result says where each part came from.
 import { orUndefined } from '../../../base/errors.js';
 import { type Inode, isRootMetadata, SECTOR_SIZE } from '../../../format/inode.js';
-import { decodeNode, decodeRoot, type MapNode } from '../../../format/map-node.js';
+import { decodeNode, decodeRoot, type MapNode, nodeCapacity } from '../../../format/map-node.js';
 import type { DatCheck } from '../3-dat.js';
 import { ALLOCATED, GUESSED, UNVOUCHED } from '../../model/dat-table.js';
 import { type Evidence, MAX_ENTRY } from '../../model/evidence.js';
-import type { BlockSource } from '../../model/facts.js';
-import type { Witness } from '../../model/summary-index.js';
-import { useBlocks } from './lifetimes.js';
+import type { FileMap, Leaf } from '../../model/file-map.js';
+import { type Witness, witnessIn } from '../../model/summary-index.js';
 
 export interface RebuiltMap {
-  blocks: Map<number, BlockSource>;
+  blocks: FileMap;
+  /** The latest checkpoint in which any of them began. */
+  youngest: number;
   /** Keys that are now holes, and keys that have gone back a version. */
   lost: number[];
   older: number[];
@@ -29,8 +30,12 @@ interface MapCheck {
   walkLeniently(
     ino: number,
     root: Buffer,
-    visit: (pointer: number, key: number, level: number) => void,
+    visit: (pointer: number, key: number, level: number) => boolean,
   ): number;
+  newMap(): FileMap;
+  soundLeaf(ino: number, pointer: number, cno: number): Leaf | undefined;
+  readLeaf(pointer: number): MapNode;
+  use(map: FileMap, cno: number): number;
 }
 
 type Mapped = Pick<Inode, 'map' | 'sectors' | 'size'>;
@@ -42,18 +47,12 @@ export class MapRebuild {
     private readonly maps: MapCheck,
   ) {}
 
-  /** The data blocks that the summaries or a claim give to an inode, and that are alive in checkpoint `cno`, by key. */
-  liveBlocks(ino: number, cno: number): Map<number, number> {
-    const { index, table, claims } = this.evidence;
-    const live = new Map<number, number>();
-    for (const block of index.blocksOf(ino))
-      if (block.level === 0 && block.key < MAX_ENTRY && !live.has(block.key) && this.isAlive(block, cno))
-        live.set(block.key, block.pointer);
-    for (const [pointer, claim] of claims) {
-      const isOwn = claim.ino === ino && claim.level === 0 && this.livesIn(pointer, cno);
-      if (isOwn && (!live.has(claim.key) || table.start(pointer) > table.start(live.get(claim.key)!)))
-        live.set(claim.key, pointer);
-    }
+  /** The data blocks that the summaries or a claim give to an inode, and that are alive in checkpoint `cno`. */
+  liveBlocks(ino: number, cno: number): FileMap {
+    const live = this.maps.newMap();
+    this.adoptLeaves(ino, cno, live, this.liveNodes(ino, cno), Infinity);
+    for (const [key, pointer] of this.liveAmong(this.versionsBeside(ino, live), ino, cno))
+      if (!live.has(key)) live.set(key, pointer);
     return live;
   }
 
@@ -78,44 +77,55 @@ export class MapRebuild {
         orUndefined(() => decodeRoot(older.root)),
         older.cno,
       );
-    for (const { level, address, cno } of evidence.index.blocksOf(ino))
-      if (level > 0)
-        claimUnder(
-          orUndefined(() => decodeNode(evidence.read(address))),
-          cno,
-        );
+    for (const { address, cno } of evidence.index.blocksOf(ino, ({ level }) => (level > 0 ? 0 : Infinity)))
+      claimUnder(
+        orUndefined(() => decodeNode(evidence.read(address))),
+        cno,
+      );
   }
 
-  /** The result is marked as used. */
-  rebuild(ino: number, inode: Mapped, cno: number, prefersSummaries = false): RebuiltMap {
+  /** Fills `blocks`, and marks them as used. */
+  rebuild(ino: number, inode: Mapped, cno: number, blocks: FileMap, prefersSummaries = false): RebuiltMap {
     const { evidence, maps } = this;
     const { table, index, geometry } = evidence;
     evidence.touched.add(ino);
-    const blocks = new Map<number, BlockSource>();
-    /** What the map says, where no summary agrees. */
-    const disputed = new Map<number, number>();
+    const keyLimit = inode.size > 0 && !isRootMetadata(ino) ? inode.size / geometry.blockSize : Infinity;
+    /** What the map says outside the leaves that stay whole, where a summary agrees and where none does. */
+    const [agreed, disputed] = [new Map<number, number>(), new Map<number, number>()];
     const nodes = new Set<number>();
     let listed = 0;
     const missingNodes = maps.walkLeniently(ino, inode.map, (pointer, key, level) => {
       listed++;
       const isVouched = maps.vouches(pointer, ino, key, level);
       if (level > 0) nodes.add(pointer);
-      else (isVouched ? blocks : disputed).set(key, pointer);
+      else (isVouched ? agreed : disputed).set(key, pointer);
+      const leaf =
+        level === 1 && blocks.takesLeaves ? this.usableLeaf(ino, pointer, cno, keyLimit) : undefined;
+      const isKept = leaf?.firstKey === key && blocks.addLeaf(leaf);
+      if (isKept) listed += leaf.blocks;
+      return isKept;
     });
     if (missingNodes > 0) this.claimFromOlderMaps(ino);
-    const versions = index.blocksOf(ino);
-    const liveNodes = versions.filter(
-      (block) => block.level > 0 && this.isAlive(block, cno) && !(table.flags(block.pointer) & GUESSED),
-    );
-    const known = Math.max(nodes.size, new Set(liveNodes.map(({ pointer }) => pointer)).size);
-    const result: RebuiltMap = { blocks, lost: [], older: [], unproven: [], asOf: Infinity, nodes: known };
+    const liveNodes = this.liveNodes(ino, cno);
+    const unreached = liveNodes.filter((pointer) => !nodes.has(pointer));
+    if (blocks.takesLeaves) this.adoptLeaves(ino, cno, blocks, unreached, keyLimit);
+    for (const [key, pointer] of agreed) blocks.set(key, pointer);
+    const versions = this.versionsBeside(ino, blocks);
+    const known = Math.max(nodes.size, liveNodes.length);
+    const result = {
+      blocks,
+      lost: [],
+      older: [],
+      unproven: [],
+      asOf: Infinity,
+      nodes: known,
+      youngest: 0,
+    } as RebuiltMap;
 
-    const placed = new Set(blocks.values());
-    const keyLimit = inode.size > 0 && !isRootMetadata(ino) ? inode.size / geometry.blockSize : Infinity;
+    const placed = new Set(agreed.values());
     const lastWritten = new Map<number, Witness>();
-    for (const block of versions.toReversed())
-      if (block.level === 0 && block.cno <= cno) lastWritten.set(block.key, block);
-    for (const [key, pointer] of this.liveBlocks(ino, cno)) {
+    for (const block of versions.toReversed()) if (block.cno <= cno) lastWritten.set(block.key, block);
+    for (const [key, pointer] of this.liveAmong(versions, ino, cno)) {
       const isGuess = (table.flags(pointer) & GUESSED) !== 0;
       // A guessed lifetime cannot tell a block that was cut off the file from one that is still in it.
       if (placed.has(pointer) || (isGuess && key >= keyLimit) || (blocks.has(key) && !prefersSummaries))
@@ -131,31 +141,84 @@ export class MapRebuild {
       result.asOf = Math.min(result.asOf, table.start(pointer));
     }
 
-    const kept = new Set(blocks.values());
+    const loose = new Set(blocks.loose.values());
     const countAgrees = inode.sectors === (listed * geometry.blockSize) / SECTOR_SIZE;
     for (const [key, pointer] of disputed) {
       if (blocks.has(key) || key >= keyLimit) continue;
       const address = this.dat.resolve(pointer, ino);
       const owner = address === 0 ? undefined : index.at(address);
+      const holder = owner ?? evidence.claims.get(pointer);
+      const isKept = loose.has(pointer) || (holder?.ino === ino && blocks.get(holder.key) === pointer);
       const isMisfiled =
         owner &&
         countAgrees &&
         table.isSure(pointer) &&
         !(table.flags(pointer) & GUESSED) &&
-        (!kept.has(pointer) || owner.key >= keyLimit);
+        (!isKept || owner.key >= keyLimit);
       // The map, its count and the DAT agree, so it is the summary that has the wrong owner. A copy is right either way.
       if (isMisfiled) blocks.set(key, evidence.read(address));
-      else if (!kept.has(pointer) && (address === 0 || countAgrees))
-        this.replaceLost(versions, key, pointer, result);
+      else if (!isKept && (address === 0 || countAgrees)) this.replaceLost(versions, key, pointer, result);
       if (isMisfiled && !evidence.trust.isIntact(owner.log)) result.unproven.push(key);
     }
     const named = new Set(disputed.values());
-    for (const [key, block] of blocks) {
-      if (typeof block !== 'number') continue;
-      if (key >= keyLimit && countAgrees && named.has(block)) blocks.delete(key);
-      else useBlocks(evidence, block, cno);
-    }
+    for (const [key, block] of countAgrees ? [...blocks.loose] : [])
+      if (typeof block === 'number' && key >= keyLimit && named.has(block)) blocks.delete(key);
+    result.youngest = maps.use(blocks, cno);
     return result;
+  }
+
+  /** One that can go into a new B-tree as it is. Linux needs each node to be half full. */
+  private usableLeaf(ino: number, pointer: number, cno: number, keyLimit: number): Leaf | undefined {
+    const leaf = this.maps.soundLeaf(ino, pointer, cno);
+    const least = nodeCapacity(this.evidence.geometry.blockSize) / 2;
+    return leaf && leaf.blocks >= least && leaf.lastKey < keyLimit ? leaf : undefined;
+  }
+
+  /** Takes the leaves among `nodes`, to which no map leads, if the DAT is sure that they and all their blocks live. */
+  private adoptLeaves(ino: number, cno: number, map: FileMap, nodes: number[], keyLimit: number): void {
+    const { table, anchor } = this.evidence;
+    const surelyLives = (pointer: number): boolean => {
+      const { flags, start, end } = table.stretch(pointer, 1);
+      return !(flags & GUESSED) && start <= cno && end > cno;
+    };
+    for (const pointer of anchor.isStale ? [] : nodes) {
+      const leaf = table.isSure(pointer) ? this.usableLeaf(ino, pointer, cno, keyLimit) : undefined;
+      if (leaf && this.maps.readLeaf(pointer).pointers.every(surelyLives)) map.addLeaf(leaf);
+    }
+  }
+
+  /** Newest first. */
+  private liveNodes(ino: number, cno: number): number[] {
+    const { index, table } = this.evidence;
+    const nodes = index.blocksOf(ino, (run, at, log) =>
+      run.level > 0 && this.isAlive(witnessIn(log, run, at), cno) && !(table.flags(run.pointer) & GUESSED)
+        ? 0
+        : Infinity,
+    );
+    return nodes.map(({ pointer }) => pointer);
+  }
+
+  /** Each version of the data blocks that no leaf of `map` has, newest first. */
+  private versionsBeside(ino: number, map: FileMap): Witness[] {
+    return this.evidence.index.blocksOf(ino, ({ level, key }, at) =>
+      level > 0 ? 1 : map.heldFrom(key + at),
+    );
+  }
+
+  /** Those of `versions` and of the claims that are alive in checkpoint `cno`, by key. */
+  private liveAmong(versions: readonly Witness[], ino: number, cno: number): Map<number, number> {
+    const { table, claims } = this.evidence;
+    const live = new Map<number, number>();
+    for (const block of versions)
+      if (block.key < MAX_ENTRY && !live.has(block.key) && this.isAlive(block, cno))
+        live.set(block.key, block.pointer);
+    for (const pointer of this.evidence.claimsOf.get(ino) ?? []) {
+      const claim = claims.get(pointer)!;
+      const isOwn = claim.level === 0 && this.livesIn(pointer, cno);
+      if (isOwn && (!live.has(claim.key) || table.start(pointer) > table.start(live.get(claim.key)!)))
+        live.set(claim.key, pointer);
+    }
+    return live;
   }
 
   private livesIn(pointer: number, cno: number): boolean {
@@ -182,7 +245,6 @@ export class MapRebuild {
     const older = versions.find(
       (block) =>
         block.key === key &&
-        block.level === 0 &&
         table.address(block.pointer) === block.address &&
         table.end(block.pointer) === lostBlocks.get(pointer),
     );

@@ -1,6 +1,7 @@
 import { IFILE_INO, Inode } from '../../../format/inode.js';
 import type { Evidence } from '../../model/evidence.js';
-import { type BlockSource, isSaneMetadataInode } from '../../model/facts.js';
+import { isSaneMetadataInode } from '../../model/facts.js';
+import { FileMap } from '../../model/file-map.js';
 import type { MapCheck } from './map-check.js';
 import type { MetadataFile } from '../../model/diagnosis.js';
 
@@ -12,31 +13,32 @@ export function readMetadataFile(
   evidence: Evidence,
   maps: MapCheck,
   { ino, raw, cno }: { ino: number; raw: Buffer; cno: number },
-  isComplete: (blocks: Map<number, BlockSource>) => boolean,
+  isComplete: (blocks: FileMap) => boolean,
 ): MetadataFile {
   const inode = Inode.decode(raw);
-  const blocks = new Map<number, BlockSource>();
+  const newMap = (): FileMap => (ino === IFILE_INO ? maps.newMap() : new FileMap());
+  const blocks = newMap();
   const isStale = evidence.anchor.isStale && ino !== IFILE_INO;
   const scan = isStale ? undefined : maps.scan(ino, inode.map, cno, blocks);
   if (scan && isSaneMetadataInode(raw) && isComplete(blocks))
     return { blocks, count: scan.blocks, lost: [], unproven: [] };
 
-  maps.release(ino, inode.map, cno);
+  if (scan) maps.release(inode.map, cno);
   const rebuilt = maps.rebuilder.rebuild(
     ino,
     { map: inode.map, sectors: inode.sectors, size: 0 },
     cno,
+    newMap(),
     isStale,
   );
   const isUnchanged = scan && isSaneMetadataInode(raw) && rebuilt.blocks.size === blocks.size;
-  if (isUnchanged)
-    return { blocks, count: maps.scan(ino, inode.map, cno, blocks)!.blocks, lost: [], unproven: [] };
+  if (isUnchanged) return { blocks, count: maps.scan(ino, inode.map, cno)!.blocks, lost: [], unproven: [] };
   // An older version of a whole block would bring back what has since been deleted. Its readers do better.
-  maps.releaseBlocks(
-    rebuilt.older.map((key) => rebuilt.blocks.get(key)!),
-    cno,
-  );
-  for (const key of rebuilt.older) rebuilt.blocks.delete(key);
+  for (const key of rebuilt.older) {
+    const block = rebuilt.blocks.get(key);
+    if (typeof block === 'number' && cno === evidence.cno) maps.unmark(block, 1);
+    rebuilt.blocks.delete(key);
+  }
   return {
     blocks: rebuilt.blocks,
     count: undefined,

@@ -43,6 +43,8 @@ export function readDirectoryBlock(block: Buffer): { entries: DirectoryEntry[]; 
 }
 
 export function startsDirectory(block: Buffer, ino: number): boolean {
-  const [first] = readDirectoryBlock(block).entries;
+  // Nearly all blocks that this is asked of are those of files, which is quicker to see.
+  const self = DirectoryRecord.encode({ ino }).subarray(0, DirectoryRecord.fields.length.offset);
+  const [first] = block.includes(self) ? readDirectoryBlock(block).entries : [];
   return first?.name === '.' && first.ino === ino;
 }

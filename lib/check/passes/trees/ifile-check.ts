@@ -1,60 +1,148 @@
-// The inodes of one checkpoint, each checked by itself.
+// The inodes of a checkpoint, each checked by itself. It moves from one checkpoint to the next by the blocks that differ.
 import { typeOfMode } from '../../../base/file-mode.js';
+import type { Pacer } from '../../../base/pacer.js';
 import { IFILE_INO, Inode, ROOT_INO } from '../../../format/inode.js';
 import type { Checkpoint } from '../../../format/records.js';
-import { isOwnInode } from '../../../format/own-inodes.js';
-import { bitsIn, type PoolLayout, testBit } from '../../../metadata/entry-pool.js';
+import { isOwnInode, OWN_INODES } from '../../../format/own-inodes.js';
+import { bitsIn, flipBits, PoolLayout, testBit } from '../../../metadata/entry-pool.js';
+import { bitmapOf } from '../../model/bookkeeping.js';
+import type { MetadataFile, Totals } from '../../model/diagnosis.js';
 import { type Evidence, MAX_ENTRY } from '../../model/evidence.js';
-import { type BlockSource, type Facts, isRecognisable } from '../../model/facts.js';
+import { type Facts, isRecognisable, type Report, type Shape, type TreeFault } from '../../model/facts.js';
+import { type BlockSource, FileMap } from '../../model/file-map.js';
+import { InodeTable } from '../../model/inode-table.js';
 import type { InodeCheck } from '../6-inodes.js';
-import { type InodeBlock, InodeTable } from '../../model/inode-table.js';
 import type { MapCheck } from '../blocks/map-check.js';
 import { readMetadataFile } from '../blocks/metadata-files.js';
-import type { MetadataFile } from '../../model/diagnosis.js';
 
-/** By key. */
-export type InodeBlocks = Map<number, InodeBlock>;
+/** What one block of the ifile holds, besides the plain files, which are a bit each. */
+interface InodeBlock {
+  slot: number | Buffer;
+  facts: readonly Facts[];
+  /** The data blocks and nodes of the plain files. */
+  plainBlocks: number;
+  youngest: number;
+}
+
+/** An inode of a block that differs between two checkpoints. */
+export interface InodeChange {
+  ino: number;
+  before: Shape | undefined;
+  after: Shape | undefined;
+  /** Whether its slot holds, or held, what is neither an inode nor free. */
+  isUnreadable: boolean;
+}
+
+export type InodeCheckFor = (checkpoint: Checkpoint, report: Report) => InodeCheck;
+
+const PLAIN_FILE: Shape = { type: 'file', links: 1, listing: undefined };
+const NO_FACTS: readonly Facts[] = [];
 
 export class IfileCheck {
-  readonly file: MetadataFile;
+  file: MetadataFile = { blocks: new FileMap(), count: 0, lost: [], unproven: [] };
   readonly layout: PoolLayout;
-  readonly byBlock: InodeBlocks = new Map();
-  /** Empty until `gather`. */
-  readonly inodes: InodeTable;
   /** Slots that hold an inode but for its type, and slots that hold noise. */
   readonly typeless = new Map<number, Inode>();
   readonly junk = new Set<number>();
   /** The bitmap and descriptor blocks, by key. */
   readonly bookkeeping = new Map<number, Buffer>();
-  /** Those that have any block. */
-  private readonly groups = new Set<number>();
+  /** What is wrong with each inode by itself. */
+  readonly faults = new Map<number, TreeFault[]>();
+  private readonly byKey = new Map<number, InodeBlock>();
+  private readonly plain = new Map<number, Buffer>();
+  /** How many blocks there are of each `youngest`. */
+  private readonly ages = new Map<number, number>();
+  private readonly sums = { inodes: 0, blocks: 0, plainBlocks: 0 };
+  /** The groups that have any block. */
+  private groups?: Set<number>;
+  private check!: InodeCheck;
 
   constructor(
     private readonly evidence: Evidence,
     private readonly maps: MapCheck,
-    private readonly check: InodeCheck,
-    private readonly checkpoint: Checkpoint,
+    private readonly checkFor: InodeCheckFor,
   ) {
-    this.layout = check.layout;
-    this.inodes = new InodeTable(this.layout, evidence.geometry.firstIno, (ino) => this.find(ino)!);
-    const isComplete = (blocks: Map<number, BlockSource>): boolean => {
-      const { layout } = this;
-      this.loadBookkeeping(blocks);
-      return (
-        blocks.has(0) &&
-        [...this.groups].every((group) => blocks.has(layout.bitmapKey(group))) &&
-        this.marked((bitmap) => bitsIn(bitmap, layout.entriesPerBlock)).every((ino) =>
-          blocks.has(layout.entryKey(ino)),
-        )
-      );
-    };
-    this.file = readMetadataFile(
+    this.layout = new PoolLayout(evidence.geometry.blockSize, evidence.geometry.inodeSize);
+  }
+
+  /** With `changes`, which it adds to, it does not look for blocks that the ifile should have. */
+  async moveTo(checkpoint: Checkpoint, pacer: Pacer, changes?: InodeChange[]): Promise<void> {
+    const { layout, evidence, maps } = this;
+    const { cno, ifile: raw } = checkpoint;
+    const earlier = this.file.blocks;
+    const isComplete = (blocks: FileMap): boolean => changes !== undefined || this.isComplete(blocks);
+    const { blocks } = (this.file = readMetadataFile(
       evidence,
       maps,
-      { ino: IFILE_INO, raw: checkpoint.ifile, cno: checkpoint.cno },
+      { ino: IFILE_INO, raw, cno },
       isComplete,
-    );
-    if (this.file.count === undefined) this.loadBookkeeping(this.file.blocks);
+    ));
+    this.groups = undefined;
+    this.check = this.checkFor(checkpoint, (code, ino, message, more) => {
+      this.faults.set(ino, [
+        ...(this.faults.get(ino) ?? []),
+        { code, ino, message, ...more, isOfInode: true },
+      ]);
+    });
+    const hasYounger = [...this.ages.keys()].some((youngest) => youngest > cno);
+    const younger = new Set<number>();
+    if (hasYounger) this.byKey.forEach(({ youngest }, key) => youngest > cno && younger.add(key));
+    if (earlier.size === 0) pacer.begin('inodes', blocks.size);
+    for (const [key, source] of blocks.changesSince(earlier)) {
+      younger.delete(key);
+      if (layout.describe(key).kind === 'entries') pacer.entries += this.replaceBlock(key, source, changes);
+      else if (source === undefined) this.bookkeeping.delete(key);
+      else this.bookkeeping.set(key, maps.content(source));
+      if (earlier.size === 0) pacer.done++;
+      if (pacer.due) await pacer.pause();
+    }
+    for (const key of younger) this.replaceBlock(key, blocks.get(key), changes);
+  }
+
+  /** Has the blocks of these inodes examined again at the next move. */
+  forget(inos: Iterable<number>): void {
+    for (const ino of inos) {
+      const block = this.byKey.get(this.layout.entryKey(ino));
+      if (!block) continue;
+      this.countAge(block.youngest, -1);
+      this.countAge((block.youngest = Infinity), 1);
+    }
+  }
+
+  /** A table of the inodes as they were examined. */
+  gather(): InodeTable {
+    const { layout, check, byKey } = this;
+    const plainFile = (ino: number): Facts => check.plainFile(ino, byKey.get(layout.entryKey(ino))!.slot);
+    const table = new InodeTable(layout, this.evidence.geometry.firstIno, plainFile);
+    table.fill(this.notable(), this.plain, this.sums.plainBlocks);
+    return table;
+  }
+
+  /** All but the plain files. */
+  *notable(): Generator<Facts> {
+    for (const { facts } of this.byKey.values()) if (facts.length > 0) yield* facts;
+  }
+
+  /** Of the inodes as they were examined. */
+  totals(): Totals {
+    const own = OWN_INODES.filter((ino) => this.shapeOf(ino)).length;
+    return { inodes: this.sums.inodes - own, blocks: this.sums.blocks + (this.file.count ?? 0) };
+  }
+
+  /** An inode as it was examined, whatever has been made of it since. */
+  find(ino: number): Facts | undefined {
+    const shape = this.shapeOf(ino);
+    return shape === PLAIN_FILE
+      ? this.check.plainFile(ino, this.byKey.get(this.layout.entryKey(ino))!.slot)
+      : (shape as Facts | undefined);
+  }
+
+  /** Like `find`, but it reads nothing. */
+  shapeOf(ino: number): Shape | undefined {
+    const { layout } = this;
+    const bitmap = this.plain.get(layout.groupOf(ino));
+    if (bitmap && testBit(bitmap, ino % layout.entriesPerGroup)) return PLAIN_FILE;
+    return this.byKey.get(layout.entryKey(ino))?.facts.find((facts) => facts.ino === ino);
   }
 
   /** Undefined if the bitmap is gone. */
@@ -62,15 +150,6 @@ export class IfileCheck {
     const { layout } = this;
     const bitmap = this.bookkeeping.get(layout.bitmapKey(layout.groupOf(ino)));
     return bitmap && testBit(bitmap, ino % layout.entriesPerGroup);
-  }
-
-  /** Whether the bitmap has an inode as free, with a checksum to vouch for that. */
-  isSurelyFree(ino: number): boolean {
-    const { layout, file } = this;
-    return (
-      this.isMarked(ino) === false &&
-      this.evidence.isVerified(file.blocks.get(layout.bitmapKey(layout.groupOf(ino)))!)
-    );
   }
 
   /** Whether a slot is destroyed, in a block that no checksum vouches for. It may then have held an inode. */
@@ -91,7 +170,9 @@ export class IfileCheck {
     const { totalBytes, inodeSize } = this.evidence.geometry;
     // The lowest free number is always taken, so none is higher than the count of inodes that would fit.
     const mayBeLost = (): boolean =>
-      file.count === undefined ? ino < totalBytes / inodeSize : this.groups.has(layout.groupOf(ino));
+      file.count === undefined
+        ? ino < totalBytes / inodeSize
+        : (this.groups ??= this.groupsIn(file.blocks)).has(layout.groupOf(ino));
     return this.isMarked(ino) ?? mayBeLost();
   }
 
@@ -102,98 +183,122 @@ export class IfileCheck {
       : Inode.decode(this.maps.content(source), this.layout.entryOffset(ino));
   }
 
-  /**
-   * Takes over the blocks of `previous` that had nothing wrong. `findings` says how many problems there are so
-   * far, which shows whether a block added any.
-   */
-  *examineBlocks(previous: InodeBlocks, findings: () => number): Generator<void> {
-    const faults = (): number => findings() + this.junk.size + this.typeless.size;
-    for (const [key, source] of this.file.blocks) {
-      let block = previous.get(key);
-      if (block?.source !== source || block.youngest > this.checkpoint.cno) {
-        if (this.layout.describe(key).kind !== 'entries') continue;
-        const before = faults();
-        block = this.examineBlock(key, source);
-        if (faults() !== before || block.facts.some(({ links }) => links === 0)) block.youngest = Infinity;
-        yield;
-      }
-      this.byBlock.set(key, block);
-    }
-  }
-
-  gather(): void {
-    this.inodes.fill(this.byBlock.values());
-  }
-
-  /** An inode as it was examined, whatever has been made of it since. */
-  find(ino: number): Facts | undefined {
-    const block = this.byBlock.get(this.layout.entryKey(ino));
-    return block?.plain.includes(ino)
-      ? this.check.plainFile(ino, block.data)
-      : block?.facts.find((facts) => facts.ino === ino);
-  }
-
-  inodesNotSharedWith(other: IfileCheck): Facts[] {
-    const own: Facts[] = [];
-    this.byBlock.forEach((block, key) => {
-      if (other.byBlock.get(key) !== block)
-        own.push(...block.facts, ...block.plain.map((ino) => this.check.plainFile(ino, block.data)));
-    });
-    return own;
-  }
-
-  /** The inodes that the bitmaps mark as used, and that `inodes` lacks. */
-  missing(): number[] {
-    const { inodes } = this;
-    return this.marked((bitmap, group) =>
-      inodes.bitmaps.get(group)?.equals(bitmap) ? [] : bitsIn(bitmap),
-    ).filter((ino) => !inodes.has(ino));
-  }
-
-  /** The inodes whose bits `choose` takes from each bitmap. */
-  private marked(choose: (bitmap: Buffer, group: number) => number[]): number[] {
+  /** The inodes that the bitmaps mark as used, and that those of `present` do not. */
+  missing(present: ReadonlyMap<number, Buffer>): number[] {
     return [...this.bookkeeping].flatMap(([key, bitmap]) => {
       const { kind, group, first } = this.layout.describe(key);
-      return kind === 'bitmap' ? choose(bitmap, group).map((bit) => first + bit) : [];
+      const own = present.get(group);
+      if (kind !== 'bitmap' || own?.equals(bitmap)) return [];
+      return bitsIn(Buffer.from(bitmap.map((byte, at) => byte & ~(own?.[at] ?? 0)))).map(
+        (bit) => first + bit,
+      );
     });
   }
 
-  private loadBookkeeping(blocks: Map<number, BlockSource>): void {
+  /** Whether the bitmap has an inode as free, with a checksum to vouch for that. */
+  private isSurelyFree(ino: number): boolean {
+    const { layout, file } = this;
+    return (
+      this.isMarked(ino) === false &&
+      this.evidence.isVerified(file.blocks.get(layout.bitmapKey(layout.groupOf(ino)))!)
+    );
+  }
+
+  private groupsIn(blocks: FileMap): Set<number> {
     const { layout } = this;
-    let [firstKey, lastKey] = [0, -1];
-    blocks.forEach((source, key) => {
-      if (key >= firstKey && key <= lastKey) return;
-      const { kind, group } = layout.describe(key);
-      if (kind !== 'entries') this.bookkeeping.set(key, this.maps.content(source));
-      this.groups.add(group);
-      [firstKey, lastKey] = [
-        layout.bitmapKey(group) + 1,
-        layout.entryKey((group + 1) * layout.entriesPerGroup - 1),
-      ];
-    });
+    const groups = new Set<number>();
+    for (const [first, last] of blocks.ranges())
+      for (let { group } = layout.describe(first); group <= layout.describe(last).group; group++)
+        groups.add(group);
+    return groups;
   }
 
-  private examineBlock(key: number, source: BlockSource): InodeBlock {
-    const data = this.maps.content(source);
-    const { firstIno } = this.evidence.geometry;
+  private isComplete(blocks: FileMap): boolean {
+    const { layout } = this;
+    const hasAllOf = (group: number): boolean => {
+      const bitmap = blocks.get(layout.bitmapKey(group));
+      return (
+        bitmap !== undefined &&
+        bitsIn(this.maps.peek(bitmap), layout.entriesPerBlock).every((bit) =>
+          blocks.has(layout.entryKey(group * layout.entriesPerGroup + bit)),
+        )
+      );
+    };
+    return blocks.has(0) && [...this.groupsIn(blocks)].every(hasAllOf);
+  }
+
+  private countAge(youngest: number, step: number): void {
+    const count = (this.ages.get(youngest) ?? 0) + step;
+    if (count === 0) this.ages.delete(youngest);
+    else this.ages.set(youngest, count);
+  }
+
+  /** Returns how many more inodes there are. */
+  private replaceBlock(key: number, source: BlockSource | undefined, changes?: InodeChange[]): number {
     const { first, end } = this.layout.describe(key);
-    const block: InodeBlock = { source, data, facts: [], plain: [], plainBlocks: 0, youngest: 0 };
+    const { inodes } = this.sums;
+    const isUnreadable = (ino: number): boolean => this.junk.has(ino) || this.typeless.has(ino);
+    const own: InodeChange[] = [];
+    for (let ino = first; changes && ino < end; ino++)
+      own.push({ ino, before: this.shapeOf(ino), after: undefined, isUnreadable: isUnreadable(ino) });
+    this.dropBlock(key, first, end);
+    if (source !== undefined) this.examineBlock(key, source, first, end);
+    for (const change of own) {
+      change.after = this.shapeOf(change.ino);
+      change.isUnreadable ||= isUnreadable(change.ino);
+      changes!.push(change);
+    }
+    return Math.max(0, this.sums.inodes - inodes);
+  }
+
+  private dropBlock(key: number, first: number, end: number): void {
+    const block = this.byKey.get(key);
+    if (!block) return;
     for (let ino = first; ino < end; ino++) {
-      const isUsers = ino >= firstIno;
-      const facts = isUsers || ino === ROOT_INO || isOwnInode(ino) ? this.examineSlot(ino, data) : undefined;
+      if (this.shapeOf(ino) === PLAIN_FILE) this.flipPlain(ino, -1);
+      for (const known of [this.junk, this.typeless, this.faults]) known.delete(ino);
+    }
+    this.count(block, -1);
+    this.byKey.delete(key);
+  }
+
+  private examineBlock(key: number, source: BlockSource, first: number, end: number): void {
+    const { geometry, table, stash } = this.evidence;
+    const data = this.maps.content(source);
+    const slot = typeof source === 'number' ? table.address(source) : source;
+    if (typeof slot === 'number') stash.offer(slot, data);
+    const block: InodeBlock = { slot, facts: NO_FACTS, plainBlocks: 0, youngest: 0 };
+    for (let ino = first; ino < end; ino++) {
+      const isUsers = ino >= geometry.firstIno;
+      const facts =
+        isUsers || ino === ROOT_INO || isOwnInode(ino) ? this.examineSlot(ino, data, slot) : undefined;
       if (!facts) continue;
       block.youngest = Math.max(block.youngest, facts.youngest);
       if (isUsers && facts.type === 'file' && facts.links === 1 && facts.slot) {
-        block.plain.push(ino);
+        this.flipPlain(ino, 1);
         block.plainBlocks += facts.blocks;
       } else {
-        block.facts.push(facts);
+        block.facts = block.facts.concat(facts);
       }
     }
-    return block;
+    this.count(block, 1);
+    this.byKey.set(key, block);
   }
 
-  private examineSlot(ino: number, block: Buffer): Facts | undefined {
+  private flipPlain(ino: number, step: number): void {
+    flipBits(bitmapOf(this.layout, this.plain, ino), ino % this.layout.entriesPerGroup, 1);
+    this.sums.inodes += step;
+  }
+
+  private count({ facts, plainBlocks, youngest }: InodeBlock, step: number): void {
+    const { sums } = this;
+    sums.inodes += step * facts.length;
+    sums.plainBlocks += step * plainBlocks;
+    sums.blocks += step * facts.reduce((sum, { blocks }) => sum + blocks, plainBlocks);
+    this.countAge(youngest, step);
+  }
+
+  private examineSlot(ino: number, block: Buffer, slot: number | Buffer): Facts | undefined {
     const at = this.layout.entryOffset(ino);
     // A deleted inode keeps its other fields, and pointers that mean nothing any more.
     if (Inode.fields.links.get(block, at) === 0 && !this.isMarked(ino)) return undefined;
@@ -204,7 +309,7 @@ export class IfileCheck {
     } else if (!type) {
       this.typeless.set(ino, inode);
     } else {
-      return this.check.examine(ino, inode, isOwnInode(ino) ? 'file' : type, block);
+      return this.check.examine(ino, inode, isOwnInode(ino) ? 'file' : type, slot);
     }
     return undefined;
   }

@@ -4,7 +4,8 @@ import { decodeDoubts, DOUBTS_INO, type DoubtTable, encodeDoubts } from '../../.
 import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../../../format/snapshot-names.js';
 import { CURRENT } from '../../model/dat-table.js';
 import type { Evidence } from '../../model/evidence.js';
-import { type BlockSource, blankInode, newFacts } from '../../model/facts.js';
+import { blankInode, newFacts } from '../../model/facts.js';
+import { FileMap } from '../../model/file-map.js';
 import type { ProblemCode } from '../../problems.js';
 import type { MapCheck } from '../blocks/map-check.js';
 import type { LinkedTree } from './reconnection.js';
@@ -74,7 +75,7 @@ export function checkOwnFile<Content>(
   const size = facts ? tree.check.inodeOf(facts).size : 0;
   if (size === 0 && (facts || !hasUnusedBlocks(evidence, ino))) return undefined;
   const data = facts ? tree.check.dataOf(facts) : maps.rebuilder.liveBlocks(ino, evidence.cno);
-  const blocks = [...data].sort(([left], [right]) => left - right).map(([, block]) => maps.content(block));
+  const blocks = [...data].map(([, block]) => maps.content(block));
   const read = attempt(() => file.decode(Buffer.concat(blocks)));
   if (read instanceof LfsError && read.code === 'unsupported') return read;
   const content = read instanceof LfsError ? newestCopy(evidence, file) : read;
@@ -88,7 +89,7 @@ export function checkOwnFile<Content>(
   evidence.touched.add(ino);
   const replacement = newFacts(ino, 'file', 1);
   replacement.fixed = { ...blankInode('file', tree.checkpoint.created), size: bytes.length };
-  replacement.data = new Map<number, BlockSource>();
+  replacement.data = new FileMap();
   for (let key = 0; key * blockSize < bytes.length; key++)
     replacement.data.set(key, bytes.subarray(key * blockSize, (key + 1) * blockSize));
   tree.inodes.add(replacement);

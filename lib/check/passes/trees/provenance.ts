@@ -5,7 +5,7 @@ import { isOwnInode } from '../../../format/own-inodes.js';
 import type { Log } from '../../../log/log-reader.js';
 import { PoolLayout } from '../../../metadata/entry-pool.js';
 import { ALLOCATED, CURRENT, GUESSED } from '../../model/dat-table.js';
-import type { CheckedTree } from '../../model/diagnosis.js';
+import type { TreeView } from '../../model/diagnosis.js';
 import type { Evidence } from '../../model/evidence.js';
 import { type Witness, witnessesOf } from '../../model/summary-index.js';
 import type { ProblemCode } from '../../problems.js';
@@ -23,9 +23,19 @@ export interface Suspect extends Pick<Witness, 'ino' | 'pointer' | 'key' | 'leve
 
 const doubtful = (message: string): Cause => ({ code: 'data-doubtful', state: 'doubtful', message });
 
+const suspect = ({ ino, pointer, key, level, address }: Omit<Suspect, 'cause'>, cause: Cause): Suspect => ({
+  ino,
+  pointer,
+  key,
+  level,
+  address,
+  cause,
+});
+
 export class Provenance {
   private readonly layout: PoolLayout;
-  private readonly inFailedLogs: Suspect[];
+  private readonly byInode = new Map<number, Suspect[]>();
+  private claimsSeen = 0;
 
   constructor(
     private readonly evidence: Evidence,
@@ -33,46 +43,48 @@ export class Provenance {
     failedLogs: Log[],
   ) {
     this.layout = new PoolLayout(evidence.geometry.blockSize, evidence.geometry.inodeSize);
-    this.inFailedLogs = failedLogs.flatMap((log) => this.suspectsIn(log));
-  }
-
-  /** Whether any file may have to be named, which takes the full check of each tree. */
-  get hasSuspects(): boolean {
-    const { hasUnvouched, misdated } = this.evidence;
-    return this.inFailedLogs.length > 0 || hasUnvouched || misdated.size > 0;
+    const { table, index, misdated } = evidence;
+    for (const log of failedLogs) for (const block of this.suspectsIn(log)) this.add(block);
+    for (const pointer of misdated) {
+      const block = index.at(table.address(pointer));
+      if (block)
+        this.add(suspect(block, doubtful(`the log at block ${block.log.start} is older than its blocks`)));
+    }
   }
 
   /** The virtual blocks that are in use and not verified, as far as the trees so far have shown their owners. */
-  suspects(): Suspect[] {
-    const { table, index, claims, misdated, confirmed } = this.evidence;
-    const unlisted = [...claims].map(([pointer, owner]) => {
+  suspects(inos?: Iterable<number>): Suspect[] {
+    const { table, claims, confirmed, geometry } = this.evidence;
+    const causes = new Map<number, Cause>();
+    for (const [pointer, owner] of claims.size > this.claimsSeen ? [...claims].slice(this.claimsSeen) : []) {
       const address = table.address(pointer);
-      const segment = this.evidence.geometry.segmentOf(address);
-      const cause = doubtful(`segment ${segment} has blocks that no intact summary lists`);
-      return { ...owner, pointer, address, cause };
-    });
-    const older = [...misdated].flatMap((pointer) => {
-      const block = index.at(table.address(pointer));
-      return block
-        ? { ...block, cause: doubtful(`the log at block ${block.log.start} is older than its blocks`) }
-        : [];
-    });
-    return [...this.inFailedLogs, ...unlisted, ...older].filter(({ ino, key, pointer, address }) =>
-      ino === DAT_INO
-        ? table.addresses.get(key) === address
-        : table.flags(pointer) & ALLOCATED && table.address(pointer) === address && !confirmed.has(address),
-    );
+      const segment = geometry.segmentOf(address);
+      if (!causes.has(segment))
+        causes.set(segment, doubtful(`segment ${segment} has blocks that no intact summary lists`));
+      this.add(suspect({ ...owner, pointer, address }, causes.get(segment)!));
+    }
+    this.claimsSeen = claims.size;
+    if (this.byInode.size === 0) return [];
+    return [...(inos ?? this.byInode.keys())]
+      .flatMap((ino) => this.byInode.get(ino) ?? [])
+      .filter(({ ino, key, pointer, address }) =>
+        ino === DAT_INO
+          ? table.addresses.get(key) === address
+          : table.flags(pointer) & ALLOCATED && table.address(pointer) === address && !confirmed.has(address),
+      );
   }
 
-  /** Each inode of `tree` that is in doubt, once for each cause. The volume's own files count in the newest. */
-  blame(tree: CheckedTree): [ino: number, Cause][] {
+  /** Each inode of `tree`, or of `only` these, that is in doubt, once for each cause. The volume's own files count in the newest. */
+  blame(tree: TreeView, only?: ReadonlySet<number>): [ino: number, Cause][] {
     const { cno } = tree.checkpoint;
     const { file } = tree.ifile;
     const blamed = new Map<string, [number, Cause]>();
-    const add = (ino: number, cause: Cause): unknown => blamed.set(`${ino} ${cause.message}`, [ino, cause]);
-    for (const { ino, pointer, key, level, cause } of this.suspects()) {
+    const add = (ino: number, cause: Cause): unknown =>
+      (only?.has(ino) ?? true) && blamed.set(`${ino} ${cause.message}`, [ino, cause]);
+    const keys = only && new Set(Array.from(only, (ino) => this.layout.entryKey(ino)));
+    for (const { ino, pointer, key, level, cause } of this.suspects(only && new Set([IFILE_INO, ...only]))) {
       if (ino === IFILE_INO) {
-        if (level === 0 && file.blocks.get(key) === pointer)
+        if (level === 0 && (keys?.has(key) ?? true) && file.blocks.get(key) === pointer)
           for (const changed of this.uncorroborated(tree, key, pointer)) add(changed, cause);
       } else if (isRootMetadata(ino)) {
         if (
@@ -83,12 +95,16 @@ export class Provenance {
           add(ino, cause);
       } else if (!isOwnInode(ino) && tree.inodes.has(ino) && this.isUsed(pointer, cno)) {
         add(ino, cause);
-        for (const child of this.overnamedIn(tree, ino)) add(child, cause);
+        for (const child of tree.overnamedIn(ino)) add(child, cause);
       }
     }
     const outdated = doubtful('a later version of the inode may have been lost');
     for (const key of file.unproven) for (const ino of this.inodesIn(tree, key)) add(ino, outdated);
     return [...blamed.values()];
+  }
+
+  private add(block: Suspect): void {
+    if (!this.byInode.get(block.ino)?.push(block)) this.byInode.set(block.ino, [block]);
   }
 
   private suspectsIn({ start }: Log): Suspect[] {
@@ -111,17 +127,11 @@ export class Provenance {
           state: 'doubtful',
           message: `the log at block ${start} has a bad checksum`,
         };
-    return blocks.map((block) => ({
-      ...block,
-      cause:
-        isIncomplete && evidence.missingBytes(block.address) > 0
-          ? {
-              code: 'data-lost',
-              state: 'partial',
-              message: `some sectors of block ${block.address} are missing`,
-            }
-          : cause,
-    }));
+    return blocks.map((block) => {
+      const message = `some sectors of block ${block.address} are missing`;
+      const isPartial = isIncomplete && evidence.missingBytes(block.address) > 0;
+      return suspect(block, isPartial ? { code: 'data-lost', state: 'partial', message } : cause);
+    });
   }
 
   /** The newest tree has marked its blocks, but takes the marks back from those that it is to rewrite. */
@@ -132,27 +142,18 @@ export class Provenance {
     return table.start(pointer) <= cno && table.end(pointer) > cno;
   }
 
-  /** A wrong entry gives some file a name too many, under which it passes for another. */
-  private overnamedIn(tree: CheckedTree, ino: number): number[] {
-    const inos = tree.inodes.get(ino)!.listing?.entries.inos ?? [];
-    return [...inos].filter((child) => {
-      const facts = tree.inodes.get(child);
-      return facts !== undefined && facts.names > facts.links;
-    });
-  }
-
-  private inodesIn(tree: CheckedTree, key: number): number[] {
+  private inodesIn(tree: TreeView, key: number): number[] {
     const { kind, first, end } = this.layout.describe(key);
     const all = kind === 'entries' ? Array.from({ length: end - first }, (_, at) => first + at) : [];
     return all.filter((ino) => tree.inodes.has(ino) && !isOwnInode(ino));
   }
 
   /** Most inodes of a block are as they were in its other versions, and one of those may be in an intact log. */
-  private uncorroborated(tree: CheckedTree, key: number, pointer: number): number[] {
+  private uncorroborated(tree: TreeView, key: number, pointer: number): number[] {
     const { evidence, layout } = this;
     const { index, trust } = evidence;
     const { cno } = tree.checkpoint;
-    const versions = index.blocksOf(IFILE_INO).filter((block) => block.level === 0 && block.key === key);
+    const versions = index.versionsOf(IFILE_INO, key);
     const neighbours = [
       versions.find((block) => block.cno <= cno && trust.isIntact(block.log)),
       versions.findLast((block) => block.cno > cno && trust.isIntact(block.log)),
@@ -162,7 +163,7 @@ export class Provenance {
       const [from, to] = [layout.entryOffset(ino), layout.entryOffset(ino) + layout.entrySize];
       const isAlike = ({ written, data }: (typeof neighbours)[number]): boolean =>
         own.compare(data, from, to, from, to) === 0 &&
-        !index.blocksOf(ino).some((block) => block.cno > written && block.cno <= cno);
+        !index.writesOf(ino).some((later) => later > written && later <= cno);
       return !neighbours.some(isAlike);
     });
   }

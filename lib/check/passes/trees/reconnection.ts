@@ -53,8 +53,8 @@ export class Reconnection {
       this.tree.faults.some(({ code }) => code === 'inode-older' || code === 'inode-rebuilt');
     const candidates = [
       ...ifile.typeless.keys(),
-      ...ifile.missing(),
-      ...(isLost ? this.evidence.index.inodeNumbers() : []),
+      ...ifile.missing(inodes.bitmaps),
+      ...(isLost ? this.evidence.index.inodesWhere((ino) => !inodes.has(ino)) : []),
     ];
     for (const ino of candidates) {
       if (inodes.has(ino) || ino < this.evidence.geometry.firstIno) continue;
@@ -139,7 +139,10 @@ export class Reconnection {
       let name = LOST_AND_FOUND;
       for (let count = 1; (taken.get(name)?.type ?? 'dir') !== 'dir'; count++)
         name = `${LOST_AND_FOUND}.${count}`;
-      let ino = taken.get(name)?.ino ?? this.evidence.geometry.firstIno;
+      // The lowest free numbers change hands often, which would keep earlier snapshots from sharing this repair.
+      let ino =
+        taken.get(name)?.ino ??
+        (this.tree.isNewest ? this.evidence.geometry.firstIno : this.tree.inodes.end());
       while (
         !taken.has(name) &&
         (this.tree.inodes.has(ino) || this.tree.ifile.isMarked(ino) || this.evidence.touched.has(ino))

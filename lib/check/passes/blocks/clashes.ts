@@ -1,0 +1,108 @@
+// Linux's cleaner gives up at two live blocks that have one inode, checkpoint and offset in their summaries.
+import { Arena } from '../../../base/memory/arena.js';
+import { RowList } from '../../../base/memory/row-list.js';
+import { isRootMetadata } from '../../../format/inode.js';
+import type { BlockRun } from '../../../log/block-list.js';
+import { ALLOCATED, CURRENT, KEPT, UNVOUCHED } from '../../model/dat-table.js';
+import type { Evidence } from '../../model/evidence.js';
+import { bury } from './cleaner-rules.js';
+
+type LiveRun = Pick<BlockRun, 'ino' | 'cno' | 'key' | 'count' | 'pointer'>;
+
+const COLUMNS = 5;
+const BUCKETS = 256;
+/** Runs are cut at multiples of this, so that those which overlap meet in one bucket. */
+const KEYS_PER_WINDOW = 4096;
+const FILTER_SIZE = 1 << 18;
+
+const hash = (left: number, right: number): number =>
+  Math.imul(Math.imul(left, 0x9e3779b1) ^ right, 0x85ebca6b) >>> 8;
+
+/** The live data that the newest tree does not use, and what it does use of the same writes. No other can clash. */
+function gather({ table, index }: Evidence, buckets: RowList[]): void {
+  let filter: Uint8Array | undefined;
+  const add = ({ ino, cno, key, pointer }: BlockRun, from: number, count: number): void => {
+    for (let at = from, part; at < from + count; at += part) {
+      part = Math.min(from + count - at, KEYS_PER_WINDOW - ((key + at) % KEYS_PER_WINDOW));
+      const bucket = hash(hash(ino, cno), Math.floor((key + at) / KEYS_PER_WINDOW)) % BUCKETS;
+      buckets[bucket]!.add(ino, cno, key + at, part, pointer + at);
+    }
+  };
+  table.forEachStretch((_pointer, { flags, address, start, end, count: total }) => {
+    if (flags & (CURRENT | UNVOUCHED) || (end <= start && end === 1)) return;
+    for (let done = 0, count; done < total; done += count) {
+      const run = index.logListing(address + done)!.list.runAround(address + done);
+      const skipped = address + done - run.address;
+      count = Math.min(total - done, run.count - skipped);
+      if (end === run.cno || run.level > 0 || isRootMetadata(run.ino)) continue;
+      add(run, skipped, count);
+      (filter ??= new Uint8Array(FILTER_SIZE))[hash(run.ino, run.cno) % FILTER_SIZE] = 1;
+    }
+  });
+  for (const log of filter ? index.knownLogs() : []) {
+    for (const run of log.list.runs(
+      (ino, cno) => filter![hash(ino, cno) % FILTER_SIZE] && !isRootMetadata(ino),
+    )) {
+      for (let at = 0; run.level === 0 && at < run.count;) {
+        const { flags, address, count } = table.stretch(run.pointer + at, run.count - at);
+        const isCurrent = (flags & (ALLOCATED | CURRENT | UNVOUCHED)) === (ALLOCATED | CURRENT);
+        if (isCurrent && address === run.address + at) add(run, at, count);
+        at += count;
+      }
+    }
+  }
+}
+
+/** The runs that overlap another, in groups. */
+function overlapping(bucket: RowList): LiveRun[][] {
+  const runs: LiveRun[] = [];
+  bucket.forEach((row) =>
+    runs.push({ ino: row[0]!, cno: row[1]!, key: row[2]!, count: row[3]!, pointer: row[4]! }),
+  );
+  runs.sort((left, right) => left.ino - right.ino || left.cno - right.cno || left.key - right.key);
+  const groups: LiveRun[][] = [];
+  for (let first = 0, next; first < runs.length; first = next) {
+    const { ino, cno, key, count } = runs[first]!;
+    let reach = key + count;
+    for (
+      next = first + 1;
+      runs[next]?.ino === ino && runs[next]!.cno === cno && runs[next]!.key < reach;
+      next++
+    )
+      reach = Math.max(reach, runs[next]!.key + runs[next]!.count);
+    if (next > first + 1) groups.push(runs.slice(first, next));
+  }
+  return groups;
+}
+
+/** The block that no tree uses dies. Where trees use both, one is to be written again under a checkpoint number of its own. */
+export function separateClashes(evidence: Evidence): void {
+  const { table, findings, relabelled } = evidence;
+  const rank = (pointer: number): number =>
+    table.flags(pointer) & CURRENT ? 2 : table.flags(pointer) & KEPT ? 1 : 0;
+  const arena = new Arena(evidence.arena.pool);
+  const buckets = Array.from({ length: BUCKETS }, () => new RowList(arena, COLUMNS));
+  gather(evidence, buckets);
+  for (const bucket of buckets) {
+    for (const group of overlapping(bucket)) {
+      const holders = new Map<number, number>();
+      for (const { ino, cno, pointer, key, count } of group) {
+        for (let at = 0; at < count; at++) {
+          const rivals = [holders.get(key + at) ?? [], pointer + at].flat();
+          const [winner, loser] = rivals.sort(
+            (left, right) => rank(right) - rank(left) || table.address(right) - table.address(left),
+          );
+          holders.set(key + at, winner!);
+          if (loser === undefined) continue;
+          findings.add(
+            'block-clash',
+            `inode ${ino} has two live blocks for offset ${key + at} of checkpoint ${cno}`,
+          );
+          if (rank(loser) > 0) relabelled.add(loser);
+          else bury(evidence, loser);
+        }
+      }
+    }
+  }
+  arena.release();
+}

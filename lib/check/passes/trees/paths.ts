@@ -1,0 +1,81 @@
+// Naming the files that faults concern.
+import { isPlainName } from '../../../base/names.js';
+import type { DirectoryEntry } from '../../../format/directory.js';
+import { ROOT_INO } from '../../../format/inode.js';
+import { FATES, type Findings } from '../../findings.js';
+import type { TreeFault } from '../../model/facts.js';
+import { DOUBTS, type ProblemCode } from '../../problems.js';
+
+/** The directories of a tree in which each is reachable from the root. */
+export interface Directories {
+  /** Each one's number, and the inodes that it names. */
+  all(): Iterable<[ino: number, children: readonly number[]]>;
+  entriesOf(ino: number): DirectoryEntry[];
+  parentOf(ino: number): number;
+}
+
+export type Paths = Map<number | undefined, string[]>;
+
+/** Every path to each of `inos` that has one. `above` gets the directories that those lead through. */
+export function pathsOf(
+  directories: Directories,
+  inos: ReadonlySet<number | undefined>,
+  above = new Set<number>(),
+): Paths {
+  const paths: Paths = new Map(inos.has(ROOT_INO) ? [[ROOT_INO, ['/']]] : []);
+  let [least, most] = [Infinity, 0];
+  for (const ino of inos)
+    if (ino !== undefined && ino > ROOT_INO) [least, most] = [Math.min(least, ino), Math.max(most, ino)];
+  const holders: number[] = [];
+  for (const [ino, children] of most > 0 ? directories.all() : []) {
+    for (let at = 0; at < children.length; at++) {
+      if (children[at]! < least || children[at]! > most || !inos.has(children[at])) continue;
+      holders.push(ino);
+      break;
+    }
+  }
+
+  const below = new Map<number, Set<number>>([[ROOT_INO, new Set()]]);
+  for (const holder of holders) {
+    for (let ino = holder, child: number | undefined; ; [child, ino] = [ino, directories.parentOf(ino)]) {
+      const isKnown = below.has(ino);
+      if (!isKnown) below.set(ino, new Set());
+      if (child !== undefined) below.get(ino)!.add(child);
+      if (isKnown) break;
+    }
+  }
+  for (const queue: [number, string][] = holders.length > 0 ? [[ROOT_INO, '']] : []; queue.length > 0;) {
+    const [directory, prefix] = queue.pop()!;
+    above.add(directory);
+    for (const { ino, name } of directories.entriesOf(directory)) {
+      if (below.get(directory)!.delete(ino)) queue.push([ino, `${prefix}/${name}`]);
+      if (inos.has(ino) && !paths.get(ino)?.push(`${prefix}/${name}`)) paths.set(ino, [`${prefix}/${name}`]);
+    }
+  }
+  return paths;
+}
+
+/** Hands faults to the report. They are of the newest tree unless a `snapshot` is given. */
+export function publish(
+  findings: Findings,
+  faults: Iterable<TreeFault>,
+  paths: Paths,
+  snapshot?: number,
+): void {
+  const isNewest = snapshot === undefined;
+  const grouped = new Map<string, [ProblemCode, string, string[]]>();
+  for (const { code, ino, message, name, state = DOUBTS[code] } of faults) {
+    const group = grouped.get(`${code} ${message}`) ?? [code, message, []];
+    for (const path of paths.get(ino) ?? []) {
+      const entry =
+        name !== undefined && isPlainName(name) ? `${path === '/' ? '' : path}/${name}` : undefined;
+      group[2].push(path, ...(entry === undefined ? [] : [entry]));
+      if (isNewest) findings.noteFile(entry ?? path, entry === undefined ? (state ?? FATES[code]) : 'lost');
+    }
+    if (isNewest && (state ?? FATES[code]) && name === undefined && paths.has(ino))
+      findings.damagedInodes.add(ino!);
+    grouped.set(`${code} ${message}`, group);
+  }
+  for (const [code, message, list] of grouped.values())
+    findings.addForTree(code, message, [...new Set(list)], snapshot);
+}

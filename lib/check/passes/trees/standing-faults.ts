@@ -1,0 +1,63 @@
+// The faults of a tree that is followed from snapshot to snapshot. Each stands until its inode changes.
+import type { TreeFault } from '../../model/facts.js';
+
+const NONE: readonly TreeFault[] = [];
+const kindOf = ({ code, message }: TreeFault): string => `${code} ${message}`;
+
+export class StandingFaults {
+  /** Those that the tree before did not have. */
+  fresh: TreeFault[] = [];
+  /** How many call for a repair of the tree. */
+  structural = 0;
+  private readonly byInode = new Map<number | undefined, TreeFault[]>();
+  private readonly kinds = new Map<string, { fault: TreeFault; count: number }>();
+  private readonly justDropped = new Set<string>();
+
+  constructor(faults: readonly TreeFault[]) {
+    for (const fault of faults) this.add(fault);
+  }
+
+  beginTree(): void {
+    this.fresh = [];
+    this.justDropped.clear();
+  }
+
+  of(ino: number | undefined): readonly TreeFault[] {
+    return this.byInode.get(ino) ?? NONE;
+  }
+
+  all(): TreeFault[] {
+    return [...this.byInode.values()].flat();
+  }
+
+  /** One of each that the report would list as a problem of its own. */
+  forEachKind(visit: (fault: TreeFault) => void): void {
+    for (const { fault } of this.kinds.values()) visit(fault);
+  }
+
+  add(fault: TreeFault): void {
+    if (!this.byInode.get(fault.ino)?.push(fault)) this.byInode.set(fault.ino, [fault]);
+    if (!this.justDropped.has(`${fault.ino} ${kindOf(fault)}`)) this.fresh.push(fault);
+    this.count(fault, 1);
+  }
+
+  drop(ino: number | undefined, isGone: (fault: TreeFault) => boolean | undefined): void {
+    const faults = this.of(ino);
+    if (faults.length === 0) return;
+    for (const fault of faults.filter(isGone)) {
+      this.justDropped.add(`${ino} ${kindOf(fault)}`);
+      this.count(fault, -1);
+    }
+    this.byInode.set(
+      ino,
+      faults.filter((fault) => !isGone(fault)),
+    );
+  }
+
+  private count(fault: TreeFault, step: number): void {
+    const kind = this.kinds.get(kindOf(fault)) ?? { fault, count: 0 };
+    if ((kind.count += step) === 0) this.kinds.delete(kindOf(fault));
+    else this.kinds.set(kindOf(fault), kind);
+    if (!fault.isOfContent) this.structural += step;
+  }
+}
