@@ -51,6 +51,12 @@ export class ScanProofCache<Key, Value> {
     this.seen.set(key, true);
   }
 
+  /** Like `set`, for a value that was not fetched. */
+  offer(key: Key, value: Value): void {
+    this.delete(key);
+    this.onTrial.set(key, value);
+  }
+
   delete(key: Key): void {
     this.onTrial.delete(key);
     this.kept.delete(key);

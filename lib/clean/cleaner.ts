@@ -1,6 +1,6 @@
 import { currentTimeNs } from '../base/clock.js';
 import type { Pacer } from '../base/pacer.js';
-import { NANOSECONDS } from '../base/units.js';
+import { MIB, NANOSECONDS } from '../base/units.js';
 import { expectChecksums } from '../log/checksum-queue.js';
 import { logEnd } from '../log/log-reader.js';
 import { VolumeFull } from '../volume/write/segment-supply.js';
@@ -17,6 +17,8 @@ export const DEFAULT_PROTECTION = 3600;
 const MAX_PASS_BLOCKS = 1 << 20;
 /** What a census keeps of a segment in use, besides a bit for each block. */
 const BYTES_PER_SEGMENT = 768;
+/** Of what a pass knows of its victims, and of what a dry run would write. Either is gone through in order. */
+const RESIDENT_BYTES = 3 * MIB;
 const MAX_DAT_SHARE = 1 / 8;
 /** About what any commit writes besides its payload. */
 export const COMMIT_BLOCKS = 8;
@@ -60,6 +62,7 @@ export class Cleaner {
     this.timeNs = settings.timeNs ?? currentTimeNs();
     const { metadata, geometry } = volume.onDisk;
     const segments = Math.min(metadata.sufile.header().dirtySegments, geometry.segments);
+    if (settings.bound) settings.bound.pool.thrift = RESIDENT_BYTES;
     settings.bound?.reserve(segments * (BYTES_PER_SEGMENT + geometry.blocksPerSegment / 8));
   }
 

@@ -182,7 +182,7 @@ export class CleaningPass {
   private move(run: Survivor): void {
     const { writer, state } = this;
     const { blockSize } = state.geometry;
-    const isLeftOut = writer.dryRun && run.ino >= FIRST_USER_INO && run.level === 0;
+    const isLeftOut = writer.dryRun && run.ino >= FIRST_USER_INO;
     const read = (into: Buffer, done: number): unknown =>
       isLeftOut ? into.fill(0) : state.device.read(into, (run.address + done) * blockSize);
     writer.builder.appendRun(run.ino, run, read, run.cno);

@@ -110,7 +110,7 @@ export class BlockFile {
 
   /** Lets go of the claimed blocks, now that they are in a log. */
   settle(): void {
-    for (const [key, { data }] of this.dirty) this.clean.set(key, data);
+    for (const [key, { data }] of this.dirty) this.clean.offer(key, data);
     this.dirty.clear();
     this.map.settle();
   }

@@ -1,6 +1,6 @@
 import { corrupt } from '../base/errors.js';
 import { decodeRoot } from '../format/map-node.js';
-import type { BlockSpace } from './block-space.js';
+import type { BlockSpace, Piece } from './block-space.js';
 
 /** A node on disk, or one that an editor holds in memory, whose children may be in memory too. */
 export interface Branch {
@@ -125,27 +125,25 @@ export class BlockMap {
   read(firstKey: number, into: Buffer): void {
     const { space } = this;
     const { blockSize } = space;
-    let runOffset = 0;
-    let runAddress = 0;
+    const pieces: Piece[] = [];
+    let last: Piece | undefined;
     let filled = 0;
-    const endRun = (nextOffset: number): void => {
-      if (filled > runOffset)
-        space.readRun(
-          filled - runOffset === into.length ? into : into.subarray(runOffset, filled),
-          runAddress,
-        );
-      if (nextOffset > filled) into.fill(0, filled, nextOffset);
-      runOffset = filled = nextOffset;
-    };
     this.forEach(firstKey, firstKey + into.length / blockSize, (key, pointer) => {
       const offset = (key - firstKey) * blockSize;
       const found = space.locate(pointer);
-      if (offset !== filled || found !== runAddress + (filled - runOffset) / blockSize) endRun(offset);
-      filled += blockSize;
-      if (typeof found !== 'number') runOffset += found.copy(into, offset);
-      else if (runOffset === offset) runAddress = found;
+      if (offset > filled) into.fill(0, filled, offset);
+      filled = offset + blockSize;
+      if (typeof found !== 'number') found.copy(into, offset);
+      else if (
+        last &&
+        offset === last.offset + last.blocks * blockSize &&
+        found === last.address + last.blocks
+      )
+        last.blocks++;
+      else pieces.push((last = { address: found, offset, blocks: 1 }));
     });
-    endRun(into.length);
+    if (filled < into.length) into.fill(0, filled);
+    space.readPieces(into, pieces);
   }
 
   protected child(node: Branch, index: number): Branch {

@@ -1,5 +1,5 @@
 // Memory in slabs, of which those beyond a budget wait in a scratch file.
-import { ScratchFile } from './scratch-file.js';
+import { ScratchFailure, ScratchFile } from './scratch-file.js';
 
 /** One piece of memory, as numbers of each width. */
 export class Frame {
@@ -55,6 +55,9 @@ export class SlabPool {
   /** The length of the scratch file. */
   spilledBytes = 0;
 
+  /** For what is seldom read again: it goes to the scratch file from here on, as long as that works. */
+  thrift = Infinity;
+
   constructor(public budget: number) {}
 
   /** Its content is arbitrary. */
@@ -83,9 +86,10 @@ export class SlabPool {
 
   private takeFrame(size: number): Frame {
     for (;;) {
-      const frame = this.bytesInFrames <= this.budget ? this.spareFrames.get(size)?.pop() : undefined;
+      const budget = Math.min(this.budget, this.thrift);
+      const frame = this.bytesInFrames <= budget ? this.spareFrames.get(size)?.pop() : undefined;
       if (frame) return frame;
-      if (this.bytesInFrames + size <= this.budget || this.bytesInFrames === 0) break;
+      if (this.bytesInFrames + size <= budget || this.bytesInFrames === 0) break;
       const unfit = [...this.spareFrames.values()].find((frames) => frames.length > 0)?.pop();
       if (unfit) this.bytesInFrames -= unfit.u8.length;
       else this.evict(this.resident.values().next().value!);
@@ -98,7 +102,12 @@ export class SlabPool {
     if (slab.position < 0)
       slab.position =
         this.sparePositions.get(slab.size)?.pop() ?? (this.spilledBytes += slab.size) - slab.size;
-    if (slab.isDirty) this.file.write(slab.frame!.u8, slab.position);
+    try {
+      if (slab.isDirty) this.file.write(slab.frame!.u8, slab.position);
+    } catch (error) {
+      if (!(error instanceof ScratchFailure) || this.thrift >= this.budget) throw error;
+      return void (this.thrift = Infinity);
+    }
     slab.isDirty = false;
     this.vacate(slab);
   }

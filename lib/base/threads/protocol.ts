@@ -23,6 +23,7 @@ export interface ThreadData<Setup> {
   control: Int32Array;
   port: MessagePort;
   gate: Int32Array;
+  flags: readonly string[];
 }
 
 /** Jobs are numbered in the order of sending. The first of each page of claims brings that page. */

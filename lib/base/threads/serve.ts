@@ -1,6 +1,7 @@
 // The helper's side: takes jobs in the order of sending until its owner closes it.
 import { readlinkSync } from 'node:fs';
 import { basename } from 'node:path';
+import { setFlagsFromString } from 'node:v8';
 import { receiveMessageOnPort, workerData } from 'node:worker_threads';
 import { joinExitGate } from './exit-gate.js';
 import {
@@ -25,7 +26,8 @@ function ownThreadId(): number {
 }
 
 export function serve<Setup, Job, Result>(work: Work<Setup, Job, Result>): void {
-  const { setup, control, port, gate } = workerData as ThreadData<Setup>;
+  const { setup, control, port, gate, flags } = workerData as ThreadData<Setup>;
+  for (const flag of flags) setFlagsFromString(flag);
   const announce = (): void => {
     Atomics.add(control, Control.NEWS, 1);
     Atomics.notify(control, Control.NEWS);

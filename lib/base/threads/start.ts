@@ -8,6 +8,8 @@ import type { ThreadData } from './protocol.js';
 const MIN_ADDRESS_SPACE = 8 * 2 ** 30;
 /** A helper keeps next to nothing, yet V8 would let this grow to 48. */
 const YOUNG_GENERATION_MIB = 3;
+/** Flags that V8 puts back for the whole process whenever a thread starts. The thread sets them again at once. */
+export const lastingFlags: string[] = [];
 let hasAddresses: boolean | undefined;
 
 export function canStartThreads(): boolean {
@@ -33,7 +35,7 @@ export function startThread(name: string, setup: unknown, control: Int32Array): 
   try {
     const threads = loadModule<typeof import('node:worker_threads')>('node:worker_threads');
     const { port1: own, port2: port } = new threads.MessageChannel();
-    const workerData: ThreadData<unknown> = { setup, control, port, gate: exitGate() };
+    const workerData: ThreadData<unknown> = { setup, control, port, gate: exitGate(), flags: lastingFlags };
     new threads.Worker(join(packageRoot(), 'dist/threads', `${name}-thread.cjs`), {
       workerData,
       transferList: [port],

@@ -147,37 +147,55 @@ export class DatTable {
     this.clearFlags(pointer, 0xff);
   }
 
-  /** Visits the allocated entries, a stretch at a time. */
-  forEachStretch(visit: (pointer: number, stretch: Stretch) => void): void {
-    for (const { first, end } of this.ranges()) {
-      for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
-        const stretch = this.stretch(pointer, end - pointer);
-        ({ count } = stretch);
-        if (stretch.flags & ALLOCATED) visit(pointer, stretch);
+  /** Visits the allocated entries whose flags `wants` chooses, a stretch at a time. */
+  forEachStretch(
+    visit: (pointer: number, stretch: Stretch) => void,
+    wants?: (flags: number) => boolean,
+  ): void {
+    this.forEachSpan((first, flags, count) => {
+      if (wants && !wants(flags)) return;
+      for (let pointer = first, step; pointer < first + count; pointer += step) {
+        const stretch = this.stretch(pointer, first + count - pointer);
+        step = stretch.count;
+        visit(pointer, stretch);
       }
-    }
+    });
   }
 
-  /** Visits each allocated entry of the stretches that `wants` chooses. */
+  /** Likewise one at a time, of the stretches that `takes` chooses. */
   forEachAllocated(
     visit: (pointer: number, flags: number) => void,
-    wants: (flags: number, stretch: Stretch) => boolean,
+    wants?: (flags: number) => boolean,
+    takes?: (stretch: Stretch) => boolean,
   ): void {
     this.forEachStretch((first, stretch) => {
       const { flags, count } = stretch;
-      if (wants(flags, stretch))
+      if (takes?.(stretch) ?? true)
         for (let pointer = first; pointer < first + count; pointer++) visit(pointer, flags);
-    });
+    }, wants);
   }
 
   /** The bitmap that each group should have. Virtual block 0 is always taken. */
   bitmaps(): Map<number, Buffer> {
     const { layout } = this;
     const bitmaps = new Map([[0, Buffer.alloc(this.setting.blockSize).fill(1, 0, 1)]]);
-    this.forEachStretch((pointer, { count }) =>
+    this.forEachSpan((pointer, _flags, count) =>
       flipBits(bitmapOf(layout, bitmaps, pointer), pointer % layout.entriesPerGroup, count),
     );
     return bitmaps;
+  }
+
+  /** Visits allocated entries that have the same flags, whatever else they say. */
+  private forEachSpan(visit: (pointer: number, flags: number, count: number) => void): void {
+    for (const { first, end } of this.ranges()) {
+      for (let pointer = Math.max(1, first), count; pointer < end; pointer += count) {
+        // A visit may split the page.
+        const page = this.pageOf(pointer)!;
+        const flags = page.flags.get(pointer - page.first);
+        count = page.flags.alike(pointer - page.first, Math.min(end, page.end) - pointer);
+        if (flags & ALLOCATED) visit(pointer, flags, count);
+      }
+    }
   }
 
   private changeFlags(pointer: number, count: number, set: number, clear: number): void {

@@ -10,6 +10,7 @@ import { type Evidence, MAX_ENTRY, PATCH_CNO } from '../model/evidence.js';
 import { type IndexedLog, type Witness, witnessesOf } from '../model/summary-index.js';
 import { isSaneMetadataInode } from '../model/facts.js';
 import { Copies, isOfAge } from './blocks/copies.js';
+import type { Stretch } from '../model/dat-page.js';
 
 /** Reading the summaries for a block of the DAT takes about this many times as long as reading the block. */
 const SUMMARY_WORK = 2;
@@ -101,8 +102,11 @@ export class DatCheck {
   }
 
   private hasSaneLifetime(pointer: number): boolean {
-    const { table, cno } = this.evidence;
-    const { start, end } = table.stretch(pointer, 1);
+    return this.isSane(this.evidence.table.stretch(pointer, 1));
+  }
+
+  private isSane({ start, end }: Pick<Stretch, 'start' | 'end'>): boolean {
+    const { cno } = this.evidence;
     return start >= 1 && start <= cno && start <= end && (end === Infinity || end <= cno);
   }
 
@@ -210,13 +214,14 @@ export class DatCheck {
   private accept(pointer: number, address: number, limit: number): number {
     const { table, index, findings } = this.evidence;
     const log = index.logListing(address);
-    const isSane = this.hasSaneLifetime(pointer);
+    const { start, end } = table.stretch(pointer, 1);
+    const isSane = this.isSane({ start, end });
     const count =
       !log || this.evidence.isLate(log) ? 0 : log.list.countAgreeing(address, pointer, isSane ? limit : 1);
     if (count === 0) return 0;
     table.addFlags(pointer, ALLOCATED, count);
     this.agreed.set(log!, (this.agreed.get(log!) ?? 0) + count);
-    if (isSane && log!.header.cno > 0 && table.start(pointer) > log!.header.cno)
+    if (isSane && log!.header.cno > 0 && start > log!.header.cno)
       for (let done = 0; done < count; done++) this.evidence.misdated.add(pointer + done);
     if (isSane) return count;
     findings.add(

@@ -53,7 +53,8 @@ function planMoves({ evidence, checkpoints, segments }: Diagnosis): Move[] {
         });
       else table.free(pointer);
     },
-    (_flags, stretch) => touches(geometry, stretch, segments.evacuated),
+    undefined,
+    (stretch) => touches(geometry, stretch, segments.evacuated),
   );
   return moves.sort((left, right) => left.address - right.address);
 }

@@ -28,17 +28,20 @@ function gather({ table, index }: Evidence, buckets: RowList[]): void {
       buckets[bucket]!.add(ino, cno, key + at, part, pointer + at);
     }
   };
-  table.forEachStretch((_pointer, { flags, address, start, end, count: total }) => {
-    if (flags & (CURRENT | UNVOUCHED) || (end <= start && end === 1)) return;
-    for (let done = 0, count; done < total; done += count) {
-      const run = index.logListing(address + done)!.list.runAround(address + done);
-      const skipped = address + done - run.address;
-      count = Math.min(total - done, run.count - skipped);
-      if (end === run.cno || run.level > 0 || isRootMetadata(run.ino)) continue;
-      add(run, skipped, count);
-      (filter ??= new Uint8Array(FILTER_SIZE))[hash(run.ino, run.cno) % FILTER_SIZE] = 1;
-    }
-  });
+  table.forEachStretch(
+    (_pointer, { address, start, end, count: total }) => {
+      if (end <= start && end === 1) return;
+      for (let done = 0, count; done < total; done += count) {
+        const run = index.logListing(address + done)!.list.runAround(address + done);
+        const skipped = address + done - run.address;
+        count = Math.min(total - done, run.count - skipped);
+        if (end === run.cno || run.level > 0 || isRootMetadata(run.ino)) continue;
+        add(run, skipped, count);
+        (filter ??= new Uint8Array(FILTER_SIZE))[hash(run.ino, run.cno) % FILTER_SIZE] = 1;
+      }
+    },
+    (flags) => !(flags & (CURRENT | UNVOUCHED)),
+  );
   for (const log of filter ? index.knownLogs() : []) {
     for (const run of log.list.runs(
       (ino, cno) => filter![hash(ino, cno) % FILTER_SIZE] && !isRootMetadata(ino),

@@ -76,6 +76,7 @@ export function endLeaks(evidence: Evidence): void {
         end: ino !== undefined && isRootMetadata(ino) ? from : flags & GUESSED ? cno : cno + 1,
       });
     },
-    (flags, { start, end }) => !(flags & CURRENT) && ((flags & UNVOUCHED) !== 0 || !hasEnded(start, end)),
+    (flags) => !(flags & CURRENT),
+    ({ flags, start, end }) => (flags & UNVOUCHED) !== 0 || !hasEnded(start, end),
   );
 }

@@ -38,10 +38,11 @@ export const STORED_DOUBTS: OwnFile<DoubtTable> = {
 
 function hasUnusedBlocks({ table, index }: Evidence, ino: number): boolean {
   let found = false;
-  table.forEachStretch((_pointer, { flags, end, address, count }) => {
-    for (let at = 0; !found && !(flags & CURRENT) && end === Infinity && at < count; at++)
-      found = index.at(address + at)?.ino === ino;
-  });
+  table.forEachAllocated(
+    (pointer) => (found ||= index.at(table.address(pointer))?.ino === ino),
+    (flags) => !(flags & CURRENT),
+    ({ end }) => end === Infinity,
+  );
   return found;
 }
 
