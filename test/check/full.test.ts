@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { clean, fsck, Volume } from '../../lib';
 import { SEGMENT_ERROR } from '../../lib/format/records';
 import { CheckpointWriter } from '../../lib/volume/write/checkpoint-writer';
+import { lfs } from '../support/cli';
 import { crashStates, record, saveDevice, stateOf } from '../support/crash';
 import {
   BLOCK,
@@ -96,6 +97,7 @@ test('plain checkpoints are given up for room only with consent', async () => {
 test('where all is live, an image file grows, and a device is left as it was', async () => {
   const device = await fullAndDamaged((round) => `/cold-${round}`);
   const image = saveDevice(device);
+  expect(lfs('fsck', '-n', image).stdout).toContain('No segment is free, so Linux hangs if it writes here.');
   expect(await fsck(device, { repair: 'all' })).toMatchObject({
     modified: false,
     failure: expect.stringMatching(/too little free space/),
