@@ -2,8 +2,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ScanProofCache } from '../../lib/base/cache';
-import { DatTable } from '../../lib/check/model/dat-table';
-import { FlagRow } from '../../lib/check/model/flag-row';
+import { DatTable } from '../../lib/check/model/dat/dat-table';
+import { FlagRow } from '../../lib/check/model/dat/flag-row';
 import { DatEntry } from '../../lib/format/records';
 import { encodeFinfos, SummaryHeader } from '../../lib/format/summary';
 import { BlockList } from '../../lib/log/block-list';

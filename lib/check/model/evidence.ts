@@ -1,7 +1,7 @@
 import type { LenientDevice } from '../../device/lenient-device.js';
 import type { Geometry } from '../../format/geometry.js';
 import type { Log } from '../../log/log-reader.js';
-import { DatTable } from './dat-table.js';
+import { DatTable } from './dat/dat-table.js';
 import type { Findings } from '../findings.js';
 import { compareLogs, type SummaryIndex, type Witness } from './summary-index.js';
 import type { Anchor } from './anchor.js';

@@ -5,12 +5,12 @@ import type { Pacer } from '../../base/pacer.js';
 import { DAT_INO, Inode, SECTOR_SIZE } from '../../format/inode.js';
 import { bitRun, testBit } from '../../metadata/entry-pool.js';
 import { loadDat } from './blocks/dat-load.js';
-import { ALLOCATED, GUESSED, UNVOUCHED } from '../model/dat-table.js';
+import { ALLOCATED, GUESSED, UNVOUCHED } from '../model/dat/dat-table.js';
 import { type Evidence, MAX_ENTRY, PATCH_CNO } from '../model/evidence.js';
 import { type IndexedLog, type Witness, witnessesOf } from '../model/summary-index.js';
 import { isSaneMetadataInode } from '../model/facts.js';
 import { Copies, isOfAge } from './blocks/copies.js';
-import type { Stretch } from '../model/dat-page.js';
+import type { Stretch } from '../model/dat/dat-page.js';
 
 /** Reading the summaries for a block of the DAT takes about this many times as long as reading the block. */
 const SUMMARY_WORK = 2;

@@ -5,7 +5,7 @@ import { SEGMENT_DIRTY, SEGMENT_ERROR, SegmentUsage, SufileHeader } from '../../
 import { logEnd } from '../../log/log-reader.js';
 import { SlotLayout } from '../../metadata/slot-layout.js';
 import type { DatCheck } from './3-dat.js';
-import { CURRENT, GUESSED, KEPT, UNVOUCHED } from '../model/dat-table.js';
+import { CURRENT, GUESSED, KEPT, UNVOUCHED } from '../model/dat/dat-table.js';
 import { type Evidence, MAX_ENTRY } from '../model/evidence.js';
 import type { MapCheck } from './blocks/map-check.js';
 import { readMetadataFile } from './blocks/metadata-files.js';

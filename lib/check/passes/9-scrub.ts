@@ -10,7 +10,7 @@ import { type SummaryIndex } from '../model/summary-index.js';
 import type { Diagnosis, Foundation } from '../model/diagnosis.js';
 import { readBuffer } from '../../base/bytes.js';
 import { MIB } from '../../base/units.js';
-import { touches } from '../model/dat-table.js';
+import { touches } from '../model/dat/dat-table.js';
 
 /** A segment with this many blocks of the DAT is worth reading out of turn. */
 const RICH_BLOCKS = 128;

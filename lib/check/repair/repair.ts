@@ -12,7 +12,7 @@ import { isNeeded } from '../../metadata/liveness.js';
 import { CheckpointWriter } from '../../volume/write/checkpoint-writer.js';
 import { blankOrigin } from '../../volume/state.js';
 import { correctBookkeeping } from '../model/bookkeeping.js';
-import { CURRENT, touches, UNVOUCHED } from '../model/dat-table.js';
+import { CURRENT, touches, UNVOUCHED } from '../model/dat/dat-table.js';
 import { MAX_ENTRY, PATCH_CNO } from '../model/evidence.js';
 import type { Problem } from '../findings.js';
 import { ifileToRepair, repairNewest, SnapshotRepair } from './tree-repair.js';

@@ -3,7 +3,7 @@ import { Arena } from '../../../base/memory/arena.js';
 import { RowList } from '../../../base/memory/row-list.js';
 import { isRootMetadata } from '../../../format/inode.js';
 import type { BlockRun } from '../../../log/block-list.js';
-import { ALLOCATED, CURRENT, KEPT, UNVOUCHED } from '../../model/dat-table.js';
+import { ALLOCATED, CURRENT, KEPT, UNVOUCHED } from '../../model/dat/dat-table.js';
 import type { Evidence } from '../../model/evidence.js';
 import { bury } from './cleaner-rules.js';
 

@@ -1,7 +1,7 @@
 // What Linux's cleaner demands of live blocks, beyond what any tree shows. It gives up for good at the first breach.
 import { orUndefined } from '../../../base/errors.js';
 import { decodeNode } from '../../../format/map-node.js';
-import { ALLOCATED, CURRENT } from '../../model/dat-table.js';
+import { ALLOCATED, CURRENT } from '../../model/dat/dat-table.js';
 import type { Evidence } from '../../model/evidence.js';
 import { witnessesOf } from '../../model/summary-index.js';
 import type { BlockRun } from '../../../log/block-list.js';

@@ -1,6 +1,6 @@
 // Correcting the lifetimes in the DAT by what the checkpoints turn out to use.
 import { isRootMetadata } from '../../../format/inode.js';
-import { CURRENT, GUESSED, KEPT, UNVOUCHED } from '../../model/dat-table.js';
+import { CURRENT, GUESSED, KEPT, UNVOUCHED } from '../../model/dat/dat-table.js';
 import { type Evidence, PATCH_CNO } from '../../model/evidence.js';
 import type { Witness } from '../../model/summary-index.js';
 

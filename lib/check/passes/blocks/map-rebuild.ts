@@ -3,7 +3,7 @@ import { orUndefined } from '../../../base/errors.js';
 import { type Inode, isRootMetadata, SECTOR_SIZE } from '../../../format/inode.js';
 import { decodeNode, decodeRoot, type MapNode, nodeCapacity } from '../../../format/map-node.js';
 import type { DatCheck } from '../3-dat.js';
-import { ALLOCATED, GUESSED, UNVOUCHED } from '../../model/dat-table.js';
+import { ALLOCATED, GUESSED, UNVOUCHED } from '../../model/dat/dat-table.js';
 import { type Evidence, MAX_ENTRY } from '../../model/evidence.js';
 import type { FileMap, Leaf } from '../../model/file-map.js';
 import { type Witness, witnessIn } from '../../model/summary-index.js';

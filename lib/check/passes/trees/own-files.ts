@@ -2,7 +2,7 @@
 import { attempt, LfsError, orUndefined } from '../../../base/errors.js';
 import { decodeDoubts, DOUBTS_INO, type DoubtTable, encodeDoubts } from '../../../format/doubts.js';
 import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../../../format/snapshot-names.js';
-import { CURRENT } from '../../model/dat-table.js';
+import { CURRENT } from '../../model/dat/dat-table.js';
 import type { Evidence } from '../../model/evidence.js';
 import { blankInode, newFacts } from '../../model/facts.js';
 import { FileMap } from '../../model/file-map.js';

@@ -4,7 +4,7 @@ import { DAT_INO, IFILE_INO, isRootMetadata } from '../../../format/inode.js';
 import { isOwnInode } from '../../../format/own-inodes.js';
 import type { Log } from '../../../log/log-reader.js';
 import { PoolLayout } from '../../../metadata/entry-pool.js';
-import { ALLOCATED, CURRENT, GUESSED } from '../../model/dat-table.js';
+import { ALLOCATED, CURRENT, GUESSED } from '../../model/dat/dat-table.js';
 import type { TreeView } from '../../model/diagnosis.js';
 import type { Evidence } from '../../model/evidence.js';
 import { type Witness, witnessesOf } from '../../model/summary-index.js';

@@ -1,7 +1,7 @@
-import type { Arena, Region } from '../../base/memory/arena.js';
-import { PackedRows } from '../../base/memory/packed-rows.js';
-import { datRunLength, viewOf } from '../../format/runs.js';
-import { DatEntry } from '../../format/records.js';
+import type { Arena, Region } from '../../../base/memory/arena.js';
+import { PackedRows } from '../../../base/memory/packed-rows.js';
+import { datRunLength, viewOf } from '../../../format/runs.js';
+import { DatEntry } from '../../../format/records.js';
 import { FlagRow } from './flag-row.js';
 
 const [FIRST, ADDRESS, START, END, FIELDS] = [0, 1, 2, 3, 4];

@@ -1,10 +1,10 @@
 // The DAT as fsck believes it to be: a copy in memory that the passes correct and mark.
-import { DenseMap } from '../../base/dense-map.js';
-import { Arena } from '../../base/memory/arena.js';
-import type { Geometry } from '../../format/geometry.js';
-import { type DatEntry, FREED_ENTRY } from '../../format/records.js';
-import { flipBits, PoolLayout } from '../../metadata/entry-pool.js';
-import { bitmapOf } from './bookkeeping.js';
+import { DenseMap } from '../../../base/dense-map.js';
+import { Arena } from '../../../base/memory/arena.js';
+import type { Geometry } from '../../../format/geometry.js';
+import { type DatEntry, FREED_ENTRY } from '../../../format/records.js';
+import { flipBits, PoolLayout } from '../../../metadata/entry-pool.js';
+import { bitmapOf } from '../bookkeeping.js';
 import { DatPage, type PageSetting, type Stretch } from './dat-page.js';
 
 export const ALLOCATED = 1;
