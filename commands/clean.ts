@@ -1,4 +1,5 @@
 import * as Flags from '@oclif/core/flags';
+import { forgoThreads } from '../lib/base/threads/start.js';
 import { parseSize } from '../lib/base/parse.js';
 import { formatSize, plural } from '../lib/base/units.js';
 import { clean, type CleanResult } from '../lib/clean/clean.js';
@@ -78,6 +79,8 @@ By default it cleans the segments that are at least a quarter dead, and others w
     const { policy, all, protect, discard, 'dry-run': dryRun } = flags;
     const volume = this.openToChange(args.image, flags);
     const target = flags.target === undefined ? undefined : parseTarget(flags.target, volume.info().size);
+    // A dry run has to hold what it would write, and the memory of a thread pays for that.
+    if (dryRun) forgoThreads();
     const result = await this.task(
       flags.quiet ? undefined : 'Cleaning:',
       (task) => clean(volume, { ...task, policy, all, protect, target, discard, dryRun }),

@@ -17,6 +17,8 @@ export const DEFAULT_PROTECTION = 3600;
 const MAX_PASS_BLOCKS = 1 << 20;
 /** What a census keeps of a segment in use, besides a bit for each block. */
 const BYTES_PER_SEGMENT = 768;
+/** The blocks of the DAT that a pass holds changed, where its victims are scattered. */
+const BATCH_DAT_BYTES = 32 * MIB;
 /** Of what a pass knows of its victims, and of what a dry run would write. Either is gone through in order. */
 const RESIDENT_BYTES = 3 * MIB;
 const MAX_DAT_SHARE = 1 / 8;
@@ -63,7 +65,9 @@ export class Cleaner {
     const { metadata, geometry } = volume.onDisk;
     const segments = Math.min(metadata.sufile.header().dirtySegments, geometry.segments);
     if (settings.bound) settings.bound.pool.thrift = RESIDENT_BYTES;
-    settings.bound?.reserve(segments * (BYTES_PER_SEGMENT + geometry.blocksPerSegment / 8));
+    const { blocksPerSegment, datEntrySize } = geometry;
+    const datBytes = Math.min(BATCH_DAT_BYTES, segments * blocksPerSegment * datEntrySize);
+    settings.bound?.reserve(segments * (BYTES_PER_SEGMENT + blocksPerSegment / 8) + datBytes);
   }
 
   census(): Census {

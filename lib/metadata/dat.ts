@@ -4,20 +4,16 @@ import { KIB } from '../base/units.js';
 import { datRunLength, viewOf, writeRun } from '../format/runs.js';
 import { DAT_INO } from '../format/inode.js';
 import { DatEntry, FREED_ENTRY } from '../format/records.js';
+import { AddressCache } from './address-cache.js';
 import { BlockFile } from './block-file.js';
 import type { BlockSpace, PointerSource } from './block-space.js';
 import { bitRun, EntryPool, type Span } from './entry-pool.js';
-import { ScanProofCache } from '../base/cache.js';
-import { Arena } from '../base/memory/arena.js';
-import { PackedRows } from '../base/memory/packed-rows.js';
 
 const { block: BLOCK, start: START, end: END } = DatEntry.fields;
 
 /** The DAT's own blocks get a stand-in until their logs are laid out, and leave no trace when replaced. */
 const PHYSICAL_POINTERS: PointerSource = { allocate: () => 1, retire: () => {} };
 
-/** The addresses of so many virtual blocks are kept, and at times of twice as many, in about 5 bytes each. */
-const REMEMBERED_ADDRESSES = 1 << 21;
 const SCAN_BYTES = 256 * KIB;
 /** For no more than these, making a DataView costs more than it saves. */
 const FEW_ENTRIES = 8;
@@ -54,8 +50,7 @@ function joinNeighbours(runs: readonly Span[], entriesPerGroup: number): Span[] 
 export class Dat {
   readonly file: BlockFile;
   readonly pool: EntryPool;
-  private addresses?: { byKey: ScanProofCache<number, PackedRows>; arena: Arena; scratch: Buffer };
-  private last?: { first: number; rows: PackedRows };
+  private addresses?: AddressCache;
 
   constructor(rawInode: Buffer, physical: BlockSpace) {
     this.file = new BlockFile(DAT_INO, rawInode, physical, PHYSICAL_POINTERS);
@@ -70,33 +65,11 @@ export class Dat {
   }
 
   /**
-   * Like `address`, for a DAT that never changes. A file that Linux wrote in random order is all over the DAT, whose
-   * blocks would not fit in the cache where their addresses alone do.
+   * Like `address`, for a DAT that never changes.
    * @internal
    */
   lastingAddress(pointer: number): number {
-    const { last } = this;
-    if (last && pointer >= last.first && pointer < last.first + last.rows.length)
-      return last.rows.get(pointer - last.first, 0);
-    if (!Number.isSafeInteger(pointer)) return 0;
-    const { layout } = this.pool;
-    const { byKey, arena, scratch } = (this.addresses ??= {
-      byKey: new ScanProofCache(REMEMBERED_ADDRESSES / layout.entriesPerBlock),
-      arena: new Arena(),
-      scratch: readBuffer(this.file.blockSize),
-    });
-    const first = pointer - layout.entryOffset(pointer) / layout.entrySize;
-    let rows = byKey.get(first);
-    if (!rows) {
-      const key = layout.entryKey(pointer);
-      const numbers: number[] = [];
-      this.file.readMany(key, scratch);
-      for (let at = 0, count = layout.describe(key).end - first; at < count; at++)
-        numbers.push(BLOCK.get(scratch, at * layout.entrySize));
-      byKey.set(first, (rows = new PackedRows(arena, numbers, 1)));
-    }
-    this.last = { first, rows };
-    return rows.get(pointer - first, 0);
+    return (this.addresses ??= new AddressCache(this.file, this.pool.layout)).get(pointer);
   }
 
   /** Undefined unless the virtual block is allocated. */

@@ -5,6 +5,7 @@ import { runInNewContext } from 'node:vm';
 import { LfsError } from '../../lib/base/errors.js';
 import { formatSize, MIB } from '../../lib/base/units.js';
 import { machineMemory } from '../../lib/base/memory/bound.js';
+import { forgoThreads } from '../../lib/base/threads/start.js';
 
 /** The part of V8's limit that is usually set aside for new objects. */
 const YOUNG_BYTES = 48 * MIB;
@@ -17,6 +18,9 @@ const [WARY_SHARE, GARBAGE_SHARE] = [0.8, 0.04];
 const MACHINE_SHARE = 0.95;
 /** What the process takes outside V8's books. */
 const NODE_BYTES = 48 * MIB;
+
+/** With less, the tables have better use for the memory than helper threads. */
+const THREADED_BYTES = 192 * MIB;
 
 /** V8 tells only the sum of its limits. */
 function limit(): number {
@@ -84,6 +88,7 @@ export async function watchingMemory<T>(
   bound: number | undefined,
   work: () => Promise<T>,
 ): Promise<T> {
+  if ((bound ?? machineMemory()) < THREADED_BYTES) forgoThreads();
   const watch = new ProcessWatch(bound);
   let shortage: LfsError | undefined;
   const timer = setInterval(() => {

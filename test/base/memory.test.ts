@@ -77,10 +77,10 @@ test('a scratch file that cannot be made is an error only if it is needed', asyn
 
 test('a bound that is too low names one that is enough', () => {
   const reserve = (memory) => new MemoryBound({ memory }).reserve(100 * MIB);
-  expect(() => reserve(183 * MIB)).toThrow(
-    expect.objectContaining({ hint: 'Nothing was changed. Give --memory 184M or more.' }),
+  expect(() => reserve(191 * MIB)).toThrow(
+    expect.objectContaining({ hint: 'Nothing was changed. Give --memory 192M or more.' }),
   );
-  expect(reserve(184 * MIB)).toBe(4 * MIB);
-  expect(reserve(380 * MIB)).toBe(100 * MIB);
+  expect(reserve(192 * MIB)).toBe(4 * MIB);
+  expect(reserve(388 * MIB)).toBe(100 * MIB);
   for (const memory of [0, -1, NaN]) expect(() => reserve(memory)).toThrow(/no amount of memory/);
 });

@@ -21,8 +21,8 @@ import { noise } from '../support/random';
 import { SUFILE_INO } from '../../lib/format/inode';
 import { reseal } from '../support/volumes/damage';
 
-/** Uses up even the reserved segments, by writing `pathOf(round)` again and again, and then destroys a node. */
-async function fullAndDamaged(pathOf, afterwards = () => {}) {
+/** Uses up even the reserved segments, by writing `pathOf(round)` again and again. */
+async function full(pathOf, afterwards = () => {}) {
   const device = await diary(2 << 20);
   const free = () => Volume.open(device).info().cleanSegments;
   const inReserve = (edit) => Volume.open(device, { writable: true }).transact(edit, { useReserve: true });
@@ -46,6 +46,12 @@ async function fullAndDamaged(pathOf, afterwards = () => {}) {
   device.write(Buffer.from([SEGMENT_ERROR]), address * BLOCK + sufile.layout.offset(next) + 12);
   reseal(device, log, geometry);
   expect(free()).toBe(0);
+  return device;
+}
+
+/** Also destroys a node and a summary. */
+async function fullAndDamaged(...args) {
+  const device = await full(...args);
   zero(
     device,
     blocksOf(device, '/file-4').find(({ level }) => level > 0).address,
@@ -97,7 +103,6 @@ test('plain checkpoints are given up for room only with consent', async () => {
 test('where all is live, an image file grows, and a device is left as it was', async () => {
   const device = await fullAndDamaged((round) => `/cold-${round}`);
   const image = saveDevice(device);
-  expect(lfs('fsck', '-n', image).stdout).toContain('No segment is free, so Linux hangs if it writes here.');
   expect(await fsck(device, { repair: 'all' })).toMatchObject({
     modified: false,
     failure: expect.stringMatching(/too little free space/),
@@ -122,4 +127,10 @@ test('an image that has lost its end is repaired in the space that it gets back'
     [],
     [],
   ]);
+});
+
+test('a volume with no free segment gets a warning not to write to it', async () => {
+  const advice = 'No segment is free, so Linux hangs if it writes here.';
+  expect(lfs('fsck', '-n', saveDevice(await full((round) => `/cold-${round}`))).stdout).toContain(advice);
+  expect(lfs('fsck', '-n', saveDevice(await diary())).stdout).not.toContain(advice);
 });

@@ -1,7 +1,6 @@
 // fsck judges a snapshot by its differences from the tree after it. That must miss nothing that the full check finds.
 import { afterEach, expect, test, vi } from 'vitest';
 import { fsck, lookup, MemoryDevice, mkfs, rollback, Volume } from '../../lib';
-import { SoundTree } from '../../lib/check/passes/trees/sound-tree';
 import { TreeCheck } from '../../lib/check/passes/8-links';
 import { overlay } from '../support/volumes/damage';
 import { seededRandom } from '../support/random';
@@ -79,9 +78,7 @@ test.each(Object.entries(FAULTS))('%s, in a snapshot alone', async (name, spoil)
     expect(problems.map(({ snapshots, current }) => [snapshots, current])).toEqual(
       problems.map(() => [[checkpoint], false]),
     );
-    const shortcut = vi.spyOn(SoundTree.prototype, 'advanceTo').mockReturnValue(undefined);
-    expect((await fsck(device)).problems).toEqual(problems);
-    shortcut.mockRestore();
+    expect((await fsck(device, { isThorough: true })).problems).toEqual(problems);
   }
 });
 

@@ -6,7 +6,7 @@ import { ScratchFailure } from './scratch-file.js';
 import { SlabPool } from './slab-pool.js';
 
 /** Node itself, the code, and the buffers that any volume needs. */
-const BASE_BYTES = 80 * MIB;
+const BASE_BYTES = 88 * MIB;
 const MIN_TABLE_BYTES = 4 * MIB;
 
 export interface MemoryOptions {

@@ -10,15 +10,20 @@ const MIN_ADDRESS_SPACE = 8 * 2 ** 30;
 const YOUNG_GENERATION_MIB = 3;
 /** Flags that V8 puts back for the whole process whenever a thread starts. The thread sets them again at once. */
 export const lastingFlags: string[] = [];
-let hasAddresses: boolean | undefined;
+let mayStart: boolean | undefined;
+
+/** For a process that is short of memory. A helper takes about 15 MiB, and its buffers. */
+export function forgoThreads(): void {
+  mayStart = false;
+}
 
 export function canStartThreads(): boolean {
   try {
     const limit = (): number =>
       Number(/^Max address space +(\d+)/m.exec(readFileSync('/proc/self/limits', 'latin1'))?.[1]);
-    return (hasAddresses ??= !(limit() < MIN_ADDRESS_SPACE));
+    return (mayStart ??= !(limit() < MIN_ADDRESS_SPACE));
   } catch {
-    return (hasAddresses = true);
+    return (mayStart = true);
   }
 }
 

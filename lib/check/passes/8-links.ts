@@ -9,22 +9,17 @@ import { correctBookkeeping } from '../model/bookkeeping.js';
 import { EntryList } from '../model/entry-list.js';
 import type { Evidence } from '../model/evidence.js';
 import { blankInode, type Facts, newFacts, type Report, type TreeFault } from '../model/facts.js';
-import type { IfileCheck, InodeCheckFor } from './trees/ifile-check.js';
+import { faultsOfMap, type IfileCheck, type InodeCheckFor } from './trees/ifile-check.js';
 import type { InodeCheck } from './6-inodes.js';
 import type { InodeTable } from '../model/inode-table.js';
 import { FileMap } from '../model/file-map.js';
 import { type Paths, pathsOf } from './trees/paths.js';
 import type { Correction } from './trees/patches.js';
 import { type LinkedTree, Reconnection } from './trees/reconnection.js';
-import type { MetadataFile, Totals } from '../model/diagnosis.js';
+import type { Totals } from '../model/diagnosis.js';
 
 /** What the blocks of each type look like, where it must have some. */
 const CONTENT: Partial<Record<FileType, FileType>> = { dir: 'dir', symlink: 'file' };
-
-export function faultsOfMap({ count }: MetadataFile): TreeFault[] {
-  const message = 'the inode or B-tree of the ifile is damaged';
-  return count === undefined ? [{ code: 'block-map', ino: undefined, message }] : [];
-}
 
 export class TreeCheck implements LinkedTree {
   readonly check: InodeCheck;

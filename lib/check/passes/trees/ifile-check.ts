@@ -38,6 +38,11 @@ export type InodeCheckFor = (checkpoint: Checkpoint, report: Report) => InodeChe
 const PLAIN_FILE: Shape = { type: 'file', links: 1, listing: undefined };
 const NO_FACTS: readonly Facts[] = [];
 
+export function faultsOfMap({ count }: MetadataFile): TreeFault[] {
+  const message = 'the inode or B-tree of the ifile is damaged';
+  return count === undefined ? [{ code: 'block-map', ino: undefined, message }] : [];
+}
+
 export class IfileCheck {
   file: MetadataFile = { blocks: new FileMap(), count: 0, lost: [], unproven: [] };
   readonly layout: PoolLayout;

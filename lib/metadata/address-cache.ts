@@ -1,0 +1,62 @@
+// The addresses in a DAT that never changes. A file that Linux wrote in random order is all over the DAT, whose blocks
+// would not fit in a cache where their addresses alone do.
+import { readBuffer } from '../base/bytes.js';
+import { DatEntry } from '../format/records.js';
+import type { BlockFile } from './block-file.js';
+import type { PoolLayout } from './entry-pool.js';
+
+const FIRST_SLOTS = 16;
+/** 16 MiB, for 8 GiB of scattered data. */
+const MAX_ADDRESSES = 1 << 21;
+/** Loading a block for fewer lookups than this is no longer reading in order. */
+const USES_IN_ORDER = 8;
+
+/** Each block of the DAT has one slot that it can be in. There are more slots only once reads prove to be scattered. */
+export class AddressCache {
+  /** Of the block in each slot. Key 0 holds no entries, so it stands for none. */
+  private keys = new Float64Array(FIRST_SLOTS);
+  private addresses: Float64Array;
+  private readonly block: Buffer;
+  private lookups = 0;
+  private loads = 0;
+
+  constructor(
+    private readonly file: BlockFile,
+    private readonly layout: PoolLayout,
+  ) {
+    this.addresses = new Float64Array(FIRST_SLOTS * layout.entriesPerBlock);
+    this.block = readBuffer(file.blockSize);
+  }
+
+  /** 0 if the virtual block has no address. */
+  get(pointer: number): number {
+    if (!Number.isSafeInteger(pointer)) return 0;
+    const { entriesPerGroup, entriesPerBlock } = this.layout;
+    const key = this.layout.entryKey(pointer);
+    this.lookups++;
+    if (this.keys[key % this.keys.length] !== key) this.load(key);
+    const slot = key % this.keys.length;
+    return this.addresses[slot * entriesPerBlock + ((pointer % entriesPerGroup) % entriesPerBlock)]!;
+  }
+
+  private load(key: number): void {
+    const { entriesPerBlock, entrySize } = this.layout;
+    this.file.readMany(key, this.block);
+    if (++this.loads > 2 * this.keys.length) this.growIfScattered();
+    const slot = key % this.keys.length;
+    for (let index = 0; index < entriesPerBlock; index++)
+      this.addresses[slot * entriesPerBlock + index] = DatEntry.fields.block.get(
+        this.block,
+        index * entrySize,
+      );
+    this.keys[slot] = key;
+  }
+
+  private growIfScattered(): void {
+    if (this.lookups < USES_IN_ORDER * this.loads && 2 * this.addresses.length <= MAX_ADDRESSES) {
+      this.keys = new Float64Array(2 * this.keys.length);
+      this.addresses = new Float64Array(2 * this.addresses.length);
+    }
+    this.lookups = this.loads = 0;
+  }
+}
