@@ -1,4 +1,4 @@
-import { readBuffer } from '../lib/base/bytes.js';
+import { sharedReadBuffer } from '../lib/base/bytes.js';
 import { MIB } from '../lib/base/units.js';
 import { DoubtReport } from '../lib/tree/doubt-report.js';
 import { lookupFile, select } from '../lib/tree/tree-node.js';
@@ -6,6 +6,9 @@ import { atFlag, generationFlag, imageArg, noVerifyFlag, requiredArg } from '../
 import { LfsCommand } from '../src/cli/command.js';
 import { writeAll } from '../src/output/output.js';
 import { reportSkipped, usageError, warn } from '../src/output/report.js';
+
+/** The more of a scattered file is read at once, the more of its blocks are neighbours on disk. */
+const CHUNK_BYTES = 4 * MIB;
 
 export default class Cat extends LfsCommand {
   static override summary = 'Write one file of a volume to stdout.';
@@ -35,9 +38,9 @@ A file that a repair found may be wrong is written all the same, and named on st
     doubts.warnings.forEach(warn);
     const status = reportSkipped(doubts.skipped);
     const content = node.open();
-    const buffer = readBuffer(Math.min(MIB, node.size));
-    for (let offset = 0; offset < node.size; offset += MIB) {
-      const chunk = buffer.subarray(0, Math.min(MIB, node.size - offset));
+    const buffer = sharedReadBuffer(Math.min(CHUNK_BYTES, node.size));
+    for (let offset = 0; offset < node.size; offset += CHUNK_BYTES) {
+      const chunk = buffer.subarray(0, Math.min(CHUNK_BYTES, node.size - offset));
       content.read(chunk, offset);
       writeAll(1, chunk);
     }

@@ -34,16 +34,21 @@ export class AddressCache {
     const { entriesPerGroup, entriesPerBlock } = this.layout;
     const key = this.layout.entryKey(pointer);
     this.lookups++;
-    if (this.keys[key % this.keys.length] !== key) this.load(key);
-    const slot = key % this.keys.length;
-    return this.addresses[slot * entriesPerBlock + ((pointer % entriesPerGroup) % entriesPerBlock)]!;
+    if (this.keys[this.slotOf(key)] !== key) this.load(key);
+    return this.addresses[
+      this.slotOf(key) * entriesPerBlock + ((pointer & (entriesPerGroup - 1)) % entriesPerBlock)
+    ]!;
+  }
+
+  private slotOf(key: number): number {
+    return key & (this.keys.length - 1);
   }
 
   private load(key: number): void {
     const { entriesPerBlock, entrySize } = this.layout;
     this.file.readMany(key, this.block);
     if (++this.loads > 2 * this.keys.length) this.growIfScattered();
-    const slot = key % this.keys.length;
+    const slot = this.slotOf(key);
     for (let index = 0; index < entriesPerBlock; index++)
       this.addresses[slot * entriesPerBlock + index] = DatEntry.fields.block.get(
         this.block,

@@ -1,6 +1,7 @@
 import { corrupt } from '../base/errors.js';
+import type { Piece } from '../device/scattered-read.js';
 import { decodeRoot } from '../format/map-node.js';
-import type { BlockSpace, Piece } from './block-space.js';
+import type { BlockSpace } from './block-space.js';
 
 /** A node on disk, or one that an editor holds in memory, whose children may be in memory too. */
 export interface Branch {
@@ -129,18 +130,14 @@ export class BlockMap {
     let last: Piece | undefined;
     let filled = 0;
     this.forEach(firstKey, firstKey + into.length / blockSize, (key, pointer) => {
-      const offset = (key - firstKey) * blockSize;
+      const at = (key - firstKey) * blockSize;
       const found = space.locate(pointer);
-      if (offset > filled) into.fill(0, filled, offset);
-      filled = offset + blockSize;
-      if (typeof found !== 'number') found.copy(into, offset);
-      else if (
-        last &&
-        offset === last.offset + last.blocks * blockSize &&
-        found === last.address + last.blocks
-      )
-        last.blocks++;
-      else pieces.push((last = { address: found, offset, blocks: 1 }));
+      if (at > filled) into.fill(0, filled, at);
+      filled = at + blockSize;
+      if (typeof found !== 'number') found.copy(into, at);
+      else if (last && at === last.at + last.length && found * blockSize === last.offset + last.length)
+        last.length += blockSize;
+      else pieces.push((last = { offset: found * blockSize, at, length: blockSize }));
     });
     if (filled < into.length) into.fill(0, filled);
     space.readPieces(into, pieces);

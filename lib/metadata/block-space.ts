@@ -5,24 +5,15 @@ import { corrupt } from '../base/errors.js';
 import { MIB } from '../base/units.js';
 import type { BlockDevice } from '../device/block-device.js';
 import type { ReadWindow } from '../device/read-window.js';
+import { type Piece, readScattered } from '../device/scattered-read.js';
 import type { Geometry } from '../format/geometry.js';
 import { decodeNode, type MapNode } from '../format/map-node.js';
 
 const NODE_CACHE_BYTES = 4 * MIB;
-const GATHER_BYTES = MIB / 4;
+const MANY_PIECES = 64;
 
 /** Gives a block's address, or its content if it is still waiting for one. */
 export type Translate = (pointer: number) => number | Buffer;
-
-/**
- * Blocks that follow each other on disk, and where in a buffer they are wanted.
- * @internal
- */
-export interface Piece {
-  address: number;
-  offset: number;
-  blocks: number;
-}
 
 export interface PointerSource {
   allocate(): number;
@@ -34,7 +25,6 @@ export class BlockSpace {
   readonly blockSize: number;
   private readonly nodes: ScanProofCache<number, MapNode>;
   private scratch?: Buffer;
-  private gathered?: Buffer;
 
   constructor(
     readonly device: BlockDevice,
@@ -57,34 +47,14 @@ export class BlockSpace {
     return this.readInto(readBuffer(this.blockSize), pointer);
   }
 
-  /**
-   * Linux writes each checkpoint's blocks of a file in order. So where it wrote at random, pieces that lie apart in the file
-   * are still neighbours on disk, and are read as one and dealt out.
-   * @internal
-   */
+  /** @internal */
   readPieces(into: Buffer, pieces: Piece[]): void {
-    const { blockSize } = this;
-    const source = this.window ?? this.device;
-    if (pieces.length > 2) pieces.sort((left, right) => left.address - right.address);
-    for (let first = 0, next; first < pieces.length; first = next) {
-      const { address, offset, blocks } = pieces[first]!;
-      let bytes = blocks * blockSize;
-      for (next = first + 1; pieces[next]?.address === address + bytes / blockSize; next++) {
-        if (bytes + pieces[next]!.blocks * blockSize > GATHER_BYTES) break;
-        bytes += pieces[next]!.blocks * blockSize;
-      }
-      if (next === first + 1) {
-        source.read(
-          bytes === into.length ? into : into.subarray(offset, offset + bytes),
-          address * blockSize,
-        );
-        continue;
-      }
-      const gathered = (this.gathered ??= readBuffer(GATHER_BYTES));
-      source.read(gathered.subarray(0, bytes), address * blockSize);
-      for (let at = first, from = gathered.byteOffset; at < next; from += pieces[at++]!.blocks * blockSize)
-        into.set(new Uint8Array(gathered.buffer, from, pieces[at]!.blocks * blockSize), pieces[at]!.offset);
-    }
+    if (this.window && pieces.length >= MANY_PIECES && readScattered(this.device, into, pieces)) return;
+    for (const { offset, at, length } of pieces)
+      (this.window ?? this.device).read(
+        length === into.length ? into : into.subarray(at, at + length),
+        offset,
+      );
   }
 
   node(pointer: number): MapNode {
