@@ -7,10 +7,11 @@ import { jobs as clean } from './clean.js';
 import { jobs as large } from './large/jobs.js';
 import { sh } from './measure.js';
 import { jobs as scale } from './scale.js';
+import { jobs as seals } from './seals.js';
 import { jobs as speed } from './speed.js';
 import { jobs as wrecks } from './wrecks.js';
 
-const jobs = { ...speed, ...clean, ...backup, ...scale, ...large, ...wrecks };
+const jobs = { ...speed, ...seals, ...clean, ...backup, ...scale, ...large, ...wrecks };
 
 const SOURCE = '/usr/src/linux-source-6.1.tar.xz';
 const PEERS = {

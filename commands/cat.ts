@@ -1,20 +1,31 @@
 import { sharedReadBuffer } from '../lib/base/bytes.js';
 import { MIB } from '../lib/base/units.js';
-import { DoubtReport } from '../lib/tree/doubt-report.js';
-import { lookupFile, select } from '../lib/tree/tree-node.js';
+import { VerifyFailure } from '../lib/log/log-verifier.js';
+import { DoubtReport, mayBeWrong } from '../lib/tree/doubt-report.js';
+import { type FileContent, lookupFile, select } from '../lib/tree/tree-node.js';
 import { atFlag, generationFlag, imageArg, noVerifyFlag, requiredArg } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
+import { DONE } from '../src/cli/exit-status.js';
 import { writeAll } from '../src/output/output.js';
 import { reportSkipped, usageError, warn } from '../src/output/report.js';
 
 /** The more of a scattered file is read at once, the more of its blocks are neighbours on disk. */
 const CHUNK_BYTES = 4 * MIB;
 
+function copyOut(content: FileContent, size: number): void {
+  const buffer = sharedReadBuffer(Math.min(CHUNK_BYTES, size));
+  for (let offset = 0; offset < size; offset += CHUNK_BYTES) {
+    const chunk = buffer.subarray(0, Math.min(CHUNK_BYTES, size - offset));
+    content.read(chunk, offset);
+    writeAll(1, chunk);
+  }
+}
+
 export default class Cat extends LfsCommand {
   static override summary = 'Write one file of a volume to stdout.';
   static override description = `Symbolic links are followed inside the volume, never on the host.
 
-A file that a repair found may be wrong is written all the same, and named on stderr with exit status 3. One that it left partial or unverified gets a warning.`;
+What is read is verified, and mended in memory if a seal allows. At a block that is wrong for good, the output stops, and the file is named on stderr with exit status 3. A file that only may be wrong is written all the same, and named likewise. One that a repair left partial or unverified gets a warning.`;
   static override examples = ['lfs cat disk.img /etc/fstab', 'lfs cat disk.img /notes.txt --at 2026-03-01'];
   static override args = { image: imageArg, path: requiredArg('file in the volume') };
   static override flags = { at: atFlag, generation: generationFlag, 'no-verify': noVerifyFlag };
@@ -28,21 +39,22 @@ A file that a repair found may be wrong is written all the same, and named on st
       );
     const root = this.openReader(args.image, flags).root(flags.at);
     const node = lookupFile(root, args.path);
+    if (flags['no-verify']) return (copyOut(node.open({ verify: false }), node.size), DONE);
+
     const doubts = new DoubtReport();
-    if (!flags['no-verify']) {
-      const named = select(root, args.path);
-      doubts.note(named.path, named.node);
-      if (named.node.type === 'symlink') doubts.note(select(root, args.path, true).path, node);
-    }
+    const [named, { path }] = [select(root, args.path), select(root, args.path, true)];
+    if (named.node.type === 'symlink') doubts.note(named.path, named.node);
+    doubts.note(path, node);
+    doubts.noteWayTo(path, root);
     // Before the bytes, whose reader may leave early.
     doubts.warnings.forEach(warn);
-    const status = reportSkipped(doubts.skipped);
-    const content = node.open();
-    const buffer = sharedReadBuffer(Math.min(CHUNK_BYTES, node.size));
-    for (let offset = 0; offset < node.size; offset += CHUNK_BYTES) {
-      const chunk = buffer.subarray(0, Math.min(CHUNK_BYTES, node.size - offset));
-      content.read(chunk, offset);
-      writeAll(1, chunk);
+    let status = reportSkipped(doubts.skipped);
+    const fail = (reason: string): void => void (status = reportSkipped([{ path, reason }]));
+    try {
+      copyOut(node.open({ onDoubt: (reason) => fail(mayBeWrong(reason)) }), node.size);
+    } catch (error) {
+      if (!(error instanceof VerifyFailure)) throw error;
+      fail(`${error.message}; --no-verify gives the file as it is`);
     }
     return status;
   }

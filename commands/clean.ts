@@ -47,11 +47,12 @@ export default class Clean extends LfsCommand {
   static override summary = 'Reclaim the space of dead blocks.';
   static override description = `Keeps every snapshot and every recent checkpoint, and deletes the other checkpoints whose blocks it frees. It works in atomic passes inside the reserve, so it can free a volume that the kernel has filled, and can be interrupted.
 
-By default it cleans the segments that are at least a quarter dead, and others while under a tenth of the volume is free. A segment with a bad checksum is listed and left alone, and the exit status is then 3.`;
+By default it cleans the segments that are at least a quarter dead, and others while under a tenth of the volume is free. A segment with damage that no seal can mend is listed and left alone, and the exit status is then 3.`;
   static override examples = [
     'lfs clean disk.img --dry-run',
     'lfs clean disk.img --all --protect 0 --discard',
     'lfs clean disk.img --target 20%',
+    'lfs clean disk.img --seal',
   ];
   static override args = { image: imageArg };
   static override flags = {
@@ -69,6 +70,10 @@ By default it cleans the segments that are at least a quarter dead, and others w
     discard: Flags.boolean({
       summary: 'Punch holes in an image file, or discard on a device, where segments are clean.',
     }),
+    seal: Flags.boolean({
+      summary:
+        'Also rewrite the live blocks of unsealed logs, such as Linux writes, so that rot in them can be mended.',
+    }),
     memory: memoryFlag,
     'dry-run': dryRunFlag,
     quiet: quietFlag,
@@ -76,20 +81,20 @@ By default it cleans the segments that are at least a quarter dead, and others w
 
   protected async execute(): Promise<number> {
     const { args, flags } = await this.parse(Clean);
-    const { policy, all, protect, discard, 'dry-run': dryRun } = flags;
+    const { policy, all, protect, discard, seal, 'dry-run': dryRun } = flags;
     const volume = this.openToChange(args.image, flags);
     const target = flags.target === undefined ? undefined : parseTarget(flags.target, volume.info().size);
     // A dry run has to hold what it would write, and the memory of a thread pays for that.
     if (dryRun) forgoThreads();
     const result = await this.task(
       flags.quiet ? undefined : 'Cleaning:',
-      (task) => clean(volume, { ...task, policy, all, protect, target, discard, dryRun }),
+      (task) => clean(volume, { ...task, policy, all, protect, target, discard, seal, dryRun }),
       flags.memory,
     );
     this.present(result, () => flags.quiet || describe(result, dryRun).forEach(print));
     result.warnings.forEach(warn);
     for (const { segment, reason } of result.damaged)
       warn(`segment ${segment} was left alone, and \`lfs fsck --scrub\` names its files: ${reason}`);
-    return result.damaged.length > 0 ? PARTIAL : DONE;
+    return result.damaged.length + result.unsealedSegments > 0 ? PARTIAL : DONE;
   }
 }

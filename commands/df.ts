@@ -13,6 +13,7 @@ import { printTable } from '../src/output/table.js';
 import { color } from '../src/output/text.js';
 import { usagePage } from '../src/views/usage-page.js';
 import { histogramLabel, mapCells, PARTS, percent, snapshotShares } from '../src/views/usage-view.js';
+import { describeSealed } from '../src/views/seals.js';
 
 const MAP_COLUMNS = 64;
 const MAP_ROWS = 16;
@@ -100,6 +101,7 @@ export default class Df extends LfsCommand {
         ]),
       ]);
       printTable([...rows, ['Total', formatSize(usage.size), '', '']], undefined, [1, 2]);
+      print(`Sealed: ${describeSealed(usage.sealed / usage.live)}.`);
       if (flags.map) printMap(usage);
     });
   }

@@ -26,7 +26,7 @@ export default class Extract extends LfsCommand {
 
 What cannot be done, such as setting owners or making devices without root, is listed, and the exit status is then 3. A tar archive keeps those without root.
 
-A file that a repair found may be wrong is copied and listed too, with status 3. One that it left partial or unverified gets a warning.`;
+What is read is verified, and mended in memory if a seal allows. A file that is wrong for good is listed and left out, and one that only may be wrong is listed and copied, both with status 3. One that a repair left partial or unverified gets a warning.`;
   static override examples = [
     'lfs extract disk.img restored',
     {

@@ -12,7 +12,7 @@ import { print, printToStderr } from '../src/output/output.js';
 import { askToRepair, printProblems } from '../src/views/problems.js';
 import { type Failure, usageError } from '../src/output/report.js';
 import { escapeName, escapeText } from '../src/output/text.js';
-import { isBackupSet } from '../src/cli/image.js';
+import { isBackupSet, openCopies } from '../src/cli/image.js';
 import { printOutcome } from '../src/views/outcome.js';
 import { CheckMeter } from '../src/output/check-meter.js';
 
@@ -67,7 +67,7 @@ export default class Fsck extends LfsCommand {
 
 A device that is mounted read-only is checked. It is repaired only if it is the root, and then the system must be rebooted. One that is mounted for writing is checked only with -n.
 
-A repair is an atomic commit that only appends, so either all its fixes are made or none. Each problem is shown with its fix and with what that would lose. The problems are:
+A block that its seal restores is written back in place. The rest of a repair is an atomic commit that only appends, so either all those fixes are made or none. Each problem is shown with its fix and with what that would lose. The problems are:
 ${Object.entries(PROBLEMS)
   .map(([code, { what, fix, cost }]) => `- ${code}: ${[what, fix, cost].filter(Boolean).join(' ')}`)
   .join('\n')}`;
@@ -111,6 +111,13 @@ ${Object.entries(PROBLEMS)
       helpValue: 'FILE',
       summary: 'Save what the repair overwrites in this new file, for lfs undo.',
     }),
+    'heal-from': Flags.string({
+      helpValue: 'SET|IMAGE',
+      multiple: true,
+      multipleNonGreedy: true,
+      summary:
+        'Take damaged blocks from a backup set or an older image of this volume, if its checksums then hold. Implies --scrub.',
+    }),
     mapfile: mapfileFlag,
     memory: memoryFlag,
     verbose: Flags.boolean({ char: 'v', summary: 'Name each pass, and list every path.' }),
@@ -150,7 +157,9 @@ ${Object.entries(PROBLEMS)
     const onPass: FsckOptions['onPass'] = flags.verbose
       ? (pass) => printToStderr(`Checking ${PASSES[pass]}`)
       : undefined;
-    const { scrub, mapfile, 'undo-file': undoFile } = flags;
+    const { mapfile, 'undo-file': undoFile } = flags;
+    const healFrom = flags['heal-from']?.flatMap(openCopies);
+    const scrub = flags.scrub || healFrom !== undefined;
     const meter =
       flags.progress === undefined ? undefined : new CheckMeter(flags.progress, args.image, scrub);
     const result = await this.task(
@@ -161,6 +170,7 @@ ${Object.entries(PROBLEMS)
           onProgress: (progress) => [task.onProgress?.(progress), meter?.show(progress)],
           repair,
           scrub,
+          healFrom,
           mapfile,
           undoFile,
           onPass,

@@ -3,6 +3,7 @@ import { generationFlag, imageArg } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { printFields } from '../src/output/output.js';
 import { color, escapeName, formatDate } from '../src/output/text.js';
+import { describeSealed } from '../src/views/seals.js';
 
 export default class Info extends LfsCommand {
   static override summary = 'Show the label, geometry, free space and state of a volume.';
@@ -14,7 +15,14 @@ export default class Info extends LfsCommand {
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Info);
-    const info = this.openReader(args.image, flags).info();
+    const reader = this.openReader(args.image, flags);
+    const info = { ...reader.info(), ...reader.seals() };
+    const sealed =
+      info.sealed === null ? 'not counted here; `lfs df` does that' : describeSealed(info.sealed);
+    const seals: [string, string][] = [
+      ['Sealed', sealed],
+      ['New logs', info.sealing ? 'sealed' : 'not sealed'],
+    ];
     const state = info.clean ? color.green('clean') : color.yellow('not clean (mounted, or needs recovery)');
     this.present(info, () =>
       printFields([
@@ -33,6 +41,7 @@ export default class Info extends LfsCommand {
         ['Snapshots', info.snapshots],
         ['Inodes', info.inodes],
         ['Features', info.features.join(', ') || '(none)'],
+        ...(info.format === 'nilfs2' ? seals : []),
         ['Created', info.created ? formatDate(info.created) : '(not recorded)'],
       ]),
     );

@@ -80,6 +80,9 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
       multipleNonGreedy: true,
       summary: 'Features: block_count, ^block_count or none.',
     }),
+    'no-seal': Flags.boolean({
+      summary: 'Write no seals, now or later. That saves about 1%, and rot can then not be mended.',
+    }),
     keep: Flags.boolean({ char: 'K', summary: 'Do not discard the old contents of IMAGE.' }),
     check: Flags.boolean({
       char: 'c',
@@ -114,6 +117,7 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
         blocksPerSegment: flags['blocks-per-segment'],
         reservedPercent: flags.reserved,
         blockCount: wantsBlockCount(flags.features),
+        seal: !flags['no-seal'],
         discard: !flags.keep,
         checkDevice: flags.check,
         force: flags.force,

@@ -42,6 +42,7 @@ export {
   type Extent,
   type FileContent,
   lookup,
+  type OpenFileOptions,
   readFile,
   type SkippedEntry,
   type TreeEntry,

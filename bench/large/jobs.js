@@ -15,6 +15,8 @@ import {
 } from './volumes.js';
 
 const CORRECTED = 1;
+/** A scrub goes on naming the files that share a log with a destroyed block. */
+const CORRECTED_IN_PART = 4;
 const seconds = (time) => `${time.toFixed(2)} s`;
 
 /** Each round checks the volume, destroys another block of it, and repairs it. */
@@ -58,7 +60,7 @@ async function wholeLife(scale) {
   sh(`dd if=${image} iflag=nocache count=0 status=none`);
   const runs = [run('fsck -fn')];
   scatterFaults(image, 5_000_000 * scale);
-  runs.push(run('fsck -fy', CORRECTED), run('clean --all --protect 0'), run('fsck -fn'));
+  runs.push(run('fsck -fy --scrub', CORRECTED_IN_PART), run('clean --all --protect 0'), run('fsck -fn'));
   fs.rmSync(image);
   return [
     runs.reduce((sum, { seconds }) => sum + seconds, 0),

@@ -1,4 +1,4 @@
-// The large volumes. Each is made once in a run, and returns its path.
+// The large volumes. Each is made once in a run, and returns its path. None has seals, which would make the repairs trivial.
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { mkfs, Volume } from '../../dist/lib/index.js';
@@ -42,7 +42,7 @@ async function underLinux(image, before, python, after) {
 export const plainFile = (name, bytes) =>
   once(name, (path) => {
     sh(`mkdir large; head -c ${bytes} <(yes) >large/file`);
-    sh(`${LFS} mkfs -q ${path} --from large; rm -r large`);
+    sh(`${LFS} mkfs -q ${path} --no-seal --from large; rm -r large`);
   });
 
 const SCATTER = `import os, random
@@ -63,7 +63,7 @@ export const scattered = (type) =>
 /** The Linux tree. Before each snapshot ten files change, and one is added at the top. */
 export const snapshotted = () =>
   once('snapshots.img', async (path) => {
-    sh(`${LFS} mkfs -q ${path} --from tree --size 4G`);
+    sh(`${LFS} mkfs -q ${path} --no-seal --from tree --size 4G`);
     const files = sh('cd tree; find . -type f | sort').trim().split('\n');
     const random = randomFrom('snapshots');
     await edit(path, async (volume) => {
@@ -111,7 +111,7 @@ export const crowded = (scale) =>
     const files = 5_000_000 * scale;
     const rounds = [...churn(files, 1000 * scale)];
     const byLinux = rounds.splice(0.8 * rounds.length);
-    await mkfs(path, { size: Math.round(512 * 1024 * scale) * 2 ** 20 });
+    await mkfs(path, { size: Math.round(512 * 1024 * scale) * 2 ** 20, seal: false });
     await edit(path, async (volume) => {
       for (let first = 0; first < files; first += 50_000)
         await volume.transact((transaction) => {

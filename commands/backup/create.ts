@@ -13,7 +13,7 @@ export default class BackupCreate extends LfsCommand {
 
 It says so whenever it starts a new set. No one can read the set who cannot read IMAGE.
 
-A log with a bad checksum is stored as it is and listed, and so are live blocks in segments that the volume counts as free. The exit status is then 3.`;
+What a seal can mend is stored mended. Any other log with a bad checksum is stored as it is and listed, and so are live blocks in segments that the volume counts as free. The exit status is then 3.`;
   static override examples = [
     'lfs backup create disk.img /mnt/usb/set',
     'lfs backup create disk.img /mnt/a/set /mnt/b/set /mnt/c/set --parity',

@@ -105,3 +105,17 @@ export function pinBackup(directory: string, generation?: number): BlockDevice {
   set.pin();
   return new BackupDevice(set, set.get(generation));
 }
+
+/**
+ * Likewise all of them, the newest first.
+ * @internal
+ */
+export function pinGenerations(directory: string): BlockDevice[] {
+  const set = BackupSet.open([directory]);
+  set.pin();
+  set.get(undefined);
+  return set
+    .readable()
+    .map((manifest) => new BackupDevice(set, manifest))
+    .reverse();
+}

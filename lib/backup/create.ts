@@ -3,7 +3,8 @@ import { currentTimeNs } from '../base/clock.js';
 import { LfsError, orUndefined } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { formatRanges, NANOSECONDS } from '../base/units.js';
-import { readBytes } from '../device/block-device.js';
+import { readBuffer } from '../base/bytes.js';
+import { attemptRead, readBytes } from '../device/block-device.js';
 import { PRIMARY_OFFSET } from '../format/superblock.js';
 import { type Log, logEnd } from '../log/log-reader.js';
 import type { DoubtList } from '../volume/doubt-list.js';
@@ -78,11 +79,11 @@ class Generation {
   /** Looks only at the headers of the logs: a log's checksum stands for its content. */
   plan(segment: number, written: number, earlier: Map<number, Piece>): void {
     if (written === 0) return;
-    const { reader, geometry } = this.state;
+    const { seals, geometry } = this.state;
     const { blockSize } = geometry;
     const start = geometry.segmentStart(segment);
     const end = (start + written) * blockSize;
-    const logs = reader.writtenLogsOf(segment, written);
+    const logs = seals.writtenLogsOf(segment, written);
     const covered = (logs.length > 0 ? logEnd(logs.at(-1)!) : start) * blockSize;
     if (covered < end) this.result.damaged.push({ segment, block: covered / blockSize });
     const rangeOf = (offset: number, length: number): Range => {
@@ -115,30 +116,42 @@ class Generation {
   }
 
   async store(pacer: Pacer): Promise<void> {
-    const { reader, geometry } = this.state;
+    const { geometry } = this.state;
     pacer.totalBytes = this.wanted.reduce((sum, { length }) => sum + length, 0);
     const pending: [Range, Promise<Buffer>][] = [];
     const verdicts = new Map<Log, boolean>();
     for (const range of this.wanted) {
-      const data = readBytes(reader.device, range.offset, range.length);
-      pending.push([range, compress(data)]);
+      const data = this.read(range);
       for (const log of range.logs) {
-        if (
-          !verdicts.has(log) &&
-          !verdicts
-            .set(log, this.doubts.excuses(log) || reader.isIntact(log, { data, offset: range.offset }))
-            .get(log)
-        )
+        if (!verdicts.has(log) && !verdicts.set(log, this.isRight(log, data, range)).get(log))
           this.result.damaged.push({ segment: geometry.segmentOf(log.start), block: log.start });
         // With no tag it is read afresh by every later generation, so one bad read does not spoil them all.
         if (!verdicts.get(log)) range.tag = '';
       }
+      pending.push([range, compress(data)]);
       if (pending.length >= IN_FLIGHT) await this.put(...pending.shift()!);
       pacer.bytes = this.result.bytesRead += range.length;
       if (pacer.due) await pacer.pause();
     }
     for (const rest of pending) await this.put(...rest);
     this.pieces.sort((left, right) => left.offset - right.offset);
+  }
+
+  private read({ offset, length }: Range, into: Buffer = readBuffer(length)): Buffer {
+    const { state } = this;
+    const address = offset / state.geometry.blockSize;
+    const failure = attemptRead(() => state.readMended(into, address));
+    if (failure instanceof LfsError && !state.seals.rescue(into, address)) throw failure;
+    return into;
+  }
+
+  /** Mends in `data` what the log's seal can. */
+  private isRight(log: Log, data: Buffer, range: Range): boolean {
+    const { seals } = this.state;
+    if (seals.reader.isIntact(log, { data, offset: range.offset })) return true;
+    const restoration = seals.restore(log.start);
+    if (restoration) this.read(range, data);
+    return restoration?.wrong.size === 0 || this.doubts.excuses(log, restoration && seals.reader.sumOf(log));
   }
 
   /** Whether every fragment is there, and with parity each in a directory of its own. */

@@ -6,9 +6,8 @@ import { Geometry } from '../format/geometry.js';
 import { isRootMetadata } from '../format/inode.js';
 import { FEATURE_BLOCK_COUNT, Superblock } from '../format/superblock.js';
 import type { ChecksumQueue } from '../log/checksum-queue.js';
-import { LogReader } from '../log/log-reader.js';
 import { holdsCheckpoint } from '../metadata/liveness.js';
-import { findAnchor, isWholeCheckpoint } from './passes/2-log.js';
+import { findAnchor, isWholeCheckpoint, mendLastLogs } from './passes/2-log.js';
 import { newestSoundHead, soundHeadOf } from './passes/blocks/super-roots.js';
 import { correctBookkeeping } from './model/bookkeeping.js';
 import { CheckpointCheck, describeLoss } from './passes/5-cpfile.js';
@@ -28,12 +27,18 @@ import { TreePasses } from './trees.js';
 import type { Diagnosis, Foundation } from './model/diagnosis.js';
 import type { Anchor } from './model/anchor.js';
 import { LogTrust } from './model/log-trust.js';
-import { LfsError } from '../base/errors.js';
+import { LfsError, orUndefined } from '../base/errors.js';
 import type { Defects } from '../device/defects.js';
 import { readSuperblocks } from '../log/superblocks.js';
 import { Arena } from '../base/memory/arena.js';
 import type { MemoryBound } from '../base/memory/bound.js';
 import { memoryNeed } from './memory-need.js';
+import type { Restoration } from '../log/seals/restore.js';
+import { Seals } from '../log/seals/seals.js';
+import { Metadata } from '../metadata/metadata.js';
+import { checkAreCopies, OlderCopies } from './model/older-copies.js';
+import { messageOfMend, restorationsInUse } from './repair/mends.js';
+import { DOUBT_LIMITS, type DoubtLimits } from './passes/trees/blanket.js';
 
 export interface CheckOptions {
   scrub?: boolean;
@@ -42,6 +47,12 @@ export interface CheckOptions {
   onPass?: (pass: Pass) => void;
   /** What is already known to be wrong with the medium. The check adds to it. */
   defects?: Defects;
+  /** Backups and older images of the same volume. */
+  healFrom?: readonly BlockDevice[];
+  /** The last log, if rolling forward in memory has had to mend that. */
+  restored?: Restoration;
+  /** @internal */
+  doubtLimits?: DoubtLimits;
   /** Makes a scrub read the free space too. It gives the next offset that may hold data. */
   skipHole?: (offset: number) => number;
   /**
@@ -58,26 +69,31 @@ export async function checkFoundation(
   inner: BlockDevice,
   pacer: Pacer,
   memory: MemoryBound,
-  { onPass, defects }: CheckOptions = {},
+  { onPass, defects, healFrom = [], restored }: CheckOptions = {},
 ): Promise<Foundation> {
   const device = new LenientDevice(inner, defects);
   const findings = new Findings();
+  device.defects.forgetMends();
   onPass?.('superblocks');
   const superblock = await checkSuperblocks(device, findings, pacer);
   onPass?.('log');
-  const index = new SummaryIndex(
-    new LogReader(device, new Geometry(superblock.fields)),
-    new Arena(memory.pool),
-  );
+  const geometry = new Geometry(superblock.fields);
+  const seals = new Seals(device, geometry);
+  checkAreCopies(healFrom, geometry);
+  const copies = (seals.donors = healFrom.length > 0 ? new OlderCopies(healFrom, geometry) : undefined);
+  if (restored) seals.adopt(restored);
+  mendLastLogs(seals, superblock.cursors);
+  const index = new SummaryIndex(seals.reader, new Arena(memory.pool), seals);
   const anchor = findAnchor(index, superblock.cursors, findings);
-  return { device, superblock, index, anchor, findings, memory, trust: new LogTrust(index.reader) };
+  if (copies) copies.own = orUndefined(() => new Metadata(device, geometry, anchor.superRoot, 0));
+  return { device, superblock, index, anchor, findings, memory, trust: new LogTrust(index.reader, seals) };
 }
 
 async function runPasses(
   { superblock }: Foundation,
   evidence: Evidence,
   pacer: Pacer,
-  { salvage, onPass, scrub = false, isThorough }: CheckOptions,
+  { salvage, onPass, scrub = false, isThorough, doubtLimits = DOUBT_LIMITS }: CheckOptions,
 ): Promise<Diagnosis> {
   const { table, device, index, anchor, findings } = evidence;
   const dat = new DatCheck(evidence);
@@ -105,6 +121,7 @@ async function runPasses(
     salvage,
     isScrub: scrub,
     isThorough,
+    doubtLimits,
   });
   const found = await trees.run(pacer);
 
@@ -165,7 +182,7 @@ async function diagnose(
       await verifyLogs(diagnosis, pacer, checksums);
       if (checksums && skipHole) await readFreeSpace(diagnosis, pacer, skipHole);
       skipHole = undefined;
-      if (knowledge() === known) return diagnosis;
+      if (knowledge() === known || trust.hasOutdatedSummary) return diagnosis;
     } catch (error) {
       // What was sound when first read may have failed since.
       if (!(error instanceof LfsError && error.code === 'corrupt' && knowledge() !== known)) throw error;
@@ -195,7 +212,14 @@ function wayBack(
   const isExplained = evidence.findings
     .list()
     .some(({ code, pass }) => code !== 'data-doubtful' && !['superblocks', 'log', 'scrub'].includes(pass));
-  if (!suspect || options.salvage || isExplained || !isWholeCheckpoint(suspect)) return undefined;
+  if (
+    !suspect ||
+    evidence.trust.wrongIn(suspect) ||
+    options.salvage ||
+    isExplained ||
+    !isWholeCheckpoint(suspect)
+  )
+    return undefined;
   if (index.reader.finfos(suspect).every(({ ino }) => isRootMetadata(ino))) return undefined;
   // Something in the last checkpoint is wrong, and nothing shows what. The one before it is at least certain.
   const earlier = newestSoundHead(index, suspect);
@@ -266,7 +290,21 @@ export async function check(
   const checksums = options.scrub ? await startScrub(foundation, pacer) : undefined;
   try {
     const run = options.salvage?.cno === undefined ? checkOrFallBack : checkForSalvage;
-    return await run(foundation, pacer, options, checksums);
+    let diagnosis = await run(foundation, pacer, options, checksums);
+    for (let { trust, index } = foundation; trust.hasOutdatedSummary;) {
+      index = new SummaryIndex(index.reader, index.arena, trust.seals);
+      trust = new LogTrust(index.reader, trust.seals);
+      diagnosis = await run(
+        { ...foundation, index, trust },
+        pacer,
+        { ...options, onPass: undefined },
+        checksums,
+      );
+    }
+    for (const restoration of restorationsInUse(diagnosis))
+      if (restoration.mends.size > 0)
+        diagnosis.evidence.findings.addForTree('block-damaged', messageOfMend(restoration), [], undefined);
+    return diagnosis;
   } finally {
     checksums?.close();
   }

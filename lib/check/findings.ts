@@ -1,5 +1,6 @@
 import { type Method, type Pass, PASSES, type ProblemCode, PROBLEMS } from './problems.js';
 import type { DoubtState } from '../format/doubts.js';
+import { InodeSet } from './model/inode-set.js';
 
 export interface Problem {
   code: ProblemCode;
@@ -43,7 +44,9 @@ const LISTED_PER_CODE = 10;
 /** Collects what the passes find. Damage that several snapshots share is one problem. */
 export class Findings {
   /** Of the newest tree. */
-  readonly damagedInodes = new Set<number>();
+  readonly damagedInodes = new InodeSet();
+  /** Whether some of them are named only by their directories. */
+  hasUnlisted = false;
   private readonly problems = new Map<string, Problem>();
   private readonly floods = new Map<ProblemCode, number>();
   private readonly states = new Map<string, FileState>();
@@ -78,8 +81,10 @@ export class Findings {
   /** About files, which are always listed in full. */
   addForTree(code: ProblemCode, message: string, paths: string[], snapshot: number | undefined): void {
     const problem = this.entry(code, message);
-    const known = new Set(paths.length > 0 ? problem.paths : []);
-    for (const path of paths) if (!known.has(path)) problem.paths.push(path);
+    // Few are added at a time to what may be very many.
+    const fresh = new Set(paths);
+    if (fresh.size > 0) for (const path of problem.paths) fresh.delete(path);
+    for (const path of fresh) problem.paths.push(path);
     if (snapshot === undefined) problem.current = true;
     else if (problem.snapshots[0] !== snapshot) problem.snapshots.unshift(snapshot);
   }

@@ -18,6 +18,7 @@ export type Pass = keyof typeof PASSES;
 
 /** The ways to repair, from the safest. */
 export const METHODS = {
+  mend: 'restored as it was written',
   recompute: 'recomputed',
   rebuild: 'rebuilt from the segment summaries',
   'older-copy': 'taken from an older copy',
@@ -329,11 +330,17 @@ export const PROBLEMS = {
     'Link it into /lost+found.',
     'Its name is lost.',
   ),
+  'block-damaged': kind(
+    'scrub',
+    'A block is wrong or unreadable, and a seal or --heal-from gives what it should hold.',
+    'mend',
+    'Restore it exactly.',
+  ),
   'log-checksum': kind(
     'scrub',
-    'A log with live blocks has a bad checksum, which does not say which block is wrong.',
+    'A log with live blocks has a bad checksum, and cannot be mended. Only a seal can say which blocks are wrong.',
     'none',
-    'Check the files listed, and restore them from a backup. A repair records them as doubtful.',
+    'Check the files listed, and restore them from a backup, or use --heal-from. A repair records them as doubtful.',
     'Their content may be wrong.',
   ),
   'doubtful-data': kind(

@@ -18,6 +18,8 @@ import { headPastBreak, soundHead } from './passes/blocks/super-roots.js';
 import { LogReader } from '../log/log-reader.js';
 import { readSuperblocks } from '../log/superblocks.js';
 import { Findings } from './findings.js';
+import type { Restoration } from '../log/seals/restore.js';
+import { Seals } from '../log/seals/seals.js';
 
 interface Recovered {
   device: BlockDevice;
@@ -25,6 +27,8 @@ interface Recovered {
   /** Why fdatasync blocks cannot be rolled forward. */
   obstacle?: string;
   stopsKernel?: boolean;
+  /** The log that the superblock names, if that had to be mended first. */
+  restored?: Restoration;
 }
 
 function hasLaterCheckpoints({ geometry, head }: VolumeState, device: LenientDevice): boolean {
@@ -37,16 +41,22 @@ function hasLaterCheckpoints({ geometry, head }: VolumeState, device: LenientDev
 export function recoverInMemory(device: BlockDevice, defects: Defects): Recovered {
   const lenient = new LenientDevice(device, defects);
   const overlay = new MemoryDevice(lenient);
-  const state = attempt(() => VolumeState.load(overlay));
+  let state = attempt(() => VolumeState.load(overlay));
+  let restored: Restoration | undefined;
+  if (!(state instanceof LfsError) && !state.clean && state.isMended) {
+    restored = new Seals(lenient, state.geometry).restore(state.superblock.lastLog);
+    state = attempt(() => VolumeState.load(overlay));
+  }
   // Recovery would write both superblocks, and so hide what is wrong with them.
   if (state instanceof LfsError || state.clean || state.lostState) return { device, recovery: null };
   // And it would bury the checkpoints that lie beyond damage.
   if (hasLaterCheckpoints(state, lenient)) return { device, recovery: null };
+  const unclean = state;
   const syncs = completedDataSyncs(state.head.trailing).length > 0;
   const recovered = attempt((): Recovered => {
-    const foreseen = { recovery: planRecovery(state), stopsKernel: hasSyncOfDeletedFile(state) };
-    rollForward(state);
-    return { device: overlay, ...foreseen };
+    const foreseen = { recovery: planRecovery(unclean), stopsKernel: hasSyncOfDeletedFile(unclean) };
+    rollForward(unclean);
+    return { device: overlay, restored, ...foreseen };
   });
   if (!(recovered instanceof LfsError)) return recovered;
   return { device, recovery: null, obstacle: syncs ? recovered.message : undefined };

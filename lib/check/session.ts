@@ -18,9 +18,16 @@ import { recoverInMemory } from './recover.js';
 import { makeRoom, type Room } from './repair/room.js';
 import { WaryDevice } from './repair/wary-device.js';
 import type { MemoryBound, MemoryOptions } from '../base/memory/bound.js';
+import type { LogTrust } from './model/log-trust.js';
+import { writeMends } from './repair/mends.js';
+import { InodeSet } from './model/inode-set.js';
 
 export interface FsckOptions
-  extends Placement, TaskOptions, MemoryOptions, Pick<CheckOptions, 'scrub' | 'onPass'> {
+  extends
+    Placement,
+    TaskOptions,
+    MemoryOptions,
+    Pick<CheckOptions, 'scrub' | 'onPass' | 'healFrom' | 'doubtLimits'> {
   /**
    * Which fixes to make. They build on each other, so either all are made or none. `safe` agrees if none
    * loses anything, and a function is asked.
@@ -65,6 +72,8 @@ export interface FsckResult {
   files: DamagedFile[];
   /** How many of `inodes` they are. A file may have several names, and one that is gone has no inode. */
   damagedInodes: number;
+  /** Whether they are too many for `files`, in which directories then stand for some that are in or below them. */
+  listsDirectories: boolean;
   /** How many sectors of 512 bytes were found unreadable. */
   unreadableSectors: number;
 }
@@ -80,6 +89,9 @@ const MAX_FAILED_WRITES = 8;
 const fixable = (problems: Problem[]): Problem[] =>
   problems.filter(({ method, code }) => method !== 'none' || code === 'log-checksum');
 
+const isMend = ({ method }: Problem): boolean => method === 'mend';
+const hasMends = ({ seals }: LogTrust): boolean =>
+  [...seals.restorations.values()].some((found) => found?.mends.size);
 const losesSomething = ({ cost, method }: Problem): boolean => cost !== null && method !== 'none';
 const nameOf = ({ code, message }: Problem): string => `${code} ${message}`;
 
@@ -112,7 +124,8 @@ export class Session {
   private readonly pacer: Pacer;
   private readonly problems = new Map<string, Problem>();
   private readonly files = new Map<string, DamagedFile>();
-  private readonly damagedInodes = new Set<number>();
+  private readonly damagedInodes = new InodeSet();
+  private hasUnlisted = false;
   private diagnosis!: Diagnosis;
   private room!: Room;
   /** What the next repair is to mend. */
@@ -131,9 +144,10 @@ export class Session {
   async run(): Promise<Omit<FsckResult, 'unfinishedDeletes'>> {
     const { device, options, pacer } = this;
     const { defects, skipHole, memory } = this.host;
-    const { device: view, recovery, obstacle, stopsKernel } = recoverInMemory(device, defects);
-    const found = await checkFoundation(view, pacer, memory, { ...options, defects });
-    if (view !== device) await this.reportSuperblocks(found);
+    const { device: view, recovery, obstacle, stopsKernel, restored } = recoverInMemory(device, defects);
+    const hidden = view === device ? [] : await this.superblockProblems();
+    const found = await checkFoundation(view, pacer, memory, { ...options, defects, restored });
+    for (const { code, message } of hidden) found.findings.add(code, message);
     if (obstacle) found.findings.add('synced-data-lost', obstacle);
     if (stopsKernel)
       found.findings.add(
@@ -144,6 +158,7 @@ export class Session {
     const seemsSound =
       !recovery &&
       found.findings.count === 0 &&
+      !hasMends(found.trust) &&
       defects.gaps.length === 0 &&
       claimed.every((cno) => cno === claimed[0]);
     if (options.quick && !options.scrub && seemsSound)
@@ -176,6 +191,7 @@ export class Session {
       scrubbed: this.options.scrub ?? false,
       files: [...this.files.values()],
       damagedInodes: this.damagedInodes.size,
+      listsDirectories: this.hasUnlisted,
       unreadableSectors: this.host.defects.sectorsFailed,
     };
   }
@@ -183,14 +199,15 @@ export class Session {
   private async examine(found?: Foundation, options?: CheckOptions): Promise<void> {
     const { device, pacer, host } = this;
     this.dropDiagnosis();
-    found ??= await checkFoundation(device, pacer, host.memory, { defects: host.defects });
+    found ??= await this.foundation();
     const diagnosis = (this.diagnosis = await check(found, pacer, {
       ...options,
       isThorough: this.options.isThorough,
+      doubtLimits: this.options.doubtLimits,
     }));
     const { findings } = diagnosis.evidence;
     const needsCommit =
-      fixable(findings.list()).some(({ pass }) => pass !== 'superblocks') ||
+      fixable(findings.list()).some((problem) => problem.pass !== 'superblocks' && !isMend(problem)) ||
       (findings.count > 0 && !diagnosis.evidence.anchor.head);
     const segments = host.grow ? diagnosis.superblock.fields.segments : segmentsThatFit(device, diagnosis);
     const endsWithVolume = device.size <= diagnosis.superblock.fields.deviceSize;
@@ -206,6 +223,7 @@ export class Session {
     }
     for (const file of findings.files()) if (!this.files.has(file.path)) this.files.set(file.path, file);
     for (const ino of findings.damagedInodes) this.damagedInodes.add(ino);
+    this.hasUnlisted ||= findings.hasUnlisted;
     this.left = fixable(problems);
   }
 
@@ -217,12 +235,14 @@ export class Session {
   }
 
   /** Rolling forward writes both superblocks, so what was wrong with them has to be seen on the device itself. */
-  private async reportSuperblocks(found: Foundation): Promise<void> {
-    const { findings } = await checkFoundation(this.device, this.pacer, this.host.memory, {
-      defects: this.host.defects,
-    });
-    for (const { code, message } of findings.list())
-      if (code === 'superblock-damaged') found.findings.add(code, message);
+  private async superblockProblems(): Promise<Problem[]> {
+    const { findings } = await this.foundation();
+    return findings.list().filter(({ code }) => code === 'superblock-damaged');
+  }
+
+  private foundation(): Promise<Foundation> {
+    const { defects, memory } = this.host;
+    return checkFoundation(this.device, this.pacer, memory, { defects, healFrom: this.options.healFrom });
   }
 
   private async recover({ recoveredBlocks }: RecoveryReport): Promise<void> {
@@ -230,6 +250,8 @@ export class Session {
     const { superblock, evidence } = this.diagnosis;
     const offsets = superblockOffsets(new LenientDevice(this.device, defects), superblock.fields);
     const known = defects.failures.length;
+    // A write that fails is met again by the repair.
+    attempt(() => writeMends(this.device, this.diagnosis));
     for (let tries = 1; ; tries++) {
       const avoided = defects.failures.map(({ offset }) =>
         Math.floor(offset / evidence.geometry.segmentSize),
@@ -245,17 +267,20 @@ export class Session {
     this.modified = true;
     if (this.left.length === 0 && defects.failures.length === known) return;
     // Unless that wrote logs, what the scrub has learnt of them still holds.
-    const found = await checkFoundation(this.device, this.pacer, this.host.memory, { defects });
-    await this.examine(recoveredBlocks === 0 ? { ...found, trust: evidence.trust } : found, {
-      scrub: this.options.scrub,
-    });
+    const found = await this.foundation();
+    if (recoveredBlocks === 0 && !hasMends(evidence.trust)) found.trust.takeOver(evidence.trust);
+    await this.examine(found, { scrub: this.options.scrub });
   }
 
   private write(): LfsError | void {
     const { device, diagnosis, left, room } = this;
     const size = Math.max(diagnosis.superblock.fields.deviceSize, diagnosis.evidence.geometry.totalBytes);
     if (left.some(({ code }) => code === 'truncated' || code === 'image-too-small')) this.host.grow?.(size);
-    return attempt(() => repair(device, diagnosis, left, room));
+    const rest = left.filter((problem) => !isMend(problem));
+    return attempt(() => {
+      writeMends(device, diagnosis);
+      if (rest.length > 0) repair(device, diagnosis, rest, room);
+    });
   }
 
   private async mend(): Promise<void> {

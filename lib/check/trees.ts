@@ -12,13 +12,15 @@ import { checkOwnFile, NAMES, newestCopy, STORED_DOUBTS } from './passes/trees/o
 import { Provenance } from './passes/trees/provenance.js';
 import { DoubtLedger } from './model/doubt-ledger.js';
 import { LfsError } from '../base/errors.js';
-import { type DoubtTable, worse } from '../format/doubts.js';
+import { type Doubt, type DoubtState, type DoubtTable, worse } from '../format/doubts.js';
 import { FollowedTree } from './passes/trees/followed-tree.js';
 import { Patches } from './passes/trees/patches.js';
 import { publish } from './passes/trees/paths.js';
 import { TreeCheck } from './passes/8-links.js';
 import type { Diagnosis, InodeMend, TreePatch, TreeView } from './model/diagnosis.js';
 import type { TreeFault } from './model/facts.js';
+import { messageOfMend } from './repair/mends.js';
+import { type DoubtLimits, publishBlanket } from './passes/trees/blanket.js';
 
 export interface TreeSettings {
   /** Whether the volume keeps true counts of blocks. */
@@ -29,7 +31,11 @@ export interface TreeSettings {
   isScrub: boolean;
   /** Gives each snapshot the full check, which finds the same more slowly. */
   isThorough?: boolean;
+  doubtLimits: DoubtLimits;
 }
+
+const BLANKET_CAUSE = 'further logs cannot be verified, with too many files to follow through the snapshots';
+const leftAs = (state: DoubtState): string => `an earlier repair left these as ${state}`;
 
 /** The summaries of lost checkpoints still say which files they changed. */
 function nameLostChanges({ findings, index, cno }: Evidence, tree: TreeCheck): void {
@@ -50,6 +56,7 @@ export class TreePasses {
   /** These two follow from the newest tree. */
   private provenance!: Provenance;
   private ledger!: DoubtLedger;
+  private blankets: Doubt[] = [];
 
   constructor(
     private readonly evidence: Evidence,
@@ -92,7 +99,7 @@ export class TreePasses {
     for (const { ino, pointer, cause } of this.provenance.suspects())
       if (ino >= geometry.firstIno)
         this.ledger.takeSpan(ino, cause.state, table.start(pointer), table.end(pointer));
-    return this.ledger.table(checkpoints);
+    return this.ledger.table(checkpoints, this.blankets);
   }
 
   private readOwnFiles(newest: TreeCheck): void {
@@ -107,7 +114,12 @@ export class TreePasses {
     if (stored instanceof LfsError) throw stored;
     this.ledger = new DoubtLedger(evidence, later ?? stored);
     const newlyFailed = [...evidence.trust.blamed.values()].filter((log) => !this.ledger.knowsOf(log));
-    this.provenance = new Provenance(evidence, this.settings.isScrub, newlyFailed);
+    this.provenance = new Provenance(
+      evidence,
+      this.settings.isScrub,
+      newlyFailed,
+      this.settings.doubtLimits.followed,
+    );
   }
 
   private async checkSnapshots(followed: FollowedTree | undefined, pacer: Pacer): Promise<TreePatch[]> {
@@ -147,6 +159,7 @@ export class TreePasses {
     if (!salvage || cno === (salvage.cno ?? evidence.cno)) {
       const paths = tree.pathsOf(new Set(tree.faults.map(({ ino }) => ino)), above);
       publish(evidence.findings, tree.faults, paths, tree.isNewest ? undefined : cno);
+      if (tree.isNewest || salvage) this.nameBlanketed(tree);
     }
     const mends = new Map<number, InodeMend>();
     for (const facts of tree.needsRepair && !salvage ? tree.inodes.notable() : []) {
@@ -198,17 +211,38 @@ export class TreePasses {
     );
   }
 
+  private nameBlanketed(tree: TreeCheck): void {
+    const { findings, cno } = this.evidence;
+    const { doubtLimits, isScrub, salvage } = this.settings;
+    const snapshots = salvage ? [] : this.checkpoints.snapshots();
+    for (const blanket of this.provenance.blankets(tree)) {
+      const message = publishBlanket(findings, tree, blanket, BLANKET_CAUSE, doubtLimits);
+      const doubts = blanket.doubts(cno);
+      this.blankets = this.blankets.concat(doubts);
+      for (const snapshot of snapshots)
+        if (
+          snapshot.cno !== cno &&
+          doubts.some(({ from, until }) => from <= snapshot.cno && snapshot.cno < until)
+        )
+          findings.addForTree(blanket.code, message, [], snapshot.cno);
+    }
+    for (const [state, current] of isScrub ? this.ledger.blanketedIn(tree) : [])
+      publishBlanket(findings, tree, { code: 'doubtful-data', state, current }, leftAs(state), doubtLimits);
+  }
+
   /** With `only`, the other inodes are as in the tree before. */
   private nameDoubtful(tree: TreeView, faults: () => readonly TreeFault[], only?: ReadonlySet<number>): void {
     const { ledger } = this;
-    const stored = ledger.storedFor(tree, only);
+    const stored = ledger.storedFor(tree, faults(), only);
     for (const [ino, { code, message, state }] of this.provenance.blame(tree, only)) {
       const isKnown = stored.has(ino) && worse(state, stored.get(ino)) === stored.get(ino);
       if (!isKnown) tree.report(code, ino, message, { state, isOfContent: true });
     }
     ledger.take(tree, faults(), stored, only);
+    for (const [ino, restoration] of this.provenance.mended(tree, only))
+      tree.report('block-damaged', ino, messageOfMend(restoration), { isOfContent: true });
     for (const [ino, state] of this.settings.isScrub ? stored : [])
-      tree.report('doubtful-data', ino, `an earlier repair left these as ${state}`, {
+      tree.report('doubtful-data', ino, leftAs(state), {
         state,
         isOfContent: true,
       });

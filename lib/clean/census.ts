@@ -7,6 +7,7 @@ import type { VolumeState } from '../volume/state.js';
 import { DatAudit } from './dat-audit.js';
 import { DatScan } from './dat-scan.js';
 import type { Candidate } from './policies.js';
+import type { Geometry } from '../format/geometry.js';
 
 export interface Retention {
   /** In seconds. */
@@ -55,8 +56,9 @@ interface Tally {
 /** The most that a summary spends on a block: a finfo and a binfo. */
 const SUMMARY_BYTES = 40;
 
-export function withSummaries(blocks: number, blockSize: number): number {
-  return blocks + Math.ceil((blocks * SUMMARY_BYTES) / blockSize);
+/** And with the seals, if the volume gets them. */
+export function withSummaries(blocks: number, { blockSize, sealShare }: Geometry): number {
+  return Math.ceil((blocks + Math.ceil((blocks * SUMMARY_BYTES) / blockSize)) * (1 + sealShare));
 }
 
 export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Retention): Census {
@@ -114,7 +116,7 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
       segment,
       live,
       datBlocks,
-      gain: capacity - (live > 0 ? withSummaries(live, geometry.blockSize) + 1 : 0),
+      gain: capacity - (live > 0 ? withSummaries(live, geometry) + 1 : 0),
       utilization: live / capacity,
       age: Math.max(1, now - modified),
       hotness: blocks > 0 ? blocks / lifetime : 1,

@@ -1,5 +1,5 @@
 import { Pacer, type TaskOptions } from '../base/pacer.js';
-import { formatSize, MIB } from '../base/units.js';
+import { formatSize, MIB, plural } from '../base/units.js';
 import { VolumeFull } from '../volume/write/segment-supply.js';
 import type { VolumeState } from '../volume/state.js';
 import type { TransactionOptions } from '../volume/write/transaction.js';
@@ -7,6 +7,7 @@ import type { Volume } from '../volume/volume.js';
 import { Cleaner, COMMIT_BLOCKS, DEFAULT_PROTECTION } from './cleaner.js';
 import { type PolicyName, policyNamed } from './policies.js';
 import { type MemoryBound, type MemoryOptions, withinMemory } from '../base/memory/bound.js';
+import { reseal } from './reseal.js';
 
 export interface CleanOptions
   extends TaskOptions, MemoryOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
@@ -19,6 +20,8 @@ export interface CleanOptions
   target?: number;
   /** Tells the storage that clean segments hold nothing. */
   discard?: boolean;
+  /** Also rewrites the live blocks of unsealed logs, and turns sealing on if it is off. */
+  seal?: boolean;
 }
 
 export interface CleanResult {
@@ -32,6 +35,8 @@ export interface CleanResult {
   heldBySnapshots: number;
   heldByProtection: number;
   discarded: number;
+  /** With `seal`, the segments that there was no room to rewrite. */
+  unsealedSegments: number;
   /** Segments that were left alone because they hold damage. */
   damaged: { segment: number; reason: string }[];
   warnings: string[];
@@ -74,6 +79,11 @@ export function clean(volume: Volume, options: CleanOptions = {}): Promise<Clean
 async function cleanWithin(bound: MemoryBound, real: Volume, options: CleanOptions): Promise<CleanResult> {
   const { protect = DEFAULT_PROTECTION, target, dryRun } = options;
   const volume = dryRun ? real.rehearsal(undefined, bound.pool) : real;
+  const warnings: string[] = [];
+  if (options.seal && !volume.onDisk.geometry.seals) {
+    volume.tune({ seal: true });
+    warnings.push(`sealing was off, and ${dryRun ? 'would be' : 'has been'} turned on`);
+  }
   const cleaner = new Cleaner(
     volume,
     { ...options, policy: policyNamed(options.policy ?? 'cost-benefit'), protect, bound },
@@ -89,6 +99,7 @@ async function cleanWithin(bound: MemoryBound, real: Volume, options: CleanOptio
     await cleaner.reclaim(MIN_GAIN.usual);
     await cleaner.reclaim(MIN_GAIN.eager, missing(SHORT * geometry.totalBytes));
   }
+  const unsealed = options.seal ? await reseal(volume, cleaner) : 0;
 
   const held = cleaner.held();
   const { freeBytes: freeAfter, cleanSegments } = volume.info();
@@ -102,7 +113,10 @@ async function cleanWithin(bound: MemoryBound, real: Volume, options: CleanOptio
       `Grow it first, as with: lfs resize IMAGE ${size}`,
     );
   }
-  const warnings: string[] = [];
+  if (unsealed > 0)
+    warnings.push(
+      `${plural(unsealed, 'segment')} could not be sealed for lack of room; try --all --protect 0, or \`lfs resize\``,
+    );
   if (target !== undefined && freeAfter < target)
     warnings.push(`only ${formatSize(freeAfter)} of the ${formatSize(target)} asked for could be freed`);
   const discarded = options.discard && !dryRun ? discardClean(volume.onDisk) : 0;
@@ -115,6 +129,7 @@ async function cleanWithin(bound: MemoryBound, real: Volume, options: CleanOptio
     heldBySnapshots: held.heldBySnapshots * geometry.blockSize,
     heldByProtection: held.heldByProtection * geometry.blockSize,
     discarded: discarded ?? 0,
+    unsealedSegments: unsealed,
     damaged: [...cleaner.refused].map(([segment, reason]) => ({ segment, reason })),
     warnings,
   };

@@ -125,37 +125,41 @@ export class Cleaner {
     { kept, scan }: Census,
     extra: Pick<PassOptions, 'limit' | 'detached'> = {},
   ): Promise<boolean> {
-    const { blockSize, blocksPerSegment } = this.volume.onDisk.geometry;
+    const { geometry } = this.volume.onDisk;
+    const { blocksPerSegment } = geometry;
     let room = Math.min(MAX_PASS_BLOCKS + blocksPerSegment, roomOf(this.volume.onDisk, extra.limit));
     // Victims may share blocks of the DAT, so not all of those are allowed for. A pass that overflows is tried with fewer.
     let allowance = room * MAX_DAT_SHARE;
     room -= COMMIT_BLOCKS;
     let victims = wanted.filter(({ live, datBlocks }) => {
       const forDat = Math.min(allowance, datBlocks);
-      const cost = withSummaries(live + forDat, blockSize) * 1.02 + 2;
+      const cost = withSummaries(live + forDat, geometry) * 1.02 + 2;
       if (cost > room) return false;
       allowance -= forDat;
       room -= cost;
       return true;
     });
     if (victims.length === 0) victims = wanted.toSorted((left, right) => left.live - right.live).slice(0, 1);
-    for (;;) {
+    for (let isCramped = false; ;) {
       try {
-        this.add(await this.commit(victims, { ...extra, kept, scan }));
+        this.add(await this.commit(victims, { ...extra, kept, scan, isCramped }));
         return true;
       } catch (error) {
         if (!(error instanceof VolumeFull)) throw error;
-        if (victims.length <= 1) return false;
-        victims = victims
-          .toSorted((left, right) => left.live - right.live)
-          .slice(0, Math.floor(victims.length * 0.75));
+        if (victims.length <= 1 && (isCramped || !geometry.seals)) return false;
+        // A volume must not stay jammed for the sake of a seal.
+        if (victims.length <= 1) isCramped = true;
+        else
+          victims = victims
+            .toSorted((left, right) => left.live - right.live)
+            .slice(0, Math.floor(victims.length * 0.75));
       }
     }
   }
 
   private commit(
     victims: readonly SegmentCensus[],
-    options: Pick<PassOptions, 'limit' | 'detached' | 'kept' | 'scan'>,
+    options: Pick<PassOptions, 'limit' | 'detached' | 'kept' | 'scan' | 'isCramped'>,
   ): Promise<PassResult> {
     const { policy, dryRun, bound } = this.settings;
     // Neighbours in age go into the same batch.

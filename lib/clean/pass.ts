@@ -24,7 +24,8 @@ const BATCH_ENTRIES = 1 << 16;
 /** Where they are scattered, each is an object and has a block of the DAT nearly to itself. */
 const BATCH_RUNS = 1 << 13;
 
-export interface PassOptions extends Pick<WriterOptions, 'timeNs' | 'dryRun' | 'detached'>, Liveness {
+export interface PassOptions
+  extends Pick<WriterOptions, 'timeNs' | 'dryRun' | 'detached' | 'isCramped'>, Liveness {
   policy: Policy;
   /** For what the pass knows of its victims. */
   pool?: SlabPool;
@@ -181,10 +182,9 @@ export class CleaningPass {
   /** Each block keeps its virtual number and the checkpoint of its finfo. */
   private move(run: Survivor): void {
     const { writer, state } = this;
-    const { blockSize } = state.geometry;
     const isLeftOut = writer.dryRun && run.ino >= FIRST_USER_INO;
     const read = (into: Buffer, done: number): unknown =>
-      isLeftOut ? into.fill(0) : state.device.read(into, (run.address + done) * blockSize);
+      isLeftOut ? into.fill(0) : state.readMended(into, run.address + done);
     writer.builder.appendRun(run.ino, run, read, run.cno);
   }
 }

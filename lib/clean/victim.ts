@@ -13,6 +13,9 @@ import type { Census } from './census.js';
 import type { Policy } from './policies.js';
 import type { Arena } from '../base/memory/arena.js';
 import { RunList } from './dat-scan.js';
+import { readBuffer } from '../base/bytes.js';
+import { attemptRead } from '../device/block-device.js';
+import { shapeOf } from '../log/seals/find.js';
 
 /** From a census of the very state that is to be cleaned. */
 export type Liveness = Pick<Census, 'kept' | 'scan'>;
@@ -89,7 +92,8 @@ export class Victim {
    * Corrupt data must not get a fresh checksum in silence.
    */
   vet(checksums: ChecksumQueue, doubts: DoubtList, { groupsBy }: Policy): Survivor[] {
-    const { reader, metadata } = this.state;
+    const { seals, metadata } = this.state;
+    const { reader } = seals;
     const starts = this.live.map(({ address }) => address);
     const found: BlockRun[] = [];
     const deaths = new Map<number, number>();
@@ -104,8 +108,8 @@ export class Victim {
         deaths.set(run.ino, (deaths.get(run.ino) ?? 0) + run.count - 2 * live);
       }
       if (missing === before) continue;
-      if (doubts.excuses(log)) this.checkMovable(log);
-      else if (!checksums.isIntact(log)) throw corrupt(`the log at block ${log.start} has a bad checksum`);
+      if (doubts.excuses(log) && !shapeOf(reader, log)) this.checkMovable(log);
+      else this.checkRight(log, checksums, doubts);
     }
     if (missing !== 0)
       throw corrupt(`the summaries of segment ${this.segment} do not list all its live blocks`);
@@ -120,21 +124,36 @@ export class Victim {
     });
   }
 
+  private checkRight(log: Log, checksums: ChecksumQueue, doubts: DoubtList): void {
+    const { seals } = this.state;
+    const verdict = attemptRead(() => checksums.isIntact(log));
+    if (verdict === true) return;
+    const restoration = seals.restore(log.start);
+    if (restoration && !this.liveIn(log).some((address) => restoration.wrong.has(address))) return;
+    if (doubts.excuses(log, restoration && seals.reader.sumOf(log))) return this.checkMovable(log);
+    throw verdict || corrupt(`the log at block ${log.start} has a bad checksum`);
+  }
+
   /** A read that failed during the move would end the whole pass. The summary gives the moved blocks their owners. */
   private checkMovable(log: Log): void {
-    const { reader } = this.state;
-    if (!reader.summaryIsIntact(log)) throw corrupt(`the summary at block ${log.start} has a bad checksum`);
-    const own = Array.from(this.datBlocks.keys(), (address) => ({ address, count: 1 }));
-    for (const { address, count } of [...this.live, ...own]) {
-      const end = Math.min(address + count, logEnd(log));
-      for (let block = Math.max(address, log.start); block < end; block++) reader.readBlock(block);
-    }
+    const { state } = this;
+    if (!state.seals.reader.summaryIsIntact(log))
+      throw corrupt(`the summary at block ${log.start} has a bad checksum`);
+    const block = readBuffer(state.geometry.blockSize);
+    for (const address of this.liveIn(log)) state.readMended(block, address);
+  }
+
+  private liveIn(log: Log): number[] {
+    return this.live
+      .flatMap(({ address, count }) => Array.from({ length: count }, (_, at) => address + at))
+      .concat([...this.datBlocks.keys()])
+      .filter((address) => address >= log.start && address < logEnd(log));
   }
 
   private writtenLogs(): Log[] {
     if (this.live.length + this.datBlocks.size === 0) return [];
-    const { reader, metadata } = this.state;
-    return (this.holdings.logs ??= reader.writtenLogsOf(
+    const { seals, metadata } = this.state;
+    return (this.holdings.logs ??= seals.writtenLogsOf(
       this.segment,
       metadata.sufile.usage(this.segment).blocks,
     ));

@@ -11,6 +11,8 @@ export class Defects {
   readonly unreadable = new Set<number>();
   /** Where a read or write has ever failed, though a write may since have cured it. */
   readonly failures: (ByteRange & { isWrite: boolean })[] = [];
+  /** What sectors should hold that do not, by offset. Reads show that until they are written. */
+  private readonly mends = new Map<number, Buffer>();
 
   /** `gaps` ascend. They were never rescued into the image, so what it holds there means nothing. */
   constructor(readonly gaps: readonly ByteRange[] = []) {}
@@ -24,11 +26,34 @@ export class Defects {
     return Math.max(this.unreadableIn(offset, length), this.gapsIn(offset, length));
   }
 
+  /** Less those that have been mended. */
   unreadableIn(offset: number, length: number): number {
     let bytes = 0;
     for (let at = offset - (offset % SECTOR); this.unreadable.size > 0 && at < offset + length; at += SECTOR)
-      if (this.unreadable.has(at)) bytes += SECTOR;
+      if (this.unreadable.has(at) && !this.mends.has(at)) bytes += SECTOR;
     return bytes;
+  }
+
+  /** Whether a read would meet a sector that has failed, or one that holds the wrong bytes. */
+  spoils(offset: number, length: number, kind: 'unreadable' | 'mends'): boolean {
+    for (let at = offset - (offset % SECTOR); this[kind].size > 0 && at < offset + length; at += SECTOR)
+      if (this[kind].has(at)) return true;
+    return false;
+  }
+
+  /** `data` is whole sectors. */
+  mend(offset: number, data: Buffer): void {
+    for (let at = 0; at < data.length; at += SECTOR)
+      this.mends.set(offset + at, data.subarray(at, at + SECTOR));
+  }
+
+  forgetMends(): void {
+    this.mends.clear();
+  }
+
+  applyMends(into: Buffer, offset: number): void {
+    for (let at = offset - (offset % SECTOR); this.mends.size > 0 && at < offset + into.length; at += SECTOR)
+      this.mends.get(at)?.copy(into, Math.max(0, at - offset), Math.max(0, offset - at));
   }
 
   hasFailedAt(offset: number, length: number): boolean {
@@ -48,8 +73,14 @@ export class Defects {
 
   written(offset: number, length: number): void {
     const first = Math.ceil(offset / SECTOR) * SECTOR;
-    for (let at = first; this.unreadable.size > 0 && at + SECTOR <= offset + length; at += SECTOR)
+    for (
+      let at = first;
+      this.unreadable.size + this.mends.size > 0 && at + SECTOR <= offset + length;
+      at += SECTOR
+    ) {
       this.unreadable.delete(at);
+      this.mends.delete(at);
+    }
   }
 
   private gapsIn(offset: number, length: number): number {

@@ -22,6 +22,7 @@ export class LenientDevice implements BlockDevice {
     const present = Math.max(0, Math.min(into.length, this.size - offset));
     if (present < into.length) into.fill(0, present);
     if (present > 0) this.readPresent(present === into.length ? into : into.subarray(0, present), offset);
+    this.defects.applyMends(into, offset);
   }
 
   /** Whether any of a range is unreadable, as far as reads so far have shown. */
@@ -35,7 +36,8 @@ export class LenientDevice implements BlockDevice {
   }
 
   onHost(offset: number, length: number): HostPlace | undefined {
-    return this.lacks(offset, length) ? undefined : this.inner.onHost?.(offset, length);
+    const isSpoilt = this.hasFailed(offset, length) || this.defects.spoils(offset, length, 'mends');
+    return isSpoilt ? undefined : this.inner.onHost?.(offset, length);
   }
 
   advise(advice: CacheAdvice, offset: number, length: number): void {
@@ -48,6 +50,10 @@ export class LenientDevice implements BlockDevice {
 
   close(): void {
     this.inner.close();
+  }
+
+  private hasFailed(offset: number, length: number): boolean {
+    return offset + length > this.size || this.defects.spoils(offset, length, 'unreadable');
   }
 
   /** A long read that fails goes on a page at a time. Halving it would meet the bad place at every step. */
@@ -63,7 +69,7 @@ export class LenientDevice implements BlockDevice {
     const sectors = split(page, offset, SECTOR);
     const read = ([sector, at]: Piece, isHopeless: boolean): boolean => {
       if (!isHopeless && this.tryToRead(sector, at)) return true;
-      if (!this.lacks(at, 1)) this.defects.failedToRead(at - (at % SECTOR));
+      if (!this.hasFailed(at, 1)) this.defects.failedToRead(at - (at % SECTOR));
       sector.fill(0);
       return false;
     };
@@ -73,7 +79,7 @@ export class LenientDevice implements BlockDevice {
   }
 
   private tryToRead(into: Buffer, offset: number): boolean {
-    if (this.lacks(offset, into.length)) return false;
+    if (this.hasFailed(offset, into.length)) return false;
     return !(attemptRead(() => this.inner.read(into, offset)) instanceof LfsError);
   }
 }

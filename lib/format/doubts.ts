@@ -1,7 +1,7 @@
 // The content of reserved inode 9: the files that a repair could not vouch for. Linux never looks at it.
 import { corrupt, LfsError } from '../base/errors.js';
 import { checksum } from './checksum.js';
-import { bytes, Struct, u32, u64 } from './struct.js';
+import { bytes, Struct, u16, u32, u64 } from './struct.js';
 
 export const DOUBTS_INO = 9;
 const MAGIC = Buffer.from('LFSDOUBT');
@@ -25,6 +25,33 @@ export interface Doubt {
   recorded: number;
   generation: number;
   size: number;
+  /** Makes it a blanket over so many inodes from `ino` on, all in one group. That has no generation or size. */
+  count?: number;
+}
+
+export const INODES_PER_BLANKET = 256;
+export const groupOfInode = (ino: number): number => Math.floor(ino / INODES_PER_BLANKET);
+
+export class DoubtIndex {
+  private readonly groups = new Map<number, Doubt[]>();
+
+  constructor(doubts: Iterable<Doubt>) {
+    for (const doubt of doubts) this.add(doubt);
+  }
+
+  get isEmpty(): boolean {
+    return this.groups.size === 0;
+  }
+
+  add(doubt: Doubt): void {
+    const group = groupOfInode(doubt.ino);
+    if (!this.groups.get(group)?.push(doubt)) this.groups.set(group, [doubt]);
+  }
+
+  about(wanted: number): Doubt[] {
+    const near = this.groups.get(groupOfInode(wanted));
+    return near?.filter(({ ino, count }) => wanted >= ino && wanted < ino + (count || 1)) ?? [];
+  }
 }
 
 /** A log whose checksum fails, and whose files all have their doubts. Its blocks may be moved. */
@@ -54,7 +81,8 @@ const DoubtRecord = new Struct(48, {
   recorded: u64(24),
   size: u64(32),
   generation: u32(40),
-  state: u32(44),
+  state: u16(44),
+  count: u16(46),
 });
 const LogRecord = new Struct(16, { start: u64(0), dataSum: u32(8, 'hex'), foundSum: u32(12, 'hex') });
 
@@ -86,8 +114,10 @@ export function decodeDoubts(data: Buffer): DoubtTable {
     throw corrupt('the list of doubtful files has a bad checksum');
   return {
     doubts: Array.from({ length: header.doubts }, (_, index) => {
-      const record = DoubtRecord.decode(data, Header.size + index * DoubtRecord.size);
-      return { ...record, state: DOUBT_STATES[record.state] ?? 'doubtful' };
+      const { state, count, ...record } = DoubtRecord.decode(data, Header.size + index * DoubtRecord.size);
+      const doubt: Doubt = { ...record, state: DOUBT_STATES[state] ?? 'doubtful' };
+      if (count > 0) doubt.count = Math.min(count, INODES_PER_BLANKET - (doubt.ino % INODES_PER_BLANKET));
+      return doubt;
     }),
     logs: Array.from({ length: header.logs }, (_, index) =>
       LogRecord.decode(data, logsAt + index * LogRecord.size),
@@ -114,10 +144,13 @@ export interface DoubtedFile {
 export function holds(doubt: Doubt, cno: number, file: DoubtedFile, blockSize: number): boolean {
   if (cno < doubt.from || cno >= doubt.until) return false;
   if (cno <= doubt.recorded) return true;
-  if (file.generation !== doubt.generation) return false;
+  if (!doubt.count && file.generation !== doubt.generation) return false;
   const births = file.births();
   if (births.some((birth) => birth <= doubt.recorded)) return true;
   // With none of the old blocks left, a hole may still be where the loss was.
   const hasHoles = births.length * blockSize < file.size;
-  return (births.length === 0 && file.size === doubt.size) || (hasHoles && doubt.state === 'partial');
+  return (
+    (births.length === 0 && (!!doubt.count || file.size === doubt.size)) ||
+    (hasHoles && doubt.state === 'partial')
+  );
 }

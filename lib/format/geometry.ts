@@ -1,7 +1,8 @@
 import { FIRST_USER_INO, Inode } from './inode.js';
 import { Checkpoint, DatEntry, SegmentUsage } from './records.js';
 import { superRootBytes } from './super-root.js';
-import type { Superblock } from './superblock.js';
+import { MAX_LOG_BYTES, sealedCapacity } from './seal.js';
+import { FEATURE_NO_SEAL, type Superblock } from './superblock.js';
 
 export const MIN_BLOCK_SIZE = 1024;
 export const MAX_BLOCK_SIZE = 65536;
@@ -12,6 +13,11 @@ const MIN_RESERVED_SEGMENTS = 8;
 
 export function reservedSegments(segments: number, percent: number): number {
   return Math.max(MIN_RESERVED_SEGMENTS, Math.ceil((segments * percent) / 100));
+}
+
+export function sealShare(blocksPerSegment: number, blockSize: number): number {
+  const blocks = Math.min(blocksPerSegment, MAX_LOG_BYTES / blockSize);
+  return blocks / Math.max(1, sealedCapacity(blocks, blockSize)) - 1;
 }
 
 /** The first thing about a superblock's sizes that no volume can have, if any. */
@@ -50,6 +56,10 @@ export class Geometry {
   readonly checkpointSize: number;
   readonly segmentUsageSize: number;
   readonly crcSeed: number;
+  /** Whether new logs get seals. */
+  readonly seals: boolean;
+  /** How many blocks a seal adds for each other block of a full log. */
+  readonly sealShare: number;
 
   constructor(superblock: Superblock) {
     this.blockSize = MIN_BLOCK_SIZE << superblock.logBlockSize;
@@ -64,6 +74,8 @@ export class Geometry {
     this.checkpointSize = superblock.checkpointSize;
     this.segmentUsageSize = superblock.segmentUsageSize;
     this.crcSeed = superblock.crcSeed;
+    this.seals = (superblock.compatFeatures & FEATURE_NO_SEAL) === 0n;
+    this.sealShare = this.seals ? sealShare(this.blocksPerSegment, this.blockSize) : 0;
   }
 
   get segmentSize(): number {

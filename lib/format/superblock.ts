@@ -9,6 +9,8 @@ export const CHECKED_BYTES = 280;
 export const STATE_CLEAN = 1;
 export const STATE_ERRORS = 2;
 export const FEATURE_BLOCK_COUNT = 1n;
+/** Among the compatible features, which Linux ignores and keeps: lfs is to write no seals. */
+export const FEATURE_NO_SEAL = 1n << 63n;
 
 export const Superblock = new Struct(1024, {
   revision: u32(0),

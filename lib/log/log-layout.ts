@@ -1,4 +1,5 @@
 import { isRootMetadata } from '../format/inode.js';
+import { sealedCapacity, SealShape } from '../format/seal.js';
 import {
   type BinfoRun,
   binfoSize,
@@ -29,23 +30,34 @@ export class LogLayout {
   listedBlocks = 0;
   hasSuperRoot = false;
   private summaryBytes = SummaryHeader.size;
+  /** For all but the seal. */
+  private readonly capacity: number;
 
   constructor(
     readonly position: ChainPosition,
-    private readonly capacity: number,
+    blocks: number,
     private readonly blockSize: number,
-  ) {}
+    private readonly isSealed = false,
+  ) {
+    this.capacity = isSealed ? sealedCapacity(blocks, blockSize) : blocks;
+  }
 
   get summaryBlocks(): number {
     return Math.ceil(this.summaryBytes / this.blockSize);
   }
 
+  get seal(): SealShape | undefined {
+    return this.isSealed
+      ? new SealShape(this.summaryBlocks + this.listedBlocks, this.hasSuperRoot, this.blockSize)
+      : undefined;
+  }
+
   get blocks(): number {
-    return this.summaryBlocks + this.listedBlocks + Number(this.hasSuperRoot);
+    return this.seal?.logBlocks ?? this.capacity - this.room;
   }
 
   get room(): number {
-    return this.capacity - this.blocks;
+    return this.capacity - this.summaryBlocks - this.listedBlocks - Number(this.hasSuperRoot);
   }
 
   get end(): ChainPosition {
@@ -85,7 +97,7 @@ export class LogLayout {
   }
 
   addSuperRoot(): boolean {
-    return (this.hasSuperRoot = this.blocks < this.capacity);
+    return (this.hasSuperRoot = this.room > 0);
   }
 
   /** The addresses are final only once nothing more is added, since the summary grows in front of them. */

@@ -1,6 +1,6 @@
 import { copyPadded, readBuffer } from '../base/bytes.js';
-import { MIB } from '../base/units.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
+import { MAX_LOG_BYTES, MIN_SEALED_BLOCKS, writeSeal } from '../format/seal.js';
 import {
   type Binfo,
   type BinfoRun,
@@ -8,16 +8,13 @@ import {
   LOG_BEGIN,
   LOG_END,
   LOG_SUPER_ROOT,
-  sealLog,
+  sumLog,
   SUMMARY_MAGIC,
   SummaryHeader,
 } from '../format/summary.js';
 import { fenceAfter } from './follow.js';
 import { type ChainPosition, LogLayout } from './log-layout.js';
 import type { Log, LogReader } from './log-reader.js';
-
-/** Bounds memory: a larger segment is written as several logs. */
-const MAX_LOG_BYTES = 8 * MIB;
 
 export interface BuilderStart {
   /** The segment to write in and the one after it, as far as they are already allocated. */
@@ -29,6 +26,7 @@ export interface BuilderStart {
   time: number;
   /** For every log. */
   flags: number;
+  seals?: boolean;
 }
 
 export interface BuilderHooks {
@@ -67,6 +65,7 @@ export class SegmentBuilder {
     const { blockSize, blocksPerSegment } = (this.geometry = reader.geometry);
     this.segments = [...start.segments];
     this.position = start.block === undefined ? undefined : { link: 0, block: start.block };
+    // This bounds memory: a larger segment is written as several logs.
     this.maxLogBlocks = Math.min(blocksPerSegment, MAX_LOG_BYTES / blockSize);
     // A block costs the summary at most 40 bytes, and a little padding.
     this.payloadOffset = (Math.ceil((48 * this.maxLogBlocks) / blockSize) + 1) * blockSize;
@@ -143,7 +142,7 @@ export class SegmentBuilder {
     const logs = layouts.map((layout) => {
       let index = 0;
       layout.forEachRun((_ino, block) => this.fill(index++, (block as PlannedBlock).encode()));
-      if (layout.hasSuperRoot) this.fill(index, superRoot!);
+      if (layout.hasSuperRoot) this.fill(index + (layout.seal?.blocks ?? 0), superRoot!);
       return this.emit(layout);
     });
     return logs.at(-1)!;
@@ -166,10 +165,17 @@ export class SegmentBuilder {
       link,
       block: geometry.segmentStart(this.segmentAt(link)),
     });
-    const position = !wanted ? headOf(0) : roomAt(wanted) < MIN_LOG_BLOCKS ? headOf(wanted.link + 1) : wanted;
+    const { seals } = this.start;
+    const least = seals ? MIN_SEALED_BLOCKS : MIN_LOG_BLOCKS;
+    const position = !wanted ? headOf(0) : roomAt(wanted) < least ? headOf(wanted.link + 1) : wanted;
     // Every summary names the next segment, so that one is allocated before this one is used.
     this.segmentAt(position.link + 1);
-    return new LogLayout(position, Math.min(roomAt(position), this.maxLogBlocks), geometry.blockSize);
+    return new LogLayout(
+      position,
+      Math.min(roomAt(position), this.maxLogBlocks),
+      geometry.blockSize,
+      seals && roomAt(position) >= least,
+    );
   }
 
   private fill(index: number, data: Buffer): void {
@@ -200,7 +206,8 @@ export class SegmentBuilder {
       summaryBytes: encodeFinfos(layout.finfos, data, blockSize),
       cno: this.start.cno,
     };
-    sealLog(SummaryHeader.encode(header, data), crcSeed);
+    const { seal } = layout;
+    sumLog(SummaryHeader.encode(header, data), crcSeed, () => seal && writeSeal(data, block, seal, crcSeed));
 
     const log = { start: block, header: SummaryHeader.decode(data) };
     this.hooks.beforeWrite(log);

@@ -3,7 +3,7 @@ import { readBuffer } from '../base/bytes.js';
 import { ScanProofCache } from '../base/cache.js';
 import { corrupt } from '../base/errors.js';
 import { MIB } from '../base/units.js';
-import type { BlockDevice } from '../device/block-device.js';
+import { type BlockDevice, isMediumError } from '../device/block-device.js';
 import type { ReadWindow } from '../device/read-window.js';
 import { type Piece, readScattered } from '../device/scattered-read.js';
 import type { Geometry } from '../format/geometry.js';
@@ -15,6 +15,14 @@ const MANY_PIECES = 64;
 /** Gives a block's address, or its content if it is still waiting for one. */
 export type Translate = (pointer: number) => number | Buffer;
 
+/** Sees each block that is read. */
+export interface BlockGuard {
+  /** May put `data` right, or throw. */
+  check(data: Buffer, address: number): void;
+  /** Fills `data`, whose read has failed, if it can. */
+  rescue(data: Buffer, address: number): boolean;
+}
+
 export interface PointerSource {
   allocate(): number;
   /** The block is no longer part of the current state. */
@@ -25,6 +33,7 @@ export class BlockSpace {
   readonly blockSize: number;
   private readonly nodes: ScanProofCache<number, MapNode>;
   private scratch?: Buffer;
+  private plain?: BlockSpace;
 
   constructor(
     readonly device: BlockDevice,
@@ -32,6 +41,7 @@ export class BlockSpace {
     private readonly translate: Translate = (pointer) => pointer,
     /** Only for blocks that are all written already. */
     private readonly window?: ReadWindow,
+    private readonly guard?: BlockGuard,
   ) {
     this.blockSize = geometry.blockSize;
     this.nodes = new ScanProofCache(NODE_CACHE_BYTES / this.blockSize);
@@ -48,13 +58,19 @@ export class BlockSpace {
   }
 
   /** @internal */
+  unguarded(): BlockSpace {
+    return (this.plain ??= new BlockSpace(this.device, this.geometry, this.translate, this.window));
+  }
+
+  /** @internal */
   readPieces(into: Buffer, pieces: Piece[]): void {
-    if (this.window && pieces.length >= MANY_PIECES && readScattered(this.device, into, pieces)) return;
-    for (const { offset, at, length } of pieces)
-      (this.window ?? this.device).read(
-        length === into.length ? into : into.subarray(at, at + length),
-        offset,
-      );
+    const isRead = this.window && pieces.length >= MANY_PIECES && readScattered(this.device, into, pieces);
+    if (isRead && !this.guard) return;
+    for (const { offset, at, length } of pieces) {
+      const part = length === into.length ? into : into.subarray(at, at + length);
+      if (!isRead) this.fetch(part, offset, true);
+      this.guard?.check(part, offset / this.blockSize);
+    }
   }
 
   node(pointer: number): MapNode {
@@ -74,8 +90,18 @@ export class BlockSpace {
   readInto(block: Buffer, pointer: number): Buffer {
     const found = this.locate(pointer);
     if (typeof found !== 'number') return found;
-    if (this.window) this.window.readAside(block, found * this.blockSize);
-    else this.device.read(block, found * this.blockSize);
+    this.fetch(block, found * this.blockSize, false);
+    this.guard?.check(block, found);
     return block;
+  }
+
+  private fetch(into: Buffer, offset: number, mayBeInSequence: boolean): void {
+    const { window } = this;
+    try {
+      if (window && !mayBeInSequence) window.readAside(into, offset);
+      else (window ?? this.device).read(into, offset);
+    } catch (error) {
+      if (!isMediumError(error) || !this.guard?.rescue(into, offset / this.blockSize)) throw error;
+    }
   }
 }

@@ -3,7 +3,7 @@ import type { BlockDevice } from '../device/block-device.js';
 import { ReadWindow } from '../device/read-window.js';
 import type { Geometry } from '../format/geometry.js';
 import type { SuperRoot } from '../format/super-root.js';
-import { BlockSpace, type PointerSource } from './block-space.js';
+import { type BlockGuard, BlockSpace, type PointerSource } from './block-space.js';
 import { Cpfile } from './cpfile.js';
 import { Dat } from './dat.js';
 import { Ifile } from './ifile.js';
@@ -25,8 +25,9 @@ export class Metadata {
     readonly superRoot: SuperRoot,
     readonly cno: number,
     pendingBlock?: (pointer: number) => Buffer | undefined,
+    guard?: BlockGuard,
   ) {
-    this.dat = new Dat(superRoot.dat, new BlockSpace(device, geometry));
+    this.dat = new Dat(superRoot.dat, new BlockSpace(device, geometry, undefined, undefined, guard));
     const translate = (pointer: number): number | Buffer => {
       const found =
         pendingBlock || this.dat.file.changed
@@ -40,6 +41,7 @@ export class Metadata {
       geometry,
       translate,
       pendingBlock ? undefined : new ReadWindow(device),
+      guard,
     );
     this.pointers = this.dat.pointersFor(cno + 1, true);
     const withoutHistory = this.dat.pointersFor(cno + 1, false);

@@ -32,6 +32,8 @@ export interface MkfsOptions extends Placement, TaskOptions {
   reservedPercent?: number;
   /** Sets the `block_count` feature. */
   blockCount?: boolean;
+  /** False makes a volume whose logs get no seals. */
+  seal?: boolean;
   /** False leaves unused blocks as they are. */
   discard?: boolean;
   /** Reads the whole device first, and fails if it cannot. */
@@ -70,6 +72,7 @@ function sizingFrom({
   blocksPerSegment,
   reservedPercent = 5,
   size,
+  seal,
 }: MkfsOptions): SizingOptions {
   const within = (value: number, low: number, high: number): boolean =>
     Number.isInteger(value) && value >= low && value <= high;
@@ -89,7 +92,7 @@ function sizingFrom({
     throw invalid(`${reservedPercent}% cannot be reserved`, 'Use 1 to 99.');
   if (size !== undefined && !within(size, 0, Number.MAX_SAFE_INTEGER))
     throw invalid(`${size} is not a size`, 'Sizes are below 8 PiB.');
-  return { blockSize, blocksPerSegment, reservedPercent };
+  return { blockSize, blocksPerSegment, reservedPercent, seal };
 }
 
 /** The size that the user or the device sets, if either does. */
@@ -118,11 +121,12 @@ function checkFits(size: number, demand: Demand, sizing: SizingOptions, origin: 
   let enough = roundUp(least, unit);
   // A larger volume can have larger segments, and with them a larger reserve.
   while (sizeThatFits(enough, demand, sizing) > enough) enough += unit;
+  const orUnsealed = sizeThatFits(size, demand, { ...sizing, seal: false }) === size ? ', or --no-seal' : '';
   const what = demand === EMPTY_DEMAND ? 'a volume of this geometry' : 'the source';
   throw new LfsError(
     'no-space',
     `${what} does not fit in ${formatSize(size)}: it needs ${formatSize(enough - size)} more`,
-    `Nothing was written. ${origin}Use at least --size ${unit === MIB ? `${enough / MIB}M` : `${enough / KIB}K`}.`,
+    `Nothing was written. ${origin}Use at least --size ${unit === MIB ? `${enough / MIB}M` : `${enough / KIB}K`}${orUnsealed}.`,
   );
 }
 
@@ -228,7 +232,7 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
         bytes: copied.bytes,
         skipped: source.skipped.concat(copied.skipped),
       });
-      result.warnings.push(...copied.warnings);
+      result.warnings = [...new Set([...result.warnings, ...(source.warnings ?? []), ...copied.warnings])];
     }
     source?.verify?.();
     await new Pacer({ signal: options.signal }).settle();

@@ -4,7 +4,7 @@ import { nameLength } from '../base/names.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB, roundUp } from '../base/units.js';
 import { recordLength } from '../format/directory.js';
-import { MIN_BLOCKS_PER_SEGMENT, reservedSegments } from '../format/geometry.js';
+import { MIN_BLOCKS_PER_SEGMENT, reservedSegments, sealShare } from '../format/geometry.js';
 import { FIRST_USER_INO, Inode } from '../format/inode.js';
 import { DIRECT_BLOCKS, nodeCapacity, ROOT_CAPACITY } from '../format/map-node.js';
 import { DatEntry, SegmentUsage } from '../format/records.js';
@@ -18,6 +18,7 @@ export interface SizingOptions {
   blockSize: number;
   blocksPerSegment?: number;
   reservedPercent: number;
+  seal?: boolean;
 }
 
 /** What a tree takes, at most. */
@@ -56,7 +57,7 @@ function storedBytes(node: TreeNode, blockSize: number): number {
   if (node.type === 'symlink' || (node.type === 'file' && !node.mayHaveHoles)) return node.size;
   if (node.type !== 'file') return 0;
   const counted = attempt(() => {
-    const content = node.open();
+    const content = node.open({ verify: false });
     try {
       let bytes = 0;
       for (const { length } of alignedExtents(content, node.size, blockSize)) bytes += length;
@@ -136,7 +137,12 @@ function missingSegments(size: number, demand: Demand, options: SizingOptions): 
   const summaries = (payload * 16 + Math.min(payload, demand.inodes + 4) * 24) / (blockSize - 24);
   // Each log also wastes part of a summary block, and may leave one block of its segment unused.
   const logsPerSegment = Math.ceil((perSegment * blockSize) / LARGEST_SEGMENT_BYTES);
-  const used = Math.ceil((payload + summaries + 8 + 4096 / blockSize) / (perSegment - 2 * logsPerSegment));
+  // The seal of an empty volume goes into the working segments.
+  const share = options.seal === false || demand === EMPTY_DEMAND ? 0 : sealShare(perSegment, blockSize);
+  // A log that is cut short rounds its seal up, and there is one for each time that the DAT goes out early.
+  const rounding = share > 0 ? 12 + payload / 10_000 : 0;
+  const room = perSegment / (1 + share) - 2 * logsPerSegment;
+  const used = Math.ceil((payload + summaries + rounding + 8 + 4096 / blockSize) / room);
   return used + WORKING_SEGMENTS + reservedSegments(segments, options.reservedPercent) - segments;
 }
 

@@ -55,7 +55,9 @@ export async function openSource(
     return {
       root,
       skipped: [],
-      warnings: [...guesses, ...volume.warnings],
+      get warnings() {
+        return [...guesses, ...volume.warnings];
+      },
       volumeFile: input,
       verify: () => volume.verifyUndisturbed(),
       close: () => volume.close(),

@@ -1,7 +1,13 @@
 import { MIN_BLOCK_SIZE } from '../format/geometry.js';
 import { FIRST_USER_INO, Inode } from '../format/inode.js';
 import { Checkpoint, DatEntry, SegmentUsage } from '../format/records.js';
-import { CHECKED_BYTES, REVISION, Superblock, SUPERBLOCK_MAGIC } from '../format/superblock.js';
+import {
+  CHECKED_BYTES,
+  FEATURE_NO_SEAL,
+  REVISION,
+  Superblock,
+  SUPERBLOCK_MAGIC,
+} from '../format/superblock.js';
 import { chooseBlocksPerSegment, countSegments, type SizingOptions } from './sizing.js';
 
 const MAX_MOUNT_COUNT = 50;
@@ -34,6 +40,7 @@ export function blankSuperblock(
     firstDataBlock: Math.ceil(4096 / sizing.blockSize),
     blocksPerSegment: chooseBlocksPerSegment(size, sizing),
     reservedPercent: sizing.reservedPercent,
+    compatFeatures: sizing.seal === false ? FEATURE_NO_SEAL : 0n,
     created: time,
     checked: time,
     maxMountCount: MAX_MOUNT_COUNT,

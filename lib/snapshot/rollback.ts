@@ -140,10 +140,7 @@ async function restorePath(
 
 function doubtedAt({ cno, ifile, doubts }: Source, path: string): Doubted[] {
   if (!doubts.hasFiles) return [];
-  const found = findNode(
-    VolumeNode.root(ifile, (inode) => doubts.stateOf(inode, cno)),
-    path,
-  );
+  const found = findNode(VolumeNode.root(ifile, { doubtOf: (inode) => doubts.stateOf(inode, cno) }), path);
   return Array.from(found ? doubtedIn(found.node, found.path) : [], ({ node, ...doubted }) => ({
     ...doubted,
     inode: (node as VolumeNode).inode,
@@ -165,8 +162,11 @@ function refuseDoubtful(
 }
 
 /** What is about to be copied must not be corrupt: the copy would hide that from every later check. */
-function verifySource({ reader, metadata }: WriteOrigin, { ifile: old, doubts }: Source, path: string): void {
-  const [current, verifier] = [metadata.ifile(), new LogVerifier(reader, (log) => doubts.excuses(log))];
+function verifySource({ seals, metadata }: WriteOrigin, { ifile: old, doubts }: Source, path: string): void {
+  const [current, verifier] = [
+    metadata.ifile(),
+    new LogVerifier(seals!, (log, sum) => doubts.excuses(log, sum)),
+  ];
   const verify = (ino: number): void =>
     verifyBlocks(
       changedBlocks(mapOf(current.find(ino), old.space), mapOf(old.find(ino), old.space)),

@@ -1,3 +1,4 @@
+import { readBuffer } from '../base/bytes.js';
 import { attempt, LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
@@ -75,7 +76,7 @@ async function rewrite(
 ): Promise<Shape[]> {
   const state = volume.onDisk;
   const { doubts } = volume;
-  const verifier = new LogVerifier(state.reader, (log) => doubts.excuses(log));
+  const verifier = new LogVerifier(state.seals, (log, sum) => doubts.excuses(log, sum));
   const ifile = state.metadata.ifile();
   const sound = files.filter(({ ino, path }) => {
     const fault = attempt(() => {
@@ -88,7 +89,7 @@ async function rewrite(
     for (const { ino } of sound) {
       const file = new FileEditor(namespace.writer, namespace.inode(ino));
       for (const [key, address] of addressesOf(state, ino, ifile)) {
-        file.putBlock(key, state.reader.readBlock(address));
+        file.putBlock(key, state.readMended(readBuffer(state.geometry.blockSize), address));
         file.relieve();
         pacer.bytes += state.geometry.blockSize;
         if (pacer.due) await pacer.pause();
@@ -142,8 +143,7 @@ export async function defrag(volume: Volume, options: DefragOptions = {}): Promi
     result.extentsAfter += extentsAfter - extents;
     result.blocksMoved += blocks;
   };
-  const bytesOf = ({ blocks }: Shape): number =>
-    withSummaries(blocks, geometry.blockSize) * geometry.blockSize * 1.03;
+  const bytesOf = ({ blocks }: Shape): number => withSummaries(blocks, geometry) * geometry.blockSize * 1.03;
   for (let at = 0; at < fragmented.length;) {
     const batch = [fragmented[at++]!];
     let bytes = bytesOf(batch[0]!) + geometry.segmentSize;

@@ -50,23 +50,25 @@ class Shrinker {
 
   /** If all live blocks were packed tight, plus the current segment, the next, and the bad ones below `limit`. */
   fewestSegments(census: Census, limit: number): number {
-    const { blockSize, blocksPerSegment } = this.volume.onDisk.geometry;
+    const { geometry } = this.volume.onDisk;
+    const { blocksPerSegment } = geometry;
     const live = census.segments.reduce((sum, segment) => sum + segment.live, 0);
     const bad = census.segments.filter(({ segment, isRetired }) => isRetired && segment < limit).length;
     return this.segmentsFor(
-      Math.ceil((live + withSummaries(live, blockSize)) / 2 / (blocksPerSegment - 1)) + 2 + bad,
+      Math.ceil((live + withSummaries(live, geometry)) / 2 / (blocksPerSegment - 1)) + 2 + bad,
     );
   }
 
   /** Leaves every segment from `limit` on clean, or bad and empty. */
   async emptyTail(limit: number): Promise<void> {
     const { cleaner, volume } = this;
-    const { blocksPerSegment, blockSize } = volume.onDisk.geometry;
+    const { geometry } = volume.onDisk;
+    const { blocksPerSegment } = geometry;
     for (let stalls = 0, left = Infinity; ;) {
       const tailOf = ({ segments }: Census): Census['segments'] =>
         segments.filter(({ segment, isRetired }) => segment >= limit && !isRetired);
       const toMove = tailOf(cleaner.census()).reduce(
-        (sum, { live }) => sum + withSummaries(live, blockSize),
+        (sum, { live }) => sum + withSummaries(live, geometry),
         0,
       );
       await cleaner.reclaim(

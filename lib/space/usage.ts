@@ -4,6 +4,8 @@ import { floorIndex } from '../metadata/block-map.js';
 import { holdsCheckpoint } from '../metadata/liveness.js';
 import type { SnapshotInfo } from '../volume/catalog.js';
 import type { Volume } from '../volume/volume.js';
+import { sealOf } from '../log/seals/find.js';
+import { countSealed } from './sealed.js';
 
 export interface SegmentUse {
   segment: number;
@@ -22,7 +24,7 @@ export interface SpaceUsage {
   /** Held only by plain checkpoints, which cleaning deletes. */
   checkpoints: number;
   dead: number;
-  /** Inodes, the DAT, cpfile and sufile, summaries, and the superblocks. */
+  /** Inodes, the DAT, cpfile and sufile, summaries, seals, and the superblocks. */
   metadata: number;
   /** Kept back for the cleaner, bad segments, and the unwritten part of the segments that are being written. */
   reserved: number;
@@ -30,6 +32,9 @@ export interface SpaceUsage {
   /** `exclusive` is what releasing that one snapshot would let a cleaner free. */
   snapshots: (SnapshotInfo & { exclusive: number })[];
   sharedBySnapshots: number;
+  /** The blocks of the newest checkpoint and of the snapshots, metadata included, and those of them that are in sealed logs. */
+  live: number;
+  sealed: number;
   segmentCount: number;
   /** Those that are not clean. */
   usedSegments: SegmentUse[];
@@ -86,7 +91,8 @@ export function spaceUsage(volume: Volume): SpaceUsage {
     const end = geometry.segmentStart(segment) + sufile.usage(segment).blocks;
     for (const log of reader.logsOf(segment)) {
       if (logEnd(log) > end) break;
-      if (used.get(segment)!.current > 0) blocks.metadata += reader.summaryBlocks(log);
+      if (used.get(segment)!.current > 0)
+        blocks.metadata += reader.summaryBlocks(log) + (sealOf(reader, log)?.shape.blocks ?? 0);
       if (log.header.sequence >= newest.sequence)
         newest = { sequence: log.header.sequence, rest: geometry.segmentEnd(segment) - end };
     }
@@ -109,12 +115,15 @@ export function spaceUsage(volume: Volume): SpaceUsage {
   const histogram = Array<number>(10).fill(0);
   for (const { current, held } of usedSegments) histogram[Math.min(9, Math.floor((current + held) * 10))]!++;
   const dead = Math.max(0, size - Object.values(parts).reduce((sum, part) => sum + part));
+  const { live, sealed } = countSealed(volume.shown);
   return {
     size,
     ...parts,
     dead,
     snapshots,
     sharedBySnapshots: blocks.shared * blockSize,
+    live: live * blockSize,
+    sealed: sealed * blockSize,
     segmentCount: geometry.segments,
     usedSegments,
     histogram,

@@ -97,7 +97,8 @@ async function prepareRoom(
 ): Promise<void> {
   const { blockSize, segmentSize } = volume.onDisk.geometry;
   for (const perInode of [2 * blockSize, 256]) {
-    const bytes = dataBytes * 1.05 + inodes * perInode + segmentSize;
+    const bytes =
+      (dataBytes * 1.05 + inodes * perInode) * (1 + volume.onDisk.geometry.sealShare) + segmentSize;
     if (shortOf(volume.onDisk, bytes) <= 0 || (await makeRoom(volume, bytes, options)) === 0) return;
   }
 }

@@ -160,7 +160,7 @@ export async function send(
   output: (data: Buffer) => void | Promise<void>,
   options: SendOptions = {},
 ): Promise<SendResult> {
-  const { metadata, reader } = volume.recovered();
+  const { metadata, seals } = volume.recovered();
   const describe = (cno: number): { cno: number; name: string | null; created: number; ifile: Ifile } => ({
     cno,
     name: volume.snapshots().find((snapshot) => snapshot.cno === cno)?.name ?? null,
@@ -204,7 +204,7 @@ export async function send(
     ownName,
     parentName,
   );
-  const verifier = new LogVerifier(reader, (log) => doubts.excuses(log));
+  const verifier = new LogVerifier(seals, (log, sum) => doubts.excuses(log, sum));
   for (const change of changesOf(parent?.ifile, ifile)) {
     if (change.after)
       verifyBlocks(blocksToSend(change.before, change.after, ifile.space), ifile.space, verifier);

@@ -150,7 +150,9 @@ export class TreeCopy<Directory> {
 
   /** Yields when a pause is due. Most files need none, and a promise for each would show. */
   private *copyContent(parent: Directory, item: Item): Generator<void> {
-    const content = fromSource(() => item.node.open());
+    const content = fromSource(() =>
+      this.namesDoubts ? this.doubts.open(item.node) : item.node.open({ verify: false }),
+    );
     let file: FileSink | undefined;
     try {
       file = this.sink.createFile(parent, item, content);

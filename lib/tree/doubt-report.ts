@@ -1,6 +1,7 @@
 import { LfsError } from '../base/errors.js';
+import { splitPath } from '../base/names.js';
 import type { DoubtState } from '../format/doubts.js';
-import type { SkippedEntry, TreeNode } from './tree-node.js';
+import { type FileContent, lookup, type SkippedEntry, type TreeNode } from './tree-node.js';
 import { walk } from './walk.js';
 
 export const DOUBT_REASONS: Record<DoubtState, string> = {
@@ -9,16 +10,36 @@ export const DOUBT_REASONS: Record<DoubtState, string> = {
   doubtful: 'a repair found that it may be wrong',
 };
 
+export const mayBeWrong = (failure: string): string => `it may be wrong, since ${failure}`;
+
 /** Names the doubted files among those that were read. Only one that may be wrong anywhere counts as not done. */
 export class DoubtReport {
   readonly warnings: string[] = [];
+  /** By their ids, the files that failed verification as they were read. */
+  private readonly failures = new Map<TreeNode['id'], string>();
 
   constructor(readonly skipped: SkippedEntry[] = []) {}
 
   note(path: string, node: TreeNode): void {
     const state = node.doubt?.();
+    const failure = node.type === 'file' ? this.failures.get(node.id) : node.unverified?.();
     if (state === 'doubtful') this.skipped.push({ path, reason: DOUBT_REASONS[state] });
+    else if (failure) this.skipped.push({ path, reason: mayBeWrong(failure) });
     else if (state) this.warnings.push(`${path}: ${DOUBT_REASONS[state]}`);
+  }
+
+  /** A wrong directory may lead to the wrong file. `path` has no symbolic links in it. */
+  noteWayTo(path: string, root: TreeNode): void {
+    const names = splitPath(path);
+    const failure = names
+      .map((_, count) => lookup(root, `/${names.slice(0, count).join('/')}`).unverified?.())
+      .find(Boolean);
+    if (failure && this.skipped.length === 0) this.skipped.push({ path, reason: mayBeWrong(failure) });
+  }
+
+  /** Opens a file that is to be noted once it has been read. */
+  open(node: TreeNode): FileContent {
+    return node.open({ onDoubt: (reason) => this.failures.set(node.id, reason) });
   }
 }
 

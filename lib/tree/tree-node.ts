@@ -32,6 +32,14 @@ export interface FileContent {
   close(): void;
 }
 
+/** For a file of a volume. By default, reading fails where no checksum vouches for the bytes. */
+export interface OpenFileOptions {
+  /** False gives the bytes as they are, unverified and unmended. */
+  verify?: boolean;
+  /** Lets reading go on where a log's checksum fails and nothing shows whether this file is harmed. */
+  onDoubt?: (reason: string) => void;
+}
+
 /** A file of any type, in a tree of any kind: a checkpoint, a host directory or a tar archive. */
 export interface TreeNode extends Readonly<Attributes> {
   readonly type: FileType;
@@ -60,11 +68,16 @@ export interface TreeNode extends Readonly<Attributes> {
   /** A directory's entries without `.` and `..`, sorted by name. */
   entries(): TreeEntry[];
   readLink(): string;
-  open(): FileContent;
+  open(options?: OpenFileOptions): FileContent;
   /** Whether it has extended attributes or ACLs, which a volume cannot keep. */
   hasExtendedAttributes?(): boolean;
   /** Why a repair could not vouch for it, if so. Reading it works all the same. */
   doubt?(): DoubtState | undefined;
+  /**
+   * Why no checksum vouches for its attributes, or for the content of a directory or link, if so.
+   * @internal
+   */
+  unverified?(): string | undefined;
 }
 
 /** Loading is separate, so that one bad entry does not hide its neighbours. */
@@ -210,11 +223,11 @@ export function lookupFile(root: TreeNode, path: string): TreeNode {
 const MAX_READ_BYTES = 2 ** 31;
 
 /** A whole file in memory. For a large one, use `open` on its node. */
-export function readFile(root: TreeNode, path: string): Buffer {
+export function readFile(root: TreeNode, path: string, options?: OpenFileOptions): Buffer {
   const node = lookupFile(root, path);
   if (node.size > MAX_READ_BYTES)
     throw new LfsError('unsupported', `${path} is over 2 GiB`, 'Read it in parts with open().');
-  const content = node.open();
+  const content = node.open(options);
   try {
     const data = Buffer.allocUnsafe(node.size);
     content.read(data, 0);

@@ -1,6 +1,13 @@
 import { attempt, LfsError, orUndefined } from '../base/errors.js';
 import { hasBlocks } from '../base/file-mode.js';
-import { type Doubt, type DoubtState, type DoubtTable, holds, worse } from '../format/doubts.js';
+import {
+  DoubtIndex,
+  type DoubtState,
+  type DoubtTable,
+  type FailedLog,
+  holds,
+  worse,
+} from '../format/doubts.js';
 import type { Log } from '../log/log-reader.js';
 import { BlockMap } from '../metadata/block-map.js';
 import type { LiveInode } from '../metadata/ifile.js';
@@ -9,18 +16,17 @@ import { readDoubts } from './doubts.js';
 
 /** What a repair could not vouch for, as the newest checkpoint lists it. */
 export class DoubtList {
-  protected readonly byInode = new Map<number, Doubt[]>();
-  private readonly logSums: Map<number, Set<number>>;
+  protected readonly index: DoubtIndex;
+  private readonly failedLogs = new Map<number, FailedLog[]>();
 
   /** Blocks are looked up in `metadata`. */
   constructor(
     private readonly metadata: Metadata,
     protected readonly table: DoubtTable,
   ) {
-    for (const doubt of table.doubts) this.index(doubt);
-    this.logSums = new Map();
-    for (const { start, dataSum } of table.logs)
-      this.logSums.set(start, (this.logSums.get(start) ?? new Set<number>()).add(dataSum));
+    this.index = new DoubtIndex(table.doubts);
+    for (const log of table.logs)
+      if (!this.failedLogs.get(log.start)?.push(log)) this.failedLogs.set(log.start, [log]);
   }
 
   static load(metadata: Metadata, warn?: (message: string) => void): DoubtList {
@@ -28,13 +34,13 @@ export class DoubtList {
   }
 
   get hasFiles(): boolean {
-    return this.byInode.size > 0;
+    return !this.index.isEmpty;
   }
 
   /** The worst doubt about a file of checkpoint `cno`. */
   stateOf(inode: LiveInode, cno: number): DoubtState | undefined {
-    const doubts = this.byInode.get(inode.ino);
-    if (!doubts) return undefined;
+    const doubts = this.index.about(inode.ino);
+    if (doubts.length === 0) return undefined;
     const file = { generation: inode.generation, size: inode.size, births: () => this.birthsOf(inode) };
     let state: DoubtState | undefined;
     for (const doubt of doubts) {
@@ -45,13 +51,14 @@ export class DoubtList {
     return state;
   }
 
-  /** Whether the log is known to fail its checksum. Its files all have doubts, so copying it hides nothing. */
-  excuses({ start, header }: Log): boolean {
-    return this.logSums.get(start)?.has(header.dataSum) ?? false;
-  }
-
-  protected index(doubt: Doubt): void {
-    if (!this.byInode.get(doubt.ino)?.push(doubt)) this.byInode.set(doubt.ino, [doubt]);
+  /**
+   * Whether the log is known to fail its checksum, and with `sum` to have summed to that. The files that it may have harmed
+   * all have doubts, so copying it hides nothing.
+   */
+  excuses({ start, header }: Log, sum?: number): boolean {
+    const isIt = ({ dataSum, foundSum }: FailedLog): boolean =>
+      dataSum === header.dataSum && foundSum === (sum ?? foundSum);
+    return this.failedLogs.get(start)?.some(isIt) ?? false;
   }
 
   private birthsOf({ type, map }: LiveInode): number[] {

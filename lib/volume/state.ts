@@ -1,5 +1,6 @@
-import { attempt, LfsError } from '../base/errors.js';
+import { attempt, LfsError, orUndefined } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
+import { MemoryDevice } from '../device/memory-device.js';
 import { Geometry } from '../format/geometry.js';
 import { emptyMetadataInode } from '../format/inode.js';
 import {
@@ -20,6 +21,8 @@ import {
   type SuperblockCopy,
   superblockOffsets,
 } from '../log/superblocks.js';
+import type { Restoration } from '../log/seals/restore.js';
+import { describeBlocks, Seals } from '../log/seals/seals.js';
 import { Metadata } from '../metadata/metadata.js';
 import { notAVolume } from './locate.js';
 import { isTakenOver } from './occupants.js';
@@ -27,6 +30,8 @@ import { isTakenOver } from './occupants.js';
 /** What a writer starts from. */
 export interface WriteOrigin extends CommitOrigin {
   metadata: Metadata;
+  /** Absent if there is nothing on the device yet that the commit reads. */
+  seals?: Seals;
 }
 
 /** For a commit that builds the DAT, cpfile and sufile from nothing, as checkpoint `cno + 1`. */
@@ -88,9 +93,33 @@ function checkSupported(device: BlockDevice, superblock: Superblock): void {
   }
 }
 
+/** An overlay on which the log that a superblock names is whole, if its seal can make it so. */
+function withLastLogMended(
+  device: BlockDevice,
+  superblock: Superblock,
+  warnings: string[],
+): BlockDevice | undefined {
+  const geometry = new Geometry(superblock);
+  const restoration = geometry.holds(superblock.lastLog)
+    ? new Seals(device, geometry).restore(superblock.lastLog, superblock.lastSequence)
+    : undefined;
+  if (!restoration?.mends.size || restoration.wrong.size > 0) return undefined;
+  const overlay = new MemoryDevice(device);
+  for (const [address, data] of restoration.mends) overlay.write(data, address * geometry.blockSize);
+  warnings.push(warningOfMend(restoration));
+  return overlay;
+}
+
+const mustBeRepaired = ({ message }: LfsError): LfsError =>
+  new LfsError('corrupt', message, 'Its seal can mend it, and `lfs fsck -p` does that.');
+
+export const warningOfMend = ({ mends }: Restoration): string =>
+  `${describeBlocks(mends.keys())} damaged, and mended only in memory; \`lfs fsck -p --scrub\` mends the volume`;
+
 /** A volume as of its newest complete checkpoint. It never changes: a commit makes a new one. */
 export class VolumeState {
   readonly metadata: Metadata;
+  readonly seals: Seals;
 
   constructor(
     readonly reader: LogReader,
@@ -100,10 +129,21 @@ export class VolumeState {
     /** False if the kernel would run recovery. */
     readonly clean: boolean,
     readonly warnings: readonly string[] = [],
-    /** Why a newer state that was committed cannot be read. Writing would bury it. */
+    /** Why the last log that was committed cannot be read as the device has it. Writing would bury it. */
     readonly lostState?: LfsError,
+    /** Its device is an overlay on which that log is mended, and which would swallow any write. */
+    readonly isMended = false,
   ) {
-    this.metadata = new Metadata(reader.device, reader.geometry, reader.superRoot(head.log), head.cno);
+    const { device, geometry } = reader;
+    this.seals = new Seals(device, geometry);
+    this.metadata = new Metadata(
+      device,
+      geometry,
+      reader.superRoot(head.log),
+      head.cno,
+      undefined,
+      this.seals,
+    );
   }
 
   static load(device: BlockDevice): VolumeState {
@@ -117,15 +157,27 @@ export class VolumeState {
     if (foreign) warnings.push(`${foreign}; \`lfs fsck -p\` replaces it`);
     if (best.fields.state & STATE_ERRORS) warnings.push('the kernel has flagged errors on this volume');
 
-    const follow = (copy: SuperblockCopy, clean: boolean, lost?: LfsError): VolumeState => {
+    const follow = (copy: SuperblockCopy, clean: boolean, lost?: LfsError, view = device): VolumeState => {
       checkSupported(device, copy.fields);
-      const reader = new LogReader(device, new Geometry(copy.fields));
-      return new VolumeState(reader, copy, followLog(reader, copy.fields, !clean), clean, warnings, lost);
+      const reader = new LogReader(view, new Geometry(copy.fields));
+      return new VolumeState(
+        reader,
+        copy,
+        followLog(reader, copy.fields, !clean),
+        clean,
+        warnings,
+        lost,
+        view !== device,
+      );
     };
     checkSupported(device, best.fields);
     const clean = (best.fields.state & STATE_CLEAN) !== 0;
     const state = attempt(() => follow(best, clean));
     if (!(state instanceof LfsError)) return state;
+
+    const mended = withLastLogMended(device, best.fields, warnings);
+    const same = mended && orUndefined(() => follow(best, clean, mustBeRepaired(state), mended));
+    if (same) return same;
 
     const fallBack = (): VolumeState => {
       const reached = follow(spare!, false);
@@ -149,6 +201,14 @@ export class VolumeState {
     return this.copy.fields;
   }
 
+  /** Fills `into` from `address` on, with what the seals have mended so far. */
+  readMended(into: Buffer, address: number): Buffer {
+    const { seals, device, geometry } = this;
+    if (!seals.hasMended(address, into.length / geometry.blockSize) || !seals.rescue(into, address))
+      device.read(into, address * geometry.blockSize);
+    return into;
+  }
+
   checkWritable(): void {
     checkMayWrite(this.device, this.superblock);
     if (this.lostState) throw this.lostState;
@@ -162,12 +222,12 @@ export class VolumeState {
   }
 
   origin(): WriteOrigin {
-    const { reader, metadata, head, copy } = this;
+    const { reader, metadata, head, copy, seals } = this;
     const state = this.clean ? copy.fields.state : copy.fields.state & ~STATE_CLEAN;
     const superblock = reviseSuperblock(copy.raw, { ...cursorAt(head.log, head.cno), state });
     const offsets = superblockOffsets(this.device, copy.fields).sort(
       (left, right) => Number(left === copy.offset) - Number(right === copy.offset),
     );
-    return { reader, metadata, superblock, offsets, head: head.log };
+    return { reader, metadata, seals, superblock, offsets, head: head.log };
   }
 }

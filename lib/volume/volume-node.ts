@@ -1,12 +1,21 @@
 import { isDotName } from '../base/names.js';
-import { corrupt, LfsError } from '../base/errors.js';
+import { attempt, corrupt, LfsError } from '../base/errors.js';
 import { type DeviceNumber, isDevice, splitDevice } from '../base/file-mode.js';
 import type { DoubtState } from '../format/doubts.js';
 import { mtimeOf, ROOT_INO } from '../format/inode.js';
+import { VerifyFailure } from '../log/log-verifier.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { InodeNode } from '../tree/inode-node.js';
-import { byName, type FileContent, notADirectory, type TreeEntry, type TreeNode } from '../tree/tree-node.js';
+import {
+  byName,
+  type FileContent,
+  notADirectory,
+  type OpenFileOptions,
+  type TreeEntry,
+  type TreeNode,
+} from '../tree/tree-node.js';
 import { InodeContent, readTarget, scanDirectory } from './inode-content.js';
+import { VerifiedContent } from './verified-content.js';
 
 export function deviceOf(inode: Pick<LiveInode, 'type' | 'map'>): DeviceNumber | undefined {
   return isDevice(inode.type) ? splitDevice(inode.map.readUInt32LE(0)) : undefined;
@@ -19,24 +28,29 @@ export function namedInode(ifile: Ifile, ino: number): LiveInode {
   return ifile.get(ino);
 }
 
-type DoubtLookup = (inode: LiveInode) => DoubtState | undefined;
+/** What speaks for the files of a checkpoint, or against them. */
+export interface Vouching {
+  doubtOf(inode: LiveInode): DoubtState | undefined;
+  /** The same ifile, which throws a VerifyFailure for any block that no checksum vouches for. */
+  verified?: () => Ifile;
+}
 
 /** A file of one checkpoint. Its `id` is its inode number. */
 export class VolumeNode extends InodeNode implements TreeNode {
   private constructor(
     private readonly ifile: Ifile,
     readonly inode: LiveInode,
-    private readonly doubtOf?: DoubtLookup,
+    private readonly vouching?: Vouching,
   ) {
     super(inode.type, inode.ino, inode, mtimeOf(inode), deviceOf(inode));
   }
 
-  static at(ifile: Ifile, ino: number, doubtOf?: DoubtLookup): VolumeNode {
-    return new VolumeNode(ifile, namedInode(ifile, ino), doubtOf);
+  static at(ifile: Ifile, ino: number, vouching?: Vouching): VolumeNode {
+    return new VolumeNode(ifile, namedInode(ifile, ino), vouching);
   }
 
-  static root(ifile: Ifile, doubtOf?: DoubtLookup): VolumeNode {
-    const root = VolumeNode.at(ifile, ROOT_INO, doubtOf);
+  static root(ifile: Ifile, vouching?: Vouching): VolumeNode {
+    const root = VolumeNode.at(ifile, ROOT_INO, vouching);
     if (root.type !== 'dir') throw corrupt('the root is not a directory');
     return root;
   }
@@ -44,11 +58,11 @@ export class VolumeNode extends InodeNode implements TreeNode {
   /** A block that cannot be read shows as an entry that fails to load, so that the rest is still listed. */
   entries(): TreeEntry[] {
     if (this.type !== 'dir') throw notADirectory(`inode ${this.id}`);
-    const { ifile, doubtOf } = this;
+    const { ifile, vouching } = this;
     const entries: TreeEntry[] = [];
     scanDirectory(this.inode, ifile.space, {
       entry: ({ name, ino }) => {
-        if (!isDotName(name)) entries.push({ name, load: () => VolumeNode.at(ifile, ino, doubtOf) });
+        if (!isDotName(name)) entries.push({ name, load: () => VolumeNode.at(ifile, ino, vouching) });
       },
       fault: (error, key) => {
         const load = (): never => {
@@ -61,7 +75,7 @@ export class VolumeNode extends InodeNode implements TreeNode {
   }
 
   doubt(): DoubtState | undefined {
-    return this.doubtOf?.(this.inode);
+    return this.vouching?.doubtOf(this.inode);
   }
 
   readLink(): string {
@@ -69,8 +83,33 @@ export class VolumeNode extends InodeNode implements TreeNode {
     return readTarget(this.inode, this.ifile.space);
   }
 
-  open(): FileContent {
+  unverified(): string | undefined {
+    const { vouching, id, type } = this;
+    const failure = attempt(() => {
+      const ifile = vouching?.verified?.();
+      const inode = ifile?.get(id as number);
+      if (inode && type === 'symlink') readTarget(inode, ifile!.space);
+      if (inode && type === 'dir')
+        scanDirectory(inode, ifile!.space, {
+          entry: () => {},
+          fault: (error) => {
+            if (error instanceof VerifyFailure) throw error;
+          },
+        });
+    });
+    return failure instanceof VerifyFailure ? failure.message : undefined;
+  }
+
+  open({ verify = true, onDoubt }: OpenFileOptions = {}): FileContent {
     if (this.type !== 'file') throw new LfsError('wrong-type', `inode ${this.id} is not a regular file`);
-    return new InodeContent(this.inode, this.ifile.space);
+    const { inode } = this;
+    const verifiedIfile = this.vouching?.verified;
+    const { space } = this.ifile;
+    if (!verify || !verifiedIfile) return new InodeContent(inode, verify ? space : space.unguarded());
+    const verified = (): InodeContent => {
+      const ifile = verifiedIfile();
+      return new InodeContent(ifile.get(inode.ino), ifile.space);
+    };
+    return new VerifiedContent(verified, () => new InodeContent(inode, space), onDoubt);
   }
 }

@@ -4,10 +4,12 @@ import { Pacer } from '../base/pacer.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { MemoryDevice } from '../device/memory-device.js';
 import { formatUuid, parseLabel, parseUuid } from '../format/identity.js';
-import { FEATURE_BLOCK_COUNT, STATE_ERRORS } from '../format/superblock.js';
+import { FEATURE_BLOCK_COUNT, FEATURE_NO_SEAL, STATE_ERRORS } from '../format/superblock.js';
 import { commitSuperblock } from '../log/commit-record.js';
 import { readSuperblockAt } from '../log/superblocks.js';
-import type { Metadata } from '../metadata/metadata.js';
+import { LogVerifier } from '../log/log-verifier.js';
+import type { Ifile } from '../metadata/ifile.js';
+import { Metadata } from '../metadata/metadata.js';
 import type { VolumeInfo } from '../tree/volume-info.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Catalog, type CheckpointInfo, type Ref, type SnapshotInfo } from './catalog.js';
@@ -15,7 +17,7 @@ import { DoubtList } from './doubt-list.js';
 import { CheckpointWriter } from './write/checkpoint-writer.js';
 import { type OpenOptions, withImage } from './locate.js';
 import { planRecovery, type RecoveryReport, rolledForwardInMemory, rollForward } from './write/recovery.js';
-import { VolumeState } from './state.js';
+import { VolumeState, warningOfMend } from './state.js';
 import { type CommitResult, Transaction, type TransactionOptions } from './write/transaction.js';
 import { VolumeNode } from './volume-node.js';
 import type { SlabPool } from '../base/memory/slab-pool.js';
@@ -25,6 +27,8 @@ interface View {
   state: VolumeState;
   catalog: Catalog;
   doubts?: DoubtList;
+  /** It refuses each block that no checksum vouches for. */
+  verified?: Metadata;
 }
 
 /** An open volume. Reading never writes: an unclean one is rolled forward in memory. */
@@ -66,7 +70,15 @@ export class Volume {
    * @internal
    */
   get onDisk(): VolumeState {
-    return (this.loadedState ??= VolumeState.load(this.device));
+    return (this.loadedState ??= this.heeding(VolumeState.load(this.device)));
+  }
+
+  /**
+   * As readers see it, after any recovery in memory.
+   * @internal
+   */
+  get shown(): VolumeState {
+    return this.view.state;
   }
 
   info(): VolumeInfo {
@@ -117,7 +129,11 @@ export class Volume {
   root(ref: Ref = 'latest'): TreeNode {
     const { view } = this;
     const cno = this.resolve(ref);
-    return VolumeNode.root(this.metadata.ifile(cno), (inode) => this.doubtsIn(view).stateOf(inode, cno));
+    let verified: Ifile | undefined;
+    return VolumeNode.root(this.metadata.ifile(cno), {
+      doubtOf: (inode) => this.doubtsIn(view).stateOf(inode, cno),
+      verified: () => (verified ??= this.verifiedIn(view).ifile(cno)),
+    });
   }
 
   /** @internal */
@@ -158,11 +174,13 @@ export class Volume {
     }
   }
 
-  /** Changes the label or the UUID. These are in the superblocks, so no checkpoint is made. */
-  tune({ label, uuid }: { label?: string; uuid?: string }): void {
+  /** Changes the label, the UUID, or whether new logs are sealed. These are in the superblocks, so no checkpoint is made. */
+  tune({ label, uuid, seal }: { label?: string; uuid?: string; seal?: boolean }): void {
+    const others = this.onDisk.superblock.compatFeatures & ~FEATURE_NO_SEAL;
     const changes = {
       label: label === undefined ? label : parseLabel(label),
       uuid: uuid === undefined ? uuid : parseUuid(uuid),
+      compatFeatures: seal === undefined ? seal : others | (seal ? 0n : FEATURE_NO_SEAL),
     };
     this.checkWritable();
     this.rollForward();
@@ -210,9 +228,9 @@ export class Volume {
    */
   recovered(): VolumeState {
     if (this.onDisk.clean) return this.onDisk;
-    const overlay = new MemoryDevice(this.device);
+    const overlay = new MemoryDevice(this.onDisk.device);
     rollForward(VolumeState.load(overlay));
-    return VolumeState.load(overlay);
+    return this.heeding(VolumeState.load(overlay));
   }
 
   /**
@@ -243,11 +261,31 @@ export class Volume {
         state = this.onDisk;
       }
       this.loadedView = {
-        state,
+        state: this.heeding(state),
         catalog: new Catalog(state.metadata, (message) => this.warnings.push(message)),
       };
     }
     return this.loadedView;
+  }
+
+  private heeding(state: VolumeState): VolumeState {
+    state.seals.onMend = (restoration) => {
+      if (!this.warnings.includes(warningOfMend(restoration))) this.warnings.push(warningOfMend(restoration));
+    };
+    return state;
+  }
+
+  private verifiedIn(view: View): Metadata {
+    const { device, geometry, metadata, seals } = view.state;
+    const verifier = new LogVerifier(seals, (log, sum) => this.doubtsIn(view).excuses(log, sum));
+    return (view.verified ??= new Metadata(
+      device,
+      geometry,
+      metadata.superRoot,
+      metadata.cno,
+      undefined,
+      verifier,
+    ));
   }
 
   private doubtsIn(view: View): DoubtList {

@@ -110,7 +110,7 @@ export const mapfileFlag = Flags.string({
 });
 
 export const noVerifyFlag = Flags.boolean({
-  summary: 'Say nothing of files that a repair could not vouch for.',
+  summary: 'Give the bytes of files as they are: unverified, unmended, and with no word of doubts.',
 });
 
 export const generationFlag = Flags.integer({

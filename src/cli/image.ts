@@ -1,8 +1,9 @@
 import fs from 'node:fs';
-import { pinBackup } from '../../lib/backup/backup-device.js';
+import { pinBackup, pinGenerations } from '../../lib/backup/backup-device.js';
 import { LfsError } from '../../lib/base/errors.js';
 import type { BlockDevice } from '../../lib/device/block-device.js';
 import { usageError } from '../output/report.js';
+import { withImage } from '../../lib/volume/locate.js';
 
 export const isBackupSet = (image: string): boolean => fs.existsSync(`${image}/generations`);
 
@@ -24,4 +25,9 @@ export function resolveImage(
   if (generation !== undefined)
     throw usageError(`${image} is not a backup set, so it has no generations`, 'Use --at for a checkpoint.');
   return image;
+}
+
+/** The volume in an image, or every generation of a backup set, the newest first. They stay open until the process ends. */
+export function openCopies(image: string): BlockDevice[] {
+  return isBackupSet(image) ? pinGenerations(image) : [withImage(image, {}, (device) => device)];
 }

@@ -9,6 +9,8 @@ import { type Placement, withImage } from '../../lib/volume/locate.js';
 import { holdsBsdVolume } from '../../lib/volume/occupants.js';
 import { Volume } from '../../lib/volume/volume.js';
 import { warn } from '../output/report.js';
+import { orUndefined } from '../../lib/base/errors.js';
+import { quickSealedShare } from '../../lib/space/sealed.js';
 
 /** What a command holds until it ends. */
 export interface Held {
@@ -22,11 +24,20 @@ export interface Reader extends Held {
   readonly device: BlockDevice;
   info(): VolumeInfo<'nilfs2' | 'bsd-lfs'>;
   root(at?: string): TreeNode;
+  /** Whether new logs get seals, and the share of the live data that has them, unless that would take long to count. */
+  seals(): { sealing: boolean; sealed: number | null };
   dump(selectors: readonly string[], at?: string): Promise<DumpSection[]>;
   check(options: Omit<FsckOptions, keyof Placement>): Promise<FsckResult>;
 }
 
 type Mounted = Held & Pick<Reader, 'info' | 'root'>;
+
+function sealsOf(volume: Mounted): ReturnType<Reader['seals']> {
+  if (!(volume instanceof Volume)) return { sealing: false, sealed: 0 };
+  // A backup set would have to unpack all that it holds.
+  const share = volume.device.onHost && orUndefined(() => quickSealedShare(volume.shown));
+  return { sealing: volume.onDisk.geometry.seals, sealed: share ?? null };
+}
 
 /** The volume is opened on first use, since `dump` and `check` work on those that do not open. */
 function lazyReader(device: BlockDevice, open: () => Mounted, tools: Pick<Reader, 'dump' | 'check'>): Reader {
@@ -39,6 +50,7 @@ function lazyReader(device: BlockDevice, open: () => Mounted, tools: Pick<Reader
     },
     info: () => (volume ??= open()).info(),
     root: (at) => (volume ??= open()).root(at),
+    seals: () => sealsOf((volume ??= open())),
     verifyUndisturbed: () => volume?.verifyUndisturbed(),
     close: () => device.close(),
   };

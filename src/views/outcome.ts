@@ -33,6 +33,8 @@ export function printOutcome(result: FsckResult, verbose: boolean): void {
   const others = `${files.length > 0 ? 'The other' : 'All'} ${plural(rest, 'file or directory', 'files and directories')}`;
   const snapshots = new Set(problems.filter(({ cost }) => cost).flatMap((problem) => problem.snapshots));
   const lines = [
+    result.listsDirectories &&
+      `${result.damagedInodes} files are concerned, so directories stand for those in or below them. lfs extract names each.`,
     scrubbed
       ? `${others} ${rest === 1 ? 'is' : 'are'} verified.`
       : `${others} ${rest === 1 ? 'is' : 'are'} in order, but their contents were not verified. To do that: lfs fsck -n --scrub IMAGE`,

@@ -8,10 +8,11 @@ import { FailingDisk } from '../support/failing-disk';
 import { noise } from '../support/random';
 import { overlay } from '../support/volumes/damage';
 import { BLOCK, blocksOf, commit, diary, expectSound, loggedBlocks, zero } from '../support/volumes/diary';
+import { DESPITE_DOUBTS } from '../support/manifest';
 
 async function emptyVolume(size) {
   const device = overlay(new MemoryDevice(size));
-  await mkfs(device, { blockSize: BLOCK, blocksPerSegment: 512 });
+  await mkfs(device, { blockSize: BLOCK, blocksPerSegment: 512, seal: false });
   return device;
 }
 
@@ -48,7 +49,7 @@ test.each([
   expect(written.filter((block) => block.level === 0)).toEqual([]);
   // Only the lost node knew which leaves were its own, and it had up to 62.
   expect(written.length).toBeLessThan(level === 1 ? 10 : 72);
-  expect(readFile(Volume.open(device).root(), '/file').equals(data)).toBe(true);
+  expect(readFile(Volume.open(device).root(), '/file', DESPITE_DOUBTS).equals(data)).toBe(true);
   await expectSound(device);
 });
 
@@ -84,7 +85,7 @@ test('a directory block that many snapshots share is mended as often as one that
       const root = volume.root(`s${round}`);
       const names = ['/shared', '/lost+found'].flatMap((path) => lookup(root, path).entries());
       expect(names).toHaveLength(300);
-      expect(String(readFile(root, `/busy/file-${100 + round}`))).toBe(`round ${round}`);
+      expect(String(readFile(root, `/busy/file-${100 + round}`, DESPITE_DOUBTS))).toBe(`round ${round}`);
     }
     if (snapshots > 2) await expectSound(device);
   }

@@ -18,7 +18,7 @@ afterEach(() => vi.unstubAllEnvs());
 /** The bytes of a volume whose /kept lies past the first 2 MiB, with checkpoints 1 to 4. */
 async function volumeBytes(options = {}, files = {}) {
   const image = scratchPath();
-  await mkfs(image, { size: SIZE, blocksPerSegment: 64, label: 'old', ...options });
+  await mkfs(image, { size: SIZE, blocksPerSegment: 64, label: 'old', seal: false, ...options });
   const volume = Volume.open(image, { writable: true });
   await volume.transact((change) => change.writeFile('/filler', noise(2 * MIB)));
   await volume.transact((change) => change.remove('/filler'));

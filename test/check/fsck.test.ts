@@ -158,7 +158,7 @@ test('a device that is too short gets a smaller volume', async () => {
 test('an image that has lost its end, with every inode, still gives the data before the cut', async () => {
   const image = scratchPath();
   const parts = [0, 1, 2].map((index) => noise(100_000, index));
-  await mkfs(image, { from: makeTree({ ...parts }), blocksPerSegment: 64 });
+  await mkfs(image, { from: makeTree({ ...parts }), blocksPerSegment: 64, seal: false });
   fs.truncateSync(image, 250_000);
   const { problems } = await fsck(image, { repair: 'all' });
   const found = Object.keys(stateOf(image).latest).slice(1);
@@ -191,6 +191,7 @@ test.each([2 ** 13, 2 ** 32, 2 ** 45, 2 ** 47, 2 ** 60])(
     await mkfs(device, {
       blockSize: 1024,
       blocksPerSegment: 32,
+      seal: false,
       from: openHostTree(makeTree({ file: 'data' })),
     });
     const { blocks, geometry } = survey(device);

@@ -12,7 +12,7 @@ import { scratchFile, scratchPath } from '../support/scratch';
 
 async function emptyVolume(blockSize = 4096) {
   const image = scratchPath();
-  await mkfs(image, { size: 16 << 20, blockSize, blocksPerSegment: 64 });
+  await mkfs(image, { size: 16 << 20, blockSize, blocksPerSegment: 64, seal: false });
   return image;
 }
 

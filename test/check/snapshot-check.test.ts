@@ -12,7 +12,7 @@ const NAMES = Array.from({ length: 12 }, (_, index) => `d${index}`);
 /** Enough inodes that most blocks of the ifile stay shared. */
 async function wideVolume() {
   const device = new MemoryDevice(4 << 20);
-  await mkfs(device, { blockSize: 1024, blocksPerSegment: 64 });
+  await mkfs(device, { blockSize: 1024, blocksPerSegment: 64, seal: false });
   await Volume.open(device, { writable: true }).transact((transaction) => {
     for (const name of NAMES) {
       transaction.mkdir(`/${name}/sub/deep`, { recursive: true });

@@ -6,9 +6,9 @@ import { expect, test } from 'vitest';
 import { has, hasUml, qemuKernel } from '../support/needs';
 import { scratchDirectory } from '../support/scratch';
 
-test.skipIf(!has.kernel)(
-  'fsck and salvage keep what a wreck has left, and name all the rest',
-  async () => {
+test.skipIf(!has.kernel).each(['unsealed', 'sealed'])(
+  'fsck and salvage keep what a wreck has left, and name all the rest: %s',
+  async (kind) => {
     // In a process of its own, since vitest would compile the built library again and slow it down.
     const campaign = spawn(
       process.execPath,
@@ -21,6 +21,7 @@ test.skipIf(!has.kernel)(
           LFS_WRECK_CACHE: scratchDirectory(),
           ...(!hasUml && { LFS_WRECK_QEMU: qemuKernel }),
           ...process.env,
+          LFS_WRECK_SEALED: kind === 'sealed' ? '1' : '',
         },
         stdio: ['ignore', 'pipe', 'pipe'],
       },

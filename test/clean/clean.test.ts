@@ -99,7 +99,7 @@ describe('clean', () => {
   });
 
   test('never gives corrupt data a fresh checksum', async () => {
-    const image = saveDevice((await churned()).device);
+    const image = saveDevice((await churned({ seal: false })).device);
     writeAt(image, fs.readFileSync(image).indexOf(noise(9000, 7).subarray(0, 64)), 'rot');
     fails(3, /segment \d+ was left alone.*bad checksum/, 'clean', image, '--all');
     expect((await fsck(image, { scrub: true })).problems).toMatchObject([
@@ -116,7 +116,12 @@ describe('clean', () => {
       ['addresses of other blocks', entriesOf, (data) => everyEntry(data, { block: 40 })],
     ])('%s', async (_, where, damage) => {
       const device = new MemoryDevice(2 << 20);
-      await mkfs(device, { blockSize: 1024, blocksPerSegment: 16, from: makeTree({ file: noise(500_000) }) });
+      await mkfs(device, {
+        blockSize: 1024,
+        blocksPerSegment: 16,
+        seal: false,
+        from: makeTree({ file: noise(500_000) }),
+      });
       const [before, { metadata }] = [stateOf(device).latest, Volume.open(device)];
       const [key, length] = where(metadata);
       const offset = metadata.dat.file.map.lookup(key) * 1024;
@@ -145,7 +150,7 @@ describe('clean', () => {
 
   test('on two threads, leaves the same rotten segments alone as a scrub finds', async () => {
     const image = scratchPath();
-    await mkfs(image, { size: 256 << 20, blocksPerSegment: 256 });
+    await mkfs(image, { size: 256 << 20, blocksPerSegment: 256, seal: false });
     const volume = Volume.open(image, { writable: true });
     const names = Array.from({ length: 400 }, (_, index) => `/${index}`);
     const content = noise(400_000);

@@ -83,7 +83,7 @@ describe('nothing lands outside DEST', () => {
     const [outside, damaged] = [scratchDirectory(), scratchPath()];
     const tree = makeTree({ QQQescaped: 'x', 'twin-b/planted': 'x', fine: 'x' });
     fs.symlinkSync(outside, `${tree}/twin-a`);
-    succeeds('mkfs', damaged, '--from', tree, '--size', '2M');
+    succeeds('mkfs', damaged, '--from', tree, '--size', '2M', '--no-seal');
     const bytes = fs.readFileSync(damaged);
     writeAt(damaged, bytes.indexOf('QQQescaped'), '../');
     writeAt(damaged, bytes.indexOf('twin-b'), 'twin-a');

@@ -106,7 +106,7 @@ describe('what could be lost is said', () => {
   /** Checkpoint 2 alone has the first 5 MiB. */
   function overwritten() {
     const volume = scratchPath();
-    succeeds('mkfs', volume, '--size', '16M', '-B', 16);
+    succeeds('mkfs', volume, '--size', '16M', '-B', 16, '--no-seal');
     for (const seed of [1, 2]) succeeds('sync', volume, makeTree({ [seed]: noise(5 << 20, seed) }));
     return volume;
   }

@@ -41,7 +41,7 @@ function inject(name, errno, when) {
 
 async function filled(files = { a: noise(50_000), b: noise(60_000) }) {
   const device = new MemoryDevice(4 << 20);
-  await mkfs(device, { from: makeTree(files) });
+  await mkfs(device, { from: makeTree(files), seal: false });
   return device;
 }
 
@@ -91,8 +91,9 @@ test('extract keeps the file that it was to replace until the new one is whole',
 
   const read = device.read.bind(device);
   device.read = (into, offset) => {
-    if (into.length > 40_000) throw new LfsError('io', 'cannot read');
     read(into, offset);
+    if ([50_000, 60_000].some((size) => into.includes(noise(size).subarray(45_000, 45_020))))
+      throw new LfsError('io', 'cannot read');
   };
   expect((await extract(root, out, { overwrite: true })).skipped).toHaveLength(2);
   expect(contents()).toEqual(['mine', 'mine too']);
@@ -126,7 +127,7 @@ test('an undo file holds the old content of a page whose first saving failed', (
 
 test('a flush that fails in the background stops the commit, though the next one succeeds', async () => {
   const image = scratchPath();
-  await mkfs(image, { size: 256 << 20, from: makeTree({ old: 'old' }) });
+  await mkfs(image, { size: 256 << 20, seal: false, from: makeTree({ old: 'old' }) });
   const volume = Volume.open(image, { writable: true });
   const tree = makeTree(Object.fromEntries(Array.from({ length: 40 }, (_, name) => [name, noise(1 << 20)])));
   const refuses = async (change) => {

@@ -224,7 +224,7 @@ test('a missing source, a taken name and a dry run write nothing, and the image 
   fails(1, /not a directory/, 'sync', image, `${tree}/large`);
   fails(1, /"first" already exists/, 'sync', image, tree, '--snapshot', 'first');
   expect(succeeds('sync', image, tree, '--dry-run').stdout).toMatch(
-    /^added +\/large\nremoved +\/file\nWould make checkpoint 3: .* 1\.1 MiB written/,
+    /^added +\/large\nremoved +\/file\nWould make checkpoint 3: .* 1\.3 MiB written/,
   );
   expect(hashFile(image)).toBe(before);
 });

@@ -1,8 +1,9 @@
 // What users stored with any release must open in this one.
 import fs from 'node:fs';
-import { expect, test } from 'vitest';
-import { gunzipSync } from 'node:zlib';
+import { describe, expect, test } from 'vitest';
+import { crc32, gunzipSync } from 'node:zlib';
 import {
+  FileDevice,
   lookup,
   MemoryDevice,
   mkfs,
@@ -20,6 +21,10 @@ import { fixturePath, unpackFixture } from '../support/volumes/fixtures';
 import { snapshotManifests, withVolume } from '../support/manifest';
 import { scratchPath } from '../support/scratch';
 import { feed } from '../support/streams';
+import { readBytes } from '../../lib/device/block-device';
+import { noise } from '../support/random';
+import { overlay } from '../support/volumes/damage';
+import { expectHealed, logsOf, span } from '../support/volumes/sealed';
 
 test('a volume with snapshot names, version 1', () => {
   withVolume(unpackFixture('names-v1.img.gz'), (volume) => {
@@ -65,6 +70,61 @@ test('doubts of a later version, or with a bad checksum, are refused and not mis
   const doubts = () => encodeDoubts({ doubts: [], logs: [{ start: 1, dataSum: 1 }] });
   expect(() => decodeDoubts(doubts().fill(2, 8, 9))).toThrow(/format 2, which is newer/);
   expect(() => decodeDoubts(doubts().fill(9, 24, 25))).toThrow(/bad checksum/);
+});
+
+describe('a volume with seals, version 1', () => {
+  const open = () => overlay(FileDevice.open(unpackFixture('seal-v1.img.gz')));
+
+  test('is read, and each log is mended of as many blocks as its seal has columns', async () => {
+    const device = open();
+    const volume = Volume.open(device);
+    expect(String(readFile(volume.root(), '/long'))).toBe('abcdefghijklmnopqrstuvwxyz\n'.repeat(30_000));
+    const logs = logsOf(device);
+    expect(logs.map(({ seal }) => seal.shape.columns)).toEqual(expect.arrayContaining([1, 16]));
+    const damaged = overlay(device);
+    for (const { start, seal } of logs) damaged.write(noise(seal.shape.columns * 1024), (start + 1) * 1024);
+    await expectHealed(damaged, device);
+  });
+
+  test('is as docs/format.md says', () => {
+    const device = open();
+    const { crcSeed } = Volume.open(device).metadata.geometry;
+    const sum = (seed, data) => ~crc32(data, ~seed >>> 0) >>> 0;
+    for (const { start, header } of logsOf(device)) {
+      const blocks = span(start, header.blocks).map((address) => readBytes(device, address * 1024, 1024));
+      const root = Number((header.flags & 4) !== 0);
+      const sealStart = blocks.at(-1 - root).readUInt16LE(28);
+      const columns = Math.min(16, Math.ceil((sealStart + root) / 14));
+      const tableBlocks = Math.ceil((sealStart + root) / 246);
+      const parity = sealStart + (columns > 1 ? tableBlocks : 0);
+      expect(parity + columns + tableBlocks + root).toBe(header.blocks);
+
+      const covered = [...span(0, sealStart), ...span(header.blocks - 1, root)];
+      const sums = covered.map((index) => sum(0, blocks[index].subarray(index === 0 ? 4 : 0)));
+      for (const first of [parity + columns, ...span(sealStart, Number(columns > 1))]) {
+        for (const part of span(0, tableBlocks)) {
+          const table = blocks[first + part];
+          expect([table.toString('latin1', 0, 4), table[32], table[33]]).toEqual(['SEAL', 1, root]);
+          const words = [4, 8, 16, 24, 36].map((at) => table.readUInt32LE(at));
+          expect(words).toEqual([
+            sum(crcSeed, table.subarray(8)),
+            start,
+            header.sequence,
+            header.summarySum,
+            header.cno,
+          ]);
+          expect([table.readUInt16LE(30), table.readUInt16LE(34)]).toEqual([first + part, columns]);
+          const own = sums.slice(246 * part, 246 * (part + 1));
+          expect(own.map((_, slot) => table.readUInt32LE(40 + 4 * slot))).toEqual(own);
+        }
+      }
+      blocks[0].fill(0, 0, 4);
+      const totals = span(0, columns).map(() => Buffer.alloc(1024));
+      for (const index of [...covered, ...span(parity, columns)])
+        blocks[index].forEach((byte, at) => (totals[index % columns][at] ^= byte));
+      expect(Buffer.concat(totals).some(Boolean)).toBe(false);
+    }
+  });
 });
 
 test('an undo file, version 1', () => {

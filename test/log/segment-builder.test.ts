@@ -4,9 +4,9 @@ import { MemoryDevice, mkfs, readFile, Volume } from '../../lib';
 import { audit } from '../support/audit';
 import { noise } from '../support/random';
 
-async function freshVolume(blocksPerSegment, blockSize = 1024, size = 8 << 20) {
+async function freshVolume(blocksPerSegment, blockSize = 1024, size = 8 << 20, seal = true) {
   const device = new MemoryDevice(size);
-  await mkfs(device, { blockSize, blocksPerSegment });
+  await mkfs(device, { blockSize, blocksPerSegment, seal });
   return { device, volume: Volume.open(device, { writable: true }) };
 }
 
@@ -16,13 +16,18 @@ function commit(volume, files, options = {}) {
   return transaction.commit();
 }
 
-test.each([16, 64])(
-  'a commit may end at every block of a %i-block segment, and the next one follows on',
-  async (perSegment) => {
+test.each([
+  [16, false],
+  [64, false],
+  [16, true],
+  [64, true],
+])(
+  'a commit may end at every block of a %i-block segment, and the next one follows on (sealed: %s)',
+  async (perSegment, seal) => {
     const endings = new Set();
     let loneSuperRoots = 0;
     for (let blocks = 0; blocks < 3 * perSegment; blocks++) {
-      const { device, volume } = await freshVolume(perSegment);
+      const { device, volume } = await freshVolume(perSegment, 1024, 8 << 20, seal);
       const data = noise(blocks * 1024);
       commit(volume, { '/first': data });
       const last = (await audit(device)).at(-1);
@@ -33,7 +38,7 @@ test.each([16, 64])(
       expect(readFile(volume.root(), '/first').equals(data)).toBe(true);
     }
     // Exactly full, one block left, and a super root that alone spills into the next segment.
-    expect([...endings]).toEqual(expect.arrayContaining([0, perSegment - 1, 2]));
+    expect([...endings]).toEqual(expect.arrayContaining([0, perSegment - 1, seal ? 4 : 2]));
     expect(loneSuperRoots).toBeGreaterThan(0);
   },
 );

@@ -183,7 +183,7 @@ test('neither send nor rollback gives corrupt data a fresh checksum', async () =
 });
 
 test.each(['/a', '/a/file'])('a rollback of %s names in full the file that it cannot read', async (path) => {
-  const { device, volume } = await emptyVolume();
+  const { device, volume } = await emptyVolume({ seal: false });
   await sync(volume, makeTree({ 'a/file': noise(100_000) }), { snapshot: 'old' });
   await volume.transact((transaction) => transaction.remove('/a/file'));
   const read = device.read.bind(device);

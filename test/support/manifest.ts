@@ -6,9 +6,12 @@ import { openHostTree, Volume, walk } from '../../lib';
 const PAGE = 4096;
 const ZEROS = Buffer.alloc(PAGE);
 
+/** The tests know what a file should hold, so they judge it themselves where its log has failed. */
+export const DESPITE_DOUBTS = { onDoubt() {} };
+
 function hashOf(node) {
   const hash = createHash('sha256');
-  const content = node.open();
+  const content = node.open(DESPITE_DOUBTS);
   const offset = Buffer.alloc(8);
   let reached = 0;
   for (const extent of content.extents()) {

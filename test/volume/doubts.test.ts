@@ -33,9 +33,9 @@ import { feed } from '../support/streams';
 const FILES = { a: noise(20_000, 'a'), b: noise(20_000, 'b'), c: noise(100, 'c'), sound: 'sound' };
 const STATES = { '/a': 'doubtful', '/b': 'partial', '/c': 'unverified' };
 
-async function emptyVolume(from?) {
+async function emptyVolume(from?, seal = true) {
   const device = new MemoryDevice(8 << 20);
-  await mkfs(device, { from });
+  await mkfs(device, { from, seal });
   return Volume.open(device, { writable: true });
 }
 
@@ -215,7 +215,7 @@ describe('streams', () => {
 
 describe('a log whose checksum fails', () => {
   async function damaged(sumError) {
-    const volume = await emptyVolume();
+    const volume = await emptyVolume(undefined, false);
     await edit(volume, 'writeFile', '/filler', noise(4 << 20));
     await volume.transact((transaction) => {
       transaction.writeFile('/a', FILES.a);

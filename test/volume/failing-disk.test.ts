@@ -14,7 +14,7 @@ const OLD = noise(300_000);
 
 async function sample() {
   const disk = new FailingDisk(SIZE);
-  await mkfs(disk, { from: makeTree({ old: OLD }) });
+  await mkfs(disk, { from: makeTree({ old: OLD }), seal: false });
   const volume = Volume.open(disk, { writable: true });
   return { disk, volume, geometry: volume.metadata.geometry };
 }
@@ -100,7 +100,7 @@ describe('an unreadable block where a stale log might be', () => {
     await expect(volume.transact(onlyThatOne)).rejects.toThrow(
       /segment 1 is marked free but holds live blocks/,
     );
-    expect(readFile(volume.root(), '/old').equals(OLD)).toBe(true);
+    expect(readFile(volume.root(), '/old', { verify: false }).equals(OLD)).toBe(true);
   });
 });
 

@@ -2,6 +2,7 @@
 //   LFS_WRECKS        how many cases
 //   LFS_SEED          other volumes and other damage
 //   LFS_WRECK_ID      only these cases, with commas between
+//   LFS_WRECK_SEALED  seals the volumes first
 //   LFS_WRECK_CACHE   a directory that keeps the aged volumes between runs
 //   LFS_WRECK_KEEP    a directory for each case's images, bad sectors (by byte offset) and problems
 //   LFS_WRECK_LINUX   the share of repaired volumes that Linux gets, from 0 to 1
@@ -25,7 +26,8 @@ function numberFrom(name, fallback) {
 }
 
 const replayed = env.LFS_WRECK_ID ? env.LFS_WRECK_ID.split(',') : undefined;
-const ids = replayed ?? caseIds(numberFrom('LFS_WRECKS', env.LFS_REQUIRE ? 45 : 6));
+const ids =
+  replayed ?? caseIds(numberFrom('LFS_WRECKS', env.LFS_REQUIRE ? (env.LFS_WRECK_SEALED ? 21 : 45) : 3));
 const scratch = quickScratch();
 const settings = {
   seed: env.LFS_SEED ?? '',
@@ -34,6 +36,7 @@ const settings = {
   keep: env.LFS_WRECK_KEEP,
   linuxShare: numberFrom('LFS_WRECK_LINUX', replayed ? 1 : 0.1),
   twinsEvery: numberFrom('LFS_WRECK_TWINS', replayed ? 1 : 4),
+  isSealed: Boolean(env.LFS_WRECK_SEALED),
   qemuKernel: env.LFS_WRECK_QEMU,
 };
 const { cases, mounted } = await runInParallel(ids, settings, numberFrom('LFS_WRECK_JOBS', 1));

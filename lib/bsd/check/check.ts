@@ -136,6 +136,7 @@ export async function checkBsd(device: BlockDevice, options: FsckOptions = {}): 
     scrubbed: false,
     files: [],
     damagedInodes: 0,
+    listsDirectories: false,
     unreadableSectors: 0,
   };
 }

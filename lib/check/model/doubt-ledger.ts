@@ -1,20 +1,31 @@
 // The doubts that a volume has stored, and those that it is to store after a repair.
 import { hasBlocks } from '../../base/file-mode.js';
-import { type Doubt, type DoubtState, type DoubtTable, holds, worse } from '../../format/doubts.js';
+import {
+  type Doubt,
+  DoubtIndex,
+  type DoubtState,
+  type DoubtTable,
+  holds,
+  worse,
+} from '../../format/doubts.js';
 import { isOwnInode } from '../../format/own-inodes.js';
 import type { Log } from '../../log/log-reader.js';
 import { holdsCheckpoint } from '../../metadata/liveness.js';
 import { DOUBTS } from '../problems.js';
-import type { TreeView } from './diagnosis.js';
+import type { CheckedTree, TreeView } from './diagnosis.js';
 import type { Evidence } from './evidence.js';
-import type { TreeFault } from './facts.js';
+import type { Facts, TreeFault } from './facts.js';
+import { InodeSet } from './inode-set.js';
 
 export class DoubtLedger {
   private readonly added: Doubt[] = [];
   /** Those that the last snapshot had. They reach back until one lacks them. */
   private readonly open = new Map<number, Doubt>();
   private lastCno = Infinity;
-  private readonly storedByInode = new Map<number, Doubt[]>();
+  private readonly index: DoubtIndex;
+  /** The stored doubts about one file each. Blankets are not followed through the trees, nor renewed. */
+  private readonly singles: Doubt[];
+  private readonly blankets: Doubt[];
   /** The checkpoints at which a stored doubt begins or ends, with its inode, in order. */
   private bounds?: [cno: number, ino: number][];
 
@@ -22,13 +33,14 @@ export class DoubtLedger {
     private readonly evidence: Evidence,
     readonly stored: DoubtTable = { doubts: [], logs: [] },
   ) {
-    for (const doubt of stored.doubts)
-      if (!this.storedByInode.get(doubt.ino)?.push(doubt)) this.storedByInode.set(doubt.ino, [doubt]);
+    this.index = new DoubtIndex(stored.doubts);
+    this.singles = stored.doubts.filter(({ count }) => !count);
+    this.blankets = stored.doubts.filter(({ count }) => count);
   }
 
   /** The inodes for which a stored doubt may hold in checkpoint `cno` and not in the tree before, or the reverse. */
   turningAt(cno: number): number[] {
-    this.bounds ??= this.stored.doubts
+    this.bounds ??= this.singles
       .flatMap(({ ino, from, until, recorded }) =>
         [from, until, recorded + 1].map((at): [number, number] => [at, ino]),
       )
@@ -47,26 +59,31 @@ export class DoubtLedger {
     );
   }
 
-  /** The stored doubts that still hold in a tree, by inode. */
-  storedFor(tree: TreeView, only?: Iterable<number>): Map<number, DoubtState> {
-    const { table, geometry, cno: newest } = this.evidence;
+  /** The stored doubts that still hold in a tree, by inode. Blankets count for the files that a repair may rewrite. */
+  storedFor(tree: TreeView, faults: Iterable<TreeFault>, only?: Iterable<number>): Map<number, DoubtState> {
     const states = new Map<number, DoubtState>();
-    for (const doubt of only
-      ? [...only].flatMap((ino) => this.storedByInode.get(ino) ?? [])
-      : this.stored.doubts) {
-      const facts = tree.inodes.get(doubt.ino);
-      if (!facts) continue;
-      const { generation, size } = tree.inodeOf(facts);
-      const births = (): number[] =>
-        hasBlocks(facts.type)
-          ? Array.from(tree.dataOf(facts), ([, block]) =>
-              typeof block === 'number' ? table.start(block) : newest,
-            )
-          : [];
-      if (holds(doubt, tree.checkpoint.cno, { generation, size, births }, geometry.blockSize))
-        states.set(doubt.ino, worse(states.get(doubt.ino), doubt.state));
+    if (this.index.isEmpty) return states;
+    const inos = new Set(only ?? this.singles.map(({ ino }) => ino));
+    const faulty = new Set(this.blankets.length > 0 ? Array.from(faults, ({ ino }) => ino ?? 0) : []);
+    for (const ino of new Set([...inos, ...faulty])) {
+      const doubts = this.index.about(ino).filter(({ count }) => !count || faulty.has(ino));
+      for (const doubt of doubts)
+        if (this.holdsFor(doubt, tree, tree.inodes.get(ino)))
+          states.set(ino, worse(states.get(ino), doubt.state));
     }
     return states;
+  }
+
+  /** The files of a tree that stored blankets still cover, by state. */
+  blanketedIn(tree: CheckedTree): Map<DoubtState, InodeSet> {
+    const sets = new Map<DoubtState, InodeSet>();
+    const { cno } = tree.checkpoint;
+    for (const doubt of this.blankets.filter(({ from, until }) => from <= cno && cno < until)) {
+      if (!sets.has(doubt.state)) sets.set(doubt.state, new InodeSet());
+      for (let ino = doubt.ino; ino < doubt.ino + doubt.count!; ino++)
+        if (this.holdsFor(doubt, tree, tree.inodes.peek(ino))) sets.get(doubt.state)!.add(ino);
+    }
+    return sets;
   }
 
   /**
@@ -122,10 +139,10 @@ export class DoubtLedger {
   }
 
   /** What is worth storing, if `checkpoints` survive. */
-  table(checkpoints: readonly number[]): DoubtTable {
+  table(checkpoints: readonly number[], blankets: Doubt[]): DoubtTable {
     const { cno, trust } = this.evidence;
     for (const ino of [...this.open.keys()]) this.close(ino);
-    const ended = this.stored.doubts.map((doubt) => ({ ...doubt, until: Math.min(doubt.until, cno + 1) }));
+    const ended = this.singles.map((doubt) => ({ ...doubt, until: Math.min(doubt.until, cno + 1) }));
     const joined: Doubt[] = [];
     const inOrder = this.added.toSorted(
       (left, right) =>
@@ -140,7 +157,7 @@ export class DoubtLedger {
     const isInPlace = ({ start, dataSum }: DoubtTable['logs'][number]): boolean =>
       !trust.blamed.has(start) && this.evidence.index.reader.logAt(start)?.header.dataSum === dataSum;
     return {
-      doubts: [...ended, ...joined].filter(
+      doubts: [...ended, ...joined, ...this.blankets, ...blankets].filter(
         ({ from, until }) => until === Infinity || holdsCheckpoint(checkpoints, from, until),
       ),
       logs: [
@@ -148,6 +165,19 @@ export class DoubtLedger {
         ...[...trust.blamed.values()].map((log) => trust.recordOf(log)),
       ],
     };
+  }
+
+  private holdsFor(doubt: Doubt, tree: TreeView, facts: Facts | undefined): boolean {
+    if (!facts) return false;
+    const { table, geometry, cno: newest } = this.evidence;
+    const { generation, size } = tree.inodeOf(facts);
+    const births = (): number[] =>
+      hasBlocks(facts.type)
+        ? Array.from(tree.dataOf(facts), ([, block]) =>
+            typeof block === 'number' ? table.start(block) : newest,
+          )
+        : [];
+    return holds(doubt, tree.checkpoint.cno, { generation, size, births }, geometry.blockSize);
   }
 
   private close(ino: number): void {

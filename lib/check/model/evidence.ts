@@ -90,7 +90,7 @@ export class Evidence {
     const offset = address * blockSize;
     const bytes = Math.max(offset + blockSize - device.size, device.defects.missingIn(offset, blockSize));
     const log = bytes > 0 ? index.logAround(address) : undefined;
-    return bytes <= 0 || (log && trust.isIntact(log)) ? 0 : Math.min(bytes, blockSize);
+    return bytes <= 0 || (log && trust.vouchesFor(log, address)) ? 0 : Math.min(bytes, blockSize);
   }
 
   /** Whether any block may have vanished without trace of its owner. */
@@ -99,10 +99,10 @@ export class Evidence {
     return this.lostBlocks.size > 0 || this.hasUnvouched || !table.isComplete || table.unverified.size > 0;
   }
 
-  /** Whether a virtual block lies in a log whose checksum holds. This may read the whole log. */
+  /** Whether a virtual block is right by a checksum. This may read the whole log. */
   isVerified(block: number | Buffer): boolean {
     const log = typeof block === 'number' ? this.index.logListing(this.table.address(block)) : undefined;
-    return log !== undefined && this.trust.isIntact(log);
+    return log !== undefined && this.trust.vouchesFor(log, this.table.address(block as number));
   }
 
   isGone(address: number): boolean {
@@ -135,6 +135,7 @@ export class Evidence {
   /** Like `read`, but good only until the next call. */
   peek(address: number): Buffer {
     this.device.read(this.scratch, address * this.geometry.blockSize);
+    this.trust.seals.check(this.scratch, address);
     return this.scratch;
   }
 
@@ -144,6 +145,8 @@ export class Evidence {
   }
 
   read(address: number): Buffer {
-    return this.index.reader.readBlock(address);
+    const block = this.index.reader.readBlock(address);
+    this.trust.seals.check(block, address);
+    return block;
   }
 }

@@ -75,6 +75,11 @@ export class InodeTable {
     );
   }
 
+  /** Undefined also for a plain file that nothing has asked for. */
+  notableOf(ino: number): Facts | undefined {
+    return this.known.get(ino);
+  }
+
   /** Takes the place of any that has its number. */
   add(facts: Facts): void {
     if (!this.get(facts.ino) && facts.ino >= this.firstIno) this.flip(this.bitmaps, facts.ino);

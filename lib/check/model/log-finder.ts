@@ -1,8 +1,10 @@
 // Which logs to look in for an inode or a virtual block. It goes by ranges of numbers, so it costs little for each.
 import { Cache } from '../../base/cache.js';
 import type { BlockList, BlockRun } from '../../log/block-list.js';
+import { IFILE_INO } from '../../format/inode.js';
 
 const INODES_PER_RANGE = 64;
+const KEYS_PER_RANGE = 8;
 /** Those of an inode with more are looked up each time. */
 const MAX_CACHED_RUNS = 64;
 export const POINTERS_PER_RANGE = 512;
@@ -15,6 +17,7 @@ function note<Log>(ranges: Map<number, Log[]>, range: number, log: Log): void {
 
 export class LogFinder<Log extends { list: BlockList }> {
   private byInode?: Map<number, Log[]>;
+  private byInodeBlock?: Map<number, Log[]>;
   private byPointer?: Map<number, Log[]>;
 
   /** Neighbours are mostly asked for together, and each several times. */
@@ -29,6 +32,24 @@ export class LogFinder<Log extends { list: BlockList }> {
     if (runs.length < MAX_CACHED_RUNS) return runs.forEach(([run, log]) => visit(run, log));
     for (const log of this.mayHaveInode(ino))
       for (const run of log.list.runs((owner) => owner === ino)) visit(run, log);
+  }
+
+  /** The runs that have one block of the ifile's data. */
+  inodeBlocks(key: number): [BlockRun, Log][] {
+    const isOfIfile = (ino: number): boolean => ino === IFILE_INO;
+    if (!this.byInodeBlock) {
+      const ranges = (this.byInodeBlock = new Map<number, Log[]>());
+      for (const log of this.mayHaveInode(IFILE_INO))
+        for (const run of log.list.runs(isOfIfile))
+          for (let at = 0; run.level === 0 && at < run.count; at++)
+            note(ranges, Math.floor((run.key + at) / KEYS_PER_RANGE), log);
+    }
+    return (this.byInodeBlock.get(Math.floor(key / KEYS_PER_RANGE)) ?? []).flatMap((log) =>
+      log.list
+        .runs(isOfIfile)
+        .filter((run) => run.level === 0 && run.key <= key && key - run.key < run.count)
+        .map((run): [BlockRun, Log] => [run, log]),
+    );
   }
 
   private runsNear(ino: number): Map<number, [BlockRun, Log][]> {

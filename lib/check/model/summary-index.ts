@@ -11,6 +11,8 @@ import { type Geometry, MIN_LOG_BLOCKS } from '../../format/geometry.js';
 import { IFILE_INO, isRootMetadata } from '../../format/inode.js';
 import { SUMMARY_MAGIC, SummaryHeader } from '../../format/summary.js';
 import { hasSuperRoot, type Log, logEnd, type LogReader } from '../../log/log-reader.js';
+import { roomForSeal } from '../../log/seals/find.js';
+import type { Seals } from '../../log/seals/seals.js';
 import { blockInRun, type BlockList, type BlockRun, type LoggedBlock } from '../../log/block-list.js';
 
 /** A log whose summary is intact. */
@@ -26,6 +28,8 @@ interface SegmentScan {
   logs: IndexedLog[];
   /** Every block before this one has been looked at. */
   searched: number;
+  /** The last break at which the seals were asked. */
+  restored?: number;
 }
 
 export function witnessIn(log: IndexedLog, run: BlockRun, index: number): Witness {
@@ -93,13 +97,14 @@ export class SummaryIndex {
   constructor(
     readonly reader: LogReader,
     readonly arena = new Arena(),
+    private readonly seals?: Seals,
   ) {
     this.geometry = reader.geometry;
   }
 
   /** For a second opinion, which may disown logs that the first relies on. */
   fork(): SummaryIndex {
-    const fork = new SummaryIndex(this.reader, this.arena);
+    const fork = new SummaryIndex(this.reader, this.arena, this.seals);
     for (const [segment, { logs, searched }] of this.scans)
       fork.scans.set(segment, { logs: [...logs], searched });
     for (const start of this.disowned) fork.disowned.add(start);
@@ -122,7 +127,8 @@ export class SummaryIndex {
       if (scan.logs.length > 0 || reach > 0) this.scans.set(segment, scan);
     }
     const limit = Math.min(reach, this.geometry.segmentEnd(segment));
-    while (scan.searched < limit && this.seekSummary(scan, limit)) this.follow(scan, segment);
+    while (scan.searched < limit && (this.restoreSummary(scan, segment) || this.seekSummary(scan, limit)))
+      this.follow(scan, segment);
     return scan.logs;
   }
 
@@ -229,12 +235,20 @@ export class SummaryIndex {
 
   /** Those of one block of data. */
   versionsOf(ino: number, key: number): Witness[] {
-    const { inodeBlocks } = this.lookup();
-    const versions =
-      (ino === IFILE_INO && inodeBlocks.get(key)) ||
-      this.blocksOf(ino, (run, at) => (run.level > 0 || run.key + at > key ? Infinity : key - run.key - at));
-    if (ino === IFILE_INO) inodeBlocks.set(key, versions);
-    return versions;
+    if (ino !== IFILE_INO)
+      return this.blocksOf(ino, (run, at) =>
+        run.level > 0 || run.key + at > key ? Infinity : key - run.key - at,
+      );
+    const { inodeBlocks, finder } = this.lookup();
+    if (!inodeBlocks.get(key))
+      inodeBlocks.set(
+        key,
+        finder
+          .inodeBlocks(key)
+          .map(([run, log]) => witnessIn(log, run, key - run.key))
+          .sort(newestFirst),
+      );
+    return inodeBlocks.get(key)!;
   }
 
   /** The checkpoints in which blocks of an inode were written. */
@@ -288,6 +302,17 @@ export class SummaryIndex {
     scan.searched++;
   }
 
+  /** Where the logs have just broken off. */
+  private restoreSummary(scan: SegmentScan, segment: number): boolean {
+    const last = scan.logs.at(-1);
+    const start = last ? logEnd(last) : this.geometry.segmentStart(segment);
+    if (scan.searched !== start + 1 || scan.restored === start || this.disowned.has(start)) return false;
+    scan.restored = start;
+    if (!this.seals?.restore(start, last?.header.sequence)?.mends.size) return false;
+    scan.searched = start;
+    return true;
+  }
+
   private seekSummary(scan: SegmentScan, limit: number): boolean {
     const { blockSize } = this.geometry;
     while (scan.searched < limit) {
@@ -306,7 +331,12 @@ export class SummaryIndex {
       : undefined;
     if (!list || !Number.isSafeInteger(log.header.sequence)) return undefined;
     // The kernel's cleaner goes by checkpoint 0 to tell which blocks snapshots cannot hold.
-    if (list.lacksCheckpoint || list.end + Number(hasSuperRoot(log)) !== logEnd(log)) return undefined;
+    if (list.lacksCheckpoint) return undefined;
+    if (
+      list.end + Number(hasSuperRoot(log)) !== logEnd(log) &&
+      !roomForSeal(log, list.end, this.geometry.blockSize)
+    )
+      return undefined;
     return { start: log.start, header: log.header, list };
   }
 }

@@ -18,6 +18,7 @@ import {
   soundHead,
   superRootLogs,
 } from './blocks/super-roots.js';
+import type { Seals } from '../../log/seals/seals.js';
 
 /** Whether `next` shows every sign of having been written straight after `log`. */
 function continues({ geometry }: SummaryIndex, log: Log, next: Log): boolean {
@@ -143,6 +144,20 @@ export function beyond(
       `the superblock does not point at the newest checkpoint, which is ${sound.header.cno}`,
     );
   return sound && anchor;
+}
+
+/** Restores the logs that the superblocks name. A later one was never committed, and is left as torn as it is. */
+export function mendLastLogs(seals: Seals, cursors: readonly Superblock[]): void {
+  const { reader, geometry } = seals;
+  seals.isCommitted = (start, sequence) =>
+    cursors.length === 0 ||
+    cursors.some(({ lastLog, lastSequence }) => (sequence - lastSequence || start - lastLog) <= 0);
+  for (const [lastLog, lastSequence] of new Map(
+    cursors.map((cursor) => [cursor.lastLog, cursor.lastSequence]),
+  )) {
+    const log = reader.logAt(lastLog);
+    if (geometry.holds(lastLog) && !(log && reader.isIntact(log))) seals.restore(lastLog, lastSequence);
+  }
 }
 
 export function findAnchor(index: SummaryIndex, cursors: Superblock[], findings: Findings): Anchor {

@@ -107,10 +107,20 @@ export class TreeCheck implements LinkedTree {
     return pathsOf({ all, entriesOf, parentOf: (ino) => inodes.get(ino)!.parent!.ino }, inos, above);
   }
 
+  /** The directories that name any of `inos`. */
+  holdersOf(inos: { has(ino: number): boolean }): Set<number> {
+    const holders = [...this.subdirectories.keys()].filter((directory) =>
+      (this.rewritten.get(directory)?.map(({ ino }) => ino) ?? directory.listing!.entries.inos).some((ino) =>
+        inos.has(ino),
+      ),
+    );
+    return new Set(holders.map(({ ino }) => ino));
+  }
+
   /** A wrong entry gives some file a name too many, under which it passes for another. */
   overnamedIn(ino: number): number[] {
-    return (this.inodes.get(ino)!.listing?.entries.inos ?? []).filter((child) => {
-      const facts = this.inodes.get(child);
+    return (this.inodes.notableOf(ino)?.listing?.entries.inos ?? []).filter((child) => {
+      const facts = this.inodes.notableOf(child);
       return facts !== undefined && facts.names > facts.links;
     });
   }

@@ -11,6 +11,7 @@ import type { Diagnosis, Foundation } from '../model/diagnosis.js';
 import { readBuffer } from '../../base/bytes.js';
 import { MIB } from '../../base/units.js';
 import { touches } from '../model/dat/dat-table.js';
+import { restorationsInUse } from '../repair/mends.js';
 
 /** A segment with this many blocks of the DAT is worth reading out of turn. */
 const RICH_BLOCKS = 128;
@@ -93,7 +94,11 @@ export async function verifyLogs(
   const written = [...(checksums ? diagnosis.segments.usage : [])].flatMap(([segment, { blocks }]) =>
     blocks === 0 ? [] : index.reader.writtenLogsOf(segment, blocks, index.logsOf(segment)),
   );
-  const logs = [...written, ...logsToBeEmptied(diagnosis)];
+  // The passes verify each sealed block that they read, and may have met one that is wrong for good.
+  const met = restorationsInUse(diagnosis).flatMap(
+    ({ start, wrong }) => (wrong.size > 0 && index.logAround(start)) || [],
+  );
+  const logs = [...written, ...met, ...logsToBeEmptied(diagnosis)];
   const bytesOf = ({ header }: Log): number => header.blocks * geometry.blockSize;
   if (checksums) pacer.begin('scrub');
   pacer.bytes = 0;

@@ -22,6 +22,8 @@ export interface Room {
   lastResort?: number;
   /** Whether some segments are left for a later repair to empty, which this one makes room for. */
   isPartial: boolean;
+  /** Seals would take room that the repair needs. */
+  isCramped?: boolean;
 }
 
 interface Load {
@@ -120,11 +122,13 @@ class RoomPlan {
     kept: number[],
     free: number,
     isDesperate = false,
+    sealShare = 0,
   ) {
     const { usage, evacuated, bad } = diagnosis.segments;
     const { blocksPerSegment, blockSize } = diagnosis.evidence.geometry;
     this.loads = loadsOf(diagnosis, kept, isDesperate);
-    this.perSegment = blocksPerSegment * (1 - SUMMARY_BYTES / blockSize) - 2;
+    this.perSegment =
+      (blocksPerSegment * (1 - SUMMARY_BYTES / blockSize)) / (1 + sealShare) - (sealShare > 0 ? 6 : 2);
     const isUsable = (segment: number): boolean =>
       !bad.has(segment) && !((usage.get(segment)?.flags ?? 0) & SEGMENT_ERROR);
     this.empty = [...evacuated, ...usage.keys()].filter(
@@ -227,7 +231,9 @@ export function makeRoom(diagnosis: Diagnosis, segments: number, mayGrow: boolea
   for (const segment of evacuated) if (segment >= segments) bad.add(segment);
   const all = [...checkpoints.keys()].sort((left, right) => left - right);
   const essential = all.filter((cno) => cno === evidence.cno || isSnapshot(checkpoints.get(cno)!));
-  let plan = new RoomPlan(diagnosis, all, free);
+  const sealed = new RoomPlan(diagnosis, all, free, false, evidence.geometry.sealShare);
+  const isCramped = !sealed.works || sealed.waiting.length > 0;
+  let plan = isCramped ? new RoomPlan(diagnosis, all, free) : sealed;
   const leaner = plan.works ? undefined : new RoomPlan(diagnosis, essential, free, true);
   if (leaner?.works) {
     plan = leaner;
@@ -250,5 +256,5 @@ export function makeRoom(diagnosis: Diagnosis, segments: number, mayGrow: boolea
       flags: SEGMENT_DIRTY | (bad.has(segment) ? SEGMENT_ERROR : 0),
     });
   }
-  return { reusable: plan.empty, lastResort: plan.lastResort, isPartial: waiting.length > 0 };
+  return { reusable: plan.empty, lastResort: plan.lastResort, isPartial: waiting.length > 0, isCramped };
 }

@@ -145,7 +145,10 @@ async function salvageWithin(
     const pacer = new Pacer(options);
     const defects = defectsOf(device, options.mapfile);
     const recovered = recoverInMemory(device, defects);
-    const foundation = await checkFoundation(recovered.device, pacer, memory, { defects });
+    const foundation = await checkFoundation(recovered.device, pacer, memory, {
+      defects,
+      restored: recovered.restored,
+    });
     if (recovered.obstacle && options.checkpoint === undefined)
       foundation.findings.add('synced-data-lost', recovered.obstacle);
     const diagnosis = await check(foundation, pacer, { scrub: true, salvage: { cno: options.checkpoint } });

@@ -14,6 +14,7 @@ import { VolumeNode } from '../../volume/volume-node.js';
 import { type DumpRecord, type DumpValue, fieldsOf, type Records, untilDamage } from '../record.js';
 import type { Subject } from './subject.js';
 import type { LoggedBlock } from '../../log/block-list.js';
+import { roomForSeal, sealOf } from '../../log/seals/find.js';
 
 const METADATA_FILES: Record<number, string> = {
   3: 'dat',
@@ -78,6 +79,23 @@ function* logRecords(subject: Subject, log: Log, withBinfos: boolean): Records {
     }
     address += binfos.length;
   }
+  const shape = roomForSeal(log, address, reader.geometry.blockSize);
+  if (!shape) return;
+  const seal = sealOf(reader, log);
+  const { columns, blocks, tableBlocks } = shape;
+  const [parity, tables] = [log.start + shape.parityStart, shape.tables.length];
+  yield {
+    kind: 'seal',
+    log: log.start,
+    block: address,
+    blocks,
+    version: seal?.header.version,
+    columns,
+    parity,
+    tables,
+    tableBlocks,
+    checksum: seal ? 'ok' : 'bad',
+  };
 }
 
 export function* segment(subject: Subject, segment: number, withBinfos = true): Records {
@@ -156,7 +174,9 @@ export function* block(subject: Subject, address: number): Records {
   const owned = reader.blocks(log).find((candidate) => candidate.address === address);
   if (owned) yield { ...record, ...ownerOf(subject, log, owned) };
   else {
-    const type = hasSuperRoot(log) && address === logEnd(log) - 1 ? 'super-root' : 'summary';
+    const isSummary = address < log.start + reader.summaryBlocks(log);
+    const type =
+      hasSuperRoot(log) && address === logEnd(log) - 1 ? 'super-root' : isSummary ? 'summary' : 'seal';
     yield { ...record, type, live: orUndefined(() => subject.head.log.start === log.start) };
   }
 }

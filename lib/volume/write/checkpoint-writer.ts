@@ -32,6 +32,8 @@ export interface WriterOptions {
   detached?: readonly Log[];
   /** Marks the logs as a cleaner's. */
   isCleaner?: boolean;
+  /** Leaves out the seals, since the commit would not fit with them. */
+  isCramped?: boolean;
   /** The whole DAT has just been held against the sufile. */
   isAudited?: boolean;
   /** What else the superblocks get, and where they go, if the volume changes size. */
@@ -77,8 +79,13 @@ export class CheckpointWriter {
     this.spillBytes = options.spillBytes ?? 8 * MIB;
     this.dryRun = options.dryRun ?? false;
     this.record = new CommitRecord(origin);
-    this.metadata = new Metadata(reader.device, this.geometry, base.superRoot, base.cno, (pointer) =>
-      this.builder?.pendingBlock(pointer),
+    this.metadata = new Metadata(
+      reader.device,
+      this.geometry,
+      base.superRoot,
+      base.cno,
+      (pointer) => this.builder?.pendingBlock(pointer),
+      origin.seals,
     );
     if (!head) {
       this.metadata.cpfile.format();
@@ -104,6 +111,7 @@ export class CheckpointWriter {
         cno: this.cno,
         time: this.time,
         flags: options.isCleaner ? LOG_CLEANER : 0,
+        seals: this.geometry.seals && !options.isCramped,
       },
       {
         allocateSegment: () => this.supply.allocate(),

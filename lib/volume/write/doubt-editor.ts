@@ -1,4 +1,4 @@
-import type { DoubtState } from '../../format/doubts.js';
+import type { Doubt, DoubtState } from '../../format/doubts.js';
 import type { LiveInode } from '../../metadata/ifile.js';
 import { DoubtList, readDoubtsOrNone } from '../doubt-list.js';
 import { writeDoubts } from '../doubts.js';
@@ -20,11 +20,14 @@ export class DoubtEditor extends DoubtList {
 
   /** The inode has had all of its content replaced, or stands for another file now. */
   clear(ino: number): void {
-    const doubts = this.byInode.get(ino);
-    if (!doubts) return;
-    for (const doubt of doubts) {
-      if (doubt.until <= this.writer.cno) continue;
-      doubt.until = this.writer.cno;
+    const { cno } = this.writer;
+    for (const doubt of this.index.about(ino)) {
+      if (doubt.until <= cno || doubt.from >= doubt.until) continue;
+      // The rest of a blanket goes on, in two pieces.
+      const [from, after] = [Math.max(doubt.from, cno), doubt.ino + (doubt.count ?? 1) - ino - 1];
+      if (ino > doubt.ino) this.add({ ...doubt, from, count: ino - doubt.ino });
+      if (after > 0) this.add({ ...doubt, from, ino: ino + 1, count: after });
+      doubt.until = cno;
       this.changed = true;
     }
   }
@@ -35,14 +38,18 @@ export class DoubtEditor extends DoubtList {
     const { generation, size } = ifile.get(ino);
     const doubt = { ino, state, from: cno, until: Infinity, recorded: cno, generation, size };
     this.clear(ino);
-    this.table.doubts.push(doubt);
-    this.index(doubt);
-    this.changed = true;
+    this.add(doubt);
   }
 
   flush(): void {
     if (!this.changed) return;
     const { doubts, logs } = this.table;
     writeDoubts(this.writer, { doubts: doubts.filter(({ from, until }) => from < until), logs });
+  }
+
+  private add(doubt: Doubt): void {
+    this.table.doubts.push(doubt);
+    this.index.add(doubt);
+    this.changed = true;
   }
 }

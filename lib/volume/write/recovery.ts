@@ -104,6 +104,7 @@ function commitSyncedBlocks(
 /** Leaves the volume clean. It can be cut at any point and run again. It takes none of the `avoided` segments. */
 export function rollForward(state: VolumeState, avoided?: readonly number[]): void {
   if (state.clean) return;
+  if (state.isMended) throw state.lostState;
   const { reader, head, metadata, geometry } = state;
   // After a killed process, rather than a power cut, the logs may so far be only in the host's cache.
   reader.device.flush();

@@ -17,9 +17,13 @@ export const contents = (image) => ({
 });
 
 /** Twelve rounds of overwriting, a day old unless `timeOf` says otherwise. Round 3 is a snapshot. */
-export async function churned({ size = 3 << 20, timeOf = (round) => NOW - 24 * HOUR + round } = {}) {
+export async function churned({
+  size = 3 << 20,
+  timeOf = (round) => NOW - 24 * HOUR + round,
+  seal = true,
+} = {}) {
   const device = new MemoryDevice(size);
-  await mkfs(device, { blockSize: 1024, blocksPerSegment: 32 });
+  await mkfs(device, { blockSize: 1024, blocksPerSegment: 32, seal });
   const volume = Volume.open(device, { writable: true });
   const scattered = noise(40 * 1024);
   for (let round = 0; round < 12; round++) {

@@ -18,7 +18,7 @@ import { checksum } from '../../../lib/format/checksum';
 import { DirectoryRecord, scanDirectoryBlock } from '../../../lib/format/directory';
 import { decodeNode, nodeCapacity, NodeHeader } from '../../../lib/format/map-node';
 import { GroupDescriptor } from '../../../lib/format/records';
-import { binfoSize, FinfoHeader, placeRecord, sealLog } from '../../../lib/format/summary';
+import { binfoSize, FinfoHeader, placeRecord, sumLog } from '../../../lib/format/summary';
 import { SuperRootHeader } from '../../../lib/format/super-root';
 import { reviseSuperblock } from '../../../lib/format/superblock';
 import { holderOf } from '../../../lib/metadata/liveness';
@@ -171,7 +171,7 @@ export function reseal(device, log, { blockSize, crcSeed }) {
   const data = readBytes(device, log.start * blockSize, log.header.blocks * blockSize);
   const root = data.subarray(data.length - blockSize);
   if (log.header.flags & 4) root.writeUInt32LE(checksum(crcSeed, root.subarray(4, root.readUInt16LE(4))));
-  sealLog(data, crcSeed);
+  sumLog(data, crcSeed);
   device.write(data, log.start * blockSize);
 }
 

@@ -5,6 +5,7 @@ import { saveDevice, stateOf } from '../crash';
 import { expectKernelAccepts } from '../kernel';
 import { has } from '../needs';
 import { noise } from '../random';
+import { DESPITE_DOUBTS } from '../manifest';
 
 export const BLOCK = 1024;
 export const SEGMENT_BLOCKS = 64;
@@ -19,10 +20,11 @@ let second = 1_700_000_000n;
 export const commit = (device, edit) =>
   Volume.open(device, { writable: true }).transact(edit, { timeNs: (second += 10n) * 1_000_000_000n });
 
-export async function diary(size = 3 << 20) {
+/** Unsealed by default, since seals would hide every other method of repair. */
+export async function diary(size = 3 << 20, seal = false) {
   const device = Object.assign(new MemoryDevice(size), { close() {} });
   process.env.SOURCE_DATE_EPOCH = '1600000000';
-  await mkfs(device, { blockSize: BLOCK, blocksPerSegment: SEGMENT_BLOCKS });
+  await mkfs(device, { blockSize: BLOCK, blocksPerSegment: SEGMENT_BLOCKS, seal });
   delete process.env.SOURCE_DATE_EPOCH;
   for (const [path, data] of Object.entries(FILES))
     await commit(device, (edit) => edit.writeFile(path, data));
@@ -61,7 +63,7 @@ export function wrongFiles(device, files = FILES) {
   const root = Volume.open(device).root();
   const present = root.entries().map(({ name }) => `/${name}`);
   return Object.keys(files).filter(
-    (path) => !present.includes(path) || !readFile(root, path).equals(files[path]),
+    (path) => !present.includes(path) || !readFile(root, path, DESPITE_DOUBTS).equals(files[path]),
   );
 }
 

@@ -2,12 +2,18 @@ import { MemoryDevice, mkfs, Volume } from '../../../lib';
 import { noise } from '../random';
 
 /** A small volume with every structure in it: deep B-trees, a long directory, links, and two snapshots. */
-export async function volumeWithHistory({ blockSize = 1024, blocksPerSegment = 32, size = 4 << 20 } = {}) {
+export async function volumeWithHistory({
+  blockSize = 1024,
+  blocksPerSegment = 32,
+  size = 4 << 20,
+  seal = false,
+} = {}) {
   process.env.SOURCE_DATE_EPOCH = '1700000000';
   const device = new MemoryDevice(size);
   await mkfs(device, {
     blockSize,
     blocksPerSegment,
+    seal,
     blockCount: true,
     label: 'history',
     uuid: '1'.repeat(32),

@@ -2,10 +2,12 @@
 import { isDeepStrictEqual } from 'node:util';
 import { agedVolume } from './age.js';
 import { PlainReader, treeOf } from '../plain-reader.js';
+import { sealedVolume } from './seal.js';
 
 /** Adds `newest` and `snapshots`, whose `files` say where each path's blocks are, and the `logs` in their order. */
 export async function knownVolume(name, settings) {
-  const volume = await agedVolume(name, settings);
+  const aged = await agedVolume(name, settings);
+  const volume = settings.isSealed ? await sealedVolume(aged) : aged;
   const reader = new PlainReader(volume.image);
   const locate = (sync) => {
     const files = reader.files(sync.cno);

@@ -90,7 +90,16 @@ class DatLoader {
     const isPossible =
       key < high && key < this.keyLimit && geometry.holds(address) && !(rival && trust.isIntact(rival));
     const data = isPossible ? evidence.peek(address) : undefined;
-    if (data && level === 0 && this.load(key, address, data, isListed && !trust.hasFailed(witness.log)))
+    if (
+      data &&
+      level === 0 &&
+      this.load(
+        key,
+        address,
+        data,
+        isListed && (!trust.hasFailed(witness.log) || trust.vouchesFor(witness.log, address)),
+      )
+    )
       return;
     const child = data && level > 0 ? orUndefined(() => decodeNode(data)) : undefined;
     if (child?.level !== level || child.keys[0] !== key)

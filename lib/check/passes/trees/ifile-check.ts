@@ -55,8 +55,8 @@ export class IfileCheck {
   readonly faults = new Map<number, TreeFault[]>();
   private readonly byKey = new Map<number, InodeBlock>();
   private readonly plain = new Map<number, Buffer>();
-  /** How many blocks there are of each `youngest`. */
-  private readonly ages = new Map<number, number>();
+  /** The keys of the blocks, by their `youngest`. */
+  private readonly ages = new Map<number, Set<number>>();
   private readonly sums = { inodes: 0, blocks: 0, plainBlocks: 0 };
   /** The groups that have any block. */
   private groups?: Set<number>;
@@ -89,28 +89,30 @@ export class IfileCheck {
         { code, ino, message, ...more, isOfInode: true },
       ]);
     });
-    const hasYounger = [...this.ages.keys()].some((youngest) => youngest > cno);
     const younger = new Set<number>();
-    if (hasYounger) this.byKey.forEach(({ youngest }, key) => youngest > cno && younger.add(key));
-    if (earlier.size === 0) pacer.begin('inodes', blocks.size);
+    this.ages.forEach((keys, youngest) => youngest > cno && keys.forEach((key) => younger.add(key)));
+    const isFirst = earlier.size === 0;
+    if (isFirst) pacer.begin('inodes', blocks.size);
     for (const [key, source] of blocks.changesSince(earlier)) {
       younger.delete(key);
       if (layout.describe(key).kind === 'entries') pacer.entries += this.replaceBlock(key, source, changes);
       else if (source === undefined) this.bookkeeping.delete(key);
       else this.bookkeeping.set(key, maps.content(source));
-      if (earlier.size === 0) pacer.done++;
+      if (isFirst) pacer.done++;
       if (pacer.due) await pacer.pause();
     }
-    for (const key of younger) this.replaceBlock(key, blocks.get(key), changes);
+    for (const key of [...younger].sort((left, right) => left - right))
+      this.replaceBlock(key, blocks.get(key), changes);
   }
 
   /** Has the blocks of these inodes examined again at the next move. */
   forget(inos: Iterable<number>): void {
     for (const ino of inos) {
-      const block = this.byKey.get(this.layout.entryKey(ino));
+      const key = this.layout.entryKey(ino);
+      const block = this.byKey.get(key);
       if (!block) continue;
-      this.countAge(block.youngest, -1);
-      this.countAge((block.youngest = Infinity), 1);
+      this.countAge(key, block.youngest, -1);
+      this.countAge(key, (block.youngest = Infinity), 1);
     }
   }
 
@@ -232,10 +234,10 @@ export class IfileCheck {
     return blocks.has(0) && [...this.groupsIn(blocks)].every(hasAllOf);
   }
 
-  private countAge(youngest: number, step: number): void {
-    const count = (this.ages.get(youngest) ?? 0) + step;
-    if (count === 0) this.ages.delete(youngest);
-    else this.ages.set(youngest, count);
+  private countAge(key: number, youngest: number, step: number): void {
+    const keys = this.ages.get(youngest) ?? new Set<number>();
+    if (step > 0) this.ages.set(youngest, keys.add(key));
+    else if (keys.delete(key) && keys.size === 0) this.ages.delete(youngest);
   }
 
   /** Returns how many more inodes there are. */
@@ -263,7 +265,7 @@ export class IfileCheck {
       if (this.shapeOf(ino) === PLAIN_FILE) this.flipPlain(ino, -1);
       for (const known of [this.junk, this.typeless, this.faults]) known.delete(ino);
     }
-    this.count(block, -1);
+    this.count(key, block, -1);
     this.byKey.delete(key);
   }
 
@@ -286,7 +288,7 @@ export class IfileCheck {
         block.facts = block.facts.concat(facts);
       }
     }
-    this.count(block, 1);
+    this.count(key, block, 1);
     this.byKey.set(key, block);
   }
 
@@ -295,12 +297,12 @@ export class IfileCheck {
     this.sums.inodes += step;
   }
 
-  private count({ facts, plainBlocks, youngest }: InodeBlock, step: number): void {
+  private count(key: number, { facts, plainBlocks, youngest }: InodeBlock, step: number): void {
     const { sums } = this;
     sums.inodes += step * facts.length;
     sums.plainBlocks += step * plainBlocks;
     sums.blocks += step * facts.reduce((sum, { blocks }) => sum + blocks, plainBlocks);
-    this.countAge(youngest, step);
+    this.countAge(key, youngest, step);
   }
 
   private examineSlot(ino: number, block: Buffer, slot: number | Buffer): Facts | undefined {

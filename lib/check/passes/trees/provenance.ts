@@ -9,6 +9,9 @@ import type { TreeView } from '../../model/diagnosis.js';
 import type { Evidence } from '../../model/evidence.js';
 import { type Witness, witnessesOf } from '../../model/summary-index.js';
 import type { ProblemCode } from '../../problems.js';
+import type { Restoration } from '../../../log/seals/restore.js';
+import { describeBlocks } from '../../../log/seals/seals.js';
+import { Blanket } from './blanket.js';
 
 /** Why a block is not verified. */
 export interface Cause {
@@ -35,16 +38,26 @@ const suspect = ({ ino, pointer, key, level, address }: Omit<Suspect, 'cause'>, 
 export class Provenance {
   private readonly layout: PoolLayout;
   private readonly byInode = new Map<number, Suspect[]>();
+  /** The failed logs whose files are too many to follow. */
+  private readonly blanketed = new Set<Log>();
   private claimsSeen = 0;
+  private readonly mendedByInode = new Map<number, [pointer: number, Restoration][]>();
+  private restorationsSeen = 0;
 
   constructor(
     private readonly evidence: Evidence,
     private readonly isScrub: boolean,
     failedLogs: Log[],
+    followed: number,
   ) {
     this.layout = new PoolLayout(evidence.geometry.blockSize, evidence.geometry.inodeSize);
     const { table, index, misdated } = evidence;
-    for (const log of failedLogs) for (const block of this.suspectsIn(log)) this.add(block);
+    const bySize = failedLogs
+      .map((log): [Log, number] => [log, this.filesIn(log)])
+      .sort(([, left], [, right]) => left - right);
+    for (const [log, files] of bySize) if ((followed -= files) < 0) this.blanketed.add(log);
+    for (const log of failedLogs)
+      for (const block of this.suspectsIn(log)) if (!this.isBlanketed(log, block)) this.add(block);
     for (const pointer of misdated) {
       const block = index.at(table.address(pointer));
       if (block)
@@ -54,11 +67,12 @@ export class Provenance {
 
   /** The virtual blocks that are in use and not verified, as far as the trees so far have shown their owners. */
   suspects(inos?: Iterable<number>): Suspect[] {
-    const { table, claims, confirmed, geometry } = this.evidence;
+    const { table, claims, geometry } = this.evidence;
     const causes = new Map<number, Cause>();
     for (const [pointer, owner] of claims.size > this.claimsSeen ? [...claims].slice(this.claimsSeen) : []) {
       const address = table.address(pointer);
       const segment = geometry.segmentOf(address);
+      if (this.isSealedAsRight(pointer, address)) continue;
       if (!causes.has(segment))
         causes.set(segment, doubtful(`segment ${segment} has blocks that no intact summary lists`));
       this.add(suspect({ ...owner, pointer, address }, causes.get(segment)!));
@@ -67,11 +81,31 @@ export class Provenance {
     if (this.byInode.size === 0) return [];
     return [...(inos ?? this.byInode.keys())]
       .flatMap((ino) => this.byInode.get(ino) ?? [])
-      .filter(({ ino, key, pointer, address }) =>
-        ino === DAT_INO
-          ? table.addresses.get(key) === address
-          : table.flags(pointer) & ALLOCATED && table.address(pointer) === address && !confirmed.has(address),
-      );
+      .filter((block) => this.isInPlace(block));
+  }
+
+  /** The doubts that `suspects` and `blame` leave out, with `tree` as the newest. */
+  blankets(tree: TreeView): Blanket[] {
+    const { table, cno: newest } = this.evidence;
+    const { cno } = tree.checkpoint;
+    const blankets = new Map<string, Blanket>();
+    for (const log of this.blanketed) {
+      for (const block of this.suspectsIn(log)) {
+        if (!this.isBlanketed(log, block) || !this.isInPlace(block)) continue;
+        const { ino, pointer, key, level, cause } = block;
+        const kind = `${cause.code} ${cause.state}`;
+        if (!blankets.has(kind)) blankets.set(kind, new Blanket(cause.code, cause.state));
+        const isUsed =
+          ino === IFILE_INO ? tree.ifile.file.blocks.get(key) === pointer : this.isUsed(pointer, cno);
+        const isGuessed = table.flags(pointer) & GUESSED;
+        const [from, until] = isGuessed ? [0, newest + 1] : [table.start(pointer), table.end(pointer)];
+        const owners = ino !== IFILE_INO ? [ino] : level === 0 ? this.slotsIn(key) : [];
+        if (ino !== IFILE_INO && isUsed && tree.inodes.has(ino)) owners.push(...tree.overnamedIn(ino));
+        for (const owner of owners)
+          blankets.get(kind)!.cover(owner, from, until, isUsed && tree.inodes.has(owner));
+      }
+    }
+    return [...blankets.values()];
   }
 
   /** Each inode of `tree`, or of `only` these, that is in doubt, once for each cause. The volume's own files count in the newest. */
@@ -103,6 +137,62 @@ export class Provenance {
     return [...blamed.values()];
   }
 
+  /** The files of `tree`, or of `only` these, that have blocks which were mended. */
+  mended(tree: TreeView, only?: ReadonlySet<number>): [ino: number, Restoration][] {
+    const { trust, index, table } = this.evidence;
+    const { restorations } = trust.seals;
+    for (const restoration of restorations.size > this.restorationsSeen
+      ? [...restorations.values()].slice(this.restorationsSeen)
+      : []) {
+      for (const address of restoration?.mends.keys() ?? []) {
+        const { ino, pointer } = index.at(address) ?? { ino: DAT_INO, pointer: 0 };
+        if (isOwnInode(ino) || ino === IFILE_INO || isRootMetadata(ino) || table.address(pointer) !== address)
+          continue;
+        if (!this.mendedByInode.get(ino)?.push([pointer, restoration!]))
+          this.mendedByInode.set(ino, [[pointer, restoration!]]);
+      }
+    }
+    this.restorationsSeen = restorations.size;
+    return [...(this.mendedByInode.size > 0 ? (only ?? this.mendedByInode.keys()) : [])].flatMap((ino) => {
+      const used = (this.mendedByInode.get(ino) ?? []).filter(
+        ([pointer]) => tree.inodes.has(ino) && this.isUsed(pointer, tree.checkpoint.cno),
+      );
+      return Array.from(
+        new Set(used.map(([, restoration]) => restoration)),
+        (restoration): [number, Restoration] => [ino, restoration],
+      );
+    });
+  }
+
+  /** A seal may outlive its summary. One that is older than the block is from the lap before. */
+  private isSealedAsRight(pointer: number, address: number): boolean {
+    const { trust, table, index } = this.evidence;
+    const { seal, wrong } = (!index.logAround(address) && trust.seals.restorationAround(address)) || {};
+    return seal !== undefined && !wrong!.has(address) && table.start(pointer) <= seal.header.cno;
+  }
+
+  private isInPlace({ ino, key, pointer, address }: Suspect): boolean {
+    const { table, confirmed } = this.evidence;
+    if (ino === DAT_INO) return table.addresses.get(key) === address;
+    return (
+      (table.flags(pointer) & ALLOCATED) !== 0 &&
+      table.address(pointer) === address &&
+      !confirmed.has(address)
+    );
+  }
+
+  /** About how many a failed log puts in doubt. A block costs a sixteenth of what a file does. */
+  private filesIn(log: Log): number {
+    const blocks = this.suspectsIn(log).filter((block) => this.isInPlace(block));
+    const inodeBlocks = new Set(blocks.flatMap(({ ino, key }) => (ino === IFILE_INO ? key : [])));
+    const perBlock = this.evidence.geometry.blockSize / this.layout.entrySize;
+    return inodeBlocks.size * perBlock + new Set(blocks.map(({ ino }) => ino)).size + blocks.length / 16;
+  }
+
+  private isBlanketed(log: Log, { ino, cause }: Suspect): boolean {
+    return this.blanketed.has(log) && cause.state !== 'partial' && !isRootMetadata(ino) && !isOwnInode(ino);
+  }
+
   private add(block: Suspect): void {
     if (!this.byInode.get(block.ino)?.push(block)) this.byInode.set(block.ino, [block]);
   }
@@ -115,23 +205,29 @@ export class Provenance {
     const isIncomplete = Array.from({ length: log.header.blocks }).some(
       (_, at) => evidence.missingBytes(start + at) > 0,
     );
+    const wrong = evidence.trust.wrongIn(log);
     const isRot = this.isScrub && start !== evidence.anchor.suspect?.start;
-    const cause: Cause = isIncomplete
-      ? {
-          code: 'data-doubtful',
-          state: 'unverified',
-          message: `the log at block ${start} lacks sectors, so its checksum cannot be verified`,
-        }
-      : {
-          code: isRot ? 'log-checksum' : 'data-doubtful',
-          state: 'doubtful',
-          message: `the log at block ${start} has a bad checksum`,
-        };
-    return blocks.map((block) => {
-      const message = `some sectors of block ${block.address} are missing`;
-      const isPartial = isIncomplete && evidence.missingBytes(block.address) > 0;
-      return suspect(block, isPartial ? { code: 'data-lost', state: 'partial', message } : cause);
-    });
+    const cause: Cause =
+      isIncomplete && !wrong
+        ? {
+            code: 'data-doubtful',
+            state: 'unverified',
+            message: `the log at block ${start} lacks sectors, so its checksum cannot be verified`,
+          }
+        : {
+            code: isRot ? 'log-checksum' : 'data-doubtful',
+            state: 'doubtful',
+            message: wrong
+              ? `${describeBlocks(wrong)} wrong, beyond what the seal can mend`
+              : `the log at block ${start} has a bad checksum`,
+          };
+    return blocks
+      .filter(({ address }) => wrong?.has(address) ?? true)
+      .map((block) => {
+        const message = `some sectors of block ${block.address} are missing`;
+        const isPartial = isIncomplete && evidence.missingBytes(block.address) > 0;
+        return suspect(block, isPartial ? { code: 'data-lost', state: 'partial', message } : cause);
+      });
   }
 
   /** The newest tree has marked its blocks, but takes the marks back from those that it is to rewrite. */
@@ -142,10 +238,14 @@ export class Provenance {
     return table.start(pointer) <= cno && table.end(pointer) > cno;
   }
 
-  private inodesIn(tree: TreeView, key: number): number[] {
+  private slotsIn(key: number): number[] {
     const { kind, first, end } = this.layout.describe(key);
     const all = kind === 'entries' ? Array.from({ length: end - first }, (_, at) => first + at) : [];
-    return all.filter((ino) => tree.inodes.has(ino) && !isOwnInode(ino));
+    return all.filter((ino) => !isOwnInode(ino));
+  }
+
+  private inodesIn(tree: TreeView, key: number): number[] {
+    return this.slotsIn(key).filter((ino) => tree.inodes.has(ino));
   }
 
   /** Most inodes of a block are as they were in its other versions, and one of those may be in an intact log. */

@@ -1,0 +1,34 @@
+import { groupOfInode, INODES_PER_BLANKET } from '../../format/doubts.js';
+
+/** A set that may have millions, at a byte for each. */
+export class InodeSet {
+  size = 0;
+  private readonly groups = new Map<number, Uint8Array>();
+
+  add(ino: number): void {
+    let marks = this.groups.get(groupOfInode(ino));
+    if (!marks) this.groups.set(groupOfInode(ino), (marks = new Uint8Array(INODES_PER_BLANKET)));
+    this.size += 1 - marks[ino % INODES_PER_BLANKET]!;
+    marks[ino % INODES_PER_BLANKET] = 1;
+  }
+
+  has(ino: number): boolean {
+    return this.groups.get(groupOfInode(ino))?.[ino % INODES_PER_BLANKET] === 1;
+  }
+
+  /** None reaches beyond its group. */
+  *runs(): Generator<{ ino: number; count: number }> {
+    for (const [group, marks] of this.groups) {
+      for (let first = marks.indexOf(1); first >= 0;) {
+        const gap = marks.indexOf(0, first);
+        const end = gap < 0 ? marks.length : gap;
+        yield { ino: group * INODES_PER_BLANKET + first, count: end - first };
+        first = marks.indexOf(1, end);
+      }
+    }
+  }
+
+  *[Symbol.iterator](): Generator<number> {
+    for (const { ino, count } of this.runs()) for (let at = 0; at < count; at++) yield ino + at;
+  }
+}

@@ -1,0 +1,38 @@
+// Blocks that a seal or an older copy has restored. They go back in their places: each write turns wrong bytes into the
+// ones that were first written there, so it can be cut anywhere.
+import type { BlockDevice } from '../../device/block-device.js';
+import type { Restoration } from '../../log/seals/restore.js';
+import { describeBlocks } from '../../log/seals/seals.js';
+import type { Diagnosis } from '../model/diagnosis.js';
+import { WaryDevice } from './wary-device.js';
+import { toRanges } from '../../base/units.js';
+
+export const messageOfMend = ({ mends, isBorrowed }: Restoration): string =>
+  `${describeBlocks(mends.keys())} damaged, and can be restored from ${isBorrowed ? 'the older copy' : 'the seal'}`;
+
+/** Those in what the volume uses. Others are of logs that were abandoned or have been freed. */
+export function restorationsInUse({ evidence: { trust, geometry }, segments }: Diagnosis): Restoration[] {
+  return [...trust.seals.restorations.values()].flatMap((restoration) => {
+    if (!restoration) return [];
+    const segment = geometry.segmentOf(restoration.start);
+    const end = geometry.segmentStart(segment) + (segments.usage.get(segment)?.blocks ?? 0);
+    return restoration.end <= end || segments.evacuated.has(segment) ? restoration : [];
+  });
+}
+
+/** A segment that is to be emptied needs none. */
+export function writeMends(disk: BlockDevice, diagnosis: Diagnosis): void {
+  const { evidence, segments } = diagnosis;
+  const { geometry } = evidence;
+  const device = new WaryDevice(disk, evidence.device.defects, []);
+  for (const { start, end, mends } of restorationsInUse(diagnosis)) {
+    const segment = geometry.segmentOf(start);
+    if (segments.evacuated.has(segment) || segments.bad.has(segment) || end * geometry.blockSize > disk.size)
+      continue;
+    const addresses = [...mends.keys()].sort((left, right) => left - right);
+    for (const [first, last] of toRanges(addresses)) {
+      const blocks = Array.from({ length: last - first + 1 }, (_, at) => mends.get(first + at)!);
+      device.write(Buffer.concat(blocks), first * geometry.blockSize);
+    }
+  }
+}

@@ -1,0 +1,63 @@
+// Finding the seal of a log.
+import { orUndefined } from '../../base/errors.js';
+import { MIB } from '../../base/units.js';
+import { readBytes } from '../../device/block-device.js';
+import { isSameSeal, isSealOf, MAX_LOG_BYTES, type Seal, sealIn, SealShape } from '../../format/seal.js';
+import { hasSuperRoot, type Log, logEnd, type LogReader } from '../log-reader.js';
+
+const sealAt = (reader: LogReader, address: number): Seal | undefined =>
+  sealIn(reader.readBlock(address), address, reader.geometry.crcSeed);
+
+/** By the last block that its seal would have. The summary need not be intact. */
+export function sealOf(reader: LogReader, log: Log): Seal | undefined {
+  const seal = sealAt(reader, logEnd(log) - 1 - Number(hasSuperRoot(log)));
+  return seal && isSealOf(seal, log.start, log.header) && seal.shape.logBlocks === log.header.blocks
+    ? seal
+    : undefined;
+}
+
+/** The shape of the seal that an intact summary leaves room for. */
+export function roomForSeal(log: Log, listedEnd: number, blockSize: number): SealShape | undefined {
+  const shape = new SealShape(listedEnd - log.start, hasSuperRoot(log), blockSize);
+  return shape.logBlocks === log.header.blocks && shape.logBlocks * blockSize <= MAX_LOG_BYTES
+    ? shape
+    : undefined;
+}
+
+export function shapeOf(reader: LogReader, log: Log): SealShape | undefined {
+  const list = reader.summaryIsIntact(log) ? orUndefined(() => reader.blockList(log)) : undefined;
+  return list && roomForSeal(log, list.end, reader.geometry.blockSize);
+}
+
+/** One block of the table, from whichever copy has it intact. */
+export function tableBlock(reader: LogReader, seal: Seal, part: number): Buffer | undefined {
+  for (const first of seal.shape.tables) {
+    const address = seal.header.start + first + part;
+    const block = reader.readBlock(address);
+    const found = sealIn(block, address, reader.geometry.crcSeed);
+    if (found && isSameSeal(found, seal)) return block;
+  }
+  return undefined;
+}
+
+/** The first seal from block `from` on, as far as a log there could reach. */
+export function seekSeal(reader: LogReader, from: number): Seal | undefined {
+  const { geometry } = reader;
+  const { blockSize, crcSeed } = geometry;
+  const segmentEnd = geometry.segmentEnd(geometry.segmentOf(from));
+  const limit = Math.min(segmentEnd, from + MAX_LOG_BYTES / blockSize);
+  for (let address = from; address < limit;) {
+    const data = readBytes(reader.device, address * blockSize, Math.min((limit - address) * blockSize, MIB));
+    for (let at = 0; at < data.length; at += blockSize, address++) {
+      const seal = sealIn(data.subarray(at, at + blockSize), address, crcSeed);
+      const start = seal?.header.start ?? -1;
+      if (
+        seal &&
+        start >= geometry.segmentStart(geometry.segmentOf(from)) &&
+        start + seal.shape.logBlocks <= segmentEnd
+      )
+        return seal;
+    }
+  }
+  return undefined;
+}

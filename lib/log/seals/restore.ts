@@ -1,0 +1,186 @@
+// Working out what a damaged log held, from its seal and from other copies of the volume. Nothing here writes.
+import { checksum } from '../../format/checksum.js';
+import {
+  blockSum,
+  isSealOf,
+  type Seal,
+  type SealShape,
+  sumIn,
+  writeSeal,
+  xorBlocks,
+} from '../../format/seal.js';
+import { SummaryHeader } from '../../format/summary.js';
+import { superRootIsIntact } from '../../format/super-root.js';
+import { readBytes } from '../../device/block-device.js';
+import type { Log, LogReader } from '../log-reader.js';
+import { seekSeal, sealOf, shapeOf, tableBlock } from './find.js';
+
+export interface Restoration {
+  start: number;
+  end: number;
+  seal?: Seal;
+  /** What blocks should hold that do not, or that cannot be read. */
+  mends: Map<number, Buffer>;
+  /** Those that are still wrong. All others are right, but perhaps for the seal's own. */
+  wrong: ReadonlySet<number>;
+  /** Whether another copy of the volume had a part in it. */
+  isBorrowed: boolean;
+}
+
+export interface RestoreAids {
+  isUnreadable(address: number): boolean;
+  /** What other copies of the volume have that may be this block. `log` is its summary, if that is intact. */
+  offers?(address: number, log: Log | undefined): Iterable<Buffer>;
+}
+
+/** A log in memory, as it is being put right. */
+export class LogImage {
+  readonly data: Buffer;
+  private readonly found: Buffer;
+  readonly blockSize: number;
+
+  constructor(
+    readonly reader: LogReader,
+    readonly start: number,
+    readonly blocks: number,
+  ) {
+    this.blockSize = reader.geometry.blockSize;
+    this.found = readBytes(reader.device, start * this.blockSize, blocks * this.blockSize);
+    this.data = Buffer.allocUnsafeSlow(this.found.length);
+    this.found.copy(this.data);
+  }
+
+  block(index: number, data = this.data): Buffer {
+    return data.subarray(index * this.blockSize, (index + 1) * this.blockSize);
+  }
+
+  get sum(): number {
+    return checksum(this.reader.geometry.crcSeed, this.data.subarray(4));
+  }
+
+  /** Of the blocks that `isKnown` to be right by now. */
+  mends(
+    { isUnreadable }: RestoreAids,
+    isKnown: (index: number) => boolean = () => true,
+  ): Map<number, Buffer> {
+    const mends = new Map<number, Buffer>();
+    for (let index = 0; index < this.blocks; index++) {
+      const block = this.block(index);
+      if (
+        isKnown(index) &&
+        (isUnreadable(this.start + index) || !block.equals(this.block(index, this.found)))
+      )
+        mends.set(this.start + index, Buffer.from(block));
+    }
+    return mends;
+  }
+}
+
+/** The seal that was written with the log at `start`. A lost write may have left an older summary there. */
+function findSeal(reader: LogReader, start: number, intact: Log | undefined): Seal | undefined {
+  const seal = (intact && sealOf(reader, intact)) ?? seekSeal(reader, start + 1);
+  if (seal?.header.start !== start) return undefined;
+  return !intact || isSealOf(seal, start, intact.header) || seal.header.sequence > intact.header.sequence
+    ? seal
+    : undefined;
+}
+
+/** With its table gone, only the log's own checksum can show that the seal was all that was wrong. */
+function restoreSeal(image: LogImage, shape: SealShape, aids: RestoreAids): Restoration | undefined {
+  const { start, data, reader } = image;
+  const { dataSum } = SummaryHeader.fields;
+  const claimed = dataSum.get(data, 0);
+  writeSeal(data, start, shape, reader.geometry.crcSeed);
+  if (image.sum !== claimed) return undefined;
+  dataSum.set(data, 0, claimed);
+  return { start, end: start + image.blocks, mends: image.mends(aids), wrong: new Set(), isBorrowed: false };
+}
+
+function mendColumn(image: LogImage, shape: SealShape, index: number): void {
+  const { data, blockSize } = image;
+  const { dataSum } = SummaryHeader.fields;
+  const claimed = dataSum.get(data, 0);
+  dataSum.set(data, 0, 0);
+  xorBlocks(data, blockSize, index, [
+    shape.parityOf(index),
+    ...shape.columnOf(index).filter((other) => other !== index),
+  ]);
+  dataSum.set(data, 0, claimed);
+}
+
+function restoreBlocks(
+  image: LogImage,
+  seal: Seal,
+  tables: Buffer[],
+  own: Log | undefined,
+  aids: RestoreAids,
+): Restoration | undefined {
+  const { start, data, reader } = image;
+  const { shape } = seal;
+  const isRight = (index: number, block = image.block(index)): boolean => {
+    const slot = shape.slotOf(index)!;
+    return blockSum(block, index) === sumIn(tables[Math.floor(slot / shape.sumsPerBlock)]!, slot, shape);
+  };
+  const wrong = new Set(
+    Array.from({ length: shape.covered }, (_, slot) => shape.indexOf(slot)).filter(
+      (index) => !isRight(index),
+    ),
+  );
+  // With no summary to tie it down, the seal may be one that shorter logs have left standing behind them.
+  const isOverwritten =
+    !own && [...wrong].some((index) => superRootIsIntact(image.block(index), reader.geometry.crcSeed));
+  if (isOverwritten) return undefined;
+
+  const mendColumns = (): void => {
+    for (const index of wrong) {
+      if (shape.columnOf(index).some((other) => other !== index && wrong.has(other))) continue;
+      mendColumn(image, shape, index);
+      if (isRight(index)) wrong.delete(index);
+    }
+  };
+  mendColumns();
+  const beyondParity = wrong.size;
+  for (const index of aids.offers ? wrong : []) {
+    for (const offer of aids.offers!(start + index, own)) {
+      if (!isRight(index, offer)) continue;
+      offer.copy(image.block(index));
+      wrong.delete(index);
+      break;
+    }
+  }
+  const isBorrowed = wrong.size < beyondParity;
+  if (isBorrowed) mendColumns();
+  if (!own && wrong.size > shape.covered / 2) return undefined;
+
+  if (wrong.size === 0) {
+    writeSeal(data, start, shape, reader.geometry.crcSeed);
+    SummaryHeader.fields.dataSum.set(data, 0, image.sum);
+  }
+  const mends = image.mends(
+    aids,
+    (index) => wrong.size === 0 || (shape.slotOf(index) !== undefined && !wrong.has(index)),
+  );
+  return {
+    start,
+    end: start + image.blocks,
+    seal,
+    mends,
+    wrong: new Set([...wrong].map((index) => start + index)),
+    isBorrowed,
+  };
+}
+
+/** Undefined if the log at `start` has no seal that can say which blocks are right. `reader` must not fail on bad sectors. */
+export function restoreSealed(reader: LogReader, start: number, aids: RestoreAids): Restoration | undefined {
+  const log = reader.logAt(start);
+  const intact = log && reader.summaryIsIntact(log) ? log : undefined;
+  const seal = findSeal(reader, start, intact);
+  const own = intact && (!seal || isSealOf(seal, start, intact.header)) ? intact : undefined;
+  const tables = Array.from({ length: seal?.shape.tableBlocks ?? 0 }, (_, part) =>
+    tableBlock(reader, seal!, part),
+  );
+  if (seal && tables.every((table) => table !== undefined))
+    return restoreBlocks(new LogImage(reader, start, seal.shape.logBlocks), seal, tables, own, aids);
+  const shape = own && shapeOf(reader, own);
+  return shape && restoreSeal(new LogImage(reader, start, shape.logBlocks), shape, aids);
+}

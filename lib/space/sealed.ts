@@ -1,0 +1,45 @@
+// How much of a volume its seals protect.
+import { logEnd } from '../log/log-reader.js';
+import { sealOf } from '../log/seals/find.js';
+import { holdsCheckpoint } from '../metadata/liveness.js';
+import type { VolumeState } from '../volume/state.js';
+
+/** About 32 GiB of full logs. Each costs two reads at random. */
+const QUICK_LOGS = 4096;
+
+/** The blocks of the newest checkpoint and of the snapshots, and how many of them lie in sealed logs. */
+export function countSealed({ metadata, seals }: VolumeState): { live: number; sealed: number } {
+  const { dat, cpfile } = metadata;
+  const snapshots = Array.from(cpfile.snapshots(), ({ cno }) => cno);
+  const counts = { live: 0, sealed: 0 };
+  const add = (address: number, count: number): void => {
+    counts.live += count;
+    if (seals.covers(address)) counts.sealed += count;
+  };
+  dat.forEachRun(({ address, count, start, end }) => {
+    if (address !== 0 && (end === Infinity || holdsCheckpoint(snapshots, start, end))) add(address, count);
+  });
+  for (const { pointer } of dat.file.map.blocks()) add(pointer, 1);
+  return counts;
+}
+
+/** From 0 to 1, or undefined where that would take long. Only a mixture of logs calls for reading the DAT. */
+export function quickSealedShare(state: VolumeState): number | undefined {
+  const { reader, geometry } = state;
+  const { sufile } = state.metadata;
+  const kinds = new Set<boolean>();
+  let logs = 0;
+  for (const segment of sufile.usedSegments()) {
+    let end = geometry.segmentStart(segment);
+    const { blocks } = sufile.usage(segment);
+    for (const log of blocks === 0 ? [] : reader.writtenLogsOf(segment, blocks)) {
+      if (++logs > QUICK_LOGS) return undefined;
+      kinds.add(sealOf(reader, log) !== undefined);
+      end = logEnd(log);
+    }
+    if (end < geometry.segmentStart(segment) + blocks) kinds.add(false).add(true);
+  }
+  if (kinds.size < 2) return Number(kinds.has(true));
+  const { live, sealed } = countSealed(state);
+  return sealed / live;
+}
