@@ -51,7 +51,7 @@ What is read is verified, and mended in memory if a seal allows. At a block that
     let status = reportSkipped(doubts.skipped);
     const fail = (reason: string): void => void (status = reportSkipped([{ path, reason }]));
     try {
-      copyOut(node.open({ onDoubt: (reason) => fail(mayBeWrong(reason)) }), node.size);
+      copyOut(node.open({ onDoubt: (reason) => status === DONE && fail(mayBeWrong(reason)) }), node.size);
     } catch (error) {
       if (!(error instanceof VerifyFailure)) throw error;
       fail(`${error.message}; --no-verify gives the file as it is`);

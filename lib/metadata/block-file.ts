@@ -26,6 +26,11 @@ export class BlockFile {
   readonly blockSize: number;
   private readonly clean: ScanProofCache<number, Buffer>;
   private readonly dirty = new Map<number, DirtyBlock>();
+  /**
+   * Hears of a block before part of it is changed.
+   * @internal
+   */
+  onCopy?: (pointer: number, key: number) => void;
   private unclaimed = 0;
   /** Neighbouring entries are read in turn, so the last block is the likeliest next one. */
   private lastKey = -1;
@@ -77,7 +82,8 @@ export class BlockFile {
     const held = this.dirty.get(key);
     if (held) return held.data;
     let data = this.read(key);
-    if (!data) {
+    if (data) this.onCopy?.(this.map.lookup(key), key);
+    else {
       data = Buffer.alloc(this.blockSize);
       initialise?.(data);
     }

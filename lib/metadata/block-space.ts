@@ -21,6 +21,8 @@ export interface BlockGuard {
   check(data: Buffer, address: number): void;
   /** Fills `data`, whose read has failed, if it can. */
   rescue(data: Buffer, address: number): boolean;
+  /** Sees each address that the DAT gives, and may throw. */
+  checkPlace?(pointer: number, address: number, birthOf: (pointer: number) => number): void;
 }
 
 export interface PointerSource {

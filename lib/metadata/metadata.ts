@@ -28,12 +28,14 @@ export class Metadata {
     guard?: BlockGuard,
   ) {
     this.dat = new Dat(superRoot.dat, new BlockSpace(device, geometry, undefined, undefined, guard));
+    const birthOf = (pointer: number): number => this.dat.entry(pointer)?.start ?? 0;
     const translate = (pointer: number): number | Buffer => {
       const found =
         pendingBlock || this.dat.file.changed
           ? this.dat.address(pointer) || pendingBlock?.(pointer)
           : this.dat.lastingAddress(pointer);
       if (!found) throw corrupt(`virtual block ${pointer} has no address`);
+      if (typeof found === 'number') guard?.checkPlace?.(pointer, found, birthOf);
       return found;
     };
     this.space = new BlockSpace(

@@ -18,7 +18,7 @@ import type { Volume } from '../volume/volume.js';
 import { changedBlocks, changedInodes, mapOf, verifyBlocks } from './compare.js';
 import { LogVerifier } from '../log/log-verifier.js';
 import { walk } from '../tree/walk.js';
-import type { WriteOrigin } from '../volume/state.js';
+import { verifiedMetadata, type WriteOrigin } from '../volume/state.js';
 
 export interface RollbackOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   /** Rolls back only this file or directory. If it did not exist then, it is removed. */
@@ -163,10 +163,7 @@ function refuseDoubtful(
 
 /** What is about to be copied must not be corrupt: the copy would hide that from every later check. */
 function verifySource({ seals, metadata }: WriteOrigin, { ifile: old, doubts }: Source, path: string): void {
-  const [current, verifier] = [
-    metadata.ifile(),
-    new LogVerifier(seals!, (log, sum) => doubts.excuses(log, sum)),
-  ];
+  const [current, verifier] = [metadata.ifile(), new LogVerifier(seals!, doubts.excuses)];
   const verify = (ino: number): void =>
     verifyBlocks(
       changedBlocks(mapOf(current.find(ino), old.space), mapOf(old.find(ino), old.space)),
@@ -198,7 +195,8 @@ export async function rollback(
   const work = async (transaction: Transaction): Promise<void> => {
     const { namespace } = transaction;
     const { origin } = namespace.writer;
-    const source = { cno: restored, ifile: origin.metadata.ifile(restored), doubts: volume.doubts };
+    const { doubts } = volume;
+    const source = { cno: restored, ifile: verifiedMetadata(origin, doubts.excuses).ifile(restored), doubts };
     const isWhole = splitPath(path).length === 0;
     const counterpartOf = (file: Doubted): LiveInode | undefined =>
       isWhole

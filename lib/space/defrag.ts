@@ -9,7 +9,7 @@ import { select, type SkippedEntry } from '../tree/tree-node.js';
 import { walk } from '../tree/walk.js';
 import { FileEditor } from '../volume/write/file-editor.js';
 import { VolumeFull } from '../volume/write/segment-supply.js';
-import type { VolumeState } from '../volume/state.js';
+import { verifiedMetadata, type VolumeState } from '../volume/state.js';
 import type { Transaction, TransactionOptions } from '../volume/write/transaction.js';
 import type { Volume } from '../volume/volume.js';
 import { withSummaries } from '../clean/census.js';
@@ -43,7 +43,7 @@ const COMMIT_BYTES = 256 * MIB;
 const LARGEST_LOG_BYTES = 8 * MIB;
 
 function* addressesOf(
-  { metadata }: VolumeState,
+  { metadata }: Pick<VolumeState, 'metadata'>,
   ino: number,
   ifile = metadata.ifile(),
 ): Generator<[key: number, address: number]> {
@@ -76,11 +76,11 @@ async function rewrite(
 ): Promise<Shape[]> {
   const state = volume.onDisk;
   const { doubts } = volume;
-  const verifier = new LogVerifier(state.seals, (log, sum) => doubts.excuses(log, sum));
-  const ifile = state.metadata.ifile();
+  const verifier = new LogVerifier(state.seals, doubts.excuses);
+  const metadata = verifiedMetadata(state, doubts.excuses);
   const sound = files.filter(({ ino, path }) => {
     const fault = attempt(() => {
-      for (const [, address] of addressesOf(state, ino, ifile)) verifier.verify(address);
+      for (const [, address] of addressesOf({ metadata }, ino)) verifier.verify(address);
     });
     if (fault instanceof LfsError) skipped.push({ path, reason: fault.message });
     return !(fault instanceof LfsError);
@@ -88,7 +88,7 @@ async function rewrite(
   const work = async ({ namespace }: Transaction): Promise<void> => {
     for (const { ino } of sound) {
       const file = new FileEditor(namespace.writer, namespace.inode(ino));
-      for (const [key, address] of addressesOf(state, ino, ifile)) {
+      for (const [key, address] of addressesOf({ metadata }, ino)) {
         file.putBlock(key, state.readMended(readBuffer(state.geometry.blockSize), address));
         file.relieve();
         pacer.bytes += state.geometry.blockSize;

@@ -6,14 +6,7 @@ import { ENTRY_TYPES } from '../format/directory.js';
 import type { DoubtState } from '../format/doubts.js';
 import type { BlockSpace } from '../metadata/block-space.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
-import {
-  type ChangedBlock,
-  changedBlocks,
-  changedInodes,
-  isSameFile,
-  mapOf,
-  verifyBlocks,
-} from '../snapshot/compare.js';
+import { type ChangedBlock, changedBlocks, changedInodes, isSameFile, mapOf } from '../snapshot/compare.js';
 import { changedEntries } from '../snapshot/entry-changes.js';
 import { DOUBT_REASONS, doubtedIn, doubtfulSource } from '../tree/doubt-report.js';
 import type { Ref } from '../volume/catalog.js';
@@ -32,7 +25,7 @@ import {
   MAX_DATA_BYTES,
   RecordWriter,
 } from './records.js';
-import { LogVerifier } from '../log/log-verifier.js';
+import { verifiedMetadata } from '../volume/state.js';
 
 export interface SendOptions extends TaskOptions {
   /** A checkpoint that the receiver has already. Only what differs from it is sent. */
@@ -160,7 +153,8 @@ export async function send(
   output: (data: Buffer) => void | Promise<void>,
   options: SendOptions = {},
 ): Promise<SendResult> {
-  const { metadata, seals } = volume.recovered();
+  const { doubts } = volume;
+  const metadata = verifiedMetadata(volume.recovered(), doubts.excuses);
   const describe = (cno: number): { cno: number; name: string | null; created: number; ifile: Ifile } => ({
     cno,
     name: volume.snapshots().find((snapshot) => snapshot.cno === cno)?.name ?? null,
@@ -170,7 +164,6 @@ export async function send(
   const { cno, name, created, ifile } = describe(volume.resolve(ref));
   const parent = options.parent === undefined ? undefined : describe(volume.resolve(options.parent));
   const pacer = new Pacer(options);
-  const { doubts } = volume;
   const doubted = new Map<number, DoubtState>();
   let [inodes, dataBytes] = [0, 0];
   for (const change of changesOf(parent?.ifile, ifile)) {
@@ -204,10 +197,7 @@ export async function send(
     ownName,
     parentName,
   );
-  const verifier = new LogVerifier(seals, (log, sum) => doubts.excuses(log, sum));
   for (const change of changesOf(parent?.ifile, ifile)) {
-    if (change.after)
-      verifyBlocks(blocksToSend(change.before, change.after, ifile.space), ifile.space, verifier);
     for (const [kind, ...parts] of recordsOf(change, parent?.ifile, ifile)) {
       writer.add(kind, ...parts);
       if (writer.isFull) await writer.flush();

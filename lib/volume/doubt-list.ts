@@ -55,11 +55,11 @@ export class DoubtList {
    * Whether the log is known to fail its checksum, and with `sum` to have summed to that. The files that it may have harmed
    * all have doubts, so copying it hides nothing.
    */
-  excuses({ start, header }: Log, sum?: number): boolean {
+  readonly excuses = ({ start, header }: Log, sum?: number): boolean => {
     const isIt = ({ dataSum, foundSum }: FailedLog): boolean =>
       dataSum === header.dataSum && foundSum === (sum ?? foundSum);
     return this.failedLogs.get(start)?.some(isIt) ?? false;
-  }
+  };
 
   private birthsOf({ type, map }: LiveInode): number[] {
     const { dat, space } = this.metadata;

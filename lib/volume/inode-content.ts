@@ -74,6 +74,16 @@ export class InodeContent implements FileContent {
     return room.subarray(0, size);
   }
 
+  /** Whether some of the bytes in `range` lie in the block at `address`. */
+  hasBlockAt(address: number, { offset, length }: Extent): boolean {
+    const { space } = this.map;
+    for (const { key, pointer } of this.map.entries(Math.floor(offset / space.blockSize))) {
+      if (key * space.blockSize >= offset + length) break;
+      if (space.locate(pointer) === address) return true;
+    }
+    return false;
+  }
+
   readAll(): Buffer {
     const data = Buffer.allocUnsafe(this.inode.size);
     this.read(data, 0);

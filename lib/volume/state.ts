@@ -21,8 +21,8 @@ import {
   type SuperblockCopy,
   superblockOffsets,
 } from '../log/superblocks.js';
-import type { Restoration } from '../log/seals/restore.js';
-import { describeBlocks, Seals } from '../log/seals/seals.js';
+import { type Excuses, LogVerifier } from '../log/log-verifier.js';
+import { Seals, warningOfMend } from '../log/seals/seals.js';
 import { Metadata } from '../metadata/metadata.js';
 import { notAVolume } from './locate.js';
 import { isTakenOver } from './occupants.js';
@@ -80,6 +80,15 @@ export function checkMayWrite(device: BlockDevice, superblock: Superblock): void
   }
 }
 
+/** The same files, of which it refuses each block that no checksum vouches for. */
+export function verifiedMetadata(
+  { reader, metadata, seals }: Pick<WriteOrigin, 'reader' | 'metadata' | 'seals'>,
+  excuses: Excuses,
+): Metadata {
+  const { geometry, superRoot, cno } = metadata;
+  return new Metadata(reader.device, geometry, superRoot, cno, undefined, new LogVerifier(seals!, excuses));
+}
+
 function checkSupported(device: BlockDevice, superblock: Superblock): void {
   const unsupported = unknownFeatures(device, superblock);
   if (unsupported) throw unsupported;
@@ -112,9 +121,6 @@ function withLastLogMended(
 
 const mustBeRepaired = ({ message }: LfsError): LfsError =>
   new LfsError('corrupt', message, 'Its seal can mend it, and `lfs fsck -p` does that.');
-
-export const warningOfMend = ({ mends }: Restoration): string =>
-  `${describeBlocks(mends.keys())} damaged, and mended only in memory; \`lfs fsck -p --scrub\` mends the volume`;
 
 /** A volume as of its newest complete checkpoint. It never changes: a commit makes a new one. */
 export class VolumeState {

@@ -35,7 +35,7 @@ export class VerifiedContent implements FileContent {
     try {
       this.content.read(into, offset);
     } catch (error) {
-      this.giveWay(error).read(into, offset);
+      this.giveWay(error, { offset, length: into.length }).read(into, offset);
     }
   }
 
@@ -43,7 +43,7 @@ export class VerifiedContent implements FileContent {
     try {
       return this.content.readWhole(room);
     } catch (error) {
-      return this.giveWay(error).readWhole(room);
+      return this.giveWay(error, { offset: 0, length: room.length }).readWhole(room);
     }
   }
 
@@ -51,8 +51,13 @@ export class VerifiedContent implements FileContent {
     // Nothing is held open.
   }
 
-  private giveWay(error: unknown): InodeContent {
-    if (!(error instanceof VerifyFailure) || error.isWrong || !this.onDoubt) throw error;
+  /** A wrong block of inodes or of the DAT may well be right about this file. */
+  private isOwn({ fault, address }: VerifyFailure, range: Extent | undefined): boolean {
+    return fault === 'wrong' && range !== undefined && this.asItIs().hasBlockAt(address, range);
+  }
+
+  private giveWay(error: unknown, range?: Extent): InodeContent {
+    if (!(error instanceof VerifyFailure) || !this.onDoubt || this.isOwn(error, range)) throw error;
     this.onDoubt(error.message);
     return (this.content = this.asItIs());
   }

@@ -7,9 +7,8 @@ import { formatUuid, parseLabel, parseUuid } from '../format/identity.js';
 import { FEATURE_BLOCK_COUNT, FEATURE_NO_SEAL, STATE_ERRORS } from '../format/superblock.js';
 import { commitSuperblock } from '../log/commit-record.js';
 import { readSuperblockAt } from '../log/superblocks.js';
-import { LogVerifier } from '../log/log-verifier.js';
 import type { Ifile } from '../metadata/ifile.js';
-import { Metadata } from '../metadata/metadata.js';
+import type { Metadata } from '../metadata/metadata.js';
 import type { VolumeInfo } from '../tree/volume-info.js';
 import type { TreeNode } from '../tree/tree-node.js';
 import { Catalog, type CheckpointInfo, type Ref, type SnapshotInfo } from './catalog.js';
@@ -17,7 +16,7 @@ import { DoubtList } from './doubt-list.js';
 import { CheckpointWriter } from './write/checkpoint-writer.js';
 import { type OpenOptions, withImage } from './locate.js';
 import { planRecovery, type RecoveryReport, rolledForwardInMemory, rollForward } from './write/recovery.js';
-import { VolumeState, warningOfMend } from './state.js';
+import { verifiedMetadata, VolumeState } from './state.js';
 import { type CommitResult, Transaction, type TransactionOptions } from './write/transaction.js';
 import { VolumeNode } from './volume-node.js';
 import type { SlabPool } from '../base/memory/slab-pool.js';
@@ -269,22 +268,15 @@ export class Volume {
   }
 
   private heeding(state: VolumeState): VolumeState {
-    state.seals.onMend = (restoration) => {
-      if (!this.warnings.includes(warningOfMend(restoration))) this.warnings.push(warningOfMend(restoration));
+    state.seals.warn = (message) => {
+      if (!this.warnings.includes(message)) this.warnings.push(message);
     };
     return state;
   }
 
   private verifiedIn(view: View): Metadata {
-    const { device, geometry, metadata, seals } = view.state;
-    const verifier = new LogVerifier(seals, (log, sum) => this.doubtsIn(view).excuses(log, sum));
-    return (view.verified ??= new Metadata(
-      device,
-      geometry,
-      metadata.superRoot,
-      metadata.cno,
-      undefined,
-      verifier,
+    return (view.verified ??= verifiedMetadata(view.state, (log, sum) =>
+      this.doubtsIn(view).excuses(log, sum),
     ));
   }
 

@@ -29,5 +29,8 @@ export function resolveImage(
 
 /** The volume in an image, or every generation of a backup set, the newest first. They stay open until the process ends. */
 export function openCopies(image: string): BlockDevice[] {
-  return isBackupSet(image) ? pinGenerations(image) : [withImage(image, {}, (device) => device)];
+  if (isBackupSet(image)) return pinGenerations(image);
+  if (fs.statSync(image, { throwIfNoEntry: false })?.isDirectory())
+    throw usageError(`${image} holds no backup set`, 'Give --heal-from a directory of a set, or an image.');
+  return [withImage(image, {}, (device) => device)];
 }

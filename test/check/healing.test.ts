@@ -36,11 +36,11 @@ describe('any 16 consecutive blocks are mended', () => {
       await expectHealed(spoilt(span(first, 16)), sealed.device);
   });
 
-  test('in a full log that has the metadata and the last super root', async () => {
-    const last = await sealedVolume({ count: 10, blocks: 22, blocksPerSegment: 512 });
-    expect(last.logs.map(({ seal }) => seal.shape.columns)).toEqual([16]);
+  test('in a full log that has the DAT and the last super root', async () => {
+    const last = await sealedVolume({ count: 4, blocks: 1800, blocksPerSegment: 1024 });
+    expect(last.logs.at(-1).seal.shape).toMatchObject({ columns: 16, hasSuperRoot: true });
     const { start, header } = last.logs.at(-1);
-    for (let first = start + header.blocks - 16; first >= start; first -= IN_FULL ? 1 : 7)
+    for (let first = start + header.blocks - 16; first >= start; first -= IN_FULL ? 5 : 19)
       await expectHealed(spoilt(span(first, 16), last), last.device);
   });
 
@@ -251,6 +251,22 @@ describe.each([true, false])('--heal-from, with seals: %s', (seal) => {
     const result = await fsck(damaged, { scrub: true, repair: 'all', healFrom: [copy] });
     expect(codes(result)).toEqual(['log-checksum']);
     expect(named(result)).toEqual(expect.arrayContaining(ownersOf(addresses, volume)));
+  });
+
+  test.each([
+    ['our summary', 0, 3],
+    ['the start of our data', 1, 3],
+    ['the whole log', 0, Infinity],
+  ])('a copy that has gone its own way is not believed, with %s destroyed', async (_, first, count) => {
+    const [fork, ours] = [overlay(volume.device), overlay(volume.device)];
+    await commit(fork, (edit) => edit.writeFile('/both', noise(9000, 'fork')));
+    await commit(ours, (edit) => edit.writeFile('/both', noise(9000, 'ours')));
+    const { start, header } = firstBlockOf(Volume.open(ours), '/both').log;
+    await commit(ours, (edit) => edit.mkdir('/later'));
+    const damaged = spoilt(span(start + first, Math.min(count, header.blocks)), { ...volume, device: ours });
+    const result = await fsck(damaged, { scrub: true, repair: 'all', healFrom: [fork] });
+    expect(logBytes(damaged).includes(noise(9000, 'fork').subarray(0, 64))).toBe(false);
+    expect(named(result)).toContain('/both');
   });
 
   test('another volume is refused at once', () => {

@@ -2,18 +2,35 @@
 import { orUndefined } from '../../base/errors.js';
 import { MIB } from '../../base/units.js';
 import { readBytes } from '../../device/block-device.js';
-import { isSameSeal, isSealOf, MAX_LOG_BYTES, type Seal, sealIn, SealShape } from '../../format/seal.js';
-import { hasSuperRoot, type Log, logEnd, type LogReader } from '../log-reader.js';
+import {
+  isSameSeal,
+  isSealOf,
+  MAX_LOG_BYTES,
+  type Seal,
+  sealedCapacity,
+  sealIn,
+  SealShape,
+} from '../../format/seal.js';
+import { hasSuperRoot, type Log, type LogReader } from '../log-reader.js';
 
 const sealAt = (reader: LogReader, address: number): Seal | undefined =>
   sealIn(reader.readBlock(address), address, reader.geometry.crcSeed);
 
-/** By the last block that its seal would have. The summary need not be intact. */
+/** By the last block that each copy of its table would have. The summary need not be intact. */
 export function sealOf(reader: LogReader, log: Log): Seal | undefined {
-  const seal = sealAt(reader, logEnd(log) - 1 - Number(hasSuperRoot(log)));
-  return seal && isSealOf(seal, log.start, log.header) && seal.shape.logBlocks === log.header.blocks
-    ? seal
-    : undefined;
+  const { blockSize } = reader.geometry;
+  const { blocks } = log.header;
+  const own = (index: number): Seal | undefined => {
+    const seal = sealAt(reader, log.start + index);
+    return seal && isSealOf(seal, log.start, log.header) && seal.shape.logBlocks === blocks
+      ? seal
+      : undefined;
+  };
+  const root = Number(hasSuperRoot(log));
+  const last = own(blocks - 1 - root);
+  if (last || blocks * blockSize > MAX_LOG_BYTES) return last;
+  const shape = new SealShape(sealedCapacity(blocks, blockSize) - root, root > 0, blockSize);
+  return shape.logBlocks === blocks && shape.columns > 1 ? own(shape.parityStart - 1) : undefined;
 }
 
 /** The shape of the seal that an intact summary leaves room for. */
@@ -60,4 +77,13 @@ export function seekSeal(reader: LogReader, from: number): Seal | undefined {
     }
   }
   return undefined;
+}
+
+export function areTablesIntact(reader: LogReader, seal: Seal): boolean {
+  const { tables, tableBlocks } = seal.shape;
+  return tables
+    .flatMap((first) =>
+      Array.from({ length: tableBlocks }, (_, part) => sealAt(reader, seal.header.start + first + part)),
+    )
+    .every((found) => found && isSameSeal(found, seal));
 }

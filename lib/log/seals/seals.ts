@@ -42,12 +42,16 @@ export function describeBlocks(addresses: Iterable<number>): string {
   return sorted.length === 1 ? `block ${sorted[0]} is` : `blocks ${formatRanges(sorted)} are`;
 }
 
+export const warningOfMend = ({ mends }: Restoration): string =>
+  `${describeBlocks(mends.keys())} damaged, and mended only in memory; \`lfs fsck -p --scrub\` mends the volume`;
+
 export class Seals {
   /** It shows what has been mended, and zeros for what cannot be read. */
   readonly reader: LogReader;
   /** By the start of each log that has been found damaged. Undefined where nothing could be made of it. */
   readonly restorations = new Map<number, Restoration | undefined>();
-  onMend?: (restoration: Restoration) => void;
+  /** Hears of blocks that are mended, and of those that are read although they are wrong. */
+  warn?: (message: string) => void;
   /** A log that was never committed is torn and not damaged, and Linux would not have it. */
   isCommitted: (start: number, sequence: number) => boolean = () => true;
   donors?: Donors;
@@ -69,7 +73,7 @@ export class Seals {
    * Puts right the blocks in `data`, which were read from `address` on. `onOther` hears of each that is wrong for good,
    * and of the first of each stretch that no seal covers.
    */
-  check(data: Buffer, address: number, onOther?: (address: number, isWrong: boolean) => void): void {
+  check(data: Buffer, address: number, onOther?: (address: number) => void): void {
     const { blockSize } = this.geometry;
     for (let at = 0; at < data.length;) {
       const here = address + at / blockSize;
@@ -80,7 +84,11 @@ export class Seals {
         this.device.read(block, here * blockSize);
         verdict = this.judge(place!, block, here);
       }
-      if (!verdict) onOther?.(here, verdict === false);
+      if (!verdict) onOther?.(here);
+      if (verdict === false && !onOther)
+        this.warn?.(
+          `block ${here} is wrong, and cannot be mended; \`lfs fsck --scrub\` names what it belongs to`,
+        );
       at += (place?.seal === null ? place.end - here : 1) * blockSize;
     }
   }
@@ -125,8 +133,8 @@ export class Seals {
       offers: donors && ((address, log) => donors.offers(reader, address, log)),
     };
     const sealed = restoreSealed(reader, start, aids);
-    const found =
-      sealed?.wrong.size === 0 ? sealed : (donors?.restore(reader, start, aids, sequence) ?? sealed);
+    // Where a seal can tell, it has had its pick of the copies' blocks.
+    const found = sealed ?? donors?.restore(reader, start, aids, sequence);
     const own = found && this.sequenceOf(found);
     const isWanted = own !== undefined && own === (sequence ?? own) && this.isCommitted(start, own);
     if (isWanted) this.adopt(found!);
@@ -142,7 +150,7 @@ export class Seals {
       this.device.defects.mend(address * geometry.blockSize, data);
     this.chains.delete(geometry.segmentOf(restoration.start));
     this.last = undefined;
-    this.onMend?.(restoration);
+    this.warn?.(warningOfMend(restoration));
   }
 
   /** Those that lie within the first `blocks` of a segment, with their summaries mended where need be. */

@@ -58,6 +58,8 @@ export class CheckpointWriter {
   /** What the new checkpoint will record, the ifile's own growth aside. */
   readonly totals: { inodes: number; blocks: number };
   makesSnapshot = false;
+  /** Hears of a block of a file, part of which is written again. */
+  onCopy?: (pointer: number, ino: number) => void;
   /** The date of the checkpoint, in seconds, if that is not now. */
   created?: number;
   private scratchSpace = Buffer.alloc(0);

@@ -8,7 +8,11 @@ import type { CheckpointWriter } from './checkpoint-writer.js';
 export class DoubtEditor extends DoubtList {
   private changed = false;
 
-  constructor(private readonly writer: CheckpointWriter) {
+  /** `suspects` get doubts at the end, unless they are cleared by then. */
+  constructor(
+    private readonly writer: CheckpointWriter,
+    private readonly suspects: Set<number>,
+  ) {
     const { head, metadata } = writer.origin;
     super(writer.metadata, head ? readDoubtsOrNone(metadata) : { doubts: [], logs: [] });
   }
@@ -20,6 +24,7 @@ export class DoubtEditor extends DoubtList {
 
   /** The inode has had all of its content replaced, or stands for another file now. */
   clear(ino: number): void {
+    this.suspects.delete(ino);
     const { cno } = this.writer;
     for (const doubt of this.index.about(ino)) {
       if (doubt.until <= cno || doubt.from >= doubt.until) continue;
@@ -37,12 +42,16 @@ export class DoubtEditor extends DoubtList {
     const { cno, ifile } = this.writer;
     const { generation, size } = ifile.get(ino);
     const doubt = { ino, state, from: cno, until: Infinity, recorded: cno, generation, size };
+    if (this.suspects.has(ino)) doubt.state = 'doubtful';
     this.clear(ino);
     this.add(doubt);
   }
 
   flush(): void {
+    for (const ino of [...this.suspects]) if (this.writer.ifile.find(ino)) this.carry(ino, 'doubtful');
+    this.suspects.clear();
     if (!this.changed) return;
+    this.changed = false;
     const { doubts, logs } = this.table;
     writeDoubts(this.writer, { doubts: doubts.filter(({ from, until }) => from < until), logs });
   }

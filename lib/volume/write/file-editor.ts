@@ -59,6 +59,7 @@ export class FileEditor {
     const { blockSize } = this;
     const count = Math.ceil(data.length / blockSize);
     const old = this.hadBlocks ? this.readBlocks(firstKey, count) : undefined;
+    if (this.inode.type === 'dir') this.noteCopy(firstKey);
     let pending = 0;
     for (let index = 0; index < count; index++) {
       const start = index * blockSize;
@@ -105,6 +106,7 @@ export class FileEditor {
     const end = Math.min(size, this.size);
     const key = Math.floor(end / this.blockSize);
     const kept = end % this.blockSize;
+    if (kept > 0) this.noteCopy(key);
     if (kept > 0) this.putBlocks(key, Buffer.from(this.readBlocks(key, 1).subarray(0, kept)));
     this.endAt(end);
     this.size = size;
@@ -171,6 +173,11 @@ export class FileEditor {
       key += count;
       offset += count * blockSize;
     }
+  }
+
+  private noteCopy(key: number): void {
+    const pointer = this.hadBlocks ? this.map.lookup(key) : 0;
+    if (pointer !== 0) this.writer.onCopy?.(pointer, this.inode.ino);
   }
 
   private readBlocks(firstKey: number, count: number): Buffer {

@@ -11,6 +11,7 @@ import { DoubtEditor } from './doubt-editor.js';
 import { FileEditor } from './file-editor.js';
 import { MAX_TARGET_BYTES, readTarget } from '../inode-content.js';
 import { namedInode } from '../volume-node.js';
+import { CopyWatch } from './copy-watch.js';
 
 const MAX_OPEN_DIRECTORIES = 16_384;
 const EMPTY_MAP = Buffer.alloc(MAP_ROOT_SIZE);
@@ -50,9 +51,11 @@ export class Namespace implements Navigator<LiveInode> {
   private readonly open = new Map<number, DirectoryEditor>();
   private readonly scratch: Buffer;
   private loadedDoubts?: DoubtEditor;
+  private readonly copies: CopyWatch;
 
   constructor(readonly writer: CheckpointWriter) {
     this.scratch = Buffer.alloc(writer.geometry.blockSize);
+    this.copies = new CopyWatch(writer, (log, sum) => this.doubts.excuses(log, sum));
   }
 
   get root(): LiveInode {
@@ -60,7 +63,7 @@ export class Namespace implements Navigator<LiveInode> {
   }
 
   get doubts(): DoubtEditor {
-    return (this.loadedDoubts ??= new DoubtEditor(this.writer));
+    return (this.loadedDoubts ??= new DoubtEditor(this.writer, this.copies.suspects));
   }
 
   get hasChanges(): boolean {
@@ -218,7 +221,9 @@ export class Namespace implements Navigator<LiveInode> {
   }
 
   flushDoubts(): void {
-    this.loadedDoubts?.flush();
+    // Writing the list changes a block of inodes too.
+    do this.loadedDoubts?.flush();
+    while (this.copies.suspects.size > 0 && this.doubts);
   }
 
   private hold(ino: number, directory: DirectoryEditor): void {

@@ -128,8 +128,8 @@ export class Transaction {
     this.checkOpen();
     try {
       this.namespace.closeAll();
-      this.namespace.flushDoubts();
       this.snapshots.flush();
+      this.namespace.flushDoubts();
       const { changed } = writer;
       if (changed) writer.commit();
       else writer.abort();
