@@ -27,6 +27,24 @@ export function sumOfLog(seed: number, length: number, read: (into: Buffer, at: 
   return sum;
 }
 
+/** Gives the checksum of two pieces from theirs, where the second is `length` bytes and was seeded with 0. A CRC is linear. */
+export function joinerFor(length: number): (first: number, second: number) => number {
+  const zeros = Buffer.alloc(length);
+  // What becomes of each byte of a checksum over so many zeros.
+  const table = new Int32Array(4 * 256);
+  for (let bit = 0; bit < 32; bit++) {
+    const [moved, row, mask] = [checksum(2 ** bit, zeros), 256 * (bit >> 3), 1 << (bit & 7)];
+    for (let value = 0; value < mask; value++) table[row + mask + value] = table[row + value]! ^ moved;
+  }
+  return (first, second) =>
+    (table[first & 255]! ^
+      table[256 + ((first >>> 8) & 255)]! ^
+      table[512 + ((first >>> 16) & 255)]! ^
+      table[768 + (first >>> 24)]! ^
+      second) >>>
+    0;
+}
+
 const POLYNOMIAL = 0xedb88320;
 
 /** The seed from which `data` has the checksum `sum`. Every step of a CRC can be run backwards. */

@@ -32,6 +32,7 @@ export type Excuses = (log: Log, sum?: number) => boolean;
 interface Listing {
   list: BlockList;
   cno: number;
+  isOfThisLap?: boolean;
 }
 
 const CACHED_SUMMARIES = 256;
@@ -97,8 +98,9 @@ export class LogVerifier {
     const listing = start === undefined ? undefined : this.listingOf(start);
     if (!listing) return;
     const { list, cno } = listing;
+    const isOlder = (): boolean => cno > 0 && cno < birthOf(pointer);
     const run = list.has(address) ? list.runAround(address) : undefined;
-    if (run && isIn(run, pointer, address) && !(cno > 0 && cno < birthOf(pointer)))
+    if (run && isIn(run, pointer, address) && (listing.isOfThisLap ||= !isOlder()))
       return void (this.run = run);
     this.listed.delete(start!);
     if (seals.restorations.has(start!) || !seals.restore(start!)?.mends.size)

@@ -9,7 +9,7 @@ import { select, type TreeNode } from './tree-node.js';
 export interface TarExtractOptions extends TaskOptions {
   /** The part of the tree to take. A directory gives its contents, and anything else itself. */
   path?: string;
-  /** False passes over the files that a repair could not vouch for in silence. They are copied either way. */
+  /** False copies the bytes as they are: unverified, unmended, and with no word of doubts. */
   verify?: boolean;
 }
 

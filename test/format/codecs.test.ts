@@ -21,6 +21,7 @@ import { readU64, writeU64 } from '../../lib/format/struct';
 import { decodeFinfos, encodeFinfos } from '../../lib/format/summary';
 import { noise } from '../support/random';
 import { decodePax, encodePax, formatPaxTime, parsePaxTime } from '../../lib/tree/archive/tar-format';
+import { joinerFor } from '../../lib/format/checksum';
 
 const bytes = (minLength, maxLength = minLength) =>
   fc.uint8Array({ minLength, maxLength, size: 'max' }).map((array) => Buffer.from(array));
@@ -209,3 +210,14 @@ test('the checksum is the same from every implementation, also once the accelera
   const expected = crcjam(data.subarray(3), 0x12345678) >>> 0;
   for (let round = 0; round < 20; round++) expect(checksum(0x12345678, data.subarray(3))).toBe(expected);
 });
+
+test.each([1024, 4096, 65_536])(
+  'the checksums of blocks of %d bytes join to that of all of them',
+  (length) => {
+    const data = noise(5 * length);
+    const sums = [0, 1, 2, 3, 4].map((index) =>
+      checksum(0, data.subarray(index * length, (index + 1) * length)),
+    );
+    expect(sums.reduce(joinerFor(length))).toBe(checksum(0, data));
+  },
+);

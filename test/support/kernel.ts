@@ -69,7 +69,10 @@ export async function expectKernelAccepts(image, latest, snapshots = {}, options
 }
 
 /** Mounts each crashed device, and expects the kernel's recovery to reach the state that ours does. */
-export async function expectKernelRecoversAlike(crashes, { write = true, allow = /^$/ } = {}) {
+export async function expectKernelRecoversAlike(
+  crashes,
+  { write = true, allow = /^$/, newKernel = false } = {},
+) {
   const states = crashes.map(({ device }) => stateOf(device));
   const steps = states.map(({ snapshots }, index) => {
     const records = Object.keys(snapshots).map((cno) => `record ${index}-${cno} ${cno}`);
@@ -85,7 +88,7 @@ export async function expectKernelRecoversAlike(crashes, { write = true, allow =
   const { manifest } = await inKernel(
     crashes.map(({ device }) => saveDevice(device)),
     ['set -- $DEVICES', ...steps].join('\n'),
-    { allow: new RegExp(`${RECOVERY.source}|${allow.source}`) },
+    { allow: new RegExp(`${RECOVERY.source}|${allow.source}`), newKernel },
   );
   for (const [index, { latest, snapshots }] of states.entries()) {
     expect(manifest(index), crashes[index].id).toEqual(latest);

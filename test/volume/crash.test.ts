@@ -84,14 +84,21 @@ describe('a power cut leaves the old state or the new one', () => {
     expect(checked.length).toBeGreaterThanOrEqual(2000),
   );
 
-  test.skipIf(!has.kernel || process.env.LFS_CRASH_ID)('and the kernel agrees on a sample', async () => {
-    const random = seededRandom('sample');
+  const agreesOnSample = async (newKernel) => {
+    const random = seededRandom(newKernel ? 'newer sample' : 'sample');
     for (const isNew of [false, true]) {
       await expectKernelRecoversAlike(
         Array.from({ length: 16 }, () => random.pick(checked.filter((state) => state.isNew === isNew))),
+        { newKernel },
       );
     }
-  });
+  };
+  test.skipIf(!has.kernel || process.env.LFS_CRASH_ID)('and the kernel agrees on a sample', () =>
+    agreesOnSample(false),
+  );
+  test.skipIf(!has.newKernel || !IN_FULL || process.env.LFS_CRASH_ID)('so does Linux 6.12', () =>
+    agreesOnSample(true),
+  );
 });
 
 test('the harness catches a writer that does not flush, and says how to replay it', async () => {

@@ -10,6 +10,7 @@ import { SummaryHeader } from '../../format/summary.js';
 import { type Log, logEnd, LogReader } from '../log-reader.js';
 import { sealOf, seekSeal, tableBlock } from './find.js';
 import { type Restoration, type RestoreAids, restoreSealed } from './restore.js';
+import { checksum, joinerFor } from '../../format/checksum.js';
 
 /** Of each cache, which holds up to twice as many. */
 const CACHED_SEGMENTS = 1024;
@@ -59,6 +60,7 @@ export class Seals {
   private readonly chains = new Cache<number, Chain>(CACHED_SEGMENTS);
   private readonly tables: Cache<number, Buffer>;
   private last?: Place;
+  private join?: ReturnType<typeof joinerFor>;
 
   constructor(
     device: BlockDevice,
@@ -75,6 +77,7 @@ export class Seals {
    */
   check(data: Buffer, address: number, onOther?: (address: number) => void): void {
     const { blockSize } = this.geometry;
+    if (data.length > blockSize && this.areRight(data, address)) return;
     for (let at = 0; at < data.length;) {
       const here = address + at / blockSize;
       const place = this.placeOf(here);
@@ -198,11 +201,35 @@ export class Seals {
     const seal = this.sealAt(place);
     const slot = seal?.shape.slotOf(address - place.start);
     if (!seal || slot === undefined) return undefined;
+    const sum = this.sumAt(seal, slot);
+    return sum === undefined ? sum : blockSum(block, address - place.start) === sum;
+  }
+
+  /** One checksum over several blocks of a log is much quicker than one for each. */
+  private areRight(data: Buffer, address: number): boolean {
+    const { blockSize } = this.geometry;
+    const place = this.placeOf(address);
+    const seal = place && this.sealAt(place);
+    if (!seal) return false;
+    const first = address - place.start;
+    const end = first + data.length / blockSize;
+    if (first === 0 || end > seal.shape.sealStart) return false;
+    const join = (this.join ??= joinerFor(blockSize));
+    let expected = 0;
+    for (let slot = first; slot < end; slot++) {
+      const sum = this.sumAt(seal, slot);
+      if (sum === undefined) return false;
+      expected = join(expected, sum);
+    }
+    return checksum(0, data) === expected;
+  }
+
+  private sumAt(seal: Seal, slot: number): number | undefined {
     const part = Math.floor(slot / seal.shape.sumsPerBlock);
-    const key = place.start + part;
+    const key = seal.header.start + part;
     let table = this.tables.get(key);
     if (!table && (table = tableBlock(this.reader, seal, part))) this.tables.set(key, table);
-    return table && blockSum(block, address - place.start) === sumIn(table, slot, seal.shape);
+    return table && sumIn(table, slot, seal.shape);
   }
 
   private chainUpTo(address: number): Chain {

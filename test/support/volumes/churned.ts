@@ -3,7 +3,7 @@ import { audit } from '../audit';
 import { expectAtomic, onVolume, stateOf } from '../crash';
 import { expectKernelRecoversAlike } from '../kernel';
 import { withVolume } from '../manifest';
-import { has } from '../needs';
+import { has, IN_FULL } from '../needs';
 import { noise, seededRandom } from '../random';
 
 export const HOUR = 3600;
@@ -45,9 +45,9 @@ export async function expectCutsLoseNothing(name, write) {
   const base = name === 'grow' ? new MemoryDevice(device, 4 << 20) : device;
   const states = await expectAtomic(name, base, onVolume(write), { tries: 1, view: contents, verify: audit });
   const random = seededRandom(name);
-  if (has.kernel)
+  for (const newKernel of [...(has.kernel ? [false] : []), ...(has.newKernel && IN_FULL ? [true] : [])])
     await expectKernelRecoversAlike(
       Array.from({ length: 6 }, () => random.pick(states)),
-      { allow: name === 'grow' ? /broken superblock/ : undefined },
+      { allow: name === 'grow' ? /broken superblock/ : undefined, newKernel },
     );
 }
