@@ -1,6 +1,6 @@
 import { isDotName } from '../base/names.js';
 import { attempt, corrupt, LfsError } from '../base/errors.js';
-import { type DeviceNumber, isDevice, splitDevice } from '../base/file-mode.js';
+import { type DeviceNumber, hasBlocks, isDevice, splitDevice } from '../base/file-mode.js';
 import type { DoubtState } from '../format/doubts.js';
 import { mtimeOf, ROOT_INO } from '../format/inode.js';
 import { VerifyFailure } from '../log/log-verifier.js';
@@ -16,6 +16,7 @@ import {
 } from '../tree/tree-node.js';
 import { InodeContent, readTarget, scanDirectory } from './inode-content.js';
 import { VerifiedContent } from './verified-content.js';
+import { BlockMap } from '../metadata/block-map.js';
 
 export function deviceOf(inode: Pick<LiveInode, 'type' | 'map'>): DeviceNumber | undefined {
   return isDevice(inode.type) ? splitDevice(inode.map.readUInt32LE(0)) : undefined;
@@ -84,18 +85,12 @@ export class VolumeNode extends InodeNode implements TreeNode {
   }
 
   unverified(): string | undefined {
-    const { vouching, id, type } = this;
+    const { vouching, type } = this;
     const failure = attempt(() => {
       const ifile = vouching?.verified?.();
-      const inode = ifile?.get(id as number);
-      if (inode && type === 'symlink') readTarget(inode, ifile!.space);
-      if (inode && type === 'dir')
-        scanDirectory(inode, ifile!.space, {
-          entry: () => {},
-          fault: (error) => {
-            if (error instanceof VerifyFailure) throw error;
-          },
-        });
+      const inode = ifile && this.inodeIn(ifile);
+      if (!inode || !hasBlocks(type) || type === 'file') return;
+      for (const { pointer } of new BlockMap(inode.map, ifile.space).entries()) ifile.space.read(pointer);
     });
     return failure instanceof VerifyFailure ? failure.message : undefined;
   }
@@ -108,8 +103,14 @@ export class VolumeNode extends InodeNode implements TreeNode {
     if (!verify || !verifiedIfile) return new InodeContent(inode, verify ? space : space.unguarded());
     const verified = (): InodeContent => {
       const ifile = verifiedIfile();
-      return new InodeContent(ifile.get(inode.ino), ifile.space);
+      return new InodeContent(this.inodeIn(ifile), ifile.space);
     };
     return new VerifiedContent(verified, () => new InodeContent(inode, space), onDoubt);
+  }
+
+  /** Verifying may have mended its block. Otherwise it need not be decoded again. */
+  private inodeIn(verified: Ifile): LiveInode {
+    const { ino } = this.inode;
+    return verified.pool.read(ino)?.equals(this.ifile.pool.read(ino)!) ? this.inode : verified.get(ino);
   }
 }

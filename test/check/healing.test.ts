@@ -98,6 +98,7 @@ test.each([
   ['two in one column', [40, 56]],
   ['a run of 20', span(60, 20)],
   ['a run of 100', span(60, 100)],
+  ['a run of 40 with the summary', span(0, 40)],
 ])('beyond the parity exactly the wrong files are named: %s', async (_, indices) => {
   const addresses = indices.map((index) => sealed.logs[1].start + index);
   const beyond = addresses.filter((address) =>

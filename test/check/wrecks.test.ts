@@ -6,9 +6,22 @@ import { expect, test } from 'vitest';
 import { has, hasUml, qemuKernel } from '../support/needs';
 import { scratchDirectory } from '../support/scratch';
 
-test.skipIf(!has.kernel).each(['unsealed', 'sealed'])(
+test.skipIf(!has.kernel).each([
+  ['unsealed', {}],
+  ['sealed', { LFS_WRECK_SEALED: '1' }],
+  [
+    'where the seal of a later log lies over an old checkpoint',
+    {
+      LFS_WRECK_SEALED: '1',
+      LFS_WRECK_ID: 'wide/77',
+      LFS_WRECK_LINUX: '0',
+      LFS_WRECK_TWINS: '100',
+      LFS_SEED: '',
+    },
+  ],
+])(
   'fsck and salvage keep what a wreck has left, and name all the rest: %s',
-  async (kind) => {
+  async (_, settings) => {
     // In a process of its own, since vitest would compile the built library again and slow it down.
     const campaign = spawn(
       process.execPath,
@@ -21,7 +34,7 @@ test.skipIf(!has.kernel).each(['unsealed', 'sealed'])(
           LFS_WRECK_CACHE: scratchDirectory(),
           ...(!hasUml && { LFS_WRECK_QEMU: qemuKernel }),
           ...process.env,
-          LFS_WRECK_SEALED: kind === 'sealed' ? '1' : '',
+          ...settings,
         },
         stdio: ['ignore', 'pipe', 'pipe'],
       },

@@ -12,6 +12,7 @@ import type { ProblemCode } from '../../problems.js';
 import type { Restoration } from '../../../log/seals/restore.js';
 import { describeBlocks } from '../../../log/seals/seals.js';
 import { Blanket } from './blanket.js';
+import type { Seal } from '../../../format/seal.js';
 
 /** Why a block is not verified. */
 export interface Cause {
@@ -40,6 +41,7 @@ export class Provenance {
   private readonly byInode = new Map<number, Suspect[]>();
   /** The failed logs whose files are too many to follow. */
   private readonly blanketed = new Set<Log>();
+  private readonly laps = new Map<Seal, boolean>();
   private claimsSeen = 0;
   private readonly mendedByInode = new Map<number, [pointer: number, Restoration][]>();
   private restorationsSeen = 0;
@@ -164,11 +166,25 @@ export class Provenance {
     });
   }
 
-  /** A seal may outlive its summary. One that is older than the block is from the lap before. */
+  /** A seal may outlive its summary. It shows only that a block is as its log had it, so the DAT must surely mean that log. */
   private isSealedAsRight(pointer: number, address: number): boolean {
     const { trust, table, index } = this.evidence;
     const { seal, wrong } = (!index.logAround(address) && trust.seals.restorationAround(address)) || {};
-    return seal !== undefined && !wrong!.has(address) && table.start(pointer) <= seal.header.cno;
+    if (!seal || wrong!.has(address) || !table.isSure(pointer) || table.flags(pointer) & GUESSED)
+      return false;
+    if (!this.laps.has(seal)) this.laps.set(seal, this.isOfThisLap(seal));
+    return this.laps.get(seal)! && table.start(pointer) <= seal.header.cno;
+  }
+
+  /** Not if its summary is intact and has been disowned, nor if a log shows that its segment was used again. */
+  private isOfThisLap({ header: { start, sequence, cno } }: Seal): boolean {
+    const { evidence } = this;
+    const { index, geometry } = evidence;
+    const own = index.reader.logAt(start);
+    if (cno > evidence.cno || (own && index.reader.summaryIsIntact(own))) return false;
+    const leadsHereLater = ({ header }: Log): boolean =>
+      header.sequence >= sequence && geometry.segmentOf(header.next) === geometry.segmentOf(start);
+    return !index.allLogs().some(leadsHereLater);
   }
 
   private isInPlace({ ino, key, pointer, address }: Suspect): boolean {
