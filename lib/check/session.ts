@@ -23,11 +23,7 @@ import { writeMends } from './repair/mends.js';
 import { InodeSet } from './model/inode-set.js';
 
 export interface FsckOptions
-  extends
-    Placement,
-    TaskOptions,
-    MemoryOptions,
-    Pick<CheckOptions, 'scrub' | 'onPass' | 'healFrom' | 'doubtLimits'> {
+  extends Placement, TaskOptions, MemoryOptions, Pick<CheckOptions, 'scrub' | 'onPass' | 'healFrom'> {
   /**
    * Which fixes to make. They build on each other, so either all are made or none. `safe` agrees if none
    * loses anything, and a function is asked.
@@ -46,6 +42,8 @@ export interface FsckOptions
   whileMounted?: boolean;
   /** @internal */
   isThorough?: boolean;
+  /** @internal */
+  doubtLimits?: CheckOptions['doubtLimits'];
 }
 
 export interface FsckResult {

@@ -217,23 +217,26 @@ describe('clean', () => {
 });
 
 describe('a writer that runs short', () => {
-  test.runIf(IN_FULL)(
-    'syncs and prunes for 500 rounds at 80% full, wrapping the log and losing nothing',
-    async () => {
+  test.runIf(IN_FULL).each([
+    [false, 96],
+    [true, 86],
+  ])(
+    'syncs and prunes for 500 rounds at 80% full, wrapping the log and losing nothing (sealed: %s)',
+    async (seal, files) => {
       const device = new MemoryDevice(8 << 20);
-      await mkfs(device, { blockSize: 1024, blocksPerSegment: 64 });
+      await mkfs(device, { blockSize: 1024, blocksPerSegment: 64, seal });
       const volume = Volume.open(device, { writable: true });
       const random = seededRandom('soak');
       const tree = makeTree(
         Object.fromEntries(
-          Array.from({ length: 96 }, (_, index) => [`${index % 5}/${index}`, noise(62_000, index)]),
+          Array.from({ length: files }, (_, index) => [`${index % 5}/${index}`, noise(62_000, index)]),
         ),
       );
       const expected = new Map();
       let written = 0;
       for (let round = 0; round < 500; round++) {
         for (let count = 0; count < 3; count++) {
-          const index = random.below(96);
+          const index = random.below(files);
           writeAt(`${tree}/${index % 5}/${index}`, random.below(22_000), random.bytes(40_000));
           fs.utimesSync(`${tree}/${index % 5}/${index}`, round, round);
         }
