@@ -16,9 +16,11 @@ import {
   expectSound,
   FILES,
   loggedBlocks,
+  SEGMENT_BLOCKS,
   wrongFiles,
 } from '../support/volumes/diary';
 import { noise } from '../support/random';
+import { SEGMENT_DIRTY } from '../../lib/format/records';
 
 /** One commit below the level of files, with the inode of /file-1. */
 const craft = (device, work) =>
@@ -98,4 +100,19 @@ test('a node of the DAT that its summary files under the key of another', async 
   device.write(Buffer.alloc(8), log.start * BLOCK + summary.lastIndexOf(binfo));
   reseal(device, log, geometry);
   await expectMended(device, 'dat-map');
+});
+
+test('no segment is left in use with noise for a summary, which nilfs_cleanerd would never free', async () => {
+  const device = await diary();
+  const dead = 30;
+  await commit(device, (edit) => {
+    edit.writeFile('/last', 'last');
+    const usage = { flags: SEGMENT_DIRTY, blocks: SEGMENT_BLOCKS, modified: 1_700_000_000 };
+    edit.namespace.writer.metadata.sufile.update(dead, usage);
+  });
+  const { next } = Volume.open(device).onDisk.head.log.header;
+  for (const address of [dead * SEGMENT_BLOCKS, next])
+    device.write(Buffer.alloc(BLOCK, 0x11), address * BLOCK);
+  expect((await fsck(device, { repair: 'all' })).modified).toBe(true);
+  await expectSound(device);
 });

@@ -219,8 +219,9 @@ function lengthen(diagnosis: Diagnosis, more: number): void {
 export function makeRoom(diagnosis: Diagnosis, segments: number, mayGrow: boolean): Room {
   const { checkpoints, evidence } = diagnosis;
   const { usage, evacuated, bad } = diagnosis.segments;
-  for (const segment of usage.keys())
-    if (segment >= segments && usage.delete(segment)) evacuated.add(segment);
+  // One that is left in use with no log might never be freed: nilfs_cleanerd goes by whatever lies where a summary would.
+  for (const [segment, { blocks }] of usage)
+    if ((segment >= segments || blocks === 0) && usage.delete(segment)) evacuated.add(segment);
   const taken = new Set([...usage.keys(), ...evacuated, ...bad]);
   let free = segments - [...taken].filter((segment) => segment < segments).length;
   const { blocksPerSegment } = evidence.geometry;

@@ -13,7 +13,8 @@ const BROKEN_SUPERBLOCK = /broken superblock, retrying with spare/;
 
 // Each volume has a subshell and a log of its own, so that one failure leaves the others a verdict.
 const PROLOGUE = `set -- $DEVICES
-is_full() { (($(stat -fc '%a * %S' $MNT) < 4 << 20)); }
+# Linux takes a segment's worth of data only while more than two are free.
+is_full() { (($(stat -fc '%a * %S' $MNT) <= 4 << 20)); }
 # Bad segments can take all the free space there was. Then Linux can still change attributes, and clean.
 is_short_of_space() { [ -n "$(lssu "$DEV" | awk '$4 ~ /e$/')" ] && is_full; }
 clean_briefly() {
