@@ -9,6 +9,7 @@ import { LfsCommand } from '../src/cli/command.js';
 import { DONE, PARTIAL } from '../src/cli/exit-status.js';
 import { print } from '../src/output/output.js';
 import { usageError, warn } from '../src/output/report.js';
+import { collectOften } from '../src/runtime/memory-watch.js';
 
 function parseTarget(text: string, size: number): number {
   if (/^\d\d?$/.test(text) && text !== '0') warn(`--target ${text} means bytes; for a share, write ${text}%`);
@@ -84,8 +85,11 @@ By default it cleans the segments that are at least a quarter dead, and others w
     const { policy, all, protect, discard, seal, 'dry-run': dryRun } = flags;
     const volume = this.openToChange(args.image, flags);
     const target = flags.target === undefined ? undefined : parseTarget(flags.target, volume.info().size);
-    // A dry run has to hold what it would write, and the memory of a thread pays for that.
-    if (dryRun) forgoThreads();
+    // A dry run has to hold what it would write, and the memory of a thread and of garbage pays for that.
+    if (dryRun) {
+      forgoThreads();
+      collectOften();
+    }
     const result = await this.task(
       flags.quiet ? undefined : 'Cleaning:',
       (task) => clean(volume, { ...task, policy, all, protect, target, discard, seal, dryRun }),

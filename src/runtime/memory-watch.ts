@@ -12,6 +12,7 @@ const YOUNG_BYTES = 48 * MIB;
 /** Garbage counts until it is collected. The gap between the two keeps those collections rare. */
 const [SUSPECT_SHARE, FULL_SHARE] = [0.92, 0.87];
 const INTERVAL_MS = 40;
+const OFTEN_BYTES = 5 * MIB;
 /** Of the bound on the whole process. */
 const [WARY_SHARE, GARBAGE_SHARE] = [0.8, 0.04];
 /** Stopping takes a little memory too. */
@@ -32,9 +33,15 @@ function limit(): number {
 
 const usedShare = (): number => getHeapStatistics().used_heap_size / limit();
 
+function bytesInUse(): number {
+  const { used_heap_size: heap, external_memory: external } = getHeapStatistics();
+  return heap + external;
+}
+
 function collectGarbage(): void {
   setFlagsFromString('--expose-gc');
-  (runInNewContext('gc') as () => void)();
+  // The build runs commands with V8's flags frozen.
+  (runInNewContext('globalThis.gc') as (() => void) | undefined)?.();
 }
 
 function checkHeap(): LfsError | undefined {
@@ -49,6 +56,16 @@ function checkHeap(): LfsError | undefined {
   );
 }
 
+/** For work that is to stay small though nothing bounds it. V8 would let freed buffers gather for much longer. */
+export function collectOften(): void {
+  let kept = bytesInUse();
+  setInterval(() => {
+    if (bytesInUse() < kept + Math.max(OFTEN_BYTES, kept / 8)) return;
+    collectGarbage();
+    kept = bytesInUse();
+  }, INTERVAL_MS).unref();
+}
+
 /** V8 knows nothing of the bound, so near it garbage is collected each time that a little has gathered. */
 class ProcessWatch {
   private bound?: number;
@@ -58,20 +75,16 @@ class ProcessWatch {
 
   check(): LfsError | undefined {
     const bound = (this.bound ??= this.given ?? MACHINE_SHARE * machineMemory());
-    const used = (): number => {
-      const { used_heap_size: heap, external_memory: external } = getHeapStatistics();
-      return heap + external;
-    };
     const resident = process.memoryUsage.rss();
     if (
       resident < WARY_SHARE * bound ||
-      (resident < bound && used() < this.collectedAt + GARBAGE_SHARE * bound)
+      (resident < bound && bytesInUse() < this.collectedAt + GARBAGE_SHARE * bound)
     )
       return undefined;
     collectGarbage();
-    this.collectedAt = used();
+    this.collectedAt = bytesInUse();
     // Freed pages go back to the system a little later, so what is in use has a say too.
-    if (process.memoryUsage.rss() < bound || NODE_BYTES + used() < WARY_SHARE * bound) return undefined;
+    if (process.memoryUsage.rss() < bound || NODE_BYTES + bytesInUse() < WARY_SHARE * bound) return undefined;
     return new LfsError(
       'no-memory',
       `this needs more than the ${formatSize(bound)} of memory that ${this.given ? 'it was allowed' : 'there is'}`,
