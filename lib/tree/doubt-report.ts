@@ -1,7 +1,6 @@
 import { LfsError } from '../base/errors.js';
-import { splitPath } from '../base/names.js';
 import type { DoubtState } from '../format/doubts.js';
-import { type FileContent, lookup, type SkippedEntry, type TreeNode } from './tree-node.js';
+import { directoriesTo, type FileContent, type SkippedEntry, type TreeNode } from './tree-node.js';
 import { walk } from './walk.js';
 
 export const DOUBT_REASONS: Record<DoubtState, string> = {
@@ -30,9 +29,8 @@ export class DoubtReport {
 
   /** A wrong directory may lead to the wrong file. `path` has no symbolic links in it. */
   noteWayTo(path: string, root: TreeNode): void {
-    const names = splitPath(path);
-    const failure = names
-      .map((_, count) => lookup(root, `/${names.slice(0, count).join('/')}`).unverified?.())
+    const failure = directoriesTo(root, path)
+      .map((directory) => directory.unverified?.())
       .find(Boolean);
     if (failure && this.skipped.length === 0) this.skipped.push({ path, reason: mayBeWrong(failure) });
   }

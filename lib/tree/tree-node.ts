@@ -177,6 +177,17 @@ function navigate(root: TreeNode): Navigator<TreeNode> {
   };
 }
 
+/** The directories that resolving `path` looks into. */
+export function directoriesTo(root: TreeNode, path: string): TreeNode[] {
+  const [tree, directories] = [navigate(root), [] as TreeNode[]];
+  const child: typeof tree.child = (directory, name) => {
+    directories.push(directory);
+    return tree.child(directory, name);
+  };
+  resolvePath({ ...tree, child }, path, false);
+  return directories;
+}
+
 /** Like `select`, but undefined where nothing is, also when a file stands in place of a directory on the way. */
 export function findNode(root: TreeNode, path: string): { path: string; node: TreeNode } | undefined {
   return resolveIfThere(navigate(root), path);
