@@ -27,7 +27,7 @@ export type { Ifile, LiveInode } from './metadata/ifile.js';
 export type { Metadata } from './metadata/metadata.js';
 export type { Sufile } from './metadata/sufile.js';
 
-export type { DoubtState } from './format/doubts.js';
+export type { DoubtState } from './format/own/doubts.js';
 export type { CopyResult } from './tree/copy.js';
 export {
   extract,

@@ -1,5 +1,5 @@
 import { type Method, type Pass, PASSES, type ProblemCode, PROBLEMS } from './problems.js';
-import type { DoubtState } from '../format/doubts.js';
+import type { DoubtState } from '../format/own/doubts.js';
 import { InodeSet } from './model/inode-set.js';
 
 export interface Problem {

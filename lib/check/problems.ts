@@ -1,5 +1,5 @@
 // Every problem that fsck knows. Codes are stable, and the manual's list is made from this table.
-import type { DoubtState } from '../format/doubts.js';
+import type { DoubtState } from '../format/own/doubts.js';
 
 export const PASSES = {
   superblocks: 'superblocks',

@@ -12,7 +12,7 @@ import { checkOwnFile, NAMES, newestCopy, STORED_DOUBTS } from './passes/trees/o
 import { Provenance } from './passes/trees/provenance.js';
 import { DoubtLedger } from './model/doubt-ledger.js';
 import { LfsError } from '../base/errors.js';
-import { type Doubt, type DoubtState, type DoubtTable, worse } from '../format/doubts.js';
+import { type Doubt, type DoubtState, type DoubtTable, worse } from '../format/own/doubts.js';
 import { FollowedTree } from './passes/trees/followed-tree.js';
 import { Patches } from './passes/trees/patches.js';
 import { publish } from './passes/trees/paths.js';

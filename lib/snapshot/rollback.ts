@@ -3,7 +3,7 @@ import { hasBlocks } from '../base/file-mode.js';
 import { splitPath } from '../base/names.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { transactWithRoom } from '../clean/make-room.js';
-import { type DoubtState, worse } from '../format/doubts.js';
+import { type DoubtState, worse } from '../format/own/doubts.js';
 import { MAP_ROOT_SIZE } from '../format/inode.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { doubtedIn, doubtfulSource } from '../tree/doubt-report.js';

@@ -2,7 +2,7 @@ import { orUndefined } from '../base/errors.js';
 import { hasBlocks, isDevice, typeOfMode } from '../base/file-mode.js';
 import { decodeName, isPlainName } from '../base/names.js';
 import { ENTRY_TYPES, MAX_NAME_BYTES } from '../format/directory.js';
-import type { DoubtState } from '../format/doubts.js';
+import type { DoubtState } from '../format/own/doubts.js';
 import { type Inode, MAP_ROOT_SIZE, ROOT_INO } from '../format/inode.js';
 import type { Decoded } from '../format/struct.js';
 import type { Ifile } from '../metadata/ifile.js';

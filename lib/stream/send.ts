@@ -3,7 +3,7 @@ import { hasBlocks } from '../base/file-mode.js';
 import { encodeName } from '../base/names.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { ENTRY_TYPES } from '../format/directory.js';
-import type { DoubtState } from '../format/doubts.js';
+import type { DoubtState } from '../format/own/doubts.js';
 import type { BlockSpace } from '../metadata/block-space.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { type ChangedBlock, changedBlocks, changedInodes, isSameFile, mapOf } from '../snapshot/compare.js';

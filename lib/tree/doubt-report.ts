@@ -1,5 +1,5 @@
 import { LfsError } from '../base/errors.js';
-import type { DoubtState } from '../format/doubts.js';
+import type { DoubtState } from '../format/own/doubts.js';
 import { directoriesTo, type FileContent, type SkippedEntry, type TreeNode } from './tree-node.js';
 import { walk } from './walk.js';
 

@@ -1,7 +1,7 @@
 import { attempt, LfsError } from '../base/errors.js';
 import type { DeviceNumber, FileType } from '../base/file-mode.js';
 import { joinPath, splitPath } from '../base/names.js';
-import type { DoubtState } from '../format/doubts.js';
+import type { DoubtState } from '../format/own/doubts.js';
 
 export interface Attributes {
   /** Permission bits only. */

@@ -7,7 +7,7 @@ import {
   type FailedLog,
   holds,
   worse,
-} from '../format/doubts.js';
+} from '../format/own/doubts.js';
 import type { Log } from '../log/log-reader.js';
 import { BlockMap } from '../metadata/block-map.js';
 import type { LiveInode } from '../metadata/ifile.js';

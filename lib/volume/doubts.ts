@@ -1,4 +1,4 @@
-import { decodeDoubts, DOUBTS_INO, type DoubtTable, encodeDoubts } from '../format/doubts.js';
+import { decodeDoubts, DOUBTS_INO, type DoubtTable, encodeDoubts } from '../format/own/doubts.js';
 import type { Metadata } from '../metadata/metadata.js';
 import { readOwnFile, writeOwnFile } from './own-files.js';
 import type { CheckpointWriter } from './write/checkpoint-writer.js';

@@ -1,6 +1,6 @@
 import { LfsError } from '../base/errors.js';
 import { hasRawBytes } from '../base/names.js';
-import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../format/snapshot-names.js';
+import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../format/own/snapshot-names.js';
 import { isSnapshot } from '../metadata/cpfile.js';
 import type { Metadata } from '../metadata/metadata.js';
 import type { CheckpointWriter } from './write/checkpoint-writer.js';

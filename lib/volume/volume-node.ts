@@ -1,7 +1,7 @@
 import { isDotName } from '../base/names.js';
 import { attempt, corrupt, LfsError } from '../base/errors.js';
 import { type DeviceNumber, hasBlocks, isDevice, splitDevice } from '../base/file-mode.js';
-import type { DoubtState } from '../format/doubts.js';
+import type { DoubtState } from '../format/own/doubts.js';
 import { mtimeOf, ROOT_INO } from '../format/inode.js';
 import { VerifyFailure } from '../log/log-verifier.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';

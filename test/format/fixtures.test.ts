@@ -14,8 +14,8 @@ import {
   verifyBackup,
   Volume,
 } from '../../lib';
-import { decodeDoubts, encodeDoubts } from '../../lib/format/doubts';
-import { decodeSnapshotNames, encodeSnapshotNames } from '../../lib/format/snapshot-names';
+import { decodeDoubts, encodeDoubts } from '../../lib/format/own/doubts';
+import { decodeSnapshotNames, encodeSnapshotNames } from '../../lib/format/own/snapshot-names';
 import { readDoubts } from '../../lib/volume/doubts';
 import { fixturePath, unpackFixture } from '../support/volumes/fixtures';
 import { snapshotManifests, withVolume } from '../support/manifest';

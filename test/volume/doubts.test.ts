@@ -17,7 +17,7 @@ import {
   sync,
   Volume,
 } from '../../lib';
-import { DOUBTS_INO } from '../../lib/format/doubts';
+import { DOUBTS_INO } from '../../lib/format/own/doubts';
 import { DatEntry } from '../../lib/format/records';
 import { writeOwnFile } from '../../lib/volume/own-files';
 import { fails, lfs, succeeds } from '../support/cli';

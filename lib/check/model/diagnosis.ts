@@ -11,7 +11,7 @@ import type { FileMap } from './file-map.js';
 import type { InodeTable } from './inode-table.js';
 import type { SummaryIndex } from './summary-index.js';
 import type { Anchor } from './anchor.js';
-import type { DoubtTable } from '../../format/doubts.js';
+import type { DoubtTable } from '../../format/own/doubts.js';
 import type { LogTrust } from './log-trust.js';
 import type { MemoryBound } from '../../base/memory/bound.js';
 

@@ -7,8 +7,8 @@ import {
   type DoubtTable,
   holds,
   worse,
-} from '../../format/doubts.js';
-import { isOwnInode } from '../../format/own-inodes.js';
+} from '../../format/own/doubts.js';
+import { isOwnInode } from '../../format/own/inodes.js';
 import type { Log } from '../../log/log-reader.js';
 import { holdsCheckpoint } from '../../metadata/liveness.js';
 import { DOUBTS } from '../problems.js';

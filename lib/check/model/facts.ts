@@ -5,7 +5,7 @@ import { ctimeFields, Inode, mtimeFields } from '../../format/inode.js';
 import type { EntryList } from './entry-list.js';
 import { MAX_ENTRY } from './evidence.js';
 import type { ProblemCode } from '../problems.js';
-import type { DoubtState } from '../../format/doubts.js';
+import type { DoubtState } from '../../format/own/doubts.js';
 import type { FileMap } from './file-map.js';
 
 /** What a directory holds. */

@@ -1,4 +1,4 @@
-import { groupOfInode, INODES_PER_BLANKET } from '../../format/doubts.js';
+import { groupOfInode, INODES_PER_BLANKET } from '../../format/own/doubts.js';
 
 /** A set that may have millions, at a byte for each. */
 export class InodeSet {

@@ -1,6 +1,6 @@
 // Which logs' checksums hold. It is learnt as the passes ask, and kept when they have to start again.
 import type { Log, LogReader } from '../../log/log-reader.js';
-import type { FailedLog } from '../../format/doubts.js';
+import type { FailedLog } from '../../format/own/doubts.js';
 import { isSealOf } from '../../format/seal.js';
 import type { Seals } from '../../log/seals/seals.js';
 

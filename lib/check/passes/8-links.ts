@@ -4,7 +4,7 @@ import type { FileType } from '../../base/file-mode.js';
 import type { DirectoryEntry } from '../../format/directory.js';
 import { type Inode, MAX_LINKS, ROOT_INO } from '../../format/inode.js';
 import type { Checkpoint } from '../../format/records.js';
-import { isOwnInode, OWN_INODES } from '../../format/own-inodes.js';
+import { isOwnInode, OWN_INODES } from '../../format/own/inodes.js';
 import { correctBookkeeping } from '../model/bookkeeping.js';
 import { EntryList } from '../model/entry-list.js';
 import type { Evidence } from '../model/evidence.js';

@@ -1,6 +1,6 @@
 // A change to part of a block writes the rest again, under a fresh checksum. If the old one fails, its files get doubts.
 import { attempt } from '../../base/errors.js';
-import { isOwnInode } from '../../format/own-inodes.js';
+import { isOwnInode } from '../../format/own/inodes.js';
 import { type Excuses, LogVerifier, VerifyFailure } from '../../log/log-verifier.js';
 import type { CheckpointWriter } from './checkpoint-writer.js';
 

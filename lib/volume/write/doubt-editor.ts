@@ -1,4 +1,4 @@
-import type { Doubt, DoubtState } from '../../format/doubts.js';
+import type { Doubt, DoubtState } from '../../format/own/doubts.js';
 import type { LiveInode } from '../../metadata/ifile.js';
 import { DoubtList, readDoubtsOrNone } from '../doubt-list.js';
 import { writeDoubts } from '../doubts.js';

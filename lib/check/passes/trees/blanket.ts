@@ -1,5 +1,5 @@
 // One failed log of inodes puts 65,000 files in doubt. Beyond what can be followed one by one, they go in ranges of numbers.
-import { type Doubt, type DoubtState, groupOfInode } from '../../../format/doubts.js';
+import { type Doubt, type DoubtState, groupOfInode } from '../../../format/own/doubts.js';
 import type { Findings } from '../../findings.js';
 import { InodeSet } from '../../model/inode-set.js';
 import type { ProblemCode } from '../../problems.js';

@@ -4,7 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Pacer } from '../../../base/pacer.js';
 import type { DirectoryEntry } from '../../../format/directory.js';
 import { IFILE_INO, type Inode, ROOT_INO } from '../../../format/inode.js';
-import { isOwnInode } from '../../../format/own-inodes.js';
+import { isOwnInode } from '../../../format/own/inodes.js';
 import type { Checkpoint } from '../../../format/records.js';
 import { flipBits } from '../../../metadata/entry-pool.js';
 import type { Findings } from '../../findings.js';

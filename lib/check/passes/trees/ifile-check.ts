@@ -3,7 +3,7 @@ import { typeOfMode } from '../../../base/file-mode.js';
 import type { Pacer } from '../../../base/pacer.js';
 import { IFILE_INO, Inode, ROOT_INO } from '../../../format/inode.js';
 import type { Checkpoint } from '../../../format/records.js';
-import { isOwnInode, OWN_INODES } from '../../../format/own-inodes.js';
+import { isOwnInode, OWN_INODES } from '../../../format/own/inodes.js';
 import { bitsIn, flipBits, PoolLayout, testBit } from '../../../metadata/entry-pool.js';
 import { bitmapOf } from '../../model/bookkeeping.js';
 import type { MetadataFile, Totals } from '../../model/diagnosis.js';

@@ -1,7 +1,7 @@
 // The snapshot names and the stored doubts, which are files of the newest tree with checksums of their own.
 import { attempt, LfsError, orUndefined } from '../../../base/errors.js';
-import { decodeDoubts, DOUBTS_INO, type DoubtTable, encodeDoubts } from '../../../format/doubts.js';
-import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../../../format/snapshot-names.js';
+import { decodeDoubts, DOUBTS_INO, type DoubtTable, encodeDoubts } from '../../../format/own/doubts.js';
+import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../../../format/own/snapshot-names.js';
 import { CURRENT } from '../../model/dat/dat-table.js';
 import type { Evidence } from '../../model/evidence.js';
 import { blankInode, newFacts } from '../../model/facts.js';

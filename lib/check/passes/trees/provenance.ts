@@ -1,7 +1,7 @@
 // Which files of a tree rest on blocks that nothing vouches for. It goes by the blocks, whatever the passes made of them.
-import type { DoubtState } from '../../../format/doubts.js';
+import type { DoubtState } from '../../../format/own/doubts.js';
 import { DAT_INO, IFILE_INO, isRootMetadata } from '../../../format/inode.js';
-import { isOwnInode } from '../../../format/own-inodes.js';
+import { isOwnInode } from '../../../format/own/inodes.js';
 import type { Log } from '../../../log/log-reader.js';
 import { PoolLayout } from '../../../metadata/entry-pool.js';
 import { ALLOCATED, CURRENT, GUESSED } from '../../model/dat/dat-table.js';

@@ -1,7 +1,7 @@
 // The inodes that no directory leads to.
 import type { FileType } from '../../../base/file-mode.js';
 import { isPlainName } from '../../../base/names.js';
-import { isOwnInode } from '../../../format/own-inodes.js';
+import { isOwnInode } from '../../../format/own/inodes.js';
 import { readDirectoryBlock } from './directory-blocks.js';
 import type { Evidence } from '../../model/evidence.js';
 import type { Facts } from '../../model/facts.js';

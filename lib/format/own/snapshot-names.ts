@@ -1,8 +1,8 @@
 // The content of reserved inode 10. The format has no field for a snapshot's name, so this one is ours.
-import { corrupt, LfsError } from '../base/errors.js';
-import { decodeName, encodeName } from '../base/names.js';
-import { checksum } from './checksum.js';
-import { bytes, Struct, u16, u32, u64 } from './struct.js';
+import { corrupt, LfsError } from '../../base/errors.js';
+import { decodeName, encodeName } from '../../base/names.js';
+import { checksum } from '../checksum.js';
+import { bytes, Struct, u16, u32, u64 } from '../struct.js';
 
 export const NAMES_INO = 10;
 const MAGIC = Buffer.from('LFSNAMES');

@@ -1,7 +1,7 @@
 // The content of reserved inode 9: the files that a repair could not vouch for. Linux never looks at it.
-import { corrupt, LfsError } from '../base/errors.js';
-import { checksum } from './checksum.js';
-import { bytes, Struct, u16, u32, u64 } from './struct.js';
+import { corrupt, LfsError } from '../../base/errors.js';
+import { checksum } from '../checksum.js';
+import { bytes, Struct, u16, u32, u64 } from '../struct.js';
 
 export const DOUBTS_INO = 9;
 const MAGIC = Buffer.from('LFSDOUBT');
