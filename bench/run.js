@@ -2,6 +2,7 @@
 import Table from 'cli-table3';
 import fs from 'node:fs';
 import os from 'node:os';
+import { jobs as attributes } from './attributes.js';
 import { jobs as backup } from './backup.js';
 import { jobs as clean } from './clean.js';
 import { jobs as large } from './large/jobs.js';
@@ -11,7 +12,7 @@ import { jobs as seals } from './seals.js';
 import { jobs as speed } from './speed.js';
 import { jobs as wrecks } from './wrecks.js';
 
-const jobs = { ...speed, ...seals, ...clean, ...backup, ...scale, ...large, ...wrecks };
+const jobs = { ...speed, ...seals, ...attributes, ...clean, ...backup, ...scale, ...large, ...wrecks };
 
 const SOURCE = '/usr/src/linux-source-6.1.tar.xz';
 const PEERS = {
@@ -19,6 +20,7 @@ const PEERS = {
   time: '/usr/bin/time',
   e2fsprogs: '/sbin/mke2fs',
   'btrfs-progs': '/sbin/mkfs.btrfs',
+  attr: '/usr/bin/setfattr',
   zstd: '/usr/bin/zstd',
   rsync: '/usr/bin/rsync',
   'f2fs-tools': '/sbin/fsck.f2fs',

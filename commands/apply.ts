@@ -1,34 +1,10 @@
-import fs from 'node:fs';
-import { hostError, LfsError } from '../lib/base/errors.js';
-import { formatSize, MIB, plural } from '../lib/base/units.js';
+import { plural } from '../lib/base/units.js';
 import { applyScript } from '../lib/edit/apply.js';
 import { dryRunFlag, imageArg, quietFlag, requiredArg, snapshotFlag } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { print } from '../src/output/output.js';
 import { warn } from '../src/output/report.js';
-
-const MAX_SCRIPT_BYTES = 256 * MIB;
-
-async function readScript(path: string): Promise<Buffer> {
-  const chunks: Buffer[] = [];
-  let length = 0;
-  try {
-    for await (const chunk of (path === '-'
-      ? process.stdin
-      : fs.createReadStream(path)) as AsyncIterable<Buffer>) {
-      chunks.push(chunk);
-      if ((length += chunk.length) <= MAX_SCRIPT_BYTES) continue;
-      throw new LfsError(
-        'bad-input',
-        `the script is over ${formatSize(MAX_SCRIPT_BYTES)}`,
-        'Check that IMAGE comes first and SCRIPT second.',
-      );
-    }
-  } catch (error) {
-    throw hostError(error, `read ${path}`);
-  }
-  return Buffer.concat(chunks);
-}
+import { readInputFile } from '../src/cli/input-file.js';
 
 export default class Apply extends LfsCommand {
   static override summary = 'Run a script of edits as one transaction.';
@@ -42,8 +18,12 @@ export default class Apply extends LfsCommand {
 - chmod MODE PATH (such as 644 or u+x)
 - chown [-h] UID[:GID] PATH
 - truncate SIZE PATH
+- mknod PATH c|b MAJOR MINOR
+- mkfifo PATH
+- setxattr [-h] NAME VALUE PATH (text, or 0x and hexadecimal; for an ACL, also as setfacl writes it)
+- rmxattr [-h] NAME PATH
 
-Quotes and # comments work as in the shell, and $'\\xff' writes any byte, but nothing is expanded. The script may be UTF-8 or UTF-16, with any line endings. Host paths are relative to the current directory. put keeps the owner, mode and time of its source; other new entries belong to the owner of their directory.`;
+Quotes and # comments work as in the shell, and $'\\xff' writes any byte, but nothing is expanded. The script may be UTF-8 or UTF-16, with any line endings. Host paths are relative to the current directory. put keeps the owner, mode, time and extended attributes of its source; other new entries belong to the owner of their directory.`;
   static override examples = [
     'lfs apply disk.img edits.txt',
     "echo 'put motd /etc/motd' | lfs apply disk.img -",
@@ -55,7 +35,11 @@ Quotes and # comments work as in the shell, and $'\\xff' writes any byte, but no
     const { args, flags } = await this.parse(Apply);
     const { snapshot, 'dry-run': dryRun } = flags;
     const volume = this.openToChange(args.image, flags);
-    const script = await readScript(args.script);
+    const script = await readInputFile(
+      args.script,
+      'the script',
+      'Check that IMAGE comes first and SCRIPT second.',
+    );
     const result = await this.task(flags.quiet ? undefined : 'Applying:', (task) =>
       applyScript(volume, script, { ...task, snapshot, dryRun }),
     );

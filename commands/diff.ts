@@ -6,7 +6,7 @@ import { formatChange } from '../src/output/text.js';
 
 export default class Diff extends LfsCommand {
   static override summary = 'List what changed between two checkpoints.';
-  static override description = `Each path is added, removed, renamed, modified (its content), or has new metadata (mode, owner or time). A renamed directory is one change, and a directory is not listed merely because its entries changed.
+  static override description = `Each path is added, removed, renamed, modified (its content), or has new metadata (mode, owner, time or extended attributes). A renamed directory is one change, and a directory is not listed merely because its entries changed.
 
 The comparison is of block pointers, so it is quick however large the files are. The exit status is 0 whether or not anything differs.`;
   static override examples = ['lfs diff backup.img monday tuesday', 'lfs diff backup.img "2h ago" --json'];

@@ -19,12 +19,13 @@ import { print, syncIfFile, writeAll } from '../src/output/output.js';
 import { reportSkipped, usageError, warn } from '../src/output/report.js';
 import { escapeName } from '../src/output/text.js';
 import { isatty } from '../src/output/tty.js';
+import { compressionNamedBy } from '../lib/tree/archive/compression/formats.js';
 
 export default class Extract extends LfsCommand {
   static override summary = 'Copy files out of a volume, to a directory or a tar archive.';
-  static override description = `Every file type, hard links, holes, owners, modes and times are kept. Nothing is written outside DEST, and files already there are kept unless --overwrite is given.
+  static override description = `Every file type, hard links, holes, owners, modes, times, extended attributes, ACLs and capabilities are kept. Nothing is written outside DEST, and files already there are kept unless --overwrite is given.
 
-What cannot be done, such as setting owners or making devices without root, is listed, and the exit status is then 3. A tar archive keeps those without root.
+What cannot be done, such as setting owners or capabilities or making devices without root, is listed, and the exit status is then 3. A tar archive keeps those without root.
 
 What is read is verified, and mended in memory if a seal allows. A file that is wrong for good is listed and left out, and one that only may be wrong is listed and copied, both with status 3. One that a repair left partial or unverified gets a warning.`;
   static override examples = [
@@ -33,7 +34,7 @@ What is read is verified, and mended in memory if a seal allows. A file that is 
       description: 'Take one directory from an earlier state.',
       command: 'lfs extract disk.img old-docs --path /docs --at "3d ago"',
     },
-    'lfs extract disk.img - --tar | gzip > files.tar.gz',
+    'lfs extract disk.img files.tar.zst --tar',
   ];
   static override args = {
     image: imageArg,
@@ -43,7 +44,9 @@ What is read is verified, and mended in memory if a seal allows. A file that is 
     ...extractFlags,
     at: atFlag,
     generation: generationFlag,
-    tar: Flags.boolean({ summary: 'Write a tar archive (pax format).' }),
+    tar: Flags.boolean({
+      summary: 'Write a tar archive (pax format), compressed if DEST ends in .gz, .xz, .zst or .bz2.',
+    }),
     'no-verify': noVerifyFlag,
     quiet: quietFlag,
   };
@@ -65,22 +68,21 @@ What is read is verified, and mended in memory if a seal allows. A file that is 
       throw usageError('DEST is the image itself', 'Name another.');
     // A wrong path must fail before an existing archive is touched.
     select(root, flags.path);
-    if (!flags.tar && args.dest.endsWith('.tar'))
+    if (!flags.tar && /\.(tar(\.\w+)?|t[gx]z)$/.test(args.dest))
       warn(`${args.dest} will be a directory; --tar makes an archive`);
 
-    const { path, overwrite } = flags;
-    const verify = !flags['no-verify'];
+    const { overwrite } = flags;
+    const chosen = { path: flags.path, verify: !flags['no-verify'], xattrs: !flags['no-xattrs'] };
     if (toStdout) keepStdoutPrivate(reader.device);
     const result = await this.task(flags.quiet ? undefined : 'Extracting:', (task) => {
-      if (toStdout) return extractTar(root, (data) => writeAll(1, data), { ...task, path, verify });
+      if (toStdout) return extractTar(root, (data) => writeAll(1, data), { ...task, ...chosen });
       if (flags.tar)
         return withOutputFile(args.dest, { overwrite, source: reader.device }, (output) =>
-          extractTar(root, output, { ...task, path, verify }),
+          extractTar(root, output, { ...task, ...chosen, compression: compressionNamedBy(args.dest) }),
         );
       return extract(root, args.dest, {
         ...task,
-        path,
-        verify,
+        ...chosen,
         overwrite,
         owners: !flags['no-owner'],
         protect: args.image,

@@ -9,6 +9,9 @@ import { LfsCommand } from '../src/cli/command.js';
 import { print, write, writeJsonArray } from '../src/output/output.js';
 import { reportSkipped } from '../src/output/report.js';
 import { color, escapeName, formatDate } from '../src/output/text.js';
+import { ACCESS_ACL, DEFAULT_ACL, describeXattr } from '../lib/base/acl.js';
+import { decodeName } from '../lib/base/names.js';
+import { NO_XATTRS, type Xattrs } from '../lib/base/xattrs.js';
 
 const TYPE_LETTERS: Record<FileType, string> = {
   file: '-',
@@ -43,7 +46,12 @@ export default class Ls extends LfsCommand {
     path: optionalArg('directory or file in the volume (/ by default)'),
   };
   static override flags = {
-    long: Flags.boolean({ char: 'l', summary: 'Show mode, links, owner, size and time.' }),
+    long: Flags.boolean({
+      char: 'l',
+      summary:
+        'Show mode, links, owner, size and time. After the mode, + marks an ACL, and @ other extended attributes.',
+    }),
+    xattrs: Flags.boolean({ summary: 'Show the extended attributes of each file under it.' }),
     recursive: Flags.boolean({ char: 'R', summary: 'List everything under PATH, by full path.' }),
     all: Flags.boolean({ char: 'a', hidden: true }),
     at: atFlag,
@@ -62,7 +70,12 @@ export default class Ls extends LfsCommand {
       writeJsonArray(this.documents(items));
       write('\n');
     } else {
-      for (const item of items) print(this.line(item, flags.recursive ? item.path : item.name, flags.long));
+      for (const item of items) {
+        const xattrs = flags.long || flags.xattrs ? this.xattrsOf(item) : NO_XATTRS;
+        print(this.line(item, flags.recursive ? item.path : item.name, flags.long, xattrs));
+        for (const [name, value] of flags.xattrs ? xattrs : [])
+          print(`  ${escapeName(name)}=${describeXattr(name, value)}`);
+      }
     }
     return reportSkipped(this.skipped);
   }
@@ -82,10 +95,18 @@ export default class Ls extends LfsCommand {
     return undefined;
   }
 
+  private xattrsOf({ path, node }: Item): Xattrs {
+    const xattrs = attempt(() => node.extendedAttributes?.() ?? NO_XATTRS);
+    if (!(xattrs instanceof LfsError)) return xattrs;
+    this.skipped.push({ path, reason: xattrs.message });
+    return NO_XATTRS;
+  }
+
   private *documents(items: Iterable<Item>): Generator<object> {
     for (const item of items) {
       const { type, id: ino, mode, uid, gid, links, size, mtimeNs, device } = item.node;
       const facts = { type, ino, mode: mode.toString(8).padStart(4, '0'), uid, gid, links, size };
+      const xattrs = Array.from(this.xattrsOf(item), ([name, value]) => [name, decodeName(value)]);
       yield {
         path: item.path,
         name: item.name,
@@ -94,11 +115,12 @@ export default class Ls extends LfsCommand {
         mtimeNs,
         target: this.targetOf(item),
         device,
+        xattrs: xattrs.length > 0 ? Object.fromEntries(xattrs) : undefined,
       };
     }
   }
 
-  private line(item: Item, text: string, long: boolean): string {
+  private line(item: Item, text: string, long: boolean, xattrs: Xattrs): string {
     const { node } = item;
     const paint = node.type === 'dir' ? color.bold.blue : node.type === 'symlink' ? color.cyan : String;
     const name = paint(escapeName(text));
@@ -107,9 +129,9 @@ export default class Ls extends LfsCommand {
     const pad = (value: number | string, width: number): string => String(value).padStart(width);
     const size = node.device ? `${node.device.major}, ${node.device.minor}` : node.size;
     const target = this.targetOf(item);
+    const mark = xattrs.has(ACCESS_ACL) || xattrs.has(DEFAULT_ACL) ? '+' : xattrs.size > 0 ? '@' : '';
     const columns = [
-      formatMode(node),
-      pad(node.links, 3),
+      `${formatMode(node)}${mark} ${pad(node.links, 3 - mark.length)}`,
       pad(node.uid, 5),
       pad(node.gid, 5),
       pad(size, 10),

@@ -8,6 +8,9 @@ import { print, printFields } from '../src/output/output.js';
 import { reportSkipped, usageError, warn } from '../src/output/report.js';
 import { escapeName } from '../src/output/text.js';
 import { isatty } from '../src/output/tty.js';
+import { parseOwner } from '../lib/base/parse.js';
+import { filterFlags, filtersFrom } from '../src/cli/filters.js';
+import { readInputFile } from '../src/cli/input-file.js';
 
 const DEFAULT_BLOCK_SIZE = 4096;
 
@@ -37,14 +40,17 @@ export default class Mkfs extends LfsCommand {
   static override summary = 'Make a volume, empty or filled from a directory or archive.';
   static override description = `IMAGE may be a new file, an existing file or a block device. Linux mounts the result as nilfs2.
 
-With no size the volume takes all of IMAGE, or for a new file a quarter more than --from needs. Nothing is written until the source is known to fit. Every file type, hard links, holes, owners, modes, nanosecond times and names are kept; the format has no access times, extended attributes or ACLs.
+With no size the volume takes all of IMAGE, or for a new file a quarter more than --from needs. Nothing is written until the source is known to fit. Every file type, hard links, holes, owners, modes, nanosecond times and names are kept; the format has no access times. Extended attributes, ACLs and capabilities are kept for lfs to give back, but Linux does not see them on a mounted volume.
 
-With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the same bytes.`;
+With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the same bytes. With --clamp-times, so do two checkouts of one tree.`;
   static override examples = [
     { description: 'Pack a directory into a new image.', command: 'lfs mkfs disk.img --from ~/work' },
     { description: 'Make an empty 2 GiB volume.', command: 'lfs mkfs disk.img --size 2G -L backup' },
     { description: 'Convert a NetBSD LFS volume.', command: 'lfs mkfs new.img --from netbsd.img' },
-    { description: 'Fill one from a pipe.', command: 'xz -dc rootfs.tar.xz | lfs mkfs root.img --from -' },
+    {
+      description: 'Build a root file system from container layers, without root.',
+      command: 'lfs mkfs root.img --from base.tar.gz --from app.tar.zst --script devices.txt',
+    },
   ];
   static override args = {
     image: imageArg,
@@ -54,9 +60,18 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
     size: sizeFlag({ summary: 'Size of the volume, such as 512M. An image file gets this length.' }),
     from: Flags.string({
       helpValue: 'SOURCE',
+      multiple: true,
+      multipleNonGreedy: true,
       summary:
-        'Copy in a directory, a tar file (plain or gzip), another volume (ours or BSD-LFS), or - for a tar on stdin.',
+        'Copy in a directory, a tar or cpio archive (plain, gzip, xz, zstd or bzip2), another volume (ours or BSD-LFS), or - for an archive on stdin. Later ones lie over earlier ones, and OCI whiteouts delete.',
     }),
+    owner: Flags.string({ helpValue: 'UID:GID', summary: 'Give this owner to all that is copied in.' }),
+    script: Flags.string({
+      helpValue: 'FILE',
+      summary: 'Then make the edits in FILE, as `lfs apply` does: device nodes, owners, modes and so on.',
+    }),
+    'clamp-times': Flags.boolean({ summary: 'Make times after SOURCE_DATE_EPOCH equal to it.' }),
+    ...filterFlags,
     label: Flags.string({ char: 'L', helpValue: 'LABEL', summary: 'Label of up to 80 bytes.' }),
     uuid: Flags.string({ char: 'U', helpValue: 'UUID', summary: 'UUID, instead of a random one.' }),
     'block-size': sizeFlag({
@@ -95,13 +110,21 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
   };
 
   protected async execute(): Promise<number> {
-    const { args, flags } = await this.parse(Mkfs);
+    const { args, flags, raw } = await this.parse(Mkfs);
     const blockSize = flags['block-size'] ?? DEFAULT_BLOCK_SIZE;
     const blocks = args.blocks === undefined ? undefined : parseBlocks(args.blocks);
     if (blocks !== undefined && flags.size !== undefined)
       throw usageError('both BLOCKS and --size were given', 'Give one.');
-    if (flags.from === '-' && isatty(0))
+    const { from = [] } = flags;
+    if (from.includes('-') && isatty(0))
       throw usageError('--from - reads a tar archive, but stdin is a terminal', 'Pipe one in.');
+    if ([...from, flags.script, ...(flags['exclude-from'] ?? [])].filter((path) => path === '-').length > 1)
+      throw usageError('stdin can be read only once', 'Name files for the others.');
+    const owner = flags.owner === undefined ? undefined : parseOwner(flags.owner);
+    if (flags.owner !== undefined && !owner)
+      throw usageError(`"${flags.owner}" is not an owner`, 'Write UID:GID as numbers, such as 0:0.');
+    const filters = await filtersFrom({ flags, raw });
+    const script = flags.script === undefined ? undefined : await readInputFile(flags.script, 'the script');
     if (!flags.force && !flags['dry-run']) await confirmOverwrite(args.image, flags);
 
     const result = await this.task(flags.quiet ? undefined : 'Making the volume:', (task) =>
@@ -110,7 +133,11 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
         partition: flags.partition,
         offset: flags.offset,
         size: blocks === undefined ? flags.size : blocks * blockSize,
-        from: flags.from === '-' ? process.stdin : flags.from,
+        from: from.map((source) => (source === '-' ? process.stdin : source)),
+        ...filters,
+        owner,
+        script,
+        clampTimes: flags['clamp-times'],
         label: flags.label,
         uuid: flags.uuid,
         blockSize,

@@ -104,6 +104,7 @@ It also finds a volume that lies under another format, or on a disk whose partit
           checkpoint,
           mapfile: flags.mapfile,
           owners: !flags['no-owner'],
+          xattrs: !flags['no-xattrs'],
         }),
       flags.memory,
     );

@@ -7,6 +7,7 @@ import { LfsCommand } from '../src/cli/command.js';
 import { print } from '../src/output/output.js';
 import { reportSkipped, warn } from '../src/output/report.js';
 import { escapeName, formatChange } from '../src/output/text.js';
+import { filterFlags, filtersFrom } from '../src/cli/filters.js';
 
 function summarise(result: SyncResult, dryRun: boolean): string {
   const { changed, checkpoint, snapshot, added, updated, removed, bytesWritten } = result;
@@ -20,7 +21,7 @@ function summarise(result: SyncResult, dryRun: boolean): string {
 
 export default class Sync extends LfsCommand {
   static override summary = 'Mirror a directory into a volume, as one checkpoint.';
-  static override description = `Files whose size, modification time and change time match are skipped unread, and of the others only the changed blocks are written. What DIR no longer has is removed, and every entry under a removed directory is counted; earlier checkpoints and snapshots still hold it. With nothing changed and no snapshot asked for, nothing is written.
+  static override description = `Files whose size, modification time and change time match are skipped unread, and of the others only the changed blocks are written. What DIR no longer has is removed, and every entry under a removed directory is counted; earlier checkpoints and snapshots still hold it. Extended attributes, ACLs and capabilities are kept, and a change to them alone is a change. What the filters leave out stays in the volume as it is. With nothing changed and no snapshot asked for, nothing is written.
 
 A file that cannot be read, or that vanishes or changes while it is read, is listed, its older copy is kept, and the exit status is 3. A change made after a file was looked at is left for the next run. An image inside DIR is left out.`;
   static override examples = [
@@ -34,14 +35,8 @@ A file that cannot be read, or that vanishes or changes while it is read, is lis
       summary: 'Mirror into this directory of the volume instead of its root.',
     }),
     snapshot: snapshotFlag,
-    exclude: Flags.string({
-      helpValue: 'GLOB',
-      multiple: true,
-      multipleNonGreedy: true,
-      summary:
-        'Leave alone what matches, by the rules of rsync. A leading / anchors it at DIR, and a trailing / matches only directories.',
-    }),
-    'delete-excluded': Flags.boolean({ summary: 'Also remove from the volume what --exclude matches.' }),
+    ...filterFlags,
+    'delete-excluded': Flags.boolean({ summary: 'Also remove from the volume what the filters leave out.' }),
     checksum: Flags.boolean({
       char: 'c',
       summary: 'Compare the content of every file, even if size and times match.',
@@ -55,8 +50,9 @@ A file that cannot be read, or that vanishes or changes while it is read, is lis
   };
 
   protected async execute(): Promise<number> {
-    const { args, flags } = await this.parse(Sync);
-    const { to, snapshot, exclude, checksum, 'dry-run': dryRun, 'delete-excluded': deleteExcluded } = flags;
+    const { args, flags, raw } = await this.parse(Sync);
+    const filters = await filtersFrom({ flags, raw });
+    const { to, snapshot, checksum, 'dry-run': dryRun, 'delete-excluded': deleteExcluded } = flags;
     const volume = this.openToChange(args.image, flags);
     const changes: { change: string; path: string }[] | undefined = dryRun || flags.verbose ? [] : undefined;
     const prefix = splitPath(to ?? '')
@@ -69,7 +65,7 @@ A file that cannot be read, or that vanishes or changes while it is read, is lis
         ...task,
         to,
         snapshot,
-        exclude,
+        ...filters,
         checksum,
         ignoreCtime: flags['ignore-ctime'],
         deleteExcluded,

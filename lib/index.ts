@@ -28,6 +28,7 @@ export type { Metadata } from './metadata/metadata.js';
 export type { Sufile } from './metadata/sufile.js';
 
 export type { DoubtState } from './format/own/doubts.js';
+export type { Compression } from './tree/archive/compression/formats.js';
 export type { CopyResult } from './tree/copy.js';
 export {
   extract,

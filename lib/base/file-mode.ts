@@ -41,3 +41,5 @@ export function splitDevice(code: number): DeviceNumber {
 export function joinDevice({ major, minor }: DeviceNumber): number {
   return ((minor & 0xff) | (major << 8) | ((minor & 0xfff00) << 12)) >>> 0;
 }
+
+export const [MAX_MAJOR, MAX_MINOR] = [2 ** 12 - 1, 2 ** 20 - 1];

@@ -64,3 +64,9 @@ export function parseTime(text: string, now: number): number | undefined {
   const time = Date.parse(`${day}T${hour.padStart(2, '0')}:${minute}:${second}${offset}`);
   return Number.isNaN(time) ? undefined : time / 1000;
 }
+
+/** UID, UID:GID or :GID. Undefined for anything else. Names mean nothing inside an image, except root. */
+export function parseOwner(text: string): { uid?: number; gid?: number } | undefined {
+  const [, uid, gid] = /^(\d*)(?::(\d+))?$/.exec(text.replace(/\broot\b/g, '0')) ?? [];
+  return uid || gid ? { uid: uid ? Number(uid) : undefined, gid: gid ? Number(gid) : undefined } : undefined;
+}

@@ -36,6 +36,7 @@ export const FATES: Partial<Record<ProblemCode, FileState>> = {
   'checkpoints-lost': 'older',
   'name-older': 'older',
   'entry-invalid': 'partial',
+  'attributes-lost': 'partial',
 };
 
 /** Findings that differ only in a number are folded into one after this many. */

@@ -350,6 +350,13 @@ export const PROBLEMS = {
     'Restore it from a backup, or delete it. If it is right, put a copy in its place.',
     'Its content may be wrong.',
   ),
+  'attributes-lost': kind(
+    'scrub',
+    'The stored extended attributes of some files cannot be read, so nothing shows which of them had any.',
+    'none',
+    'Sync or put the files again, or restore them from a backup.',
+    'Their ACLs, capabilities and labels are gone. Their content is not harmed by this.',
+  ),
 } satisfies Record<string, ProblemKind>;
 
 export type ProblemCode = keyof typeof PROBLEMS;

@@ -21,6 +21,8 @@ import type { Diagnosis, InodeMend, TreePatch, TreeView } from './model/diagnosi
 import type { TreeFault } from './model/facts.js';
 import { messageOfMend } from './repair/mends.js';
 import { type DoubtLimits, publishBlanket } from './passes/trees/blanket.js';
+import { ATTRIBUTES_INO } from '../format/own/attributes.js';
+import { CheckedAttributes } from './model/attributes.js';
 
 export interface TreeSettings {
   /** Whether the volume keeps true counts of blocks. */
@@ -57,6 +59,8 @@ export class TreePasses {
   private provenance!: Provenance;
   private ledger!: DoubtLedger;
   private blankets: Doubt[] = [];
+  /** The files of the last tree whose extended attributes are lost. */
+  private unlabelled: number[] = [];
 
   constructor(
     private readonly evidence: Evidence,
@@ -154,6 +158,7 @@ export class TreePasses {
     const { cno } = tree.checkpoint;
     this.checkTotals(tree);
     this.nameDoubtful(tree, () => tree.faults);
+    this.nameUnlabelled(tree, tree.faults);
     if (tree.isNewest) nameLostChanges(evidence, tree);
     const above = new Set<number>();
     if (!salvage || cno === (salvage.cno ?? evidence.cno)) {
@@ -177,6 +182,10 @@ export class TreePasses {
     }
     this.checkTotals(tree);
     this.nameDoubtful(tree, () => [...changed].flatMap((ino) => faults.of(ino)), changed);
+    if (changed.has(ATTRIBUTES_INO) || this.unlabelled.length > 0) {
+      for (const ino of this.unlabelled) faults.drop(ino, ({ code }) => code === 'attributes-lost');
+      this.nameUnlabelled(tree, faults.of(ATTRIBUTES_INO));
+    }
     tree.publish(this.evidence.findings);
   }
 
@@ -209,6 +218,16 @@ export class TreePasses {
       IFILE_INO,
       `checkpoint ${checkpoint.cno} has ${inodes} inodes and ${blocks} blocks, but says ${says}`,
     );
+  }
+
+  /** Extended attributes are content, which only a scrub reads unless their own file is damaged. */
+  private nameUnlabelled(tree: TreeView, faults: readonly TreeFault[]): void {
+    const isDue = this.settings.isScrub || faults.some(({ ino }) => ino === ATTRIBUTES_INO);
+    this.unlabelled = isDue ? new CheckedAttributes(this.evidence, tree).lost(this.ifile.layout) : [];
+    for (const ino of this.unlabelled)
+      tree.report('attributes-lost', ino, 'the extended attributes that these may have had are lost', {
+        isOfContent: true,
+      });
   }
 
   private nameBlanketed(tree: TreeCheck): void {

@@ -2,22 +2,22 @@ import { readdirSync } from 'node:fs';
 import { LfsError, onHost, orUndefined } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
 import { transactWithRoom } from '../clean/make-room.js';
-import { compileExcludes, exclusionWarnings } from '../tree/exclude.js';
+import { compileExcludes, exclusionWarnings, type FilterOptions } from '../tree/filter/exclude.js';
 import { openHostSource, sameFileAs } from '../tree/host/source.js';
 import type { MirrorOptions, MirrorResult } from '../volume/mirror/mirror.js';
 import type { CommitResult, Transaction, TransactionOptions } from '../volume/write/transaction.js';
 import type { Volume } from '../volume/volume.js';
+import { viewOf } from '../tree/view.js';
 
 export interface SyncOptions
   extends
     Pick<MirrorOptions, 'checksum' | 'ignoreCtime' | 'deleteExcluded' | 'onChange' | 'onProgress' | 'signal'>,
-    Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
+    Pick<TransactionOptions, 'dryRun' | 'timeNs'>,
+    FilterOptions {
   /** The directory of the volume to mirror into. It is made if need be. */
   to?: string;
   /** Makes the new checkpoint a snapshot of this name, even if nothing has changed. */
   snapshot?: string;
-  /** Globs, as rsync reads them. */
-  exclude?: readonly string[];
 }
 
 export interface SyncResult extends MirrorResult, CommitResult {
@@ -46,10 +46,14 @@ export async function sync(
       'Give a path, or / for the root.',
     );
   const exclude = compileExcludes(options.exclude ?? []);
-  const { root: source, close } = openHostSource(directory, {
+  const { excludeCaches, oneFileSystem, xattrs } = options;
+  const pruning = { excludeCaches, oneFileSystem };
+  const { root, close } = openHostSource(directory, {
     walks: ['attributes'],
     globs: options.exclude,
+    ...pruning,
   });
+  const source = viewOf(root, { ...pruning, xattrs });
   if (source.type !== 'dir') {
     throw new LfsError(
       'wrong-type',

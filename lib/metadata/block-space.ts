@@ -44,6 +44,11 @@ export class BlockSpace {
     /** Only for blocks that are all written already. */
     private readonly window?: ReadWindow,
     private readonly guard?: BlockGuard,
+    /**
+     * The checkpoint in which a virtual block was written.
+     * @internal
+     */
+    readonly birthOf: (pointer: number) => number = () => 0,
   ) {
     this.blockSize = geometry.blockSize;
     this.nodes = new ScanProofCache(NODE_CACHE_BYTES / this.blockSize);

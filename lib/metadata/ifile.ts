@@ -15,6 +15,11 @@ export interface LiveInode extends Inode {
 export class Ifile {
   readonly file: BlockFile;
   readonly pool: EntryPool;
+  /**
+   * Hears of each inode that is changed or freed.
+   * @internal
+   */
+  onChange?: (ino: number, isFreed: boolean) => void;
 
   constructor(
     rawInode: Buffer,
@@ -61,6 +66,7 @@ export class Ifile {
   /** @internal */
   update(ino: number, changes: Partial<Inode>): void {
     Inode.encode(changes, this.pool.edit(ino), this.pool.layout.entryOffset(ino));
+    this.onChange?.(ino, false);
   }
 
   /** @internal */
@@ -75,6 +81,7 @@ export class Ifile {
   free(ino: number): void {
     this.pool.mark(ino, false);
     this.clear(ino);
+    this.onChange?.(ino, true);
   }
 
   private typed(ino: number): LiveInode | undefined {

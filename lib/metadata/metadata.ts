@@ -44,6 +44,7 @@ export class Metadata {
       translate,
       pendingBlock ? undefined : new ReadWindow(device),
       guard,
+      birthOf,
     );
     this.pointers = this.dat.pointersFor(cno + 1, true);
     const withoutHistory = this.dat.pointersFor(cno + 1, false);

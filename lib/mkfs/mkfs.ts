@@ -1,30 +1,24 @@
-import type { Readable } from 'node:stream';
 import { Audience } from '../base/host/audience.js';
 import { currentTimeNs, pinnedTime } from '../base/clock.js';
 import { LfsError } from '../base/errors.js';
-import { Pacer, type TaskOptions } from '../base/pacer.js';
+import { Pacer } from '../base/pacer.js';
 import { formatSize, KIB, MIB, NANOSECONDS, roundUp } from '../base/units.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { Geometry, MAX_BLOCK_SIZE, MIN_BLOCK_SIZE, MIN_BLOCKS_PER_SEGMENT } from '../format/geometry.js';
 import { formatUuid, parseLabel, parseUuid, seedFrom } from '../format/identity.js';
-import { FIRST_USER_INO, ROOT_INO } from '../format/inode.js';
-import { FEATURE_BLOCK_COUNT, PRIMARY_OFFSET, secondaryOffset, Superblock } from '../format/superblock.js';
+import { FEATURE_BLOCK_COUNT, Superblock } from '../format/superblock.js';
 import { sameFileAs } from '../tree/host/source.js';
-import type { SkippedEntry, TreeNode } from '../tree/tree-node.js';
-import { CheckpointWriter } from '../volume/write/checkpoint-writer.js';
+import type { SkippedEntry } from '../tree/tree-node.js';
 import type { Placement } from '../volume/locate.js';
-import { chooseSize, type Demand, EMPTY_DEMAND, sizeThatFits, type SizingOptions, survey } from './sizing.js';
+import { chooseSize, type Demand, EMPTY_DEMAND, sizeThatFits, type SizingOptions } from './sizing.js';
 import { blankSuperblock } from './superblock.js';
 import { MkfsTarget } from './target.js';
-import { openSource, type Source } from './source.js';
-import { blankOrigin } from '../volume/state.js';
-import { Transaction } from '../volume/write/transaction.js';
+import { beginVolume } from './blank.js';
+import { type ContentOptions, Contents, sourcesOf } from './contents.js';
 
-export interface MkfsOptions extends Placement, TaskOptions {
+export interface MkfsOptions extends Placement, ContentOptions {
   /** In bytes. By default the whole of the device or file, or for a new file a size that suits `from`. */
   size?: number;
-  /** What to fill it with: the path of a directory, tar archive or volume, a tar stream, or any tree. */
-  from?: string | Readable | TreeNode;
   label?: string;
   uuid?: string;
   blockSize?: number;
@@ -99,7 +93,7 @@ function sizingFrom({
 function givenSize(target: MkfsTarget, options: MkfsOptions): number | undefined {
   const available = target.existing?.size ?? 0;
   const size = options.size ?? (available > 0 || !target.isResizable ? available : undefined);
-  if (size === undefined && options.from === undefined) {
+  if (size === undefined && sourcesOf(options).length === 0 && options.script === undefined) {
     throw invalid(`${target.name} has no size yet`, 'Give one with --size, or fill it with --from.');
   }
   if (size !== undefined && size > available && !target.isResizable) {
@@ -130,21 +124,6 @@ function checkFits(size: number, demand: Demand, sizing: SizingOptions, origin: 
   );
 }
 
-/** The transaction that makes checkpoint 1, holding an empty root directory. */
-function beginVolume(device: BlockDevice, superblock: Buffer, timeNs: bigint): Transaction {
-  const fields = Superblock.decode(superblock);
-  // The kernel looks at the end of the device, even if the volume is smaller.
-  const offsets = [
-    ...new Set([PRIMARY_OFFSET, secondaryOffset(fields.deviceSize), secondaryOffset(device.size)]),
-  ];
-  const writer = new CheckpointWriter(blankOrigin(device, superblock, offsets, 0, timeNs), { timeNs });
-  writer.metadata.dat.pool.mark(0, true);
-  for (let ino = 0; ino < FIRST_USER_INO; ino++) writer.ifile.pool.mark(ino, true);
-  const transaction = new Transaction(writer);
-  transaction.namespace.createDirectory(ROOT_INO, { mode: 0o755, uid: 0, gid: 0, mtimeNs: timeNs }, ROOT_INO);
-  return transaction;
-}
-
 function mountWarnings(blockSize: number, sectorSize: number): string[] {
   const blocks = `${formatSize(blockSize)} blocks`;
   if (blockSize < sectorSize)
@@ -165,22 +144,17 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
   const reproducible = pinnedTime() !== undefined && options.uuid !== undefined && options.uuid !== 'random';
   const crcSeed = seedFrom(time, reproducible ? uuid : parseUuid('random'));
 
+  const contents = new Contents(options, sameFileAs(image));
   const target = new MkfsTarget(image, options, !options.dryRun);
-  let source: Source | undefined;
   try {
     if (!options.force) target.refuseIfOccupied();
     const wanted = givenSize(target, options);
-    if (typeof options.from === 'string' && target.isAt(options.from)) {
-      throw invalid(`${options.from} is both the source and the image`, 'Name a new image.');
-    }
-    source =
-      options.from === undefined
-        ? undefined
-        : await openSource(options.from, { ...options, spoolDirectory: target.directory });
+    for (const from of sourcesOf(options))
+      if (typeof from === 'string' && target.isAt(from))
+        throw invalid(`${from} is both the source and the image`, 'Name a new image.');
+    await contents.open(target.directory);
     const pacer = new Pacer(options);
-    const demand = source
-      ? await survey(source.root, sizing.blockSize, pacer, sameFileAs(image))
-      : EMPTY_DEMAND;
+    const demand = await contents.measure(sizing.blockSize, pacer, timeNs);
     const size = wanted ?? chooseSize(demand, sizing);
     const isOwnSize = options.size === undefined && target.isResizable;
     checkFits(size, demand, sizing, isOwnSize ? `${target.name} exists, so its own size was taken. ` : '');
@@ -202,7 +176,7 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
       entries: pacer.entries,
       bytes: demand.bytes,
       skipped: [],
-      warnings: [...(source?.warnings ?? []), ...mountWarnings(blockSize, target.sectorSize)],
+      warnings: [...contents.warnings, ...mountWarnings(blockSize, target.sectorSize)],
     };
     if (options.dryRun) return result;
 
@@ -213,28 +187,14 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
         discard: options.discard ?? true,
         thorough: reproducible,
         audience:
-          source?.volumeFile === undefined ? undefined : Audience.of([source.volumeFile], target.name),
+          contents.volumeFiles.length > 0 ? Audience.of(contents.volumeFiles, target.name) : undefined,
       },
       pacer,
     );
     result.warnings.push(...target.warnings);
     const transaction = beginVolume(device, superblock, timeNs);
-    if (source) {
-      const { signal, onProgress } = options;
-      const copied = await transaction.mirror(source.root, '/', {
-        signal,
-        onProgress,
-        omit: sameFileAs(image),
-        totalBytes: demand.bytes,
-      });
-      Object.assign(result, {
-        entries: copied.entries,
-        bytes: copied.bytes,
-        skipped: source.skipped.concat(copied.skipped),
-      });
-      result.warnings = [...new Set([...result.warnings, ...(source.warnings ?? []), ...copied.warnings])];
-    }
-    source?.verify?.();
+    Object.assign(result, await contents.fill(transaction, demand.bytes));
+    result.warnings = [...new Set([...result.warnings, ...contents.warnings])];
     await new Pacer({ signal: options.signal }).settle();
     transaction.commit();
     target.finish();
@@ -242,7 +202,7 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
   } catch (error) {
     throw target.explain(error);
   } finally {
-    source?.close();
+    contents.close();
     target.close();
   }
 }

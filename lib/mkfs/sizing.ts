@@ -5,14 +5,17 @@ import type { Pacer } from '../base/pacer.js';
 import { MIB, roundUp } from '../base/units.js';
 import { recordLength } from '../format/directory.js';
 import { MIN_BLOCKS_PER_SEGMENT, reservedSegments, sealShare } from '../format/geometry.js';
-import { FIRST_USER_INO, Inode } from '../format/inode.js';
+import { FIRST_USER_INO, Inode, ROOT_INO } from '../format/inode.js';
 import { DIRECT_BLOCKS, nodeCapacity, ROOT_CAPACITY } from '../format/map-node.js';
 import { DatEntry, SegmentUsage } from '../format/records.js';
 import { secondaryOffset } from '../format/superblock.js';
 import { PoolLayout } from '../metadata/entry-pool.js';
-import { alignedExtents } from '../tree/copy.js';
+import { alignedExtents, xattrsOfItem } from '../tree/copy.js';
 import type { TreeNode } from '../tree/tree-node.js';
-import { walk } from '../tree/walk.js';
+import { walk, type WalkOptions } from '../tree/walk.js';
+import { pinnedTime } from '../base/clock.js';
+import { NO_XATTRS } from '../base/xattrs.js';
+import { XattrDemand } from '../volume/attributes/demand.js';
 
 export interface SizingOptions {
   blockSize: number;
@@ -73,13 +76,15 @@ export async function survey(
   root: TreeNode,
   blockSize: number,
   pacer: Pacer,
-  omit: (node: TreeNode) => boolean,
-): Promise<Demand> {
-  const demand = { inodes: 1, blocks: 0, bytes: 0 };
+  exclude: WalkOptions['exclude'],
+): Promise<Demand & { latest: { path: string; mtimeNs: bigint } }> {
+  const demand = { inodes: 1, blocks: 0, bytes: 0, latest: { path: '/', mtimeNs: root.mtimeNs } };
+  const [xattrs, isTimePinned] = [new XattrDemand(), pinnedTime() !== undefined];
+  xattrs.add(xattrsOfItem({ path: '/', node: root }, []) ?? NO_XATTRS, ROOT_INO);
   const counted = new Set<number | string>();
   const newDirectory = (): { blocks: number; used: number } => ({ blocks: 1, used: 2 * recordLength(2) });
   const directories = [newDirectory()];
-  for (const step of walk(root, { exclude: (_path, node) => node !== undefined && omit(node) })) {
+  for (const step of walk(root, { exclude })) {
     if (step.kind === 'error') continue;
     if (step.kind === 'leave') {
       demand.blocks += withNodes(directories.pop()!.blocks, blockSize);
@@ -95,13 +100,16 @@ export async function survey(
     else if (node.links > 1) counted.add(node.id);
 
     const bytes = storedBytes(node, blockSize);
-    demand.inodes++;
+    xattrs.add(xattrsOfItem(step, []) ?? NO_XATTRS, FIRST_USER_INO + demand.inodes++ - 1);
+    if (isTimePinned && node.mtimeNs > demand.latest.mtimeNs)
+      demand.latest = { path: step.path, mtimeNs: node.mtimeNs };
     demand.bytes += node.type === 'file' ? bytes : 0;
     demand.blocks += withNodes(Math.ceil(bytes / blockSize), blockSize, bytes === node.size);
     pacer.entries++;
     if (pacer.due) await pacer.pause();
   }
-  demand.blocks += withNodes(directories[0]!.blocks, blockSize);
+  demand.blocks +=
+    withNodes(directories[0]!.blocks, blockSize) + withNodes(xattrs.blocks(blockSize), blockSize, false);
   return demand;
 }
 

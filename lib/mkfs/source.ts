@@ -5,15 +5,16 @@ import { hostPath } from '../base/names.js';
 import { BsdVolume } from '../bsd/volume.js';
 import { FileDevice } from '../device/host/file-device.js';
 import { openHostSource } from '../tree/host/source.js';
-import { openTarTree, type TarOptions } from '../tree/archive/tar-source.js';
+import { type ArchiveOptions, openArchiveTree } from '../tree/archive/source.js';
 import type { TreeNode, TreeSource } from '../tree/tree-node.js';
 import { locateVolume, withImage } from '../volume/locate.js';
 import { holdsBsdVolume, holdsVolume } from '../volume/occupants.js';
 import { Volume } from '../volume/volume.js';
+import type { LookAheadPlan } from '../tree/host/look-ahead.js';
+
+export type SourceInput = string | Readable | TreeNode;
 
 export interface Source extends TreeSource {
-  /** Why a volume's tree may not be the newest one. */
-  warnings?: readonly string[];
   /** The image, if it is a volume. */
   volumeFile?: string;
 }
@@ -34,16 +35,17 @@ function alreadyOpen(root: TreeNode): TreeSource {
   return { root, skipped: [], close: () => {} };
 }
 
-/** Whatever a volume can be filled from: a directory, a tar archive or stream, or another volume. */
+/** Whatever a volume can be filled from: a directory, an archive or a stream of one, or another volume. */
 export async function openSource(
-  input: string | Readable | TreeNode,
-  options: TarOptions = {},
+  input: SourceInput,
+  options: ArchiveOptions,
+  plan: LookAheadPlan,
 ): Promise<Source> {
-  if (typeof input !== 'string') return 'pipe' in input ? openTarTree(input, options) : alreadyOpen(input);
+  if (typeof input !== 'string')
+    return 'pipe' in input ? openArchiveTree(input, options) : alreadyOpen(input);
   const stats = onHost(`read ${input}`, () => fs.statSync(hostPath(input)));
-  // It is measured, and then copied.
-  if (stats.isDirectory()) return openHostSource(input, { walks: ['attributes', 'contents'] });
-  if (!(stats.isFile() || stats.isBlockDevice()) || !isVolume(input)) return openTarTree(input, options);
+  if (stats.isDirectory()) return openHostSource(input, plan);
+  if (!(stats.isFile() || stats.isBlockDevice()) || !isVolume(input)) return openArchiveTree(input, options);
   const guesses: string[] = [];
   const volume = withImage(input, { onWarning: (message) => guesses.push(message) }, (device) =>
     holdsBsdVolume(device) ? new BsdVolume(device) : Volume.open(device),

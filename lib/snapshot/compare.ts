@@ -7,6 +7,8 @@ import type { BlockSpace } from '../metadata/block-space.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { readTarget } from '../volume/inode-content.js';
 import type { LogVerifier } from '../log/log-verifier.js';
+import { changedAttributes, storedXattrs } from '../volume/attributes/stored.js';
+import { sameStored } from '../volume/attributes/table.js';
 
 export interface ChangedBlock {
   key: number;
@@ -40,8 +42,17 @@ export function* changedBlocks(before: BlockMap, after: BlockMap): Generator<Cha
   }
 }
 
-/** The inode numbers, among the root and users' files, whose slots differ. */
+/** The inode numbers, among the root and users' files, whose slots or extended attributes differ. In order. */
 export function* changedInodes(before: Ifile, after: Ifile): Generator<number> {
+  const relabelled = changedAttributes(before, after).reverse();
+  for (const ino of changedSlots(before, after)) {
+    for (let other; relabelled.at(-1)! <= ino;) if ((other = relabelled.pop()!) < ino) yield other;
+    yield ino;
+  }
+  yield* relabelled.reverse();
+}
+
+function* changedSlots(before: Ifile, after: Ifile): Generator<number> {
   const { layout } = after.pool;
   const { firstIno } = after.space.geometry;
   for (const { key } of changedBlocks(before.file.map, after.file.map)) {
@@ -67,8 +78,16 @@ export function isSameFile(before: LiveInode | undefined, after: LiveInode | und
   );
 }
 
-export function sameAttributes(before: LiveInode, after: LiveInode): boolean {
-  return before.mode === after.mode && before.uid === after.uid && before.gid === after.gid;
+/** The checkpoints that two versions of a file are in. */
+export type Sides = readonly [old: Ifile, current: Ifile];
+
+export function sameAttributes(before: LiveInode, after: LiveInode, [old, current]: Sides): boolean {
+  return (
+    before.mode === after.mode &&
+    before.uid === after.uid &&
+    before.gid === after.gid &&
+    sameStored(storedXattrs(old, before), storedXattrs(current, after))
+  );
 }
 
 /**
@@ -92,11 +111,11 @@ export function sameContent(before: LiveInode, after: LiveInode, space: BlockSpa
 export function changeBetween(
   before: LiveInode,
   after: LiveInode,
-  space: BlockSpace,
+  sides: Sides,
 ): 'modified' | 'metadata' | undefined {
-  if (before.type !== after.type || (after.type !== 'dir' && !sameContent(before, after, space)))
+  if (before.type !== after.type || (after.type !== 'dir' && !sameContent(before, after, sides[1].space)))
     return 'modified';
-  return sameAttributes(before, after) && mtimeOf(before) === mtimeOf(after) ? undefined : 'metadata';
+  return sameAttributes(before, after, sides) && mtimeOf(before) === mtimeOf(after) ? undefined : 'metadata';
 }
 
 /** Throws if the new version of any of `blocks` is in a log whose checksum fails. */

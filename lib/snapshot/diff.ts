@@ -57,9 +57,9 @@ function diffIfiles(old: Ifile, current: Ifile): Change[] {
   };
   // A directory's time follows from its entries, so saying that it changed too would only be noise.
   const kindOf = (before: LiveInode, after: LiveInode): ChangeKind | undefined =>
-    after.type === 'dir' && listsChanged.has(after.ino) && sameAttributes(before, after)
+    after.type === 'dir' && listsChanged.has(after.ino) && sameAttributes(before, after, [old, current])
       ? undefined
-      : changeBetween(before, after, current.space);
+      : changeBetween(before, after, [old, current]);
 
   pairOff(gone, come, ({ inode, path }) => `${identity(inode)} ${path}`);
   for (const [from, to] of pairOff(gone, come, ({ inode }) => identity(inode)))

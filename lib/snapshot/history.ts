@@ -105,7 +105,7 @@ export function history(volume: Volume, path: string): Version[] {
         after.type === 'dir' &&
         !before.map.equals(after.map) &&
         listingOf(before, earlier!) !== listingOf(after, ifile);
-      record(listsDiffer ? 'modified' : changeBetween(before, after, ifile.space), after, { path });
+      record(listsDiffer ? 'modified' : changeBetween(before, after, [earlier!, ifile]), after, { path });
       if (from !== undefined) record('renamed', after, { path, from });
     } else if (after) {
       record('added', after, { path });

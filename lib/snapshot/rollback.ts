@@ -19,6 +19,9 @@ import { changedBlocks, changedInodes, mapOf, verifyBlocks } from './compare.js'
 import { LogVerifier } from '../log/log-verifier.js';
 import { walk } from '../tree/walk.js';
 import { verifiedMetadata, type WriteOrigin } from '../volume/state.js';
+import { storedXattrs } from '../volume/attributes/stored.js';
+import { xattrsOfItem } from '../tree/copy.js';
+import { LOST } from '../format/own/attributes.js';
 
 export interface RollbackOptions extends TaskOptions, Pick<TransactionOptions, 'dryRun' | 'timeNs'> {
   /** Rolls back only this file or directory. If it did not exist then, it is removed. */
@@ -96,6 +99,7 @@ async function restoreVolume(
     const keepsContent = current && wanted?.map.equals(current.map);
     const kept = keepsContent ? namespace.doubts.current(current) : undefined;
     await restoreInode(namespace, ino, wanted, pacer);
+    if (wanted) namespace.xattrs.set(ino, storedXattrs(old, wanted));
     const doubt = worse(kept, wanted && doubts.stateOf(wanted, cno));
     if (doubt) namespace.doubts.carry(ino, doubt);
     else namespace.doubts.clear(ino);
@@ -120,16 +124,21 @@ async function restorePath(
   const names = splitPath(old.path);
   for (let depth = 1; depth <= names.length; depth++) {
     const step = `/${names.slice(0, depth).join('/')}`;
-    const { type, mode, uid, gid } = findNode(root, step)!.node;
+    const { node } = findNode(root, step)!;
+    const { type, mode, uid, gid } = node;
     const found = transaction.stat(step);
     if (found && (found.type === 'dir') === (type === 'dir')) continue;
     if (found) transaction.remove(step, { recursive: true });
-    if (type === 'dir') transaction.mkdir(step, { mode, uid, gid });
+    if (type !== 'dir') continue;
+    transaction.mkdir(step, { mode, uid, gid });
+    const { ino } = transaction.paths.get(step, false);
+    transaction.namespace.xattrs.set(ino, xattrsOfItem({ path: step, node }, []) ?? LOST);
   }
   const { skipped } = await transaction.mirror(old.node, old.path, {
     signal: options.signal,
     onProgress: options.onProgress,
     checksum: true,
+    carriesLosses: true,
     isIdentical: (inode, node) => inode.map.equals((node as VolumeNode).inode.map),
   });
   if (!skipped[0]) return;

@@ -5,13 +5,24 @@ import { checksum } from '../format/checksum.js';
 import { bytes, signedSeconds, Struct, u16, u32, u64, u8 } from '../format/struct.js';
 
 const MAGIC = Buffer.from('LFSSEND\0');
-const VERSION = 1;
+/** The second adds the XATTRS record. A stream that has none is written as the first, which older receivers take. */
+export const Version = { PLAIN: 1, WITH_XATTRS: 2 } as const;
 const FIRST_SUM = 0xffffffff;
 
 export const MAX_DATA_BYTES = MIB;
 const MAX_PAYLOAD_BYTES = MAX_DATA_BYTES + KIB;
 
-export const Kind = { BEGIN: 1, DELETE: 2, INODE: 3, DATA: 4, HOLE: 5, UNLINK: 6, LINK: 7, END: 8 } as const;
+export const Kind = {
+  BEGIN: 1,
+  DELETE: 2,
+  INODE: 3,
+  DATA: 4,
+  HOLE: 5,
+  UNLINK: 6,
+  LINK: 7,
+  END: 8,
+  XATTRS: 9,
+} as const;
 
 const StreamHeader = new Struct(12, { magic: bytes(0, 8), version: u32(8) });
 const RecordHeader = new Struct(5, { kind: u8(0), length: u32(1) });
@@ -64,10 +75,15 @@ export function badStream(what: string): LfsError {
 export class RecordWriter {
   bytesWritten = 0;
   private sum = FIRST_SUM;
-  private pending: Buffer[] = [StreamHeader.encode({ magic: MAGIC, version: VERSION })];
+  private pending: Buffer[];
   private pendingBytes = 0;
 
-  constructor(private readonly output: (data: Buffer) => void | Promise<void>) {}
+  constructor(
+    private readonly output: (data: Buffer) => void | Promise<void>,
+    version: number = Version.PLAIN,
+  ) {
+    this.pending = [StreamHeader.encode({ magic: MAGIC, version })];
+  }
 
   get isFull(): boolean {
     return this.pendingBytes >= 256 * KIB;
@@ -114,7 +130,7 @@ export class RecordReader {
         'Pipe in the output of `lfs send`, and check that it succeeded.',
       );
     }
-    if (header.version !== VERSION)
+    if (header.version < Version.PLAIN || header.version > Version.WITH_XATTRS)
       throw new LfsError(
         'unsupported',
         `the stream is in format ${header.version}, which is newer than this program`,

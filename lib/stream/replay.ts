@@ -13,6 +13,7 @@ import type { Namespace } from '../volume/write/namespace.js';
 import { LinkLedger } from './link-ledger.js';
 import { RangeWriter } from './range-writer.js';
 import { badStream, Data, Delete, Hole, InodeRecord, Kind, Link } from './records.js';
+import { decodeXattrs, NO_XATTRS, type Xattrs } from '../base/xattrs.js';
 
 /** Far more inodes than any volume has. A number past it would only make a vast, empty ifile. */
 const MAX_INO = 2 ** 40;
@@ -28,6 +29,7 @@ interface OpenInode {
   /** The bytes in all ranges so far. */
   covered: number;
   doubt?: DoubtState;
+  xattrs?: Xattrs;
 }
 
 function decode<Values>(codec: { size: number; decode(payload: Buffer): Values }, payload: Buffer): Values {
@@ -64,6 +66,7 @@ export class Replay {
         payload.subarray(Data.size),
       );
     if (kind === Kind.HOLE) return this.write(decode(Hole, payload).offset, decode(Hole, payload).length);
+    if (kind === Kind.XATTRS && this.open) return this.takeXattrs(this.open, payload);
     const { ino, directory } = this.open ?? {};
     if (!directory || (kind !== Kind.LINK && kind !== Kind.UNLINK))
       throw badStream(`a record of kind ${kind} is out of place`);
@@ -150,6 +153,11 @@ export class Replay {
     }
   }
 
+  private takeXattrs(open: OpenInode, payload: Buffer): void {
+    if (open.xattrs || !(open.xattrs = decodeXattrs(Buffer.from(payload))))
+      throw badStream(`inode ${open.ino} has impossible extended attributes`);
+  }
+
   private write(offset: number, length: number, data?: Buffer): void {
     const { open } = this;
     if (!open?.ranges || offset < open.reached || !(offset + length <= open.file!.size))
@@ -161,13 +169,14 @@ export class Replay {
 
   private close(): void {
     if (!this.open) return;
-    const { ino, fields, file, ranges, directory, covered, doubt } = this.open;
+    const { ino, fields, file, ranges, directory, covered, doubt, xattrs = NO_XATTRS } = this.open;
     const { writer, doubts } = this.namespace;
     this.open = undefined;
     ranges?.flush();
     directory?.writeTo(file!);
     if (file) file.finish(fields);
     else writer.ifile.update(ino, fields);
+    this.namespace.xattrs.set(ino, xattrs);
     if (doubt && covered === file!.size) doubts.clear(ino);
     else if (doubt) doubts.carry(ino, doubt);
     if (

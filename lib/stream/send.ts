@@ -24,8 +24,14 @@ import {
   Link,
   MAX_DATA_BYTES,
   RecordWriter,
+  Version,
 } from './records.js';
 import { verifiedMetadata } from '../volume/state.js';
+import { plural } from '../base/units.js';
+import { encodeXattrs } from '../base/xattrs.js';
+import { LOST } from '../format/own/attributes.js';
+import { XattrDemand } from '../volume/attributes/demand.js';
+import { storedXattrs } from '../volume/attributes/stored.js';
 
 export interface SendOptions extends TaskOptions {
   /** A checkpoint that the receiver has already. Only what differs from it is sent. */
@@ -113,6 +119,8 @@ function* recordsOf(
   const up = after.type === 'dir' ? parentOf(after, ifile.space) : 0;
   if (up === undefined) throw corrupt(`directory ${ino} lacks ..`);
   yield [Kind.INODE, InodeRecord.encode({ isNew: Number(!before), parent: up }, encodeInode(after))];
+  const xattrs = storedXattrs(ifile, after);
+  if (xattrs !== LOST && xattrs.size > 0) yield [Kind.XATTRS, encodeXattrs(xattrs)];
   if (after.type === 'dir') {
     const [gone, come] = changedEntries({ before, after }, parent ?? ifile, ifile);
     for (const name of gone.keys()) yield [Kind.UNLINK, encodeName(name)];
@@ -165,18 +173,27 @@ export async function send(
   const parent = options.parent === undefined ? undefined : describe(volume.resolve(options.parent));
   const pacer = new Pacer(options);
   const doubted = new Map<number, DoubtState>();
-  let [inodes, dataBytes] = [0, 0];
+  const xattrs = new XattrDemand();
+  let [inodes, dataBytes, unlabelled] = [0, 0, 0];
   for (const change of changesOf(parent?.ifile, ifile)) {
     inodes++;
+    const stored = change.after && storedXattrs(ifile, change.after);
+    if (stored === LOST) unlabelled++;
+    else if (stored) xattrs.add(stored, change.ino);
     const doubt = change.after && doubts.stateOf(change.after, cno);
     if (doubt && sendsContent(change, ifile)) doubted.set(change.ino, doubt);
     for (const { length, isHole } of changedRanges(change, ifile)) dataBytes += isHole ? 0 : length;
     if (pacer.due) await pacer.pause();
   }
   reportDoubts(volume, cno, doubted);
+  if (unlabelled > 0)
+    volume.warnings.push(
+      `${plural(unlabelled, 'file')} may have lost extended attributes, which the receiver will not know; \`lfs fsck --scrub\` names them`,
+    );
+  dataBytes += xattrs.blocks(ifile.space.blockSize) * ifile.space.blockSize;
   pacer.totalBytes = dataBytes;
 
-  const writer = new RecordWriter(output);
+  const writer = new RecordWriter(output, xattrs.isEmpty ? Version.PLAIN : Version.WITH_XATTRS);
   const [ownName, parentName] = [encodeName(name ?? ''), encodeName(parent?.name ?? '')];
   const ancestry = parent && {
     hasParent: 1,

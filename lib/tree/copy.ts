@@ -6,6 +6,7 @@ import { MIB, roundUp } from '../base/units.js';
 import { DoubtReport } from './doubt-report.js';
 import type { Extent, FileContent, SkippedEntry, TreeNode } from './tree-node.js';
 import { walk, type WalkOptions } from './walk.js';
+import { checkXattrs, NO_XATTRS, type Xattrs } from '../base/xattrs.js';
 
 export interface Item {
   path: string;
@@ -64,6 +65,21 @@ export function fromSource<T>(read: () => T): T {
     return read();
   } catch (error) {
     throw error instanceof LfsError ? new EntryFailure(error.message) : error;
+  }
+}
+
+/** Undefined if they cannot be read, which `incomplete` is then told. The file itself is worth copying even so. */
+export function xattrsOfItem(
+  { path, node }: { path: string; node: Pick<TreeNode, 'extendedAttributes'> },
+  incomplete: SkippedEntry[],
+): Xattrs | undefined {
+  try {
+    const xattrs = node.extendedAttributes?.();
+    return xattrs?.size ? checkXattrs(xattrs) : NO_XATTRS;
+  } catch (error) {
+    if (!(error instanceof LfsError)) throw error;
+    incomplete.push({ path, reason: `its extended attributes were not copied: ${error.message}` });
+    return undefined;
   }
 }
 

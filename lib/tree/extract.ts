@@ -5,12 +5,16 @@ import { hostIdentity } from './host/stat.js';
 import { SharedHostSink } from './host/shared-sink.js';
 import { TarSink } from './archive/tar-sink.js';
 import { select, type TreeNode } from './tree-node.js';
+import { openCompressor } from './archive/compression/compress.js';
+import type { Compression } from './archive/compression/formats.js';
 
 export interface TarExtractOptions extends TaskOptions {
   /** The part of the tree to take. A directory gives its contents, and anything else itself. */
   path?: string;
   /** False copies the bytes as they are: unverified, unmended, and with no word of doubts. */
   verify?: boolean;
+  /** False leaves out extended attributes, ACLs and capabilities. */
+  xattrs?: boolean;
 }
 
 export interface ExtractResult extends CopyResult {
@@ -61,17 +65,26 @@ export async function extract(
 export async function extractTar(
   root: TreeNode,
   output: (data: Buffer) => void,
-  options: TarExtractOptions = {},
+  options: TarExtractOptions & { compression?: Compression } = {},
 ): Promise<ExtractResult> {
   const item = select(root, options.path);
-  const sink = new TarSink(output);
-  const copy = new TreeCopy(sink, new Pacer(options), options.verify);
-  if (item.node.type === 'dir') {
-    sink.openDirectory('', { ...item, name: '.' });
-    await copy.copyContents(item.node, '', { path: item.path });
-  } else {
-    await copy.copyLeaf('', item);
+  const codec = options.compression && openCompressor(options.compression);
+  const compress = (data?: Buffer): void => {
+    for (const piece of codec!.push(data)) output(piece);
+  };
+  try {
+    const sink = new TarSink(codec ? compress : output, options.xattrs);
+    const copy = new TreeCopy(sink, new Pacer(options), options.verify);
+    if (item.node.type === 'dir') {
+      sink.openDirectory('', { ...item, name: '.' });
+      await copy.copyContents(item.node, '', { path: item.path });
+    } else {
+      await copy.copyLeaf('', item);
+    }
+    sink.finish();
+    if (codec) compress();
+    return { ...copy.result, skipped: copy.result.skipped.concat(sink.incomplete), ...warningsOf(copy) };
+  } finally {
+    codec?.close();
   }
-  sink.finish();
-  return { ...copy.result, ...warningsOf(copy) };
 }

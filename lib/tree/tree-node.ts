@@ -4,7 +4,7 @@ import { joinPath, splitPath } from '../base/names.js';
 import type { DoubtState } from '../format/own/doubts.js';
 
 export interface Attributes {
-  /** Permission bits only. */
+  /** Permission bits only. Where there is an ACL, the widest that let nobody do more than it does. */
   mode: number;
   uid: number;
   gid: number;
@@ -65,11 +65,33 @@ export interface TreeNode extends Readonly<Attributes> {
    * @internal
    */
   readonly mayHideAcl?: boolean;
+  /**
+   * The node that this one shows, changed.
+   * @internal
+   */
+  readonly inner?: TreeNode;
+  /**
+   * Which file system of the host it is on.
+   * @internal
+   */
+  readonly fileSystem?: string;
+  /**
+   * A directory that an archive only implies.
+   * @internal
+   */
+  readonly isImplied?: boolean;
+  /**
+   * A directory whose content a filter hides.
+   * @internal
+   */
+  readonly isPruned?: boolean;
   /** A directory's entries without `.` and `..`, sorted by name. */
   entries(): TreeEntry[];
   readLink(): string;
   open(options?: OpenFileOptions): FileContent;
-  /** Whether it has extended attributes or ACLs, which a volume cannot keep. */
+  /** By name, with ACLs and capabilities as Linux names them. It throws if they cannot be read. */
+  extendedAttributes?(): ReadonlyMap<string, Buffer>;
+  /** Whether it has any, or may have. */
   hasExtendedAttributes?(): boolean;
   /** Why a repair could not vouch for it, if so. Reading it works all the same. */
   doubt?(): DoubtState | undefined;
@@ -99,6 +121,8 @@ export interface TreeSource {
   root: TreeNode;
   /** What the source has that the tree lacks. */
   skipped: SkippedEntry[];
+  /** Why the tree may not be all that was meant. */
+  readonly warnings?: readonly string[];
   /** Throws if it did not hold still while it was read. */
   verify?(): void;
   close(): void;

@@ -18,14 +18,19 @@ export function readOwnFile(metadata: Metadata, ino: number, what: string): Buff
   return new InodeContent(inode, metadata.space).readAll();
 }
 
-export function writeOwnFile(writer: CheckpointWriter, ino: number, content: Buffer): void {
+/** Makes the file if need be. */
+export function editOwnFile(writer: CheckpointWriter, ino: number): FileEditor {
   const { ifile } = writer;
   if (ifile.find(ino)?.type !== 'file') {
-    if (content.length === 0) return;
     if (!ifile.pool.isAllocated(ino)) ifile.pool.mark(ino, true);
     ifile.update(ino, Inode.decode(emptyMetadataInode(writer.timeNs)));
   }
-  const file = new FileEditor(writer, ifile.get(ino));
+  return new FileEditor(writer, ifile.get(ino));
+}
+
+export function writeOwnFile(writer: CheckpointWriter, ino: number, content: Buffer): void {
+  if (content.length === 0 && writer.ifile.find(ino)?.type !== 'file') return;
+  const file = editOwnFile(writer, ino);
   file.replaceContent(content);
   file.finish();
 }

@@ -1,5 +1,5 @@
 import { isDotName } from '../base/names.js';
-import { attempt, corrupt, LfsError } from '../base/errors.js';
+import { attempt, corrupt, LfsError, orUndefined } from '../base/errors.js';
 import { type DeviceNumber, hasBlocks, isDevice, splitDevice } from '../base/file-mode.js';
 import type { DoubtState } from '../format/own/doubts.js';
 import { mtimeOf, ROOT_INO } from '../format/inode.js';
@@ -17,6 +17,9 @@ import {
 import { InodeContent, readTarget, scanDirectory } from './inode-content.js';
 import { VerifiedContent } from './verified-content.js';
 import { BlockMap } from '../metadata/block-map.js';
+import type { Xattrs } from '../base/xattrs.js';
+import { storedXattrs } from './attributes/stored.js';
+import { unlessLost } from './attributes/table.js';
 
 export function deviceOf(inode: Pick<LiveInode, 'type' | 'map'>): DeviceNumber | undefined {
   return isDevice(inode.type) ? splitDevice(inode.map.readUInt32LE(0)) : undefined;
@@ -73,6 +76,14 @@ export class VolumeNode extends InodeNode implements TreeNode {
       },
     });
     return entries.sort(byName);
+  }
+
+  extendedAttributes(): Xattrs {
+    return unlessLost(storedXattrs(this.ifile, this.inode));
+  }
+
+  hasExtendedAttributes(): boolean {
+    return orUndefined(() => this.extendedAttributes().size) !== 0;
   }
 
   doubt(): DoubtState | undefined {

@@ -94,6 +94,10 @@ export function policyFrom(flags: { [Name in keyof typeof keepFlags]?: number })
   return policy;
 }
 
+export const noXattrsFlag = Flags.boolean({
+  summary: 'Leave out extended attributes, ACLs and capabilities.',
+});
+
 export const extractFlags = {
   path: Flags.string({
     helpValue: 'PATH',
@@ -101,6 +105,7 @@ export const extractFlags = {
   }),
   overwrite: Flags.boolean({ char: 'f', aliases: ['force'], summary: 'Replace files that exist.' }),
   'no-owner': Flags.boolean({ summary: 'Do not try to set owners.' }),
+  'no-xattrs': noXattrsFlag,
 };
 
 export const mapfileFlag = Flags.string({

@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import { dirname } from 'node:path';
-import { modeWithoutAcl, readAcl } from '../../lib/base/host/acl.js';
+import { modeWithoutAcl } from '../../lib/base/acl.js';
+import { readAcl } from '../../lib/base/host/xattrs.js';
 import { Audience, tooOpen } from '../../lib/base/host/audience.js';
 import { syncDirectoryOf } from '../../lib/base/bytes.js';
 import { hasErrno, LfsError, onHost } from '../../lib/base/errors.js';

@@ -69,19 +69,27 @@ export function warn(message: string): void {
   printToStderr(`${errorColor.yellow('warning:')} ${escapeText(message)}`);
 }
 
-/** Returns the exit status. Owners that only root may set come in floods, so those are cut short. */
+/** What only root, or only some file systems, can set. */
+const FLOODS = {
+  'its owner': 'Run as root to keep owners, or pass --no-owner.',
+  'its attribute ':
+    'Run as root, on a file system that has extended attributes, to keep them; or pass --no-xattrs.',
+};
+
+/** Returns the exit status. Some reasons come in floods, so those are cut short. */
 export function reportSkipped(skipped: readonly SkippedEntry[]): number {
-  const floods = new Map<string, number>();
+  const floods = new Map<string, { count: number; advice: string }>();
   for (const { path, reason } of skipped) {
-    if (reason.startsWith('its owner')) floods.set(reason, (floods.get(reason) ?? 0) + 1);
-    if ((floods.get(reason) ?? 0) <= SHOWN_PER_REASON)
-      printToStderr(`${escapeName(path)}: ${escapeText(reason)}`);
+    const advice = Object.entries(FLOODS).find(([start]) => reason.startsWith(start))?.[1];
+    const count = (floods.get(reason)?.count ?? 0) + 1;
+    if (advice) floods.set(reason, { count, advice });
+    if (count <= SHOWN_PER_REASON) printToStderr(`${escapeName(path)}: ${escapeText(reason)}`);
   }
-  for (const [reason, count] of floods) {
+  const notes = [...floods].flatMap(([reason, { count, advice }]) => {
     const more =
       count > SHOWN_PER_REASON ? `Likewise ${count - SHOWN_PER_REASON} more, which --json lists. ` : '';
-    if (/not permitted/.test(reason) || more)
-      printToStderr(`${more}Run as root to keep owners, or pass --no-owner.`);
-  }
+    return /not permitted|not supported/.test(reason) || more ? more + advice : [];
+  });
+  for (const note of new Set(notes)) printToStderr(note);
   return skipped.length > 0 ? PARTIAL : DONE;
 }

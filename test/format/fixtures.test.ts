@@ -25,6 +25,7 @@ import { readBytes } from '../../lib/device/block-device';
 import { noise } from '../support/random';
 import { overlay } from '../support/volumes/damage';
 import { expectHealed, logsOf, span } from '../support/volumes/sealed';
+import { xattrsIn } from '../support/xattrs';
 
 test('a volume with snapshot names, version 1', () => {
   withVolume(unpackFixture('names-v1.img.gz'), (volume) => {
@@ -161,4 +162,25 @@ test('a backup set, version 1, whole and with a directory missing', async () => 
     expect(snapshotManifests(image)).toEqual(sampleSnapshots());
     expect(withVolume(image, (volume) => String(readFile(volume.root(), '/link')))).toBe(note);
   }
+});
+
+test('a volume with extended attributes, version 1, and a stream of them, version 2', async () => {
+  const [label, large] = [
+    { 'security.selinux': 'label\0' },
+    { 'user.empty': '', 'user.long': '\xff'.repeat(3000) },
+  ];
+  const latest = { '/': label, '/link': label, '/large': large, '/docs/caf\udce9': large };
+  const image = unpackFixture('attributes-v1.img.gz');
+  expect(['monday', 'labelled', 'latest'].map((ref) => xattrsIn(image, ref))).toEqual([
+    {},
+    { ...latest, '/docs/note': label },
+    latest,
+  ]);
+  const copy = new MemoryDevice(8 << 20);
+  await mkfs(copy);
+  await receive(
+    Volume.open(copy, { writable: true }),
+    feed(gunzipSync(fs.readFileSync(fixturePath('stream-v2.gz')))),
+  );
+  expect(xattrsIn(copy)).toEqual(xattrsIn(image, 'labelled'));
 });

@@ -11,6 +11,7 @@ export const hasProgram = (...names) =>
 
 export const corpusRoot = process.env.LFS_CORPUS && resolve(process.env.LFS_CORPUS);
 export const qemuKernel = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'lfs-test-kernel');
+export const debianRoot = join(qemuKernel, '../lfs-test-root.tar');
 export const isRoot = process.geteuid?.() === 0;
 
 const guestTools = hasProgram('nilfs_cleanerd', 'python3', 'zstd');
@@ -34,7 +35,13 @@ export const has = {
     'rsync',
     'setfacl',
     'fsck',
+    'bsdtar',
+    'cpio',
+    'xz',
+    'zstd',
+    'bzip2',
   ),
+  debianRoot: hasQemu && isRoot && existsSync(debianRoot),
   loop: isRoot && existsSync('/dev/loop-control') && hasProgram('losetup', 'mke2fs'),
 };
 
@@ -43,7 +50,8 @@ export const WHY = {
   newKernel: 'Linux 6.12 tests: install qemu-system-x86, and run test/support/fetch-kernel.sh',
   corpus: 'corpus tests: set LFS_CORPUS to a directory of volumes, as docs/testing.md describes',
   tools:
-    'tests against other tools: install mandoc, fdisk, e2fsprogs, attr, acl, bsdutils, zsh, fish and rsync',
+    'tests against other tools: install mandoc, fdisk, e2fsprogs, attr, acl, bsdutils, zsh, fish, rsync, libarchive-tools, cpio, xz-utils, zstd and bzip2',
+  debianRoot: 'tests of a Debian root: install mmdebstrap, run test/support/fetch-root.sh, and run as root',
   loop: 'loop device tests: run as root',
 };
 

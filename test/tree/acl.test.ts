@@ -33,9 +33,10 @@ function treeWithAcls(others = {}) {
 const modesIn = (image, names = Object.keys(CASES)) =>
   withVolume(image, (volume) => names.map((name) => lookup(volume.root(), name).mode.toString(8)));
 
-describe.skipIf(!has.tools)('dropping an ACL lets nobody in', () => {
+describe.skipIf(!has.tools)('Linux does not see an ACL, and that lets nobody in', () => {
   test.each([
     'lfs mkfs "$2" --from "$1"',
+    'lfs mkfs "$2" --from "$1" --no-xattrs',
     'LFS_NO_NATIVE=1 lfs mkfs "$2" --from "$1"',
     'lfs mkfs "$2" --size 8M; lfs sync "$2" "$1"',
     'lfs mkfs "$2" --size 8M; echo "put $1 /" | lfs apply "$2" -',
@@ -43,10 +44,7 @@ describe.skipIf(!has.tools)('dropping an ACL lets nobody in', () => {
     'tar -C "$1" --xattrs --xattrs-include="*" -c . | lfs mkfs "$2" --from -',
   ])('%s', (command) => {
     const image = scratchPath();
-    expect(shell(command, treeWithAcls(), image)).toMatchObject({
-      status: 0,
-      stderr: expect.stringMatching(/ACLs/),
-    });
+    expect(shell(command, treeWithAcls(), image)).toMatchObject({ status: 0, stderr: '' });
     expect(modesIn(image)).toEqual(EXPECTED);
   });
 

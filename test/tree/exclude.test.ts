@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { describe, expect, test } from 'vitest';
 import { decodeName, MemoryDevice, mkfs, openHostTree, sync, Volume, walk } from '../../lib';
-import { compileExcludes } from '../../lib/tree/exclude';
+import { compileExcludes } from '../../lib/tree/filter/exclude';
 import { succeeds } from '../support/cli';
 import { has } from '../support/needs';
 import { seededRandom } from '../support/random';

@@ -1,7 +1,8 @@
 // A copy of a volume holds all its files, whatever their own modes, so it must be as private as the volume's image.
 import fs from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { ACCESS_ACL, modeWithoutAcl, readAcl } from './acl.js';
+import { ACCESS_ACL, modeWithoutAcl } from '../acl.js';
+import { readAcl } from './xattrs.js';
 import { hasErrno, isSystemError } from '../errors.js';
 import { decodeName, hostPath } from '../names.js';
 

@@ -7,8 +7,9 @@ type Call = (...args: unknown[]) => number | bigint;
 
 /** The part of koffi that is used, spelled out so that the project compiles without the module. */
 interface Koffi {
-  load(path: null): { func(declaration: string): Call };
+  load(path: string | null): { func(declaration: string): Call };
   errno(): number;
+  address(memory: Buffer): bigint;
 }
 
 const DECLARATIONS = {
@@ -26,6 +27,9 @@ const DECLARATIONS = {
   llistxattr: 'int64_t llistxattr(const char *, void *, size_t)',
   flistxattr: 'int64_t flistxattr(int, void *, size_t)',
   getxattr: 'int64_t getxattr(const char *, const char *, void *, size_t)',
+  lgetxattr: 'int64_t lgetxattr(const char *, const char *, void *, size_t)',
+  lsetxattr: 'int lsetxattr(const char *, const char *, const void *, size_t, int)',
+  fsetxattr: 'int fsetxattr(int, const char *, const void *, size_t, int)',
   statx: 'int statx(int, const char *, int, uint32_t, void *)',
 };
 
@@ -64,6 +68,31 @@ export function native(name: keyof typeof DECLARATIONS): Call | null {
   let call = bound.get(name);
   if (call === undefined) bound.set(name, (call = gated(bind)(name)));
   return call;
+}
+
+export interface Library<Name extends string> {
+  calls: Record<Name, Call>;
+  /** Of a buffer that has memory of its own, and so never moves. */
+  address(memory: Buffer): bigint;
+}
+
+/** Functions of a shared library, which report errors in their own way. Null where it is not available. */
+export function nativeLibrary<Name extends string>(
+  file: string,
+  declarations: Record<Name, string>,
+): Library<Name> | null {
+  const module = (koffi = koffi === undefined ? loadKoffi() : koffi);
+  if (!module) return null;
+  try {
+    const library = module.load(file);
+    const calls = Object.entries<string>(declarations).map(([name, text]) => [name, library.func(text)]);
+    return {
+      calls: Object.fromEntries(calls) as Record<Name, Call>,
+      address: (memory) => module.address(memory),
+    };
+  } catch {
+    return null;
+  }
 }
 
 /** A path as a C string. */

@@ -158,9 +158,13 @@ export class TreeCheck implements LinkedTree {
     }
     if (!facts) return undefined;
     inodes.add(facts);
-    this.replaced.add(ino);
-    if (!this.isNewest) this.validFrom = Math.max(this.validFrom, facts.youngest, check.lastChange(ino));
+    this.noteReplaced(facts);
     return facts;
+  }
+
+  noteReplaced({ ino, youngest }: Facts): void {
+    this.replaced.add(ino);
+    if (!this.isNewest) this.validFrom = Math.max(this.validFrom, youngest, this.check.lastChange(ino));
   }
 
   /** Drops an inode that was checked as the wrong type, and what was said of it. */

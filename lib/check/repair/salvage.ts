@@ -20,6 +20,9 @@ import type { CheckedTree } from '../model/diagnosis.js';
 import type { Evidence } from '../model/evidence.js';
 import { chooseVolume } from '../search/choose.js';
 import { type MemoryBound, type MemoryOptions, withinMemory } from '../../base/memory/bound.js';
+import type { Xattrs } from '../../base/xattrs.js';
+import { unlessLost } from '../../volume/attributes/table.js';
+import { CheckedAttributes, readMapped } from '../model/attributes.js';
 
 export interface SalvageOptions extends Placement, MemoryOptions, Omit<ExtractOptions, 'protect'> {
   /** A checkpoint number, instead of the newest. */
@@ -69,6 +72,7 @@ const WARNED: ProblemCode[] = ['checkpoints-lost', 'synced-data-lost', 'doubts-l
 interface Source {
   evidence: Evidence;
   tree: CheckedTree;
+  attributes: CheckedAttributes;
   /** The files in which a sector failed only when it was copied. */
   failed: Set<number>;
 }
@@ -94,6 +98,10 @@ class SalvagedNode extends InodeNode implements TreeNode {
       .sort(byName);
   }
 
+  extendedAttributes(): Xattrs {
+    return unlessLost(this.source.attributes.of(this.facts));
+  }
+
   readLink(): string {
     const target = Buffer.alloc(this.size);
     this.open().read(target, 0);
@@ -109,12 +117,7 @@ class SalvagedNode extends InodeNode implements TreeNode {
     const runs = data.ranges().filter(([first]) => first * blockSize < this.size);
     const read = (into: Buffer, offset: number): void => {
       const known = failures.length;
-      into.fill(0);
-      for (let start = offset - (offset % blockSize); start < offset + into.length; start += blockSize) {
-        const block = data.get(start / blockSize);
-        if (block === undefined) continue;
-        evidence.content(block).copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
-      }
+      readMapped(evidence, data, into, offset);
       if (failures.length > known) failed.add(this.facts.ino);
     };
     const extents = runs.map(([first, last]) => ({
@@ -153,7 +156,9 @@ async function salvageWithin(
       foundation.findings.add('synced-data-lost', recovered.obstacle);
     const diagnosis = await check(foundation, pacer, { scrub: true, salvage: { cno: options.checkpoint } });
     const [tree, failed] = [diagnosis.chosen!, new Set<number>()];
-    const root = new SalvagedNode({ evidence: diagnosis.evidence, tree, failed }, tree.root);
+    const { evidence } = diagnosis;
+    const attributes = new CheckedAttributes(evidence, tree);
+    const root = new SalvagedNode({ evidence, tree, attributes, failed }, tree.root);
     const copied = await extract(root, destination, {
       ...options,
       protect: typeof image === 'string' ? image : undefined,

@@ -11,8 +11,13 @@ import { type EntryPool, testBit } from '../../metadata/entry-pool.js';
 import type { Ifile } from '../../metadata/ifile.js';
 import { readTarget, scanDirectory } from '../../volume/inode-content.js';
 import { readSnapshotNames } from '../../volume/snapshot-names.js';
-import { type DumpRecord, errorRecord, fieldsOf, type Records, untilDamage } from '../record.js';
+import { type DumpRecord, errorRecord, fieldsOf, type Records, Shown, untilDamage } from '../record.js';
 import type { Subject } from './subject.js';
+import { describeXattr } from '../../base/acl.js';
+import { decodeName } from '../../base/names.js';
+import { isOwnInode } from '../../format/own/inodes.js';
+import { storedXattrs } from '../../volume/attributes/stored.js';
+import { unlessLost } from '../../volume/attributes/table.js';
 
 function inodeRecord(ino: number, inode: Inode): DumpRecord {
   const type = typeOfMode(inode.mode);
@@ -65,6 +70,17 @@ export function* inode(subject: Subject, ino: number, given?: Ifile): Records {
   const target = live?.type === 'symlink' ? orUndefined(() => readTarget(live, files!.space)) : undefined;
   yield { ...inodeRecord(ino, inode), allocated: files?.pool.isAllocated(ino), target };
   if (raw || hasBlocks(live?.type)) yield* mapRecords(subject, ino, inode);
+  if (!live || isOwnInode(ino)) return;
+  yield* untilDamage(
+    () =>
+      Array.from(unlessLost(storedXattrs(files!, live)), ([name, value]) => ({
+        kind: 'xattr',
+        ino,
+        name,
+        value: new Shown(describeXattr(name, value), decodeName(value)),
+      })),
+    { ino },
+  );
 }
 
 export function directory(subject: Subject, ino: number, files = subject.ifile()): Records {

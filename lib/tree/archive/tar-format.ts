@@ -1,12 +1,14 @@
 // Tar's header block and pax records. The tar libraries for Node decode names as text and know no sparse
 // files, and a volume needs both kept.
-import { LfsError } from '../../base/errors.js';
 import type { FileType } from '../../base/file-mode.js';
 import { decodeName, decodePadded, encodeName } from '../../base/names.js';
 import { NANOSECONDS } from '../../base/units.js';
+import { badArchive } from './member.js';
 
 export const TAR_BLOCK = 512;
 export const HARD_LINK = '1';
+/** GNU's members that hold a long name for the next one. */
+export const LONG_NAME_FLAGS = { path: 'L', linkpath: 'K' } as const;
 
 export const TYPE_FLAGS: Partial<Record<FileType, string>> = {
   file: '0',
@@ -35,33 +37,42 @@ const POSIX_MAGIC = 'ustar\x0000';
 export type TarHeader = Record<keyof typeof TEXT_FIELDS | 'flag', string> &
   Record<keyof typeof NUMBER_FIELDS, number>;
 
-export function badArchive(what: string): LfsError {
-  return new LfsError(
-    'bad-input',
-    `the tar archive is damaged: ${what}`,
-    'Check it with `tar -tf`, or make it again.',
-  );
-}
+const BASE_64 = 'ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/';
 
-/** Octal, or GNU's base 256 for what octal cannot hold. NaN for anything else. */
+/** Octal, or for what that cannot hold GNU's base 256, or the base 64 that came before it. NaN for anything else. */
 export function readTarNumber(block: Buffer, at: number, length: number): number {
   if (block[at]! & 0x80) {
     const value = BigInt(`0x${block.toString('hex', at, at + length)}`);
     return Number(BigInt.asIntN(length * 8 - 1, value));
   }
-  const text = decodePadded(block.subarray(at, at + length)).trim();
-  return /^[0-7]*$/.test(text) ? parseInt(text || '0', 8) : NaN;
+  // Some old programs let the NUL that ends one field run into the next.
+  const text = block.toString('latin1', at + Number(block[at] === 0), at + length);
+  const [, octal, sign, digits] = /^\s*(?:([0-7]*)|([-+])([A-Za-z\d+/]+))(?:[\s\0]|$)/.exec(text) ?? [];
+  if (digits)
+    return Number(`${sign}1`) * [...digits].reduce((sum, digit) => sum * 64 + BASE_64.indexOf(digit), 0);
+  return octal === undefined || (octal === '' && /^\s+[^\s\0]/.test(text)) ? NaN : parseInt(octal || '0', 8);
 }
 
-function headerSum(block: Buffer): number {
-  let sum = 8 * 0x20;
-  for (let at = 0; at < TAR_BLOCK; at++) if (at < SUM_AT || at >= FLAG_AT) sum += block[at]!;
-  return sum;
+/** SunOS and HP-UX sum signed bytes. */
+function headerSums(block: Buffer): [unsigned: number, signed: number] {
+  let [sum, high] = [8 * 0x20, 0];
+  for (let at = 0; at < TAR_BLOCK; at++) {
+    if (at >= SUM_AT && at < FLAG_AT) continue;
+    sum += block[at]!;
+    high += block[at]! >> 7;
+  }
+  return [sum, sum - 256 * high];
 }
 
 export function isTarHeader(block: Buffer): boolean {
-  return block.length >= TAR_BLOCK && readTarNumber(block, SUM_AT, 8) === headerSum(block);
+  return block.length >= TAR_BLOCK && headerSums(block).includes(readTarNumber(block, SUM_AT, 8));
 }
+
+const isUstar = (block: Buffer): boolean => block.toString('latin1', MAGIC_AT, MAGIC_AT + 6) === 'ustar\0';
+
+/** star's own dialect, which keeps two times in the end of the field for a name's prefix. */
+export const isStar = (block: Buffer): boolean =>
+  isUstar(block) && /^[\0 ]([0-7]{11} ){2}$/.test(block.toString('latin1', 475, 500));
 
 export function decodeTarHeader(block: Buffer): TarHeader {
   const header: Record<string, string | number> = { flag: String.fromCharCode(block[FLAG_AT] || 0x30) };
@@ -69,9 +80,8 @@ export function decodeTarHeader(block: Buffer): TarHeader {
     header[name] = decodePadded(block.subarray(at, at + size));
   for (const [name, [at, size]] of Object.entries(NUMBER_FIELDS))
     header[name] = readTarNumber(block, at, size);
-  if (block.toString('latin1', MAGIC_AT, MAGIC_AT + 6) === 'ustar\0' && block[345] !== 0) {
-    header.path = `${decodePadded(block.subarray(345, 500))}/${header.path}`;
-  }
+  if (isUstar(block) && block[345] !== 0)
+    header.path = `${decodePadded(block.subarray(345, isStar(block) ? 475 : 500))}/${header.path}`;
   return header as TarHeader;
 }
 
@@ -91,7 +101,7 @@ export function encodeTarHeader(header: Partial<TarHeader>, overflow = new Map<s
   }
   block.write(header.flag ?? '0', FLAG_AT, 'latin1');
   block.write(POSIX_MAGIC, MAGIC_AT, 'latin1');
-  block.write(`${headerSum(block).toString(8).padStart(6, '0')}\0 `, SUM_AT, 'latin1');
+  block.write(`${headerSums(block)[0].toString(8).padStart(6, '0')}\0 `, SUM_AT, 'latin1');
   return block;
 }
 
@@ -99,9 +109,9 @@ export function encodeTarHeader(header: Partial<TarHeader>, overflow = new Map<s
 export function decodePax(data: Buffer): [key: string, value: string][] {
   const records: [string, string][] = [];
   for (let at = 0; at < data.length && data[at] !== 0;) {
-    const space = data.indexOf(' ', at);
+    const [length = ''] = /^[ \t]*\d+[ \t]/.exec(data.toString('latin1', at, at + 32)) ?? [];
+    const [space, end] = [at + length.length - 1, at + Number(length)];
     const equals = data.indexOf('=', space);
-    const end = at + Number(data.toString('latin1', at, space));
     if (!(space > at && equals > space && equals < end && end <= data.length))
       throw badArchive('a pax record is malformed');
     records.push([decodeName(data, space + 1, equals), decodeName(data, equals + 1, end - 1)]);
@@ -121,9 +131,10 @@ export function encodePax(records: Map<string, string>): Buffer {
   );
 }
 
-export function parsePaxTime(text: string): bigint {
-  const match = /^(-?)(\d{1,18})(?:\.(\d*))?$/.exec(text);
-  if (!match) throw badArchive(`"${text}" is not a time`);
+/** As in tar, what follows the number is ignored. Undefined if there is none. */
+export function parsePaxTime(text: string): bigint | undefined {
+  const match = /^(-?)(\d{1,30})(?:\.(\d*))?/.exec(text);
+  if (!match) return undefined;
   const magnitude = BigInt(match[2]!) * NANOSECONDS + BigInt((match[3] ?? '').slice(0, 9).padEnd(9, '0'));
   return match[1] ? -magnitude : magnitude;
 }

@@ -1,97 +1,116 @@
-// Reads the members of a ustar, GNU or pax archive, without their data.
-import { ACCESS_ACL, type Acl, decodeAcl, modeWithoutAcl, parseAcl } from '../../base/host/acl.js';
+// Reads the members of a V7, ustar, GNU, star or pax archive, without their data.
+import { modeUnderAcl, modeWithoutAcl } from '../../base/acl.js';
 import { isZero } from '../../base/bytes.js';
-import type { DeviceNumber, FileType } from '../../base/file-mode.js';
-import { decodePadded, encodeName } from '../../base/names.js';
+import type { FileType } from '../../base/file-mode.js';
+import { decodePadded } from '../../base/names.js';
 import { MIB, NANOSECONDS, roundUp } from '../../base/units.js';
 import { type BlockDevice, readBytes } from '../../device/block-device.js';
 import { MAX_ID, usableId } from '../../format/inode.js';
+import { badArchive, count, CUT_SHORT, MAX_PATH_BYTES, type Member, NO_END, type Remarks } from './member.js';
 import {
-  badArchive,
   decodePax,
   decodeTarHeader,
   HARD_LINK,
   isTarHeader,
+  LONG_NAME_FLAGS,
   parsePaxTime,
-  readTarNumber,
   TAR_BLOCK,
   type TarHeader,
   TYPE_FLAGS,
 } from './tar-format.js';
-import type { Attributes, Extent } from '../tree-node.js';
-
-export interface StoredExtent extends Extent {
-  /** Where its data is in the archive. */
-  stored: number;
-}
-
-export interface TarMember extends Attributes {
-  path: string;
-  type: FileType | 'hardlink';
-  size: number;
-  target: string;
-  device: DeviceNumber;
-  extents: StoredExtent[];
-  hasExtendedAttributes: boolean;
-}
+import { headerSparseMap, locateExtents, paxSparseMap } from './tar-sparse.js';
+import { Accounts, NONE, solarisAclRecords, xattrsIn } from './tar-xattrs.js';
 
 const MAX_METADATA_BYTES = 64 * MIB;
-const LONG_NAME_KEYS: Record<string, string> = { L: 'path', K: 'linkpath' };
-const TYPES: Record<string, TarMember['type']> = {
+/** How far past its end an archive is searched for more. That is well above any size of record. */
+const SEARCHED_BYTES = 4 * MIB;
+const MAX_SECONDS = 2n ** 63n - 1n;
+/** All that a global header may set for the members after it. */
+const GLOBAL_KEYS = new Set(['uid', 'gid', 'mtime']);
+/** D is a directory of an incremental archive, whose data lists its names. Any other type is a regular file. */
+const TYPES: Record<string, Member['type']> = {
   ...Object.fromEntries(Object.entries(TYPE_FLAGS).map(([type, flag]) => [flag, type as FileType])),
   [HARD_LINK]: 'hardlink',
   D: 'dir',
 };
 
-function count(value: string | number | undefined, what: string, limit = Number.MAX_SAFE_INTEGER): number {
-  const number = Number(value);
-  if (!Number.isInteger(number) || number < 0 || number > limit)
-    throw badArchive(`a member has an impossible ${what}`);
-  return number;
-}
+type Records = [key: string, value: string][];
 
+/** Some systems call nobody -1 or -2. */
 function identity(value: string | number, what: string): number {
-  return usableId(count(value, what, MAX_ID + 1));
+  return usableId(count(Number(value) < 0 ? Number(value) + 2 ** 32 : value, what, MAX_ID + 1));
 }
 
-/** GNU tar, star and libarchive write it as text, or as the extended attribute that holds it. */
-function aclIn(pax: Map<string, string>): Acl {
-  if (pax.size === 0) return [];
-  return [
-    ...parseAcl(pax.get('SCHILY.acl.access') ?? ''),
-    ...decodeAcl(encodeName(pax.get(`SCHILY.xattr.${ACCESS_ACL}`) ?? '')),
-    ...decodeAcl(Buffer.from(pax.get(`LIBARCHIVE.xattr.${ACCESS_ACL}`) ?? '', 'base64')),
-  ];
+function timeOf(text: string | undefined, seconds: number): bigint {
+  const exact = text ? parsePaxTime(text) : undefined;
+  if (exact === undefined && Number.isNaN(seconds)) throw badArchive('a member has an impossible time');
+  const [timeNs, limit] = [exact ?? BigInt(seconds) * NANOSECONDS, MAX_SECONDS * NANOSECONDS];
+  return timeNs > limit ? limit : timeNs < -limit ? -limit : timeNs;
+}
+
+function nameIn(text: string): string {
+  if (text.length > MAX_PATH_BYTES) throw badArchive(`a name is longer than ${MAX_PATH_BYTES} bytes`);
+  return text.includes('\0') ? text.slice(0, text.indexOf('\0')) : text;
 }
 
 export class TarScanner {
   private position = 0;
   private readonly defaults = new Map<string, string>();
+  private readonly accounts = new Accounts();
 
-  constructor(private readonly archive: BlockDevice) {}
+  constructor(
+    private readonly archive: BlockDevice,
+    private readonly remarks: Remarks,
+  ) {}
 
-  *members(): Generator<TarMember> {
-    let records: [string, string][] = [];
-    for (let block = this.take(TAR_BLOCK); !isZero(block); block = this.take(TAR_BLOCK)) {
+  /** Undefined stands for a header that is no member, so that the caller can pause. */
+  *members(): Generator<Member | undefined> {
+    /** What stands before the next member, by its type. Of two of a type the later counts, as in GNU tar. */
+    const pending = new Map<string, Records>();
+    while (!isZero(this.peek(TAR_BLOCK))) {
+      const block = this.take(TAR_BLOCK);
       if (!isTarHeader(block))
         throw badArchive(`the header at byte ${this.position - TAR_BLOCK} has a bad checksum`);
       const header = decodeTarHeader(block);
-      const longNameKey = LONG_NAME_KEYS[header.flag];
+      const { flag } = header;
       const body = (): Buffer => this.take(count(header.size, 'header size', MAX_METADATA_BYTES));
-      if (longNameKey) records.push([longNameKey, decodePadded(body())]);
-      else if (header.flag === 'x') records = records.concat(decodePax(body()));
-      else if (header.flag === 'g')
-        for (const [key, value] of decodePax(body())) this.defaults.set(key, value);
-      else if (header.flag === 'V') body();
-      else if (header.flag === 'M') throw badArchive('it is one part of a multi-volume archive');
-      else yield this.member(block, header, records.splice(0));
+      const isMember = !'LKxXAgV'.includes(flag);
+      // A pax record counts for more than a long name, whichever comes first.
+      if (flag === LONG_NAME_FLAGS.path) pending.set(flag, [['long path', decodePadded(body())]]);
+      else if (flag === LONG_NAME_FLAGS.linkpath)
+        pending.set(flag, [['long linkpath', decodePadded(body())]]);
+      else if (flag === 'x' || flag === 'X') pending.set('x', decodePax(body()));
+      else if (flag === 'A') pending.set(flag, solarisAclRecords(body()));
+      else if (flag === 'g') this.setDefaults(decodePax(body()));
+      else if (flag === 'V') body();
+      else if (flag === 'M') throw badArchive('it is one part of a multi-volume archive');
+      yield isMember ? this.member(block, header, [...pending.values()].flat()) : undefined;
+      if (isMember || flag === 'V') pending.clear();
     }
+    if (pending.size > 0 && this.peek(TAR_BLOCK).length < TAR_BLOCK) throw badArchive(CUT_SHORT);
+    this.checkEnd();
+  }
+
+  private setDefaults(records: Records): void {
+    for (const [key, value] of records) if (GLOBAL_KEYS.has(key)) this.defaults.set(key, value);
+  }
+
+  /** tar stops at the first block of zeros too. */
+  private checkEnd(): void {
+    const rest = this.peek(SEARCHED_BYTES);
+    let at = 0;
+    while (at < rest.length && isZero(rest, at, Math.min(rest.length, at + TAR_BLOCK))) at += TAR_BLOCK;
+    if (isTarHeader(rest.subarray(at)))
+      this.remarks.warnings.push(
+        `more members follow the end of the archive at byte ${this.position}, and were left out as tar leaves them`,
+      );
+    else if (Math.min(at, rest.length) < 2 * TAR_BLOCK) this.remarks.warnings.push(NO_END);
   }
 
   private advance(length: number): number {
     const start = this.position;
     this.position += roundUp(length, TAR_BLOCK);
-    if (this.position > this.archive.size) throw badArchive('it ends too early, so it was cut short');
+    if (this.position > this.archive.size) throw badArchive(CUT_SHORT);
     return start;
   }
 
@@ -99,90 +118,62 @@ export class TarScanner {
     return readBytes(this.archive, this.advance(length), length);
   }
 
-  private member(block: Buffer, header: TarHeader, records: [string, string][]): TarMember {
+  /** Less at the end of the archive. */
+  private peek(length: number): Buffer {
+    return readBytes(this.archive, this.position, Math.min(length, this.archive.size - this.position));
+  }
+
+  /** Writers disagree on whether data follows a link or a directory that has a size. What comes next tells. */
+  private hasData(type: Member['type'], flag: string, size: number): boolean {
+    if (type === 'file' || flag === 'D') return true;
+    if (!(size > 0)) return false;
+    const next = this.peek(TAR_BLOCK);
+    return !isZero(next) && !isTarHeader(next);
+  }
+
+  private member(block: Buffer, header: TarHeader, records: Records): Member {
     const pax = new Map([...this.defaults, ...records]);
-    const path = pax.get('GNU.sparse.name') || pax.get('path') || header.path;
-    const type = TYPES[header.flag] ?? (path.endsWith('/') ? 'dir' : 'file');
-    const oldMap = header.flag === 'S' ? this.oldSparseMap(block) : undefined;
-    const hasData = type === 'file' || header.flag === 'D';
-    const storedSize = hasData ? count(pax.get('size') ?? header.size, 'size') : 0;
+    const path = nameIn(pax.get('GNU.sparse.name') || pax.get('path') || pax.get('long path') || header.path);
+    const listed = TYPES[header.flag] ?? 'file';
+    const type = listed === 'file' && path.endsWith('/') ? 'dir' : listed;
+    const oldMap = header.flag === 'S' ? headerSparseMap(block, () => this.take(TAR_BLOCK)) : undefined;
+    const claimed = Number(pax.get('size') || header.size);
+    const storedSize = this.hasData(type, header.flag, claimed) ? count(claimed, 'size') : 0;
     const end = this.position + storedSize;
-    const map = oldMap ?? this.paxSparseMap(pax, records, end);
-    const realSize = oldMap
-      ? readTarNumber(block, 483, 12)
-      : (pax.get('GNU.sparse.realsize') ?? pax.get('GNU.sparse.size'));
-    const size = map ? count(realSize, 'size') : storedSize;
-    const extents = locateExtents(map ?? [0, size], size, this.position, end);
-    this.advance(end - this.position);
-    const mtime = pax.get('mtime');
-    const isDevice = type === 'char' || type === 'block';
+    const nextBlock = (): Buffer | undefined => (this.position < end ? this.take(TAR_BLOCK) : undefined);
+    const map = type === 'file' ? (oldMap ?? paxSparseMap(records, nextBlock)) : undefined;
+    const size = map ? count(map.size, 'size') : type === 'file' ? storedSize : 0;
+    const extents = locateExtents(
+      map?.numbers ?? [0, size],
+      size,
+      this.position,
+      Math.max(end, this.position),
+    );
+    this.advance(Math.max(0, end - this.position));
+
+    const [uid, gid] = [
+      identity(pax.get('uid') || header.uid, 'owner'),
+      identity(pax.get('gid') || header.gid, 'group'),
+    ];
+    this.accounts.learn('user', pax.get('uname') || decodePadded(block.subarray(265, 297)), uid);
+    this.accounts.learn('group', pax.get('gname') || decodePadded(block.subarray(297, 329)), gid);
+    const { xattrs, acl, losses } = records.length > 0 ? xattrsIn(pax, this.accounts) : NONE;
+    for (const reason of losses) this.remarks.skipped.push({ path, reason });
     return {
       path,
-      type: type === 'file' && path.endsWith('/') ? 'dir' : type,
+      type,
       size,
       extents,
-      mode: modeWithoutAcl(count(header.mode, 'mode') & 0o7777, aclIn(pax)),
-      uid: identity(pax.get('uid') ?? header.uid, 'owner'),
-      gid: identity(pax.get('gid') ?? header.gid, 'group'),
-      mtimeNs: mtime
-        ? parsePaxTime(mtime)
-        : BigInt(Math.sign(header.mtime) * count(Math.abs(header.mtime), 'time')) * NANOSECONDS,
-      target: pax.get('linkpath') || header.linkpath,
+      mode: modeWithoutAcl(modeUnderAcl(count(Math.abs(header.mode), 'mode', Infinity) & 0o7777, acl), acl),
+      uid,
+      gid,
+      mtimeNs: timeOf(pax.get('mtime'), header.mtime),
+      target: nameIn(pax.get('linkpath') || pax.get('long linkpath') || header.linkpath),
       device: {
-        major: isDevice ? count(header.major, 'device number', 2 ** 12 - 1) : 0,
-        minor: isDevice ? count(header.minor, 'device number', 2 ** 20 - 1) : 0,
+        major: Number(pax.get('SCHILY.devmajor') || header.major),
+        minor: Number(pax.get('SCHILY.devminor') || header.minor),
       },
-      hasExtendedAttributes: [...pax.keys()].some((key) =>
-        /^(SCHILY|LIBARCHIVE)\.(xattr|acl)\.|^RHT\./.test(key),
-      ),
+      xattrs,
     };
   }
-
-  /** Offsets and lengths, in the header and in the blocks that continue it. */
-  private oldSparseMap(header: Buffer): number[] {
-    const map: number[] = [];
-    for (let block = header, at = 386, end = 482; ; block = this.take(TAR_BLOCK), at = 0, end = 504) {
-      for (; at < end && block[at] !== 0; at += 24)
-        map.push(readTarNumber(block, at, 12), readTarNumber(block, at + 12, 12));
-      if (block[end] === 0) return map;
-    }
-  }
-
-  private paxSparseMap(
-    pax: Map<string, string>,
-    records: [string, string][],
-    end: number,
-  ): number[] | undefined {
-    if (pax.get('GNU.sparse.major') === '1') return this.leadingSparseMap(end);
-    if (pax.has('GNU.sparse.map')) return pax.get('GNU.sparse.map')!.split(',').map(Number);
-    if (!pax.has('GNU.sparse.size')) return undefined;
-    return records
-      .filter(([key]) => /^GNU\.sparse\.(offset|numbytes)$/.test(key))
-      .map(([, value]) => Number(value));
-  }
-
-  /** Decimal lines before the data: a count, then that many offsets and lengths. */
-  private leadingSparseMap(end: number): number[] {
-    const numbers: number[] = [];
-    for (let partial = ''; numbers.length < 1 + 2 * (numbers[0] ?? 0);) {
-      if (this.position >= end || partial.length > TAR_BLOCK) throw badArchive('a sparse map has no end');
-      const lines = (partial + this.take(TAR_BLOCK).toString('latin1')).split('\n');
-      partial = lines.pop()!;
-      numbers.push(...lines.map((line) => count(line, 'sparse map')));
-    }
-    return numbers.slice(1, 1 + 2 * numbers[0]!);
-  }
-}
-
-function locateExtents(map: number[], size: number, stored: number, storedEnd: number): StoredExtent[] {
-  const extents: StoredExtent[] = [];
-  for (let index = 0, reached = 0; index < map.length; index += 2) {
-    const offset = count(map[index], 'sparse map', size);
-    const length = count(map[index + 1], 'sparse map', Math.min(size - offset, storedEnd - stored));
-    if (offset < reached) throw badArchive('a sparse map is out of order');
-    if (length > 0) extents.push({ offset, length, stored });
-    reached = offset + length;
-    stored += length;
-  }
-  return extents;
 }

@@ -6,31 +6,47 @@ import {
   fromSource,
   type Item,
   type TreeSink,
+  xattrsOfItem,
 } from '../copy.js';
 import {
   encodePax,
   encodeTarHeader,
   formatPaxTime,
   HARD_LINK,
+  LONG_NAME_FLAGS,
   TAR_BLOCK,
   type TarHeader,
   TYPE_FLAGS,
 } from './tar-format.js';
-import type { FileContent } from '../tree-node.js';
+import type { FileContent, SkippedEntry } from '../tree-node.js';
+import { encodeName, nameLength } from '../../base/names.js';
+import { xattrRecords } from './tar-xattrs.js';
+import { accessAclIn, modeUnderAcl } from '../../base/acl.js';
 
 const RECORD = 20 * TAR_BLOCK;
 const ZEROS = Buffer.alloc(64 * 1024);
 
+/**
+ * A pax record is UTF-8 text, and bsdtar complains of one that does not fit its locale. GNU tar complains of the record
+ * that would make it bytes. Both take GNU's own long names, which are bytes anyway.
+ */
+const suitsPax = (name: string): boolean => nameLength(name) === name.length && !/[\udc80-\udcff]/.test(name);
+
 /** Writes a pax archive, with GNU's sparse members for files that have holes. A directory is its prefix. */
 export class TarSink implements TreeSink<string> {
   readonly alignment = 4096;
+  /** Entries that were written, but without their extended attributes. */
+  readonly incomplete: SkippedEntry[] = [];
   private readonly firstNames = new Map<number | string, string>();
   private readonly buffer = Buffer.allocUnsafeSlow(256 * 1024);
   private buffered = 0;
   private written = 0;
 
   /** `output` must be done with its argument when it returns. */
-  constructor(private readonly output: (data: Buffer) => void) {}
+  constructor(
+    private readonly output: (data: Buffer) => void,
+    private readonly keepsXattrs = true,
+  ) {}
 
   openDirectory(parent: string, item: Item): string {
     const path = `${parent}${item.name}/`;
@@ -70,11 +86,19 @@ export class TarSink implements TreeSink<string> {
         0,
       ];
       const map = Buffer.from(`${numbers.join('\n')}\n`);
-      const sparse = { major: '1', minor: '0', name: path, realsize: String(size) };
+      const sparse = {
+        major: '1',
+        minor: '0',
+        ...(suitsPax(path) && { name: path }),
+        realsize: String(size),
+      };
       const pax = new Map(Object.entries(sparse).map(([key, value]) => [`GNU.sparse.${key}`, value]));
       this.writeHeader(
         item,
-        { path: `GNUSparseFile.0/${item.node.id}`, size: roundUp(map.length, TAR_BLOCK) + stored },
+        {
+          path: suitsPax(path) ? `GNUSparseFile.0/${item.node.id}` : path,
+          size: roundUp(map.length, TAR_BLOCK) + stored,
+        },
         pax,
       );
       this.emitPadded(map);
@@ -100,16 +124,32 @@ export class TarSink implements TreeSink<string> {
     if (node.links > 1) this.firstNames.set(node.id, parent + name);
   }
 
-  private writeHeader({ node }: Item, fields: Partial<TarHeader>, pax = new Map<string, string>()): void {
-    const { mode, uid, gid, mtimeNs } = node;
+  private writeHeader(item: Item, fields: Partial<TarHeader>, pax = new Map<string, string>()): void {
+    const { node } = item;
+    const { uid, gid, mtimeNs } = node;
+    const xattrs =
+      this.keepsXattrs && fields.flag !== HARD_LINK ? xattrsOfItem(item, this.incomplete) : undefined;
+    // GNU tar sets the mode after the attributes, which would narrow an ACL's mask.
+    const mode = xattrs?.size ? modeUnderAcl(node.mode, accessAclIn(xattrs)) : node.mode;
     const mtime = Number(splitTime(mtimeNs)[0]);
     if (mtimeNs % NANOSECONDS !== 0n || !Number.isSafeInteger(mtime))
       pax.set('mtime', formatPaxTime(mtimeNs));
     const header = encodeTarHeader({ flag: TYPE_FLAGS[node.type], mode, uid, gid, mtime, ...fields }, pax);
+    const longNames = Object.entries(LONG_NAME_FLAGS).flatMap(([key, flag]) => {
+      const name = pax.get(key);
+      return name !== undefined && !suitsPax(name) && pax.delete(key)
+        ? { flag, name: encodeName(`${name}\0`) }
+        : [];
+    });
+    for (const [key, value] of xattrs?.size ? xattrRecords(xattrs) : []) pax.set(key, value);
     if (pax.size > 0) {
       const records = encodePax(pax);
       this.emit(encodeTarHeader({ path: 'PaxHeader', flag: 'x', mode: 0o644, size: records.length }));
       this.emitPadded(records);
+    }
+    for (const { flag, name } of longNames) {
+      this.emit(encodeTarHeader({ path: '././@LongLink', flag, mode: 0o644, size: name.length }));
+      this.emitPadded(name);
     }
     this.emit(header);
   }

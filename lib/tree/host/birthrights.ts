@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import { PERMISSION_BITS } from '../../base/file-mode.js';
 import type { Attributes } from '../tree-node.js';
 
-const PRIVATE_MODE = 0o600;
+export const PRIVATE_MODE = 0o600;
 
 /**
  * What owner and mode new files get, as found by looking. Directories made by this copy pass on the group and

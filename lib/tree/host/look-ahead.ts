@@ -4,6 +4,7 @@ import { Helper, type Ticket } from '../../base/threads/helper.js';
 import { shared } from '../../base/threads/protocol.js';
 import { type Batch, SCOUTING, type ScoutJob, type ScoutSetup, SLOT_BYTES } from './scout.js';
 import { HostStat, STAT_WORDS } from './stat.js';
+import type { Pruning } from '../filter/pruning.js';
 
 /** With fewer entries than this, a thread costs more than it saves. */
 const WORTHWHILE_ENTRIES = 2000;
@@ -11,7 +12,7 @@ const BATCHES_AHEAD = 12;
 /** A walk that has stopped for longer, as to copy a large file, should not go on by what was seen before. */
 const GOOD_FOR_MS = 5000;
 
-export interface LookAheadPlan {
+export interface LookAheadPlan extends Pruning {
   /** What is not to be looked at. */
   globs?: readonly string[];
   /** The walks that are to come, each over the whole tree. */
@@ -80,10 +81,10 @@ export class LookAhead {
 
   private count(entries: number): void {
     if ((this.listed += entries) < WORTHWHILE_ENTRIES || this.helper || this.isClosed) return;
-    const { globs = [], walks } = this.plan;
+    const { globs = [], walks, excludeCaches, oneFileSystem } = this.plan;
     this.memory = walks.includes('contents') ? shared(Uint8Array, BATCHES_AHEAD * SLOT_BYTES) : undefined;
     const { root, memory, isAwaited } = this;
-    this.helper = new Helper(SCOUTING, { root, globs, memory, isAwaited });
+    this.helper = new Helper(SCOUTING, { root, globs, excludeCaches, oneFileSystem, memory, isAwaited });
   }
 
   private take(path: string): Foreseen | undefined {

@@ -5,16 +5,10 @@ import { native } from '../../base/host/native.js';
 import { type HostPath, hostPath, joinPath, splitPath } from '../../base/names.js';
 import type { Work } from '../../base/threads/protocol.js';
 import { MIB } from '../../base/units.js';
-import { compileExcludes, excludesEither, type PathFilter } from '../exclude.js';
-import {
-  hasAttributes,
-  type HostStat,
-  listNames,
-  OPEN_FLAGS,
-  STAT_WORDS,
-  statLink,
-  statOpen,
-} from './stat.js';
+import { compileExcludes, excludesEither, type PathFilter } from '../filter/exclude.js';
+import { type HostStat, listNames, OPEN_FLAGS, STAT_WORDS, statLink, statOpen } from './stat.js';
+import { hasXattrs } from '../../base/host/xattrs.js';
+import { CACHE_TAG, type Pruning } from '../filter/pruning.js';
 
 export const SLOT_BYTES = MIB;
 const BATCH_ENTRIES = 512;
@@ -25,7 +19,7 @@ const MAX_DIRECTORY_BYTES = 256 * MIB;
 /** What a walk has seen spares the next one looking again, within these limits. */
 const [REMEMBERED_ENTRIES, REMEMBERED_MS] = [200_000, 5000];
 
-export interface ScoutSetup {
+export interface ScoutSetup extends Pruning {
   root: string;
   /** What it must not look at. */
   globs: readonly string[];
@@ -82,7 +76,7 @@ function readPlainFile(path: HostPath, stat: HostStat, memory: Uint8Array, at: n
     return (
       fs.readSync(fd, memory, at, stat.size, 0) === stat.size &&
       statOpen(fd).isSameVersion(stat) &&
-      !hasAttributes(fd)
+      !hasXattrs(fd)
     );
   } finally {
     fs.closeSync(fd);
@@ -104,9 +98,12 @@ class Scout {
   private readonly remembered = new Map<string, Listing>();
   private room = REMEMBERED_ENTRIES;
   private readonly excludes: PathFilter | undefined;
+  /** The only one to enter, if there is such a limit. */
+  private readonly fileSystem: string | undefined;
 
   constructor(private readonly setup: ScoutSetup) {
     this.excludes = compileExcludes(setup.globs);
+    this.fileSystem = setup.oneFileSystem ? unlessFailing(statLink, setup.root)?.fileSystem : undefined;
   }
 
   nextBatch({ slot, from, readsFiles, remembers }: ScoutJob): Batch {
@@ -138,11 +135,15 @@ class Scout {
         used += stat.size;
       }
       const isEntered =
-        typeOfMode(stat.mode) === 'dir' && stat.size <= MAX_DIRECTORY_BYTES && !excludes?.(inTree, true);
+        typeOfMode(stat.mode) === 'dir' &&
+        stat.size <= MAX_DIRECTORY_BYTES &&
+        !excludes?.(inTree, true) &&
+        (!this.fileSystem || stat.fileSystem === this.fileSystem);
       const listing = isEntered ? this.list(path, remembers) : undefined;
       if (listing) {
         listings.set(paths.length, listing.names.join('/'));
-        stack.push({ path, inTree, listing, next: 0 });
+        if (!this.setup.excludeCaches || !listing.names.includes(CACHE_TAG))
+          stack.push({ path, inTree, listing, next: 0 });
       }
       stat.copyTo(stats, paths.length * STAT_WORDS);
       paths.push(path);

@@ -77,7 +77,9 @@ export class SharedHostSink extends HostSink {
   override createFile(parent: HostDirectory, item: Item): FileSink {
     const { size, links, mode, uid, gid, mtimeNs } = item.node;
     if (++this.files === WORTHWHILE_FILES) this.start();
-    if (links > 1 || size > MAX_FILE_BYTES || !this.hasRoom(size)) return super.createFile(parent, item);
+    const xattrs = this.xattrsOf(item);
+    if (links > 1 || xattrs.size > 0 || size > MAX_FILE_BYTES || !this.hasRoom(size))
+      return this.createFileWith(parent, item, xattrs);
     const start = (this.sent % SLOTS) * SLOT_BYTES + this.used;
     const content = this.memory!.subarray(start, start + size);
     let reached = 0;

@@ -11,12 +11,14 @@ import {
 } from '../../base/errors.js';
 import { makeDirectories } from '../../base/host/directories.js';
 import { type HostPath, hostPath, joinPath } from '../../base/names.js';
-import { Birthrights } from './birthrights.js';
-import { EntryFailure, type FileSink, type Item, type TreeSink } from '../copy.js';
+import { Birthrights, PRIVATE_MODE } from './birthrights.js';
+import { EntryFailure, type FileSink, type Item, type TreeSink, xattrsOfItem } from '../copy.js';
 import { makeNode, setTimes } from './attributes.js';
 import { atHostPath, atHostPaths, standInFor } from './paths.js';
 import { statLink } from './stat.js';
 import type { Attributes, SkippedEntry, TreeNode } from '../tree-node.js';
+import { writeXattr } from '../../base/host/xattrs.js';
+import { NO_XATTRS, type Xattrs } from '../../base/xattrs.js';
 
 const SET_ID_BITS = 0o6000;
 const OWNER_READ_AND_SEARCH = 0o500;
@@ -26,12 +28,16 @@ export interface HostSinkOptions {
   overwrite?: boolean;
   /** False leaves everything owned by whoever runs the program. */
   owners?: boolean;
+  /** False leaves out extended attributes, ACLs and capabilities. */
+  xattrs?: boolean;
   /** The identity of a file that is never replaced: the image itself. */
   spare?: string;
 }
 
 /** As much of an item as making a file needs. */
-type Described = Omit<Item, 'node'> & { node: Attributes & Pick<TreeNode, 'type' | 'id' | 'links' | 'size'> };
+type Described = Omit<Item, 'node'> & {
+  node: Attributes & Pick<TreeNode, 'type' | 'id' | 'links' | 'size' | 'extendedAttributes'>;
+};
 
 /** An entry that is under its `own` name for now, and belongs at `path`. */
 interface Made<T> {
@@ -125,9 +131,14 @@ export class HostSink implements TreeSink<HostDirectory> {
   }
 
   createFile(parent: HostDirectory, item: Described): FileSink {
+    return this.createFileWith(parent, item, this.xattrsOf(item));
+  }
+
+  protected createFileWith(parent: HostDirectory, item: Described, xattrs: Xattrs): FileSink {
     const path = joinPath(parent.path, item.name);
     const rights = this.birthrightsIn(parent);
-    const mode = rights.modeToAskFor(item.node);
+    // Setting an attribute needs the right to write, which the file's own mode may not give.
+    const mode = xattrs.size > 0 ? PRIVATE_MODE : rights.modeToAskFor(item.node);
     const made = this.create(path, (own) => atHostPath(own, (at) => fs.openSync(at, 'wx', mode)));
     const fd = made.result;
     let length = 0;
@@ -147,7 +158,13 @@ export class HostSink implements TreeSink<HostDirectory> {
         this.guard(path, () => {
           if (length < item.node.size) fs.ftruncateSync(fd, item.node.size);
           rights.learn(fd, mode);
-          this.applyAttributes(fd, item, rights.givesOwner(item.node), rights.givesMode(item.node, mode));
+          this.applyAttributes(
+            fd,
+            item,
+            xattrs,
+            rights.givesOwner(item.node),
+            rights.givesMode(item.node, mode),
+          );
           close();
           this.settle(made);
           this.remember(path, item);
@@ -178,6 +195,10 @@ export class HostSink implements TreeSink<HostDirectory> {
     this.settle(this.create(path, (own) => atHostPath(own, make)));
     this.describe(path, item);
     this.remember(path, item);
+  }
+
+  protected xattrsOf(item: Described): Xattrs {
+    return (this.options.xattrs !== false && xattrsOfItem(item, this.incomplete)) || NO_XATTRS;
   }
 
   private birthrightsIn({ ancestor }: HostDirectory): Birthrights {
@@ -234,7 +255,7 @@ export class HostSink implements TreeSink<HostDirectory> {
 
   private describe(path: string, item: Item): void {
     try {
-      this.guard(path, () => atHostPath(path, (at) => this.applyAttributes(at, item)));
+      this.guard(path, () => atHostPath(path, (at) => this.applyAttributes(at, item, this.xattrsOf(item))));
     } catch (error) {
       if (!(error instanceof EntryFailure)) throw error;
       this.incomplete.push({ path: item.path, reason: `its attributes could not be set: ${error.message}` });
@@ -244,6 +265,7 @@ export class HostSink implements TreeSink<HostDirectory> {
   private applyAttributes(
     target: HostPath | number,
     { path, node }: Described,
+    xattrs: Xattrs,
     ownerIsRight = false,
     modeIsRight = false,
   ): void {
@@ -264,8 +286,16 @@ export class HostSink implements TreeSink<HostDirectory> {
         set('owner', () => (isOpen ? fs.fchownSync(target, uid, gid) : fs.lchownSync(target, uid, gid))));
     // A set-ID program under the wrong owner would lend out that owner's rights.
     const mode = hasOwner || node.type === 'dir' ? node.mode : node.mode & ~SET_ID_BITS;
+    const setXattrs = (areAcls: boolean): void =>
+      xattrs.forEach((value, name) => {
+        if (name.startsWith('system.') === areAcls)
+          set(`attribute ${name}`, () => writeXattr(target, name, value));
+      });
+    // A new owner clears a capability, and a new mode changes an ACL.
+    setXattrs(false);
     set('time', () => setTimes(target, node.mtimeNs));
     if (node.type !== 'symlink' && !modeIsRight)
       set('mode', () => (isOpen ? fs.fchmodSync(target, mode) : fs.chmodSync(target, mode)));
+    setXattrs(true);
   }
 }

@@ -1,6 +1,8 @@
 import fs from 'node:fs';
-import { type Acl, modeWithoutAcl, parseAcl } from '../../base/host/acl.js';
-import { hasErrno, hostError, isSystemError, LfsError, onHost, orUndefined } from '../../base/errors.js';
+import { type Acl, accessAclIn, modeWithoutAcl, parseAcl } from '../../base/acl.js';
+import { canUseXattrs, hasXattrs, readAcl, readXattrs } from '../../base/host/xattrs.js';
+import { NO_XATTRS, type Xattrs } from '../../base/xattrs.js';
+import { attempt, hasErrno, hostError, LfsError, onHost, orUndefined } from '../../base/errors.js';
 import {
   type DeviceNumber,
   type FileType,
@@ -9,15 +11,13 @@ import {
   typeOfMode,
 } from '../../base/file-mode.js';
 import { decodeName, type HostPath, hostPath, joinPath } from '../../base/names.js';
-import { native } from '../../base/host/native.js';
-import { HostAcls } from './acls.js';
+import { ListedXattrs } from './listed-xattrs.js';
 import { HeldContent, HostContent } from './content.js';
 import { type Foreseen, type Foresight, LookAhead, type LookAheadPlan } from './look-ahead.js';
 import { atHostPath } from './paths.js';
-import { hasAttributes, type HostStat, listNames, OPEN_FLAGS, statFollowing, statLink } from './stat.js';
+import { type HostStat, listNames, OPEN_FLAGS, statFollowing, statLink } from './stat.js';
 import type { FileContent, TreeEntry, TreeNode, TreeSource } from '../tree-node.js';
 
-const NO_ACL: Acl = [];
 const OWNER_ONLY = parseAcl('user:0:---');
 
 function unreadable(error: unknown): unknown {
@@ -34,7 +34,7 @@ function access<T>(path: string, use: (path: HostPath) => T): T {
 
 /** What the nodes of one walk share. */
 interface Walk {
-  acls: HostAcls;
+  listed: ListedXattrs;
   ahead?: Foresight;
 }
 
@@ -54,16 +54,15 @@ class HostEntry implements TreeEntry {
 
 class HostNode implements TreeNode {
   readonly type: FileType;
-  private hasAttributes: boolean | undefined = undefined;
   /** Null if there is no way to tell. */
-  private acl: Acl | null | undefined = undefined;
+  private xattrs: Xattrs | LfsError | null | undefined = undefined;
 
   constructor(
     readonly path: string,
     public stat: HostStat,
     protected walk: Walk,
     /** With this, `stat` may be some seconds old. */
-    private readonly foreseen?: Foreseen,
+    private foreseen?: Foreseen,
   ) {
     const type = typeOfMode(stat.mode);
     if (!type) throw new LfsError('unsupported', 'it is of a type that a volume cannot hold');
@@ -76,8 +75,7 @@ class HostNode implements TreeNode {
   }
 
   get mode(): number {
-    const acl = this.loadAcl();
-    return acl?.length ? modeWithoutAcl(this.listedMode, acl) : this.listedMode;
+    return this.loadXattrs() === NO_XATTRS ? this.listedMode : modeWithoutAcl(this.listedMode, this.acl());
   }
 
   get listedMode(): number {
@@ -85,7 +83,11 @@ class HostNode implements TreeNode {
   }
 
   get mayHideAcl(): boolean {
-    return this.loadAcl() === null;
+    return this.loadXattrs() === null;
+  }
+
+  get fileSystem(): string {
+    return this.stat.fileSystem;
   }
 
   get ctimeNs(): bigint {
@@ -143,35 +145,39 @@ class HostNode implements TreeNode {
     );
   }
 
+  extendedAttributes(): Xattrs {
+    const xattrs = this.loadXattrs();
+    if (xattrs instanceof LfsError) throw xattrs;
+    return xattrs ?? NO_XATTRS;
+  }
+
   hasExtendedAttributes(): boolean {
-    return this.listAttributes() ?? Boolean(this.loadAcl()?.length);
+    return (this.loadXattrs() ?? NO_XATTRS) !== NO_XATTRS;
   }
 
-  /** Undefined without the native module. */
-  private listAttributes(): boolean | undefined {
-    return (this.hasAttributes ??=
-      this.foreseen?.content && native('flistxattr')
-        ? false
-        : orUndefined(() => access(this.path, hasAttributes)));
+  private loadXattrs(): Xattrs | LfsError | null {
+    if (this.xattrs !== undefined) return this.xattrs;
+    if (!canUseXattrs()) return (this.xattrs = this.walk.listed.of(this.path) ?? null);
+    if (this.foreseen?.content) return (this.xattrs = NO_XATTRS);
+    return (this.xattrs = attempt(() =>
+      access(this.path, (at) => (hasXattrs(at) ? readXattrs(at) : NO_XATTRS)),
+    ));
   }
 
-  private loadAcl(): Acl | null {
-    if (this.acl !== undefined) return this.acl;
-    if (this.type === 'symlink' || this.listAttributes() === false) return (this.acl = NO_ACL);
-    try {
-      return (this.acl = this.walk.acls.of(this.path) ?? null);
-    } catch (error) {
-      if (!isSystemError(error)) throw error;
-      // It has one, or may have, and that cannot be read.
-      return (this.acl = OWNER_ONLY);
-    }
+  private acl(): Acl {
+    const xattrs = this.loadXattrs() ?? NO_XATTRS;
+    if (!(xattrs instanceof LfsError)) return accessAclIn(xattrs);
+    // Anyone may read an ACL, even where other attributes are refused.
+    return this.type === 'symlink' ? [] : (orUndefined(() => access(this.path, readAcl)) ?? OWNER_ONLY);
   }
 
   /** A file that has merely changed since it was listed is copied as it is now. */
   private refresh(): void {
     const now = new HostNode(this.path, access(this.path, statLink), this.walk);
     const keepsItsNames = now.stat.isSameFile(this.stat) || (now.links === 1 && this.links === 1);
-    if (now.type === this.type && keepsItsNames) this.stat = now.stat;
+    if (now.type !== this.type || !keepsItsNames) return;
+    if (!now.stat.isSameVersion(this.stat)) [this.xattrs, this.foreseen] = [undefined, undefined];
+    this.stat = now.stat;
   }
 }
 
@@ -181,11 +187,11 @@ class HostRoot extends HostNode {
     path: string,
     private readonly lookAhead: LookAhead,
   ) {
-    super(path, statFollowing(hostPath(path)), { acls: new HostAcls(path) });
+    super(path, statFollowing(hostPath(path)), { listed: new ListedXattrs(path) });
   }
 
   override entries(): TreeEntry[] {
-    this.walk = { acls: this.walk.acls, ahead: this.lookAhead.beginWalk() };
+    this.walk = { listed: this.walk.listed, ahead: this.lookAhead.beginWalk() };
     return super.entries();
   }
 }
@@ -210,6 +216,10 @@ export function openHostTree(path: string): TreeNode {
 export function sameFileAs(image: unknown): (node: TreeNode) => boolean {
   const stat =
     typeof image === 'string' && fs.existsSync(hostPath(image)) ? statFollowing(hostPath(image)) : undefined;
-  return (node) =>
-    node instanceof HostNode && node.type === 'file' && stat !== undefined && node.stat.isSameFile(stat);
+  return (shown) => {
+    const node = shown.inner ?? shown;
+    return (
+      node instanceof HostNode && node.type === 'file' && stat !== undefined && node.stat.isSameFile(stat)
+    );
+  };
 }

@@ -83,6 +83,10 @@ export class HostStat {
     return IDENTITY.map((at) => this.word(at)).join(':');
   }
 
+  get fileSystem(): string {
+    return `${this.word(At.FILE_SYSTEM)}:${this.word(At.FILE_SYSTEM + 1)}`;
+  }
+
   isSameFile(other: HostStat): boolean {
     return this.agrees(other, IDENTITY);
   }
@@ -198,18 +202,5 @@ export function hostIdentity(path: string): string | undefined {
     return statFollowing(hostPath(path)).identity;
   } catch {
     return undefined;
-  }
-}
-
-/** Whether a file has extended attributes or ACLs. Undefined without the native module. */
-export function hasAttributes(file: HostPath | number): boolean | undefined {
-  try {
-    const size =
-      typeof file === 'number'
-        ? native('flistxattr')?.(file, null, 0)
-        : native('llistxattr')?.(nativePath(file), null, 0);
-    return size === undefined ? undefined : size > 0;
-  } catch (error) {
-    return !hasErrno(error, 'ENOTSUP', 'ENOSYS', 'ENOENT');
   }
 }

@@ -3,8 +3,8 @@ import { PERMISSION_BITS } from '../../base/file-mode.js';
 import { joinPath } from '../../base/names.js';
 import { mtimeOf } from '../../format/inode.js';
 import type { LiveInode } from '../../metadata/ifile.js';
-import { EntryFailure, type FileSink, type Item, type TreeSink } from '../../tree/copy.js';
-import type { TreeNode } from '../../tree/tree-node.js';
+import { EntryFailure, type FileSink, type Item, type TreeSink, xattrsOfItem } from '../../tree/copy.js';
+import type { SkippedEntry, TreeNode } from '../../tree/tree-node.js';
 import type { ChangeTimes } from './change-times.js';
 import { FileEditor } from '../write/file-editor.js';
 import {
@@ -15,6 +15,8 @@ import {
   type Namespace,
 } from '../write/namespace.js';
 import { deviceOf } from '../volume-node.js';
+import { LOST, type StoredXattrs } from '../../format/own/attributes.js';
+import { sameStored } from '../attributes/table.js';
 
 export interface MirrorDirectory {
   ino: number;
@@ -30,6 +32,8 @@ export interface MirrorSinkOptions {
   changeTimes: ChangeTimes;
   /** Whether an entry that the source lacks is to stay all the same. */
   spares?: (path: string, isDirectory: boolean) => boolean;
+  /** Likewise, for all that is in a directory whose content the source hides. */
+  sparesPruned?: boolean;
   /** Works as cp does: writes through hard links, and never swaps a directory for something else. */
   merge?: boolean;
   /** Whether all the names of an inode are within what is being mirrored. */
@@ -56,8 +60,8 @@ function withinLimits(check: () => void): void {
 export class MirrorSink implements TreeSink<MirrorDirectory> {
   readonly alignment: number;
   readonly counts: MirrorCounts = { added: 0, updated: 0, removed: 0 };
-  /** The first path written whose extended attributes or ACLs were dropped. */
-  lostAttributesAt?: string;
+  /** Entries that were written, but without their extended attributes. */
+  readonly incomplete: SkippedEntry[] = [];
   /** The first path written that may have had an ACL, where there was no way to ask. */
   unknownAclAt?: string;
   /** For source files with several names. */
@@ -79,6 +83,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
     if (existing?.type === 'dir') return { ino: existing.ino, kept: new Set() };
     withinLimits(() => checkRoomForLink(this.namespace.inode(parent.ino)));
     const inode = this.namespace.createDirectory(parent.ino, item.node);
+    this.copyXattrs(inode, item);
     this.install(parent, item, inode);
     return { ino: inode.ino };
   }
@@ -86,7 +91,8 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   closeDirectory({ ino, kept, isPartial }: MirrorDirectory, item: Item): void {
     const { namespace } = this;
     if (kept) {
-      for (const { name, type } of namespace.directory(ino).children()) {
+      const isSpared = item.node.isPruned && this.options.sparesPruned;
+      for (const { name, type } of isSpared ? [] : namespace.directory(ino).children()) {
         if (kept.has(name) || this.options.spares?.(joinPath(item.path, name), type === 'dir')) continue;
         this.detached.push(namespace.detach(ino, name).ino);
         this.counts.removed++;
@@ -126,7 +132,11 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
       !this.sameContent(existing, node, target)
     )
       return false;
-    if (!this.sameAttributes(existing, node) && !this.mayChange(existing, node)) return false;
+    if (
+      !this.mayChange(existing, node) &&
+      !(this.sameAttributes(existing, node) && this.sameXattrs(existing, item))
+    )
+      return false;
     this.refresh(existing, item);
     if (existing.links + node.links > 2 && this.options.changeTimes.agree(existing, node))
       this.options.changeTimes.defer(existing.ino, node);
@@ -142,6 +152,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
       target === undefined
         ? namespace.create(node.type, node, node.device)
         : namespace.createSymlink(target, node);
+    this.copyXattrs(inode, item);
     this.install(parent, item, inode);
     this.claim(inode, node);
   }
@@ -170,7 +181,8 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
       finish: () => {
         if (!isNew) file.punch(nextKey, Infinity);
         file.size = node.size;
-        const differs = !isNew && (file.changed || !this.sameAttributes(inode, node));
+        const isRelabelled = this.copyXattrs(inode, item);
+        const differs = !isNew && (file.changed || isRelabelled || !this.sameAttributes(inode, node));
         const { changeTimes } = this.options;
         // Content that differs under one change time gets a new one, since a send stream's fingerprint goes by it.
         const isNews = isNew || !changeTimes.agree(inode, node);
@@ -222,6 +234,25 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
     return (mode === node.listedMode && this.options.changeTimes.agree(inode, node)) || mode === node.mode;
   }
 
+  private sameXattrs(inode: LiveInode, item: Item): boolean {
+    const stored = this.namespace.xattrs.current(inode.ino);
+    if (stored === LOST) return false;
+    // Setting one moves the change time, which spares nearly every file a system call.
+    const { checksum, changeTimes } = this.options;
+    return (
+      (!checksum && changeTimes.agree(inode, item.node)) || sameStored(stored, xattrsOfItem(item, []) ?? LOST)
+    );
+  }
+
+  /** Whether that has changed them. */
+  private copyXattrs({ ino }: LiveInode, item: Item): boolean {
+    const { xattrs } = this.namespace;
+    const wanted: StoredXattrs = xattrsOfItem(item, this.incomplete) ?? LOST;
+    if (sameStored(xattrs.current(ino), wanted)) return false;
+    xattrs.set(ino, wanted);
+    return true;
+  }
+
   private sameContent(inode: LiveInode, node: TreeNode, target?: string): boolean {
     if (this.namespace.doubts.current(inode))
       return inode.size === node.size && this.options.isIdentical?.(inode, node) === true;
@@ -242,7 +273,8 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   }
 
   private refresh(inode: LiveInode, item: Item): void {
-    if (this.sameAttributes(inode, item.node)) return;
+    const isRelabelled = !this.sameXattrs(inode, item) && this.copyXattrs(inode, item);
+    if (!isRelabelled && this.sameAttributes(inode, item.node)) return;
     this.namespace.update(inode.ino, attributeFields(inode.type, item.node));
     if (inode.type !== 'dir') this.count('updated', item);
   }
@@ -259,7 +291,6 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   private count(kind: keyof MirrorCounts, { path, node }: Item): void {
     this.counts[kind]++;
     this.options.onChange?.(kind, path);
-    if (this.lostAttributesAt === undefined && node.hasExtendedAttributes?.()) this.lostAttributesAt = path;
-    if (this.unknownAclAt === undefined && node.mayHideAcl && node.mode & 0o77) this.unknownAclAt = path;
+    if (this.unknownAclAt === undefined && node.mayHideAcl) this.unknownAclAt = path;
   }
 }

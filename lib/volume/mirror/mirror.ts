@@ -1,7 +1,7 @@
 import { Pacer, type TaskOptions } from '../../base/pacer.js';
 import { Superblock } from '../../format/superblock.js';
 import { type CopyResult, TreeCopy } from '../../tree/copy.js';
-import { excludesEither } from '../../tree/exclude.js';
+import { walkFilter } from '../../tree/filter/exclude.js';
 import type { TreeNode } from '../../tree/tree-node.js';
 import { walk } from '../../tree/walk.js';
 import { ChangeTimes } from './change-times.js';
@@ -29,6 +29,11 @@ export interface MirrorOptions extends TaskOptions {
   totalBytes?: number;
   /** Told of each change, by its path from the top of the source. A removed directory is told once. */
   onChange?: (change: 'added' | 'updated' | 'removed', path: string) => void;
+  /**
+   * Attributes that the source has lost are marked so in the copy, and not listed.
+   * @internal
+   */
+  carriesLosses?: boolean;
   /** @internal */
   isIdentical?: MirrorSinkOptions['isIdentical'];
 }
@@ -78,6 +83,7 @@ export async function mirror(
       records: !options.merge && !isReproducibleBuild(Superblock.decode(writer.origin.superblock)),
     }),
     spares,
+    sparesPruned: !options.deleteExcluded,
     merge: options.merge,
     isEnclosed: ({ ino, links }) =>
       before !== undefined && (names ??= countNames(committed(before), spares)).get(ino) === links,
@@ -92,12 +98,7 @@ export async function mirror(
   const copy = new TreeCopy(sink, pacer);
   if (target) {
     const directory = { ino: target.ino, kept: new Set<string>() };
-    await copy.copyContents(source, directory, {
-      exclude: (entry, node) =>
-        node
-          ? (exclude?.(entry, node.type === 'dir') || omit?.(node)) === true
-          : exclude !== undefined && excludesEither(exclude, entry),
-    });
+    await copy.copyContents(source, directory, { exclude: walkFilter(exclude, omit) });
     sink.closeDirectory(directory, { path: '/', name: '', node: source });
   } else {
     const place = paths.place(path);
@@ -107,11 +108,12 @@ export async function mirror(
     if (!place.inode) paths.touch(place.parent);
   }
   sink.finish();
-  const { lostAttributesAt: lost, unknownAclAt: unknown } = sink;
-  const warnings = [
-    lost && `the format has no extended attributes or ACLs; those of ${lost} and any others are not kept`,
-    unknown &&
-      `ACLs cannot be read without the koffi module or getfacl; if ${unknown} or another file has one, its copy may be open to more users`,
-  ].filter((warning) => typeof warning === 'string');
-  return { ...copy.result, ...sink.counts, warnings: [...warnings, ...copy.warnings] };
+  const { unknownAclAt, incomplete, counts } = sink;
+  const warnings = [...copy.warnings];
+  if (unknownAclAt !== undefined)
+    warnings.unshift(
+      `extended attributes and ACLs cannot be read without the koffi module or getfattr; if ${unknownAclAt} or another file has an ACL, its copy may be open to more users`,
+    );
+  const skipped = copy.result.skipped.concat(options.carriesLosses ? [] : incomplete);
+  return { ...copy.result, ...counts, skipped, warnings };
 }

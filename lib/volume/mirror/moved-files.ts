@@ -20,7 +20,7 @@ export class MovedFiles {
       const [directory, old, current] = next;
       const listing = current ? orUndefined(() => current.entries()) : [];
       // What cannot be listed in the source is kept, not removed.
-      if (!listing || listing.some((entry) => entry.hidesEntries)) continue;
+      if (!listing || current?.isPruned || listing.some((entry) => entry.hidesEntries)) continue;
       const present = new Map<string, TreeEntry>(listing.map((entry) => [entry.name, entry]));
       for (const entry of old.entries()) {
         const path = joinPath(directory, entry.name);

@@ -12,6 +12,7 @@ import { FileEditor } from './file-editor.js';
 import { MAX_TARGET_BYTES, readTarget } from '../inode-content.js';
 import { namedInode } from '../volume-node.js';
 import { CopyWatch } from './copy-watch.js';
+import { AttributeEditor } from '../attributes/editor.js';
 
 const MAX_OPEN_DIRECTORIES = 16_384;
 const EMPTY_MAP = Buffer.alloc(MAP_ROOT_SIZE);
@@ -52,9 +53,11 @@ export class Namespace implements Navigator<LiveInode> {
   private readonly scratch: Buffer;
   private loadedDoubts?: DoubtEditor;
   private readonly copies: CopyWatch;
+  readonly xattrs: AttributeEditor;
 
   constructor(readonly writer: CheckpointWriter) {
     this.scratch = Buffer.alloc(writer.geometry.blockSize);
+    this.xattrs = new AttributeEditor(writer);
     this.copies = new CopyWatch(writer, (log, sum) => this.doubts.excuses(log, sum));
   }
 

@@ -5,6 +5,20 @@ import type { LiveInode } from '../../metadata/ifile.js';
 import { type Attributes, notADirectory, notFound, resolvePath } from '../../tree/tree-node.js';
 import { FileEditor } from './file-editor.js';
 import { attributeFields, checkName, checkRoomForLink, checkTarget, type Namespace } from './namespace.js';
+import {
+  ACCESS_ACL,
+  accessAclIn,
+  aclUnderMode,
+  decodeAcl,
+  DEFAULT_ACL,
+  encodeAcl,
+  isExtended,
+  modeUnderAcl,
+  modeWithoutAcl,
+} from '../../base/acl.js';
+import { type DeviceNumber, isDevice, MAX_MAJOR, MAX_MINOR } from '../../base/file-mode.js';
+import { CAPABILITY, checkXattrs, NO_XATTRS, sameXattrs, withXattr, type Xattrs } from '../../base/xattrs.js';
+import { LOST } from '../../format/own/attributes.js';
 
 /** Where a name is, or would be. */
 export interface Place {
@@ -14,6 +28,8 @@ export interface Place {
   path: string;
   inode: LiveInode | undefined;
 }
+
+export type SpecialType = 'char' | 'block' | 'fifo' | 'socket';
 
 const TIME_LIMIT_NS = 2n ** 63n * 1_000_000_000n;
 
@@ -109,6 +125,8 @@ export class PathEditor {
     file.finish(attributeFields('file', attributes));
     if (place) this.attach(place, file.inode);
     else this.namespace.doubts.clear(file.inode.ino);
+    if (existing && file.changed) this.dropCapability(existing);
+    if (existing && changes.mode !== undefined) this.setAttributes(path, { mode: changes.mode }, true);
   }
 
   truncate(path: string, size: number): void {
@@ -121,6 +139,7 @@ export class PathEditor {
     const file = new FileEditor(writer, inode);
     file.truncate(size);
     file.finish(mtimeFields(this.now));
+    this.dropCapability(inode);
     if (size === 0) doubts.clear(inode.ino);
     else if (doubt) doubts.carry(inode.ino, doubt);
   }
@@ -169,6 +188,26 @@ export class PathEditor {
     );
   }
 
+  mknod(
+    path: string,
+    type: SpecialType,
+    device: DeviceNumber | undefined,
+    changes: Partial<Attributes>,
+  ): void {
+    if (!['char', 'block', 'fifo', 'socket'].includes(type) || isDevice(type) !== (device !== undefined))
+      throw new LfsError(
+        'invalid-argument',
+        `${path} must be a device with its numbers, or a pipe or socket with none`,
+      );
+    checkInteger('major number', device?.major, MAX_MAJOR);
+    checkInteger('minor number', device?.minor, MAX_MINOR);
+    const place = this.freePlace(path);
+    this.attach(
+      place,
+      this.namespace.create(type, overridden(this.inherited(place, 0o644), changes), device),
+    );
+  }
+
   link(existing: string, path: string): void {
     const inode = this.get(existing, false);
     if (inode.type === 'dir')
@@ -210,8 +249,55 @@ export class PathEditor {
     const inode = this.get(path, follow);
     const before = attributesOf(inode);
     const after = overridden(before, changes);
+    const xattrs = this.xattrsOf(inode);
+    const acl = changes.mode === undefined ? [] : aclUnderMode(accessAclIn(xattrs), changes.mode);
+    after.mode = modeWithoutAcl(after.mode, acl);
     const differs = (Object.keys(after) as (keyof Attributes)[]).some((key) => after[key] !== before[key]);
     if (differs) this.namespace.update(inode.ino, attributeFields(inode.type, after));
+    if (acl.length > 0) this.replaceXattrs(inode, withXattr(xattrs, ACCESS_ACL, encodeAcl(acl)));
+  }
+
+  setXattr(path: string, name: string, value: Buffer | undefined, follow: boolean): void {
+    const inode = this.get(path, follow);
+    const acl = value && (name === ACCESS_ACL || name === DEFAULT_ACL) ? decodeAcl(value) : undefined;
+    if (acl && !encodeAcl(acl))
+      throw new LfsError(
+        'invalid-argument',
+        'that is not a valid ACL',
+        'It needs entries for user, group and other.',
+      );
+    if (acl && (inode.type === 'symlink' || (name === DEFAULT_ACL && inode.type !== 'dir')))
+      throw wrongType(path, 'cannot have that kind of ACL');
+    const own = name === ACCESS_ACL ? acl : undefined;
+    const kept = own && !isExtended(own) ? undefined : value;
+    this.replaceXattrs(
+      inode,
+      checkXattrs(withXattr(this.xattrsOf(inode), decodeName(encodeName(name)), kept)),
+    );
+    const mode = own && modeWithoutAcl(modeUnderAcl(inode.mode, own), own);
+    if (mode !== undefined && mode !== inode.mode) this.namespace.update(inode.ino, { mode });
+  }
+
+  /** The mode as chmod sees it, which under an ACL is wider than the one that is stored. */
+  shownMode(path: string): number {
+    const inode = this.get(path, true);
+    return modeUnderAcl(attributesOf(inode).mode, accessAclIn(this.xattrsOf(inode)));
+  }
+
+  private xattrsOf({ ino }: LiveInode): Xattrs {
+    const stored = this.namespace.xattrs.current(ino);
+    return stored === LOST ? NO_XATTRS : stored;
+  }
+
+  private replaceXattrs(inode: LiveInode, xattrs: Xattrs): void {
+    if (sameXattrs(this.xattrsOf(inode), xattrs)) return;
+    this.namespace.xattrs.set(inode.ino, xattrs);
+    this.namespace.update(inode.ino, {});
+  }
+
+  /** It was granted to other bytes. */
+  private dropCapability(inode: LiveInode): void {
+    this.replaceXattrs(inode, withXattr(this.xattrsOf(inode), CAPABILITY));
   }
 
   private freePlace(path: string): Place {

@@ -1,12 +1,13 @@
 import { type ErrorCode, LfsError } from '../../base/errors.js';
-import type { FileType } from '../../base/file-mode.js';
+import type { DeviceNumber, FileType } from '../../base/file-mode.js';
 import { flushingEarly } from '../../device/block-device.js';
 import type { Attributes, TreeNode } from '../../tree/tree-node.js';
 import type { CheckpointWriter } from './checkpoint-writer.js';
 import { mirror, type MirrorOptions, type MirrorResult } from '../mirror/mirror.js';
 import { Namespace } from './namespace.js';
-import { attributesOf, PathEditor } from './path-editor.js';
+import { attributesOf, PathEditor, type SpecialType } from './path-editor.js';
 import { SnapshotEditor } from './snapshot-editor.js';
+import { unlessLost } from '../attributes/table.js';
 
 export interface TransactionOptions {
   /** The time of the checkpoint and of the changes in it. By default SOURCE_DATE_EPOCH, or now. */
@@ -37,7 +38,8 @@ const REFUSALS: ErrorCode[] = ['invalid-argument', 'not-found', 'exists', 'wrong
 export class Transaction {
   /** @internal */
   readonly namespace: Namespace;
-  private readonly paths: PathEditor;
+  /** @internal */
+  readonly paths: PathEditor;
   private readonly snapshots: SnapshotEditor;
   private state: 'open' | 'busy' | 'ended' = 'open';
 
@@ -86,6 +88,15 @@ export class Transaction {
     this.edit(() => this.paths.symlink(target, path, attributes));
   }
 
+  /** Makes a device node, which needs `device`, a pipe or a socket. */
+  mknod(
+    path: string,
+    type: SpecialType,
+    { device, ...attributes }: Partial<Attributes> & { device?: DeviceNumber } = {},
+  ): void {
+    this.edit(() => this.paths.mknod(path, type, device, attributes));
+  }
+
   link(existing: string, path: string): void {
     this.edit(() => this.paths.link(existing, path));
   }
@@ -101,6 +112,22 @@ export class Transaction {
 
   setAttributes(path: string, attributes: Partial<Attributes>, { follow = true } = {}): void {
     this.edit(() => this.paths.setAttributes(path, attributes, follow));
+  }
+
+  /** By name. It throws if damage has taken them. */
+  extendedAttributes(path: string, { follow = true } = {}): ReadonlyMap<string, Buffer> {
+    return unlessLost(this.edit(() => this.namespace.xattrs.current(this.paths.get(path, follow).ino)));
+  }
+
+  /** With no value, removes the attribute if it is there. */
+  setExtendedAttribute(
+    path: string,
+    name: string,
+    value?: Uint8Array | string,
+    { follow = true } = {},
+  ): void {
+    const bytes = value === undefined ? value : Buffer.from(value);
+    this.edit(() => this.paths.setXattr(path, name, bytes, follow));
   }
 
   /** Makes `path` equal to a file or a directory of any tree. Any failure aborts the transaction. */
@@ -128,6 +155,7 @@ export class Transaction {
     this.checkOpen();
     try {
       this.namespace.closeAll();
+      this.namespace.xattrs.flush();
       this.snapshots.flush();
       this.namespace.flushDoubts();
       const { changed } = writer;

@@ -2,13 +2,12 @@
 import { attempt, LfsError, orUndefined } from '../../../base/errors.js';
 import { decodeDoubts, DOUBTS_INO, type DoubtTable, encodeDoubts } from '../../../format/own/doubts.js';
 import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../../../format/own/snapshot-names.js';
-import { CURRENT } from '../../model/dat/dat-table.js';
 import type { Evidence } from '../../model/evidence.js';
 import { blankInode, newFacts } from '../../model/facts.js';
 import { FileMap } from '../../model/file-map.js';
 import type { ProblemCode } from '../../problems.js';
 import type { MapCheck } from '../blocks/map-check.js';
-import type { LinkedTree } from './reconnection.js';
+import { hasUnusedBlocks, type LinkedTree } from './reconnection.js';
 
 interface OwnFile<Content> {
   ino: number;
@@ -35,16 +34,6 @@ export const STORED_DOUBTS: OwnFile<DoubtTable> = {
   decode: decodeDoubts,
   encode: encodeDoubts,
 };
-
-function hasUnusedBlocks({ table, index }: Evidence, ino: number): boolean {
-  let found = false;
-  table.forEachAllocated(
-    (pointer) => (found ||= index.at(table.address(pointer))?.ino === ino),
-    (flags) => !(flags & CURRENT),
-    ({ end }) => end === Infinity,
-  );
-  return found;
-}
 
 /** The newest version that can be read, in any log. */
 export function newestCopy<Content>(evidence: Evidence, file: OwnFile<Content>): Content | undefined {

@@ -4,10 +4,12 @@ import { isPlainName } from '../../../base/names.js';
 import { isOwnInode } from '../../../format/own/inodes.js';
 import { readDirectoryBlock } from './directory-blocks.js';
 import type { Evidence } from '../../model/evidence.js';
-import type { Facts } from '../../model/facts.js';
+import type { Facts, Report } from '../../model/facts.js';
 import type { InodeCheck } from '../6-inodes.js';
 import type { IfileCheck } from './ifile-check.js';
 import type { CheckedTree } from '../../model/diagnosis.js';
+import { ATTRIBUTES_INO } from '../../../format/own/attributes.js';
+import { CURRENT } from '../../model/dat/dat-table.js';
 
 /** A tree whose names are still being settled. */
 export interface LinkedTree extends CheckedTree {
@@ -21,9 +23,22 @@ export interface LinkedTree extends CheckedTree {
   doubtName(facts: Facts, directory: Facts, cno: number): void;
   makeDirectory(ino: number): Facts;
   forget(facts: Facts): void;
+  noteReplaced(facts: Facts): void;
+  report: Report;
 }
 
 const LOST_AND_FOUND = 'lost+found';
+
+/** Whether the DAT has live blocks of an inode that the newest tree does not lead to. */
+export function hasUnusedBlocks({ table, index }: Evidence, ino: number): boolean {
+  let found = false;
+  table.forEachAllocated(
+    (pointer) => (found ||= index.at(table.address(pointer))?.ino === ino),
+    (flags) => !(flags & CURRENT),
+    ({ end }) => end === Infinity,
+  );
+  return found;
+}
 
 export class Reconnection {
   private lostAndFound?: Facts;
@@ -63,6 +78,8 @@ export class Reconnection {
       if (type) this.tree.resolve(ino, type);
     }
 
+    this.recoverAttributes(isLost);
+
     const nameless = inodes.notable().filter(({ names, ino }) => names === 0 && !isOwnInode(ino));
     // Directories first, so that the files in them keep their names.
     for (const facts of nameless.sort(
@@ -74,6 +91,23 @@ export class Reconnection {
         for (let top; facts.names === 0 && (top = this.topOf(facts)).names === 0; recoverNames())
           this.rescue(top);
     }
+  }
+
+  /** No entry names the file of extended attributes, so nothing else would miss it. */
+  private recoverAttributes(isLost: boolean): void {
+    const { tree, evidence } = this;
+    const { check, ifile, inodes } = tree;
+    const ino = ATTRIBUTES_INO;
+    const known = inodes.get(ino);
+    if (known && known.links > 0) return;
+    const slot = known ? ifile.slotOf(ino) : ifile.typeless.get(ino);
+    if (!slot && !isLost && !(tree.isNewest && hasUnusedBlocks(evidence, ino))) return;
+    if (!check.typeByContent(ino) && !(ifile.mayHaveHeld(ino) && check.otherCopy(ino, 'file')?.inode.size))
+      return;
+    if (known) tree.forget(known);
+    if (slot) tree.report('inode-field', ino, 'the inode of the extended attributes is damaged');
+    inodes.add(slot ? check.examine(ino, { ...slot, links: 1 }, 'file') : check.replace(ino, 'file')!);
+    tree.noteReplaced(inodes.get(ino)!);
   }
 
   private topOf(facts: Facts): Facts {

@@ -1,16 +1,23 @@
 // What each line of a script means. Parsing comes first, so a typo on the last line costs no work.
 import { basename } from 'node:path';
-import { attempt, LfsError } from '../base/errors.js';
-import { parseSize } from '../base/parse.js';
-import { openHostTree } from '../tree/host/source.js';
-import { notFound } from '../tree/tree-node.js';
-import type { MirrorOptions } from '../volume/mirror/mirror.js';
-import type { Transaction } from '../volume/write/transaction.js';
-import { badScript } from './script-text.js';
+import { attempt, LfsError } from '../../base/errors.js';
+import { parseOwner, parseSize } from '../../base/parse.js';
+import { openHostTree } from '../../tree/host/source.js';
+import { notFound, type TreeNode } from '../../tree/tree-node.js';
+import type { TaskOptions } from '../../base/pacer.js';
+import { type ViewOptions, viewOf } from '../../tree/view.js';
+import type { Transaction } from '../write/transaction.js';
+import { badScript } from './text.js';
+import { parseXattrValue } from '../../base/xattrs.js';
+import { ACCESS_ACL, DEFAULT_ACL, encodeAcl, parseAcl, withMask } from '../../base/acl.js';
 
 export interface StepContext {
   transaction: Transaction;
-  copyOptions: MirrorOptions;
+  task: TaskOptions;
+  /** Knows the image itself among host files. */
+  omit: (node: TreeNode) => boolean;
+  /** What to change in the host files that are put. */
+  view?: ViewOptions;
   warnings: Set<string>;
 }
 
@@ -19,8 +26,9 @@ export type Step = (context: StepContext) => void | Promise<void>;
 interface Verb {
   usage: string;
   flags?: string;
-  operands: 1 | 2;
-  parse(first: string, second: string, flags: string): Step;
+  /** How many it may have. */
+  operands: number | number[];
+  parse(first: string, second: string, flags: string, more: string[]): Step;
 }
 
 /** Where mv(1) and cp(1) would put `source`. */
@@ -31,11 +39,11 @@ function into(transaction: Transaction, source: string, path: string, isDirector
 }
 
 function put(from: string, path: string): Step {
-  return async ({ transaction, copyOptions, warnings }) => {
-    const source = openHostTree(from);
-    if (copyOptions.omit?.(source)) throw badScript(`${from} is the image itself`, 'Leave it out.');
+  return async ({ transaction, task, omit, view = {}, warnings }) => {
+    const source = viewOf(openHostTree(from), view);
+    if (omit(source)) throw badScript(`${from} is the image itself`, 'Leave it out.');
     const target = source.type === 'dir' ? path : into(transaction, from, path);
-    const result = await transaction.mirror(source, target, { ...copyOptions, merge: true, checksum: true });
+    const result = await transaction.mirror(source, target, { ...task, omit, merge: true, checksum: true });
     const [skipped] = result.skipped;
     if (skipped)
       throw new LfsError(
@@ -64,13 +72,6 @@ function parseMode(text: string): (mode: number) => number {
   return (mode) => clauses.reduce((current, clause) => clause(current), mode);
 }
 
-function parseOwner(text: string): { uid?: number; gid?: number } {
-  const [, uid, gid] = /^(\d*)(?::(\d+))?$/.exec(text.replace(/\broot\b/g, '0')) ?? [];
-  if (!uid && !gid)
-    throw badScript(`"${text}" is not an owner`, 'Write UID, UID:GID or :GID as numbers, before the path.');
-  return { uid: uid ? Number(uid) : undefined, gid: gid ? Number(gid) : undefined };
-}
-
 function truncate(first: string, second: string, sizeFirst: boolean): Step {
   const isSize = (text: string): boolean => !(attempt(() => parseSize(text)) instanceof LfsError);
   if (!sizeFirst && isSize(first) && isSize(second)) {
@@ -95,11 +96,13 @@ function remove(path: string, flags: string): Step {
 function chmod(text: string, path: string): Step {
   const change = parseMode(text);
   return ({ transaction }) =>
-    transaction.setAttributes(path, { mode: change(transaction.stat(path, { follow: true })?.mode ?? 0) });
+    transaction.setAttributes(path, { mode: change(transaction.paths.shownMode(path)) });
 }
 
 function chown(text: string, path: string, flags: string): Step {
   const owner = parseOwner(text);
+  if (!owner)
+    throw badScript(`"${text}" is not an owner`, 'Write UID, UID:GID or :GID as numbers, before the path.');
   return ({ transaction }) => transaction.setAttributes(path, owner, { follow: flags === '' });
 }
 
@@ -114,6 +117,30 @@ function move(from: string, to: string): Step {
 
 function link(target: string, path: string, symbolic: boolean): Step {
   return ({ transaction }) => (symbolic ? transaction.symlink(target, path) : transaction.link(target, path));
+}
+
+const NODE_TYPES = { b: 'block', c: 'char', u: 'char', p: 'fifo' } as const;
+
+function mknod(path: string, letter: string, numbers: string[]): Step {
+  const type = Object.hasOwn(NODE_TYPES, letter) ? NODE_TYPES[letter as keyof typeof NODE_TYPES] : undefined;
+  if (!type || numbers.length !== (type === 'fifo' ? 0 : 2) || !numbers.every((text) => /^\d+$/.test(text)))
+    throw badScript(`expected \`mknod ${VERBS.mknod!.usage}\``, 'Write it like: mknod /dev/null c 1 3');
+  const device = type === 'fifo' ? undefined : { major: Number(numbers[0]), minor: Number(numbers[1]) };
+  return ({ transaction }) => transaction.mknod(path, type, { device });
+}
+
+function setXattr(name: string, text: string | undefined, path: string, flags: string): Step {
+  const isAcl = (name === ACCESS_ACL || name === DEFAULT_ACL) && text?.includes(':');
+  const value =
+    text === undefined ? text : isAcl ? encodeAcl(withMask(parseAcl(text))) : parseXattrValue(text);
+  if (isAcl && !value)
+    throw badScript(`"${text}" is not an ACL`, 'Write it like u::rw,u:1000:r,g::r,o::-, with numbers.');
+  if (!/^(user|trusted|security|system)\../.test(name) && value)
+    throw badScript(
+      `"${name}" is not the name of an attribute`,
+      'Start it with user., trusted., security. or system.',
+    );
+  return ({ transaction }) => transaction.setExtendedAttribute(path, name, value, { follow: flags === '' });
 }
 
 // Each takes a fixed number of operands, so a name with a space that lacks its quotes is an error and
@@ -132,6 +159,24 @@ const VERBS: Record<string, Verb> = {
   symlink: { usage: 'TARGET PATH', operands: 2, parse: (target, path) => link(target, path, true) },
   chmod: { usage: 'MODE PATH', operands: 2, parse: chmod },
   chown: { usage: '[-h] UID[:GID] PATH', flags: 'h', operands: 2, parse: chown },
+  mknod: {
+    usage: 'PATH c|b MAJOR MINOR, or PATH p',
+    operands: [2, 4],
+    parse: (path, letter, _flags, numbers) => mknod(path, letter, numbers),
+  },
+  mkfifo: { usage: 'PATH', operands: 1, parse: (path) => mknod(path, 'p', []) },
+  setxattr: {
+    usage: '[-h] NAME VALUE PATH',
+    flags: 'h',
+    operands: 3,
+    parse: (name, value, flags, [path]) => setXattr(name, value, path!, flags),
+  },
+  rmxattr: {
+    usage: '[-h] NAME PATH',
+    flags: 'h',
+    operands: 2,
+    parse: (name, path, flags) => setXattr(name, undefined, path, flags),
+  },
   truncate: {
     usage: 'SIZE PATH',
     flags: 's',
@@ -146,8 +191,9 @@ export function parseStep([word, ...rest]: string[]): Step {
   if (!verb) throw badScript(`"${word}" is not a command`, `Use ${Object.keys(VERBS).join(', ')}.`);
   let flags = '';
   while (new RegExp(`^-[${verb.flags ?? ''}]+$`).test(rest[0] ?? '')) flags += rest.shift()!.slice(1);
-  if (rest.length !== verb.operands || rest.includes('')) {
+  const hasEmpty = rest.some((operand, index) => operand === '' && !(name === 'setxattr' && index === 1));
+  if (![verb.operands].flat().includes(rest.length) || hasEmpty) {
     throw badScript(`expected \`${name} ${verb.usage}\``, 'Put quotes around a path that has spaces in it.');
   }
-  return verb.parse(rest[0]!, rest[1] ?? '', flags);
+  return verb.parse(rest[0]!, rest[1] ?? '', flags, rest.slice(2));
 }

@@ -1,8 +1,7 @@
 import fs from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
-import { addAbortSignal, pipeline, Readable } from 'node:stream';
-import { createGunzip } from 'node:zlib';
+import { addAbortSignal, type Readable } from 'node:stream';
 import { isZero, writeFully } from '../../base/bytes.js';
 import { hostError, LfsError, onHost } from '../../base/errors.js';
 import { hostPath } from '../../base/names.js';
@@ -10,25 +9,34 @@ import { cancelled, Pacer, type TaskOptions } from '../../base/pacer.js';
 import { FileDevice } from '../../device/host/file-device.js';
 import { identifyForeign, readHead, TAR_ARCHIVE } from '../../device/signatures.js';
 import { isTarHeader, TAR_BLOCK } from './tar-format.js';
-import { indexTar } from './tar-tree.js';
-import type { TreeSource } from '../tree-node.js';
+import { decompress } from './compression/decompress.js';
+import { compressionOf } from './compression/formats.js';
+import { CpioScanner, isCpio } from './cpio-members.js';
+import type { Remarks } from './member.js';
+import { TarScanner } from './tar-members.js';
+import { ArchiveTree } from './tree.js';
+import type { TreeNode, TreeSource } from '../tree-node.js';
 
-export interface TarOptions extends TaskOptions {
+export interface ArchiveOptions extends TaskOptions {
   /** Where a stream or a compressed archive is unpacked to one nameless file. */
   spoolDirectory?: string;
+  /** Finds the target of a hard link in the layers under this one. */
+  findBelow?: (path: string) => TreeNode | undefined;
 }
 
-function isGzip(head: Buffer): boolean {
-  return head[0] === 0x1f && head[1] === 0x8b;
-}
+/** A file's name may begin with any magic number, so a tar header's checksum counts first. */
+const isPlain = (head: Buffer): boolean => isTarHeader(head) || !compressionOf(head);
 
-function checkIsTar(head: Buffer, name: string): void {
-  if (isTarHeader(head) || (head.length >= 2 * TAR_BLOCK && isZero(head))) return;
-  const foreign = identifyForeign(head);
-  const found = head.length === 0 ? 'empty' : foreign?.what;
-  const hint = foreign?.isCompressed
-    ? 'Decompress it into a pipe, as in: xz -dc FILE | lfs mkfs IMAGE --from -'
-    : 'Give a directory, an uncompressed volume, or a tar archive that is plain or gzip-compressed.';
+function checkIsArchive(head: Buffer, name: string): void {
+  if (
+    isTarHeader(head) ||
+    isCpio(head) ||
+    (head.length >= TAR_BLOCK && isZero(head, 0, TAR_BLOCK) && isZero(head))
+  )
+    return;
+  const found = head.length === 0 ? 'empty' : identifyForeign(head)?.what;
+  const hint =
+    'Give a directory, an uncompressed volume, or a tar or cpio archive, which may be compressed once.';
   const what =
     found === TAR_ARCHIVE ? 'a damaged tar archive' : `not a tar archive${found ? `: it is ${found}` : ''}`;
   throw new LfsError('bad-input', `${name} is ${what}`, hint);
@@ -48,7 +56,7 @@ async function* withWholeHead(chunks: AsyncIterable<Buffer>): AsyncGenerator<Buf
 }
 
 /** Having all of the archive first tells us its size, and that it is whole, before any image is touched. */
-async function spool(input: Readable, name: string, options: TarOptions): Promise<FileDevice> {
+async function spool(input: Readable, name: string, options: ArchiveOptions): Promise<FileDevice> {
   const directory = options.spoolDirectory ?? tmpdir();
   const path = join(directory, `.lfs-spool-${globalThis.crypto.randomUUID()}`);
   const action = `unpack ${name} to a temporary file in ${directory}`;
@@ -57,8 +65,8 @@ async function spool(input: Readable, name: string, options: TarOptions): Promis
   const pacer = new Pacer(options);
   const store = async (chunks: AsyncIterable<Buffer>): Promise<void> => {
     for await (const chunk of withWholeHead(chunks)) {
-      if (pacer.bytes === 0) checkIsTar(chunk, name);
-      onHost(action, () => writeFully(fd, chunk, pacer.bytes));
+      if (pacer.bytes === 0) checkIsArchive(chunk, name);
+      if (!isZero(chunk)) onHost(action, () => writeFully(fd, chunk, pacer.bytes));
       pacer.bytes += chunk.length;
       if (pacer.due) await pacer.pause();
     }
@@ -66,34 +74,29 @@ async function spool(input: Readable, name: string, options: TarOptions): Promis
   try {
     const chunks = withWholeHead(options.signal ? addAbortSignal(options.signal, input) : input);
     const head = (await chunks.next()).value as Buffer;
-    const whole = Readable.from(
-      (async function* () {
-        yield head;
-        yield* chunks;
-      })(),
-    );
-    // With `store` inside the pipeline, its own error would be lost behind that of the stream that it abandons.
-    await store(isGzip(head) ? pipeline(whole, createGunzip({ chunkSize: 1 << 18 }), () => {}) : whole);
+    const whole = (async function* () {
+      yield head;
+      yield* chunks;
+    })();
+    await store(isPlain(head) ? whole : decompress(compressionOf(head)!, whole, name));
+    onHost(action, () => fs.ftruncateSync(fd, pacer.bytes));
     return FileDevice.adopt(fd, name);
   } catch (error) {
     fs.closeSync(fd);
     input.destroy();
     if (options.signal?.aborted) throw cancelled();
-    if (!String((error as NodeJS.ErrnoException).code).startsWith('Z_'))
-      throw hostError(error, `read ${name}`);
-    const cause = (error as Error).message;
-    throw new LfsError('bad-input', `${name} is damaged gzip data: ${cause}`, 'Check it with `gzip -t`.');
+    throw hostError(error, `read ${name}`);
   }
 }
 
-async function openArchive(input: string | Readable, options: TarOptions): Promise<FileDevice> {
+async function openArchive(input: string | Readable, options: ArchiveOptions): Promise<FileDevice> {
   if (typeof input !== 'string') return spool(input, 'the input', options);
   if (onHost(`read ${input}`, () => fs.statSync(hostPath(input))).isFile()) {
     const file = FileDevice.open(input);
     try {
       const head = readHead(file);
-      if (!isGzip(head)) {
-        checkIsTar(head, input);
+      if (isPlain(head)) {
+        checkIsArchive(head, input);
         return file;
       }
     } catch (error) {
@@ -105,11 +108,28 @@ async function openArchive(input: string | Readable, options: TarOptions): Promi
   return spool(fs.createReadStream(hostPath(input), { highWaterMark: 1 << 20 }), input, options);
 }
 
-/** A tar archive, plain or gzip-compressed, from a file or a stream. */
-export async function openTarTree(input: string | Readable, options: TarOptions = {}): Promise<TreeSource> {
+/** A tar or cpio archive, plain or compressed, from a file or a stream. */
+export async function openArchiveTree(
+  input: string | Readable,
+  options: ArchiveOptions = {},
+): Promise<TreeSource> {
   const archive = await openArchive(input, options);
   try {
-    return { ...(await indexTar(archive, new Pacer(options))), close: () => archive.close() };
+    const [head, pacer] = [readHead(archive), new Pacer(options)];
+    const remarks: Remarks = { skipped: [], warnings: [] };
+    const scanner =
+      isTarHeader(head) || !isCpio(head)
+        ? new TarScanner(archive, remarks)
+        : new CpioScanner(archive, remarks);
+    const tree = new ArchiveTree(archive, options.findBelow);
+    for (const member of scanner.members()) {
+      const reason = member && tree.place(member);
+      if (reason) remarks.skipped.push({ path: member.path, reason });
+      if (member) pacer.entries++;
+      if (pacer.due) await pacer.pause();
+    }
+    const warnings = remarks.warnings.map((warning) => `${archive.name}: ${warning}`);
+    return { root: tree.root, skipped: remarks.skipped, warnings, close: () => archive.close() };
   } catch (error) {
     archive.close();
     throw error;

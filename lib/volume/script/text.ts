@@ -1,6 +1,7 @@
 // From the bytes of a script, as any editor saves them, to the words of each line.
-import { LfsError } from '../base/errors.js';
-import { decodeName, encodeName, hasRawBytes } from '../base/names.js';
+import { LfsError } from '../../base/errors.js';
+import { decodeName, encodeName, hasRawBytes } from '../../base/names.js';
+import { textLines } from '../../base/text-file.js';
 
 export interface ScriptLine {
   number: number;
@@ -15,16 +16,6 @@ export function atLine(number: number, error: LfsError): LfsError {
 
 export function badScript(message: string, hint: string): LfsError {
   return new LfsError('bad-input', message, hint);
-}
-
-function decodeText(bytes: Buffer): string {
-  // With no byte-order mark, UTF-16 shows in the zero half of its first character.
-  const bigEndian = (bytes[0] === 0xfe && bytes[1] === 0xff) || (bytes[0] === 0 && bytes[1] !== 0);
-  const littleEndian = (bytes[0] === 0xff && bytes[1] === 0xfe) || (bytes[0] !== 0 && bytes[1] === 0);
-  if (!bigEndian && !littleEndian) return decodeName(bytes);
-  if (bytes.length % 2 !== 0)
-    throw badScript('the script is UTF-16 but ends in half a character', 'Save it again, as UTF-8.');
-  return (bigEndian ? Buffer.from(bytes).swap16() : bytes).toString('utf16le');
 }
 
 const CLOSING_QUOTES: Record<string, string> = { '"': '"', "'": "'", '“': '”', '‘': '’', '„': '“' };
@@ -84,10 +75,7 @@ function notUtf8(): LfsError {
 
 /** The lines that say something. */
 export function readScript(script: Uint8Array | string): ScriptLine[] {
-  const text = typeof script === 'string' ? script : decodeText(Buffer.from(script));
-  // DOS editors end a file with Ctrl-Z.
-  const lines = (text.endsWith('\x1a') ? text.slice(0, -1) : text).split(/\r*\n|\r/);
-  return lines.flatMap((line, index) => {
+  return textLines(script).flatMap((line, index) => {
     try {
       if (line.includes('\0')) throw notUtf8();
       const words = splitWords(line);

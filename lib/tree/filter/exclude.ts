@@ -1,7 +1,18 @@
 // The rules of rsync's --exclude. docs/snapshots.md describes them.
-import { LfsError } from '../base/errors.js';
-import { encodeName, nameLength } from '../base/names.js';
+import { LfsError } from '../../base/errors.js';
+import { encodeName, nameLength } from '../../base/names.js';
 import { compileWildcards } from './wildcards.js';
+import { textLines } from '../../base/text-file.js';
+import type { TreeNode } from '../tree-node.js';
+import type { Pruning } from './pruning.js';
+
+/** What to take of a source. */
+export interface FilterOptions extends Pruning {
+  /** Globs, as rsync reads them. The first that matches decides, and "+ " before one makes it an exception. */
+  exclude?: readonly string[];
+  /** False leaves out extended attributes, ACLs and capabilities. */
+  xattrs?: boolean;
+}
 
 /** `path` starts with a slash, which stands for the top of the source. */
 export type PathFilter = (path: string, isDirectory: boolean) => boolean;
@@ -69,10 +80,39 @@ export const excludesEither = (filter: PathFilter, path: string): boolean =>
 
 /** For the globs that look right, yet can never match. */
 export function exclusionWarnings(globs: readonly string[]): string[] {
-  return globs
-    .filter((glob) => glob.startsWith('./'))
-    .map(
-      (glob) =>
-        `"${glob}" excludes nothing, as in rsync; "${glob.slice(1)}" matches at the top of the directory`,
+  return globs.flatMap((rule) => {
+    const glob = rule.replace(/^[-+] /, '');
+    if (glob.startsWith('./'))
+      return `"${glob}" ${rule.startsWith('+ ') ? 'matches' : 'excludes'} nothing, as in rsync; "${glob.slice(1)}" matches at the top of the directory`;
+    return /^\s|\s$/.test(glob)
+      ? `the space at the edge of "${glob}" is part of the pattern, as in rsync`
+      : [];
+  });
+}
+
+/** The filter as `walk` asks it: by path, and then again with the node. */
+export function walkFilter(
+  filter: PathFilter | undefined,
+  omit?: (node: TreeNode) => boolean,
+): (path: string, node?: TreeNode) => boolean {
+  return (path, node) =>
+    node
+      ? (filter?.(path, node.type === 'dir') || omit?.(node)) === true
+      : filter !== undefined && excludesEither(filter, path);
+}
+
+/** The rule for `--include`. As in rsync, one that says what it is stays so. */
+export const includeRule = (glob: string): string => (/^[-+] |^!$/.test(glob) ? glob : `+ ${glob}`);
+
+/** The rules in a file for `--exclude-from`. Spaces count, even at the end of a line. */
+export function readRules(bytes: Buffer): string[] {
+  const lines = textLines(bytes);
+  if (lines.some((line) => line.includes('\0')))
+    throw new LfsError(
+      'bad-input',
+      'it is not UTF-8 or UTF-16 text',
+      'Give a file with one pattern on each line.',
     );
+  // Joining two files that Windows saved leaves a byte-order mark in the middle.
+  return lines.map((line) => line.replace(/^\ufeff+/, '')).filter((line) => !/^([#;]|\s*$)/.test(line));
 }

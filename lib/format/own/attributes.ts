@@ -1,0 +1,176 @@
+// The content of reserved inode 7: the extended attributes of one checkpoint's files. docs/format.md specifies it.
+import { corrupt, LfsError } from '../../base/errors.js';
+import { hasBlocks, isDevice, typeOfMode } from '../../base/file-mode.js';
+import { decodeXattrs, encodeXattrs, type Xattrs } from '../../base/xattrs.js';
+import { checksum } from '../checksum.js';
+import type { Inode } from '../inode.js';
+import { bytes, signedSeconds, Struct, u16, u32, u64, u8 } from '../struct.js';
+
+export const ATTRIBUTES_INO = 7;
+export const INODES_PER_PART = 1024;
+/** The file is sparse. Each part has room for the largest attributes on all its inodes, so none ever has to move. */
+const PART_SPAN = 2 ** 31;
+/** Part 0 is the index. The last part ends below 2^53. */
+export const [INDEX, LAST_PART] = [0, 2 ** 22 - 2];
+const MAGIC = Buffer.from('LFSXATTR');
+const VERSION = 1;
+const SUM_SEED = 0xffffffff;
+const BITMAP_BYTES = INODES_PER_PART / 8;
+const LOST_SET = 0xffff;
+
+/** Stands for attributes that a file may have had, and that damage has taken. */
+export const LOST = 'lost';
+export type StoredXattrs = Xattrs | typeof LOST;
+
+export const partOf = (ino: number): number => 1 + Math.floor(ino / INODES_PER_PART);
+export const offsetOf = (part: number): number => part * PART_SPAN;
+export const inodesOf = (part: number): number[] =>
+  Array.from({ length: INODES_PER_PART }, (_, slot) => (part - 1) * INODES_PER_PART + slot);
+
+/** A file's attributes, and what ties them to that file as it was. */
+export interface AttributeEntry {
+  xattrs: StoredXattrs;
+  stamp: number;
+  holes: number;
+}
+
+export interface Part {
+  /** The checkpoint that wrote it, in which each entry was true. */
+  cno: number;
+  sum: number;
+  body: Buffer;
+}
+
+const Header = new Struct(36, {
+  magic: bytes(0, 8),
+  version: u32(8),
+  part: u32(12),
+  cno: u64(16),
+  length: u32(24),
+  bodySum: u32(28, 'hex'),
+  sum: u32(32, 'hex'),
+});
+const IndexRecord = new Struct(8, { part: u32(0), sum: u32(4, 'hex') });
+const EntryRecord = new Struct(7, { set: u16(0), stamp: u32(2, 'hex'), holes: u8(6) });
+const Identity = new Struct(38, {
+  generation: u32(0),
+  mode: u16(4),
+  uid: u32(6),
+  gid: u32(10),
+  device: u32(14),
+  size: u64(18),
+  mtime: signedSeconds(26),
+  mtimeNsec: u32(34),
+});
+
+const headerSum = (header: Buffer): number =>
+  checksum(SUM_SEED, header.subarray(0, Header.fields.sum.offset));
+const identity = Buffer.alloc(Identity.size);
+
+/** Linux moves this when it replaces a file, or changes its owner, mode or content. A new name or entry leaves it. */
+export function stampOf({ generation, mode, uid, gid, map, size, mtime, mtimeNsec }: Inode): number {
+  const type = typeOfMode(mode);
+  Identity.encode(
+    { generation, mode, uid, gid, device: isDevice(type) ? map.readUInt32LE(0) : 0 },
+    identity.fill(0),
+  );
+  if (hasBlocks(type) && type !== 'dir') Identity.encode({ size, mtime, mtimeNsec }, identity);
+  return checksum(SUM_SEED, identity);
+}
+
+/** One byte for a count of missing blocks, which is 0 only for none. */
+export const holesCode = (holes: number): number => (holes <= 0 ? 0 : 1 + (holes % 255));
+
+/** The most that a part takes for so many files, and distinct sets of these lengths. */
+export const partLength = (files: number, sets: number, setBytes: number): number =>
+  Header.size + BITMAP_BYTES + files * EntryRecord.size + 4 * sets + setBytes;
+
+export function encodePart(part: number, cno: number, body: Buffer): { data: Buffer; sum: number } {
+  const bodySum = checksum(SUM_SEED, body);
+  const header = Header.encode({ magic: MAGIC, version: VERSION, part, cno, length: body.length, bodySum });
+  const sum = headerSum(header);
+  return { data: Buffer.concat([Header.encode({ sum }, header), body]), sum };
+}
+
+const damaged = (): LfsError => corrupt('the stored extended attributes have a bad checksum');
+
+/** `read` gives bytes of the file, and zeros where it has none. `wantedSum` is what the index says of the part. */
+export function readPart(
+  read: (into: Buffer, offset: number) => void,
+  part: number,
+  wantedSum?: number,
+): Part {
+  const raw = Buffer.alloc(Header.size);
+  read(raw, offsetOf(part));
+  const { magic, version, part: found, cno, length, bodySum, sum } = Header.decode(raw);
+  if (!magic.equals(MAGIC) || sum !== headerSum(raw) || sum !== (wantedSum ?? sum)) throw damaged();
+  if (version !== VERSION) {
+    const message = `the extended attributes are in format ${version}, which is newer than this program`;
+    throw new LfsError('unsupported', message, 'Upgrade lfs.');
+  }
+  if (found !== part || length > PART_SPAN - Header.size) throw damaged();
+  const body = Buffer.alloc(length);
+  read(body, offsetOf(part) + Header.size);
+  if (checksum(SUM_SEED, body) !== bodySum) throw damaged();
+  return { cno, sum, body };
+}
+
+/** The parts that exist, each with its sum. So one that is lost, or has gone back a version, does not pass unseen. */
+export function encodeIndex(sums: ReadonlyMap<number, number>): Buffer {
+  const inOrder = [...sums].sort(([left], [right]) => left - right);
+  return Buffer.concat(inOrder.map(([part, sum]) => IndexRecord.encode({ part, sum })));
+}
+
+export function decodeIndex(body: Buffer): Map<number, number> {
+  const sums = new Map<number, number>();
+  for (let at = 0; at + IndexRecord.size <= body.length; at += IndexRecord.size) {
+    const { part, sum } = IndexRecord.decode(body, at);
+    if (part === INDEX || part > LAST_PART) throw damaged();
+    sums.set(part, sum);
+  }
+  return sums;
+}
+
+/** `entries` are by inode, all of one part. Each distinct set is stored once. */
+export function encodeEntries(entries: ReadonlyMap<number, AttributeEntry>): Buffer {
+  const table = Buffer.alloc(BITMAP_BYTES + entries.size * EntryRecord.size);
+  const [numbers, sets] = [new Map<string, number>(), [] as Buffer[]];
+  const numberOf = (xattrs: Xattrs): number => {
+    const data = encodeXattrs(xattrs);
+    const key = data.toString('latin1');
+    if (!numbers.has(key)) {
+      numbers.set(key, numbers.size);
+      const length = Buffer.alloc(4);
+      length.writeUInt32LE(data.length);
+      sets.push(length, data);
+    }
+    return numbers.get(key)!;
+  };
+  [...entries]
+    .sort(([left], [right]) => left - right)
+    .forEach(([ino, { xattrs, stamp, holes }], index) => {
+      const slot = ino % INODES_PER_PART;
+      table[slot >> 3]! |= 1 << (slot & 7);
+      const set = xattrs === LOST ? LOST_SET : numberOf(xattrs);
+      EntryRecord.encode({ set, stamp, holes }, table, BITMAP_BYTES + index * EntryRecord.size);
+    });
+  return Buffer.concat([table, ...sets]);
+}
+
+export function decodeEntries(part: number, body: Buffer): Map<number, AttributeEntry> {
+  const inos = inodesOf(part).filter((_, slot) => (body[slot >> 3] ?? 0) & (1 << (slot & 7)));
+  const sets: Xattrs[] = [];
+  let at = BITMAP_BYTES + inos.length * EntryRecord.size;
+  while (at + 4 <= body.length) {
+    const xattrs = decodeXattrs(body.subarray(at + 4, (at += 4 + body.readUInt32LE(at))));
+    if (!xattrs) throw damaged();
+    sets.push(xattrs);
+  }
+  if (at !== body.length) throw damaged();
+  return new Map(
+    inos.map((ino, index) => {
+      const { set, stamp, holes } = EntryRecord.decode(body, BITMAP_BYTES + index * EntryRecord.size);
+      return [ino, { xattrs: sets[set] ?? LOST, stamp, holes }];
+    }),
+  );
+}

@@ -1,0 +1,181 @@
+// What a new volume is filled with: sources that lie over each other, and then a script.
+import { pinnedTime } from '../base/clock.js';
+import { LfsError } from '../base/errors.js';
+import type { Pacer, TaskOptions } from '../base/pacer.js';
+import { NANOSECONDS } from '../base/units.js';
+import { MemoryDevice } from '../device/memory-device.js';
+import { MAX_ID, ROOT_INO } from '../format/inode.js';
+import type { CopyResult } from '../tree/copy.js';
+import {
+  compileExcludes,
+  exclusionWarnings,
+  type FilterOptions,
+  type PathFilter,
+  walkFilter,
+} from '../tree/filter/exclude.js';
+import type { TreeNode } from '../tree/tree-node.js';
+import { Layers, type ViewOptions } from '../tree/view.js';
+import type { MirrorResult } from '../volume/mirror/mirror.js';
+import { Script } from '../volume/script/script.js';
+import type { Transaction } from '../volume/write/transaction.js';
+import { beginVolume } from './blank.js';
+import { type Demand, EMPTY_DEMAND, survey } from './sizing.js';
+import { openSource, type Source, type SourceInput } from './source.js';
+import { blankSuperblock } from './superblock.js';
+
+/** Its pages are made as they are written, and a rehearsal writes no file data. */
+const REHEARSAL_BYTES = 2 ** 42;
+
+export interface ContentOptions extends FilterOptions, TaskOptions {
+  /**
+   * What to fill it with: the path of a directory, archive or volume, a stream of an archive, or any tree.
+   * Of several, the later lie over the earlier, and OCI whiteouts delete.
+   */
+  from?: SourceInput | readonly SourceInput[];
+  /** Gives this owner to all that is copied in. */
+  owner?: { uid?: number; gid?: number };
+  /** Edits to make after the copy, as `applyScript` reads them. */
+  script?: Uint8Array | string;
+  /** Makes times after SOURCE_DATE_EPOCH equal to it. */
+  clampTimes?: boolean;
+}
+
+export const sourcesOf = ({ from = [] }: ContentOptions): readonly SourceInput[] =>
+  Array.isArray(from) ? from : [from as SourceInput];
+
+function changesFrom({ owner, clampTimes, xattrs }: ContentOptions): ViewOptions {
+  const isId = (id = 0): boolean => Number.isInteger(id) && id >= 0 && id <= MAX_ID;
+  if (!isId(owner?.uid) || !isId(owner?.gid))
+    throw new LfsError('invalid-argument', 'the owner is out of range', `Give numbers from 0 to ${MAX_ID}.`);
+  const time = pinnedTime();
+  if (clampTimes && time === undefined) {
+    const hint = 'Set it like SOURCE_DATE_EPOCH=$(git log -1 --format=%ct).';
+    throw new LfsError(
+      'invalid-argument',
+      'times cannot be clamped, since SOURCE_DATE_EPOCH is not set',
+      hint,
+    );
+  }
+  return { owner, xattrs, latestNs: clampTimes ? BigInt(time!) * NANOSECONDS : undefined };
+}
+
+export class Contents {
+  private readonly sources: Source[] = [];
+  private readonly layers = new Layers();
+  private readonly script?: Script;
+  private readonly exclude?: PathFilter;
+  private readonly changes: ViewOptions;
+  private readonly remarks: string[];
+
+  /** This checks the options. `omit` knows the image itself among host files. */
+  constructor(
+    private readonly options: ContentOptions,
+    private readonly omit: (node: TreeNode) => boolean,
+  ) {
+    this.changes = changesFrom(options);
+    this.exclude = compileExcludes(options.exclude ?? []);
+    this.script = options.script === undefined ? undefined : new Script(options.script);
+    this.remarks = exclusionWarnings(options.exclude ?? []);
+  }
+
+  get warnings(): string[] {
+    return [...this.sources.flatMap(({ warnings = [] }) => warnings), ...this.remarks];
+  }
+
+  /** Those of the sources that are volumes. */
+  get volumeFiles(): string[] {
+    return this.sources.flatMap(({ volumeFile }) => volumeFile ?? []);
+  }
+
+  async open(spoolDirectory: string | undefined): Promise<void> {
+    const { signal, onProgress, exclude: globs, excludeCaches, oneFileSystem } = this.options;
+    const archives = { signal, onProgress, spoolDirectory, findBelow: this.layers.findLinkTarget };
+    // A directory is measured, perhaps rehearsed with, and then copied.
+    const walks = ['attributes', ...(this.script ? (['attributes'] as const) : []), 'contents'] as const;
+    for (const input of sourcesOf(this.options)) {
+      this.sources.push(await openSource(input, archives, { walks, globs, excludeCaches, oneFileSystem }));
+      this.layers.add(this.sources.at(-1)!.root);
+    }
+  }
+
+  async measure(blockSize: number, pacer: Pacer, timeNs: bigint): Promise<Demand> {
+    const root = this.root();
+    const { latest, ...tree } = root
+      ? await survey(root, blockSize, pacer, walkFilter(this.exclude, this.omit))
+      : { ...EMPTY_DEMAND, latest: undefined };
+    if (pinnedTime() !== undefined && latest && latest.mtimeNs > timeNs)
+      this.remarks.push(
+        `${latest.path} is later than SOURCE_DATE_EPOCH, and keeps its time; --clamp-times changes that`,
+      );
+    if (!this.script) return root ? tree : EMPTY_DEMAND;
+    const { inodes, blocks } = await this.rehearse(this.script, blockSize, timeNs);
+    return { inodes: tree.inodes + inodes, blocks: tree.blocks + blocks, bytes: tree.bytes };
+  }
+
+  async fill(transaction: Transaction, totalBytes: number): Promise<CopyResult> {
+    const {
+      entries = 0,
+      bytes = 0,
+      skipped = [],
+      warnings = [],
+    } = (await this.copy(transaction, false, totalBytes)) ?? {};
+    await this.runScript(transaction);
+    this.remarks.push(...warnings, ...(this.script?.warnings ?? []));
+    for (const source of this.sources) source.verify?.();
+    return { entries, bytes, skipped: this.sources.flatMap((source) => source.skipped).concat(skipped) };
+  }
+
+  close(): void {
+    for (const source of this.sources) source.close();
+  }
+
+  private root(isHollow = false): TreeNode | undefined {
+    const { excludeCaches, oneFileSystem } = this.options;
+    return this.sources[0] && this.layers.root({ ...this.changes, excludeCaches, oneFileSystem, isHollow });
+  }
+
+  private async copy(
+    transaction: Transaction,
+    isHollow: boolean,
+    totalBytes?: number,
+  ): Promise<MirrorResult | undefined> {
+    const { exclude, omit, options } = this;
+    const root = this.root(isHollow);
+    const { signal, onProgress } = options;
+    if (root) return transaction.mirror(root, '/', { signal, onProgress, exclude, omit, totalBytes });
+    if (options.owner) transaction.namespace.update(ROOT_INO, options.owner);
+    return undefined;
+  }
+
+  private async runScript(transaction: Transaction): Promise<void> {
+    await this.script?.run(transaction, { ...this.options, omit: this.omit, view: this.changes });
+  }
+
+  /** Runs the script in memory, over a tree of empty files. That finds its mistakes, and what it adds. */
+  private async rehearse(script: Script, blockSize: number, timeNs: bigint): Promise<Omit<Demand, 'bytes'>> {
+    const identity = { label: Buffer.alloc(0), uuid: Buffer.alloc(16), crcSeed: 1, readOnlyFeatures: 0n };
+    const superblock = blankSuperblock(
+      REHEARSAL_BYTES,
+      { blockSize, reservedPercent: 1, seal: false },
+      identity,
+      0,
+    );
+    const transaction = beginVolume(new MemoryDevice(REHEARSAL_BYTES), superblock, timeNs, true);
+    const { namespace } = transaction;
+    const written = (): number => {
+      namespace.closeAll();
+      namespace.xattrs.flush();
+      return namespace.writer.builder.blocksAppended;
+    };
+    try {
+      await this.copy(transaction, true);
+      const [before, { inodes }] = [written(), namespace.writer.totals];
+      await this.runScript(transaction);
+      // An edit of a file that has content may write a block and a node that an empty one lacks.
+      const blocks = written() - before + script.length * 2;
+      return { inodes: Math.max(0, namespace.writer.totals.inodes - inodes) + script.length, blocks };
+    } finally {
+      transaction.abort();
+    }
+  }
+}

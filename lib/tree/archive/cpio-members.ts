@@ -1,0 +1,150 @@
+// Reads the members of a cpio archive in the formats newc, crc and odc, without their data.
+import { PERMISSION_BITS, splitDevice, typeOfMode } from '../../base/file-mode.js';
+import { decodePadded } from '../../base/names.js';
+import { MIB, NANOSECONDS, roundUp } from '../../base/units.js';
+import { NO_XATTRS } from '../../base/xattrs.js';
+import { type BlockDevice, readBytes } from '../../device/block-device.js';
+import { usableId } from '../../format/inode.js';
+import { badArchive, CUT_SHORT, MAX_PATH_BYTES, type Member, NO_END, type Remarks } from './member.js';
+
+const MAGIC_BYTES = 6;
+const TRAILER = 'TRAILER!!!';
+const WITH_SUMS = '070702';
+
+type Field = 'dev' | 'ino' | 'mode' | 'uid' | 'gid' | 'links' | 'mtime' | 'size' | 'nameSize';
+type Header = Record<Field, number> &
+  Partial<Record<'devMinor' | 'major' | 'minor' | 'device' | 'sum', number>>;
+
+interface Layout {
+  radix: number;
+  alignment: number;
+  /** In order, each with its count of digits. */
+  widths: Header;
+}
+
+// prettier-ignore
+const NEW: Layout = {
+  radix: 16,
+  alignment: 4,
+  widths: {
+    ino: 8, mode: 8, uid: 8, gid: 8, links: 8, mtime: 8, size: 8,
+    dev: 8, devMinor: 8, major: 8, minor: 8, nameSize: 8, sum: 8,
+  },
+};
+const OLD: Layout = {
+  radix: 8,
+  alignment: 1,
+  widths: { dev: 6, ino: 6, mode: 6, uid: 6, gid: 6, links: 6, device: 6, mtime: 11, nameSize: 6, size: 11 },
+};
+const LAYOUTS: Record<string, Layout> = { '070701': NEW, [WITH_SUMS]: NEW, '070707': OLD };
+
+const damaged = (what: string): Error => badArchive(what, 'cpio');
+
+export const isCpio = (head: Buffer): boolean =>
+  Object.hasOwn(LAYOUTS, head.toString('latin1', 0, MAGIC_BYTES));
+
+export class CpioScanner {
+  private position = 0;
+  /** Of the current archive. An initramfs is several, one after the other. */
+  private start = 0;
+
+  constructor(
+    private readonly archive: BlockDevice,
+    private readonly remarks: Remarks,
+  ) {}
+
+  *members(): Generator<Member> {
+    for (let isEnded = false; !isEnded || this.findNextArchive();) {
+      if (this.position >= this.archive.size) return void this.remarks.warnings.push(NO_END);
+      const member = this.member();
+      isEnded = member === undefined;
+      if (member) yield member;
+    }
+  }
+
+  private findNextArchive(): boolean {
+    const { archive } = this;
+    const rest = this.position < archive.size ? this.peek(MIB) : Buffer.alloc(0);
+    const at = rest.findIndex((byte) => byte !== 0);
+    if (at < 0) return false;
+    this.start = this.position += at;
+    if (isCpio(this.peek(MAGIC_BYTES))) return true;
+    this.remarks.warnings.push(
+      `what follows the end of the archive, from byte ${this.position} on, was left out`,
+    );
+    return false;
+  }
+
+  private peek(length: number): Buffer {
+    return readBytes(this.archive, this.position, Math.min(length, this.archive.size - this.position));
+  }
+
+  private advance(length: number, alignment = 1): number {
+    const { position, start } = this;
+    if (position + length > this.archive.size) throw damaged(CUT_SHORT);
+    this.position = start + roundUp(position + length - start, alignment);
+    return position;
+  }
+
+  private take(length: number, alignment?: number): Buffer {
+    return readBytes(this.archive, this.advance(length, alignment), length);
+  }
+
+  private header({ radix, widths }: Layout): Header {
+    const text = this.take(Object.values(widths).reduce((sum, width) => sum + width)).toString('latin1');
+    if (!(radix === 8 ? /^[0-7]*$/ : /^[\da-f]*$/i).test(text))
+      throw damaged(`the header before byte ${this.position} is malformed`);
+    let at = 0;
+    const fields = Object.entries(widths).map(([name, width]) => [
+      name,
+      parseInt(text.slice(at, (at += width)), radix),
+    ]);
+    return Object.fromEntries(fields) as Header;
+  }
+
+  private sumOf(start: number, size: number): number {
+    let sum = 0;
+    for (let done = 0; done < size; done += MIB) {
+      const data = readBytes(this.archive, start + done, Math.min(MIB, size - done));
+      for (let at = 0; at < data.length; at++) sum = (sum + data[at]!) >>> 0;
+    }
+    return sum;
+  }
+
+  /** Undefined for the trailer. */
+  private member(): Member | undefined {
+    const magic = this.take(MAGIC_BYTES);
+    if (!isCpio(magic)) throw damaged(`there is no header at byte ${this.position - MAGIC_BYTES}`);
+    const layout = LAYOUTS[magic.toString()]!;
+    const { dev, devMinor, ino, mode, uid, gid, links, mtime, size, nameSize, ...rest } = this.header(layout);
+    if (nameSize > MAX_PATH_BYTES) throw damaged(`a name is longer than ${MAX_PATH_BYTES} bytes`);
+    const path = decodePadded(this.take(nameSize, layout.alignment));
+    if (path === TRAILER) return undefined;
+    const type = typeOfMode(mode);
+    if (!type || (type === 'symlink' && size > MAX_PATH_BYTES))
+      throw damaged(`${path} has an impossible type or size`);
+    const stored = this.advance(size, layout.alignment);
+    const hasData = type === 'file' && size > 0;
+    if (hasData && magic.toString() === WITH_SUMS && this.sumOf(stored, size) !== rest.sum)
+      throw damaged(`${path} has a bad checksum`);
+    return {
+      path,
+      type,
+      size: hasData ? size : 0,
+      extents: hasData ? [{ offset: 0, length: size, stored }] : [],
+      mode: mode & PERMISSION_BITS,
+      uid: usableId(uid),
+      gid: usableId(gid),
+      mtimeNs: BigInt(mtime) * NANOSECONDS,
+      target: type === 'symlink' ? decodePadded(readBytes(this.archive, stored, size)) : '',
+      device:
+        rest.device === undefined ? { major: rest.major!, minor: rest.minor! } : splitDevice(rest.device),
+      xattrs: NO_XATTRS,
+      // odc cuts inode numbers short, so they alone would join files that have nothing to do with each other.
+      linkKey:
+        links > 1 && type !== 'dir'
+          ? [this.start, dev, devMinor, ino, mode, uid, gid, mtime].join()
+          : undefined,
+    };
+  }
+}

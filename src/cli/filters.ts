@@ -1,0 +1,65 @@
+// The flags that choose what mkfs and sync take of a source.
+import * as Flags from '@oclif/core/flags';
+import { attempt, LfsError } from '../../lib/base/errors.js';
+import { type FilterOptions, includeRule, readRules } from '../../lib/tree/filter/exclude.js';
+import { noXattrsFlag } from './arguments.js';
+import { readInputFile } from './input-file.js';
+
+const repeated = { multiple: true, multipleNonGreedy: true, helpGroup: 'FILTER' } as const;
+
+export const filterFlags = {
+  exclude: Flags.string({
+    ...repeated,
+    helpValue: 'GLOB',
+    summary:
+      'Leave out what matches, by the rules of rsync. A leading / anchors it at the top of the source, and a trailing / matches only directories.',
+  }),
+  include: Flags.string({
+    ...repeated,
+    helpValue: 'GLOB',
+    summary: 'Make an exception to the excludes that come after it. The first pattern that matches decides.',
+  }),
+  'exclude-from': Flags.string({
+    ...repeated,
+    helpValue: 'FILE',
+    summary: 'Read excludes from FILE, one on each line.',
+  }),
+  'exclude-caches': Flags.boolean({
+    helpGroup: 'FILTER',
+    summary: 'Of a directory with a CACHEDIR.TAG file, take only that file.',
+  }),
+  'one-file-system': Flags.boolean({
+    char: 'x',
+    helpGroup: 'FILTER',
+    summary: 'Take mount points as empty directories.',
+  }),
+  'no-xattrs': noXattrsFlag,
+};
+
+interface Parsed {
+  flags: Record<'exclude-caches' | 'one-file-system' | 'no-xattrs', boolean>;
+  /** The flags in the order in which they were given. */
+  raw: readonly { type: string; flag?: string; input: string }[];
+}
+
+async function rulesIn(path: string): Promise<string[]> {
+  const bytes = await readInputFile(path, 'the file of patterns');
+  const rules = attempt(() => readRules(bytes));
+  if (rules instanceof LfsError) throw rules.reworded(`${path}: ${rules.message}`);
+  return rules;
+}
+
+export async function filtersFrom({ flags, raw }: Parsed): Promise<FilterOptions> {
+  const rules: string[][] = [];
+  for (const { flag, input } of raw) {
+    if (flag === 'exclude') rules.push([input]);
+    else if (flag === 'include') rules.push([includeRule(input)]);
+    else if (flag === 'exclude-from') rules.push(await rulesIn(input));
+  }
+  return {
+    exclude: rules.flat(),
+    excludeCaches: flags['exclude-caches'],
+    oneFileSystem: flags['one-file-system'],
+    xattrs: !flags['no-xattrs'],
+  };
+}
