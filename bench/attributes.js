@@ -11,7 +11,7 @@ const peer = 'lfs without attributes';
 function needBaseline() {
   sh(`[ -e baseline/dist ] || {
     mkdir -p baseline; git -C "${PROJECT}" archive ${BASELINE} | tar -x -C baseline
-    ln -sfn "${PROJECT}/node_modules" baseline; ${process.execPath} baseline/scripts/build.js; }`);
+    cp -a "${PROJECT}/node_modules" baseline; cd baseline; ${process.execPath} scripts/build.js; }`);
 }
 
 function usedKiB(program, tree) {

@@ -79,7 +79,7 @@ export class Contents {
   }
 
   get warnings(): string[] {
-    return [...this.sources.flatMap(({ warnings = [] }) => warnings), ...this.remarks];
+    return [...new Set([...this.sources.flatMap(({ warnings = [] }) => warnings), ...this.remarks])];
   }
 
   /** Those of the sources that are volumes. */
@@ -98,10 +98,10 @@ export class Contents {
     }
   }
 
-  async measure(blockSize: number, pacer: Pacer, timeNs: bigint): Promise<Demand> {
+  async measure(blockSize: number, pacer: Pacer, timeNs: bigint, isThorough: boolean): Promise<Demand> {
     const root = this.root();
     const { latest, ...tree } = root
-      ? await survey(root, blockSize, pacer, walkFilter(this.exclude, this.omit))
+      ? await survey(root, blockSize, pacer, walkFilter(this.exclude, this.omit), isThorough)
       : { ...EMPTY_DEMAND, latest: undefined };
     if (pinnedTime() !== undefined && latest && latest.mtimeNs > timeNs)
       this.remarks.push(

@@ -10,7 +10,14 @@ import { FEATURE_BLOCK_COUNT, Superblock } from '../format/superblock.js';
 import { sameFileAs } from '../tree/host/source.js';
 import type { SkippedEntry } from '../tree/tree-node.js';
 import type { Placement } from '../volume/locate.js';
-import { chooseSize, type Demand, EMPTY_DEMAND, sizeThatFits, type SizingOptions } from './sizing.js';
+import {
+  chooseSize,
+  type Demand,
+  EMPTY_DEMAND,
+  hasHeadroom,
+  sizeThatFits,
+  type SizingOptions,
+} from './sizing.js';
 import { blankSuperblock } from './superblock.js';
 import { MkfsTarget } from './target.js';
 import { beginVolume } from './blank.js';
@@ -154,7 +161,9 @@ export async function mkfs(image: string | BlockDevice, options: MkfsOptions = {
         throw invalid(`${from} is both the source and the image`, 'Name a new image.');
     await contents.open(target.directory);
     const pacer = new Pacer(options);
-    const demand = await contents.measure(sizing.blockSize, pacer, timeNs);
+    let demand = await contents.measure(sizing.blockSize, pacer, timeNs, false);
+    if (wanted !== undefined && !hasHeadroom(wanted, demand, sizing))
+      demand = await contents.measure(sizing.blockSize, Object.assign(pacer, { entries: 0 }), timeNs, true);
     const size = wanted ?? chooseSize(demand, sizing);
     const isOwnSize = options.size === undefined && target.isResizable;
     checkFits(size, demand, sizing, isOwnSize ? `${target.name} exists, so its own size was taken. ` : '');

@@ -42,6 +42,7 @@ const ENOUGH_SEGMENTS = 128;
 /** The segment named as next, and two more, without which the kernel refuses every write. */
 const WORKING_SEGMENTS = 3;
 const MIN_HEADROOM = 32 * MIB;
+const SMALL_TREE = 1000;
 
 function withNodes(blocks: number, blockSize: number, isDense = true): number {
   let total = blocks;
@@ -72,11 +73,24 @@ function storedBytes(node: TreeNode, blockSize: number): number {
   return counted instanceof LfsError ? 0 : counted;
 }
 
+/**
+ * Asking every file for its extended attributes would add a tenth to mkfs. Where there is headroom, one in 32 is asked until
+ * any has some. So few can slip by that they fit, even at Linux's largest.
+ */
+const isSampled = (index: number): boolean => index < SMALL_TREE || Math.imul(index, 0x9e3779b1) >>> 27 === 0;
+
+/** Whether a volume of `size` has room for what a quick survey may have missed. */
+export function hasHeadroom(size: number, demand: Demand, options: SizingOptions): boolean {
+  const blocks = demand.blocks + MIN_HEADROOM / options.blockSize;
+  return demand.inodes < SMALL_TREE || sizeThatFits(size, { ...demand, blocks }, options) === size;
+}
+
 export async function survey(
   root: TreeNode,
   blockSize: number,
   pacer: Pacer,
   exclude: WalkOptions['exclude'],
+  isThorough: boolean,
 ): Promise<Demand & { latest: { path: string; mtimeNs: bigint } }> {
   const demand = { inodes: 1, blocks: 0, bytes: 0, latest: { path: '/', mtimeNs: root.mtimeNs } };
   const [xattrs, isTimePinned] = [new XattrDemand(), pinnedTime() !== undefined];
@@ -100,7 +114,9 @@ export async function survey(
     else if (node.links > 1) counted.add(node.id);
 
     const bytes = storedBytes(node, blockSize);
-    xattrs.add(xattrsOfItem(step, []) ?? NO_XATTRS, FIRST_USER_INO + demand.inodes++ - 1);
+    const index = demand.inodes++ - 1;
+    if (isThorough || !xattrs.isEmpty || isSampled(index))
+      xattrs.add(xattrsOfItem(step, []) ?? NO_XATTRS, FIRST_USER_INO + index);
     if (isTimePinned && node.mtimeNs > demand.latest.mtimeNs)
       demand.latest = { path: step.path, mtimeNs: node.mtimeNs };
     demand.bytes += node.type === 'file' ? bytes : 0;

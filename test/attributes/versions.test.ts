@@ -228,8 +228,11 @@ test('more attributes than are held in memory at once all arrive, also on files 
   expect(lookup(volume.root(), '/4').extendedAttributes().size).toBe(0);
 });
 
-test.skipIf(!has.tools)('mkfs allows for their room', () => {
-  const tree = makeTree(manyFiles(600, (index) => `f${index}`));
+test.skipIf(!has.tools)('mkfs allows for their room, also far into a large tree', () => {
+  const tree = makeTree({
+    ...manyFiles(1200, (index) => `a${index}`),
+    ...manyFiles(600, (index) => `f${index}`),
+  });
   const records = Array.from(
     { length: 600 },
     (_, index) => `# file: f${index}\nuser.a=0x${noise(3500, index).toString('hex')}\n\n`,
