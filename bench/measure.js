@@ -13,7 +13,11 @@ else process.on('exit', () => spawnSync('rm', ['-rf', work]));
 process.on('SIGINT', () => process.exit(1));
 
 // Extra certificates make every start of Node slower, which would flatter a ratio against it.
-const env = { ...process.env, PATH: `${process.env.PATH}:/usr/sbin:/sbin`, NODE_EXTRA_CA_CERTS: undefined };
+export const env = {
+  ...process.env,
+  PATH: `${process.env.PATH}:/usr/sbin:/sbin`,
+  NODE_EXTRA_CA_CERTS: undefined,
+};
 
 /** Runs a bash command in the work directory, and returns its output. */
 export function sh(command) {

@@ -25,6 +25,10 @@ const PEERS = {
   rsync: '/usr/bin/rsync',
   'f2fs-tools': '/sbin/fsck.f2fs',
   restic: '/usr/bin/restic',
+  borgbackup: '/usr/bin/borg',
+  'ceph-mon': '/usr/bin/ceph-mon',
+  'ceph-osd': '/usr/bin/ceph-osd',
+  radosgw: '/usr/bin/radosgw',
   'nilfs-tools': '/sbin/nilfs_cleanerd',
   'user-mode-linux': '/usr/bin/linux.uml',
   'busybox-static': '/bin/busybox',
@@ -62,9 +66,9 @@ for (const name of chosen) {
     peer,
     theirs,
     ratio.toFixed(2),
-    limit,
+    limit === Infinity ? '' : limit,
     peakMiB?.toFixed(0) ?? '',
-    met ? 'met' : 'MISSED',
+    limit === Infinity ? '' : met ? 'met' : 'MISSED',
   ]);
   console.error(`  ${table.at(-1).join('  ')}`);
   if (!met) process.exitCode = 1;

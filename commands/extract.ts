@@ -71,6 +71,9 @@ What is read is verified, and mended in memory if a seal allows. A file that is 
     if (!flags.tar && /\.(tar(\.\w+)?|t[gx]z)$/.test(args.dest))
       warn(`${args.dest} will be a directory; --tar makes an archive`);
 
+    if (flags.tar && /\.(lz|lz4|lzma|lzo|Z)$/.test(args.dest))
+      warn(`${args.dest} will not be compressed; .gz, .xz, .zst and .bz2 are`);
+
     const { overwrite } = flags;
     const chosen = { path: flags.path, verify: !flags['no-verify'], xattrs: !flags['no-xattrs'] };
     if (toStdout) keepStdoutPrivate(reader.device);

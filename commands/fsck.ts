@@ -158,7 +158,7 @@ ${Object.entries(PROBLEMS)
       ? (pass) => printToStderr(`Checking ${PASSES[pass]}`)
       : undefined;
     const { mapfile, 'undo-file': undoFile } = flags;
-    const healFrom = flags['heal-from']?.flatMap(openCopies);
+    const healFrom = flags['heal-from']?.flatMap((copy) => openCopies(copy, flags));
     const scrub = flags.scrub || healFrom !== undefined;
     const meter =
       flags.progress === undefined ? undefined : new CheckMeter(flags.progress, args.image, scrub);

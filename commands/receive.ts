@@ -8,6 +8,7 @@ import { print } from '../src/output/output.js';
 import { usageError } from '../src/output/report.js';
 import { describeSnapshot } from '../src/output/text.js';
 import { isatty } from '../src/output/tty.js';
+import { type ReplicaStatus, statusOf } from '../lib/stream/replica.js';
 
 export default class Receive extends LfsCommand {
   static override summary = 'Read a stream from stdin, and commit it as a snapshot.';
@@ -22,6 +23,9 @@ export default class Receive extends LfsCommand {
       char: 'f',
       summary: 'Let a stream with no parent replace the current files. Snapshots stay.',
     }),
+    status: Flags.boolean({
+      summary: 'Read no stream, and say what IMAGE has received. `lfs replicate` asks this.',
+    }),
     'dry-run': dryRunFlag,
     quiet: quietFlag,
   };
@@ -29,6 +33,7 @@ export default class Receive extends LfsCommand {
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Receive);
     const { force, 'dry-run': dryRun } = flags;
+    if (flags.status) return this.showStatus(statusOf(this.openVolume(args.image, flags)));
     if (isatty(0))
       throw usageError(
         'a stream is read from stdin, which is a terminal',
@@ -50,5 +55,11 @@ export default class Receive extends LfsCommand {
           `${dryRun ? 'Would receive' : 'Received'} ${describeSnapshot(result)}, from ${formatSize(result.bytes)}.`,
         ),
     );
+  }
+
+  private showStatus(status: ReplicaStatus): void {
+    const newest = status.snapshots.at(-1);
+    const has = newest ? `The newest is ${describeSnapshot(newest)}` : 'There is no snapshot';
+    this.present(status, () => print(`${has}${status.changed ? ', and files have changed since' : ''}.`));
   }
 }

@@ -87,10 +87,13 @@ export { resize, type ResizeOptions, type ResizeResult } from './space/resize.js
 export { type SpaceUsage, spaceUsage } from './space/usage.js';
 
 export { receive, type ReceiveOptions, type ReceiveResult } from './stream/receive.js';
+export { replicate, type ReplicateOptions, type ReplicateResult } from './stream/replicate.js';
 export { send, type SendOptions, type SendResult } from './stream/send.js';
 
 export { openBackup } from './backup/backup-device.js';
 export { type BackupOptions, type BackupResult, createBackup } from './backup/create.js';
+export { changeBackupPassword } from './backup/crypto/key-copies.js';
+export type { Password } from './backup/crypto/keyring.js';
 export {
   type GenerationInfo,
   listBackups,
@@ -103,5 +106,6 @@ export {
   type BackupLoss,
   repairBackup,
   verifyBackup,
+  type VerifyOptions,
   type VerifyResult,
 } from './backup/verify.js';

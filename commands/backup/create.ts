@@ -6,28 +6,36 @@ import { LfsCommand } from '../../src/cli/command.js';
 import { DONE, PARTIAL } from '../../src/cli/exit-status.js';
 import { print } from '../../src/output/output.js';
 import { warn } from '../../src/output/report.js';
+import { accessFrom } from '../../src/cli/sets/access.js';
 
 export default class BackupCreate extends LfsCommand {
   static override summary = 'Add an exact copy of a volume to a backup set.';
-  static override description = `Stores the segments that are new or have grown since the last generation, compressed, hashed and striped over the directories. Their order does not matter, and one can be added at any time. An interrupted run harms nothing, and the next one resumes it.
+  static override description = `Stores the segments that are new or have grown since the last generation, compressed, hashed and striped over the places. Their order does not matter, and one can be added at any time. An interrupted run harms nothing, and the next one resumes it.
 
-It says so whenever it starts a new set. No one can read the set who cannot read IMAGE.
+It says so whenever it starts a new set. On this machine, no one can read the set who cannot read IMAGE.
+
+S3 takes its settings from AWS_ENDPOINT_URL, AWS_REGION, AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and AWS_SESSION_TOKEN, or from the profile in ~/.aws. SFTP goes through ssh, or the command in LFS_SSH.
 
 What a seal can mend is stored mended. Any other log with a bad checksum is stored as it is and listed, and so are live blocks in segments that the volume counts as free. The exit status is then 3.`;
   static override examples = [
     'lfs backup create disk.img /mnt/usb/set',
     'lfs backup create disk.img /mnt/a/set /mnt/b/set /mnt/c/set --parity',
+    'lfs backup create disk.img s3://bucket/disk nas:backups/disk /mnt/usb/set --parity --encrypt',
     'lfs backup create -q disk.img /mnt/usb/set --existing',
   ];
   static override strict = false;
-  static override args = { image: imageArg, dir: directoriesArg };
+  static override args = { image: imageArg, place: directoriesArg };
   static override flags = {
     parity: Flags.boolean({
-      summary: 'Survive the loss of any one directory. N+1 directories cost 1/N extra. Once on, it stays on.',
+      summary: 'Survive the loss of any one place. N+1 places cost 1/N extra. Once on, it stays on.',
+    }),
+    encrypt: Flags.boolean({
+      summary:
+        'Start the set encrypted, or fail if it is not. Without the password, nothing can be restored.',
     }),
     existing: Flags.boolean({
       summary:
-        'Fail unless every directory already holds the set. Use it in scripts, in case a disk is not mounted.',
+        'Fail unless every place already holds the set. Use it in scripts, in case a disk is not mounted.',
     }),
     quiet: quietFlag,
   };
@@ -40,6 +48,8 @@ What a seal can mend is stored mended. Any other log with a bad checksum is stor
         ...task,
         parity: flags.parity,
         existing: flags.existing,
+        encrypt: flags.encrypt,
+        ...accessFrom(flags),
       }),
     );
     const { generation, checkpoint, segmentsStored, segmentsReused, bytesStored, damaged } = result;

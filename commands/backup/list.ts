@@ -1,10 +1,11 @@
 import { listBackups } from '../../lib/backup/generations.js';
 import { formatSize } from '../../lib/base/units.js';
-import { directoriesArg } from '../../src/cli/arguments.js';
+import { passwordFlag, directoriesArg } from '../../src/cli/arguments.js';
 import { ImagelessCommand } from '../../src/cli/command.js';
 import { reportSkipped, warn } from '../../src/output/report.js';
 import { printTable } from '../../src/output/table.js';
 import { formatDate } from '../../src/output/text.js';
+import { accessFrom } from '../../src/cli/sets/access.js';
 
 export default class BackupList extends ImagelessCommand {
   static override summary = 'List the generations of a backup set.';
@@ -12,12 +13,14 @@ export default class BackupList extends ImagelessCommand {
     'Oldest first. SIZE is what a generation holds of the volume, and ADDED what it takes in the set beyond those before it.';
   static override examples = ['lfs backup list /mnt/a/set'];
   static override strict = false;
-  static override args = { dir: directoriesArg };
+  static override args = { place: directoriesArg };
+  static override flags = { 'password-file': passwordFlag };
 
   protected async execute(): Promise<number> {
-    const { argv } = await this.parse(BackupList);
+    const { argv, flags } = await this.parse(BackupList);
     const unreadable: number[] = [];
     const generations = listBackups(argv as string[], (generation) => unreadable.push(generation), {
+      ...accessFrom(flags),
       onWarning: warn,
     });
     this.present(generations, () =>

@@ -1,5 +1,5 @@
 import { repairBackup } from '../../lib/backup/verify.js';
-import { directoriesArg, quietFlag } from '../../src/cli/arguments.js';
+import { passwordFlag, directoriesArg, quietFlag } from '../../src/cli/arguments.js';
 import { VerdictCommand } from '../../src/cli/verdict-command.js';
 
 export default class BackupRepair extends VerdictCommand {
@@ -8,11 +8,11 @@ export default class BackupRepair extends VerdictCommand {
     'Give an empty or new directory in place of one that is lost. Generations whose numbers clash get new ones. The exit status is 3 if anything is left that cannot be rebuilt.';
   static override examples = ['lfs backup repair /mnt/a/set /mnt/b/set /mnt/new/set'];
   static override strict = false;
-  static override args = { dir: directoriesArg };
-  static override flags = { quiet: quietFlag };
+  static override args = { place: directoriesArg };
+  static override flags = { quiet: quietFlag, 'password-file': passwordFlag };
 
   protected async execute(): Promise<number> {
     const { argv, flags } = await this.parse(BackupRepair);
-    return this.judge(argv as string[], 'Repairing:', flags.quiet, repairBackup);
+    return this.judge(argv as string[], 'Repairing:', flags, repairBackup);
   }
 }

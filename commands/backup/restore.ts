@@ -9,6 +9,7 @@ import { DONE, PARTIAL } from '../../src/cli/exit-status.js';
 import { print, printToStderr } from '../../src/output/output.js';
 import { warn } from '../../src/output/report.js';
 import { escapeName } from '../../src/output/text.js';
+import { accessFrom } from '../../src/cli/sets/access.js';
 
 export default class BackupRestore extends LfsCommand {
   static override summary = 'Write a generation of a backup set as a volume.';
@@ -17,7 +18,7 @@ export default class BackupRestore extends LfsCommand {
 To get a few files back there is no need to restore: ls, cat and extract take a directory of the set as IMAGE.`;
   static override examples = ['lfs backup restore disk.img /mnt/a/set /mnt/b/set --generation 12'];
   static override strict = false;
-  static override args = { image: imageArg, dir: directoriesArg };
+  static override args = { image: imageArg, place: directoriesArg };
   static override flags = {
     generation: generationFlag,
     force: Flags.boolean({ char: 'f', summary: 'Overwrite an existing file system or partition table.' }),
@@ -35,6 +36,7 @@ To get a few files back there is no need to restore: ls, cat and extract take a 
     const result = await this.task(flags.quiet ? undefined : 'Restoring:', (task) =>
       restoreBackup(args.image, argv.slice(1) as string[], {
         ...task,
+        ...accessFrom(flags),
         onWarning: warn,
         partition,
         offset,

@@ -1,11 +1,12 @@
 import { Cache } from '../base/cache.js';
-import { LfsError } from '../base/errors.js';
+import { attempt, LfsError } from '../base/errors.js';
 import { MIB } from '../base/units.js';
 import { type BlockDevice, checkRange } from '../device/block-device.js';
 import { PRIMARY_OFFSET, secondaryOffset, Superblock } from '../format/superblock.js';
 import { floorIndex } from '../metadata/block-map.js';
-import { BackupSet } from './backup-set.js';
+import { BackupSet, type SetOptions } from './backup-set.js';
 import { type Manifest, MAX_PIECE_BYTES, type Piece } from './manifest.js';
+import { wasRemote } from './stores/address.js';
 
 const CACHE_BYTES = 32 * MIB;
 
@@ -16,9 +17,13 @@ export class BackupDevice implements BlockDevice {
   private readonly head: Buffer;
   private readonly offsets: number[];
   private readonly cache: Cache<Piece, Buffer | null>;
+  /** For the pieces that were loaded lately: how many in a row led up to each. */
+  private readonly streaks = new Cache<number, number>(8);
+  /** Why a read has failed without its bytes being lost. What a reader has made of that failure is not to be believed. */
+  outage?: LfsError;
 
   constructor(
-    private readonly set: BackupSet,
+    readonly set: BackupSet,
     private readonly manifest: Manifest,
   ) {
     this.name = `generation ${manifest.generation} of the backup set`;
@@ -35,7 +40,7 @@ export class BackupDevice implements BlockDevice {
   }
 
   get hostFile(): string | undefined {
-    return this.set.stores.find(({ sample }) => sample)?.sample;
+    return this.set.sample;
   }
 
   read(into: Buffer, offset: number): void {
@@ -54,7 +59,7 @@ export class BackupDevice implements BlockDevice {
       index++
     ) {
       const piece = pieces[index]!;
-      if (piece.offset + piece.length > offset) place(this.load(piece), piece.offset);
+      if (piece.offset + piece.length > offset) place(this.load(index), piece.offset);
     }
   }
 
@@ -74,11 +79,31 @@ export class BackupDevice implements BlockDevice {
     // No file is held open between reads.
   }
 
-  private load(piece: Piece): Buffer {
+  /** Reading on from one piece to the next fetches further ahead each time, so that one small file costs no more than its own. */
+  private fetch(index: number): Buffer | null {
+    const { pieces } = this.manifest;
+    const streak = (this.streaks.get(index - 1) ?? 0) + 1;
+    this.streaks.set(index, streak);
+    this.set.pieces.fetchAhead(pieces, index, Math.max(1, streak - 1));
+    const data = attempt(() => this.set.pieces.read(pieces[index]!));
+    if (data instanceof LfsError) throw (this.outage = data);
+    return data ?? null;
+  }
+
+  private load(index: number): Buffer {
+    const piece = this.manifest.pieces[index]!;
     let data = this.cache.get(piece);
-    if (data === undefined) this.cache.set(piece, (data = this.set.read(piece) ?? null));
+    if (data === undefined) this.cache.set(piece, (data = this.fetch(index)));
     if (data) return data;
-    const found = `${this.set.stores.length} of its ${this.manifest.directories.length} directories`;
+    const { stores } = this.set;
+    const unnamed = this.manifest.directories.filter((path) => !stores.some((store) => store.path === path));
+    if (stores.length < this.manifest.directories.length && [...unnamed, stores[0]!.path].some(wasRemote))
+      throw (this.outage = new LfsError(
+        'unreachable',
+        `part of ${this.name} is in ${unnamed.join(' and ')}, and lfs contacts no place that you have not named`,
+        'Add --place for each that is yours.',
+      ));
+    const found = `${stores.length} of its ${this.manifest.directories.length} directories`;
     throw new LfsError(
       'io',
       `bytes ${piece.offset} to ${piece.offset + piece.length} of ${this.name} cannot be read, with ${found} found`,
@@ -90,9 +115,9 @@ export class BackupDevice implements BlockDevice {
 /** A backup set as a read-only device, for `Volume.open` and `fsck`. One directory stands for all of its set. */
 export function openBackup(
   directories: readonly string[],
-  { generation }: { generation?: number } = {},
+  { generation, password }: { generation?: number } & Pick<SetOptions, 'password'> = {},
 ): BlockDevice {
-  const set = BackupSet.open(directories);
+  const set = BackupSet.open(directories, { password });
   return new BackupDevice(set, set.get(generation));
 }
 
@@ -100,8 +125,8 @@ export function openBackup(
  * Like `openBackup`, and keeps `prune` out until the process ends.
  * @internal
  */
-export function pinBackup(directory: string, generation?: number): BlockDevice {
-  const set = BackupSet.open([directory]);
+export function pinBackup(places: readonly string[], options: SetOptions, generation?: number): BackupDevice {
+  const set = BackupSet.open(places, options);
   set.pin();
   return new BackupDevice(set, set.get(generation));
 }
@@ -110,8 +135,8 @@ export function pinBackup(directory: string, generation?: number): BlockDevice {
  * Likewise all of them, the newest first.
  * @internal
  */
-export function pinGenerations(directory: string): BlockDevice[] {
-  const set = BackupSet.open([directory]);
+export function pinGenerations(places: readonly string[], options: SetOptions): BackupDevice[] {
+  const set = BackupSet.open(places, options);
   set.pin();
   set.get(undefined);
   return set

@@ -1,7 +1,7 @@
 import { Audience } from '../base/host/audience.js';
 import { LfsError, orUndefined, refusal } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
-import { hostIdentity } from '../tree/host/stat.js';
+import { Keyring, type Password, type Unlocked } from './crypto/keyring.js';
 import {
   announcesHash,
   byAge,
@@ -10,80 +10,118 @@ import {
   inOrderMade,
   type Manifest,
   MAX_DIRECTORIES,
-  type Piece,
-  sha256,
-  type Stripe,
 } from './manifest.js';
 import { findSiblings } from './siblings.js';
-import { fragmentName, manifestName, Store } from './store.js';
-import { complete, expand, fragmentSize } from './stripes.js';
+import { PieceReader } from './piece-reader.js';
+import { manifestName, Place, UNFINISHED } from './place.js';
+import { wasRemote } from './stores/address.js';
 
 export const describeFork = (generation: number): string =>
   `the directories were written to apart, so the number ${generation} is used twice or is out of order`;
 
-export interface SetOptions {
-  /** Told of directories that are missing or were not named, and of forks. */
-  onWarning?: (message: string) => void;
+/** Which places the user has named together, so that one of them can stand for the rest later. */
+export interface PlaceMemory {
+  recall(set: string, place: string): readonly string[];
+  remember(set: string, places: readonly string[]): void;
 }
 
-/** Some directories, seen as one set. Fragments are known by their hashes, so it does not matter which holds what. */
+export interface SetOptions {
+  /** Told of places that are missing or were not named, and of forks. */
+  onWarning?: (message: string) => void;
+  /** For an encrypted set. */
+  password?: Password;
+  /** @internal */
+  placeMemory?: PlaceMemory;
+  /**
+   * Told if the set is not encrypted.
+   * @internal
+   */
+  onClear?: (place: string) => void;
+  /** @internal */
+  needsAll?: boolean;
+  /** @internal */
+  keyring?: Keyring;
+}
+
+const MANIFESTS_AHEAD = 8;
+
+const differentSets = (): LfsError =>
+  new LfsError('bad-input', 'the directories belong to different backup sets', 'Give those of one set.');
+
+/** Some places, seen as one set. Fragments are known by their hashes, so it does not matter which holds what. */
 export class BackupSet {
-  readonly stores: Store[];
+  readonly stores: Place[];
+  readonly pieces: PieceReader;
+  /** Undefined for a set in the clear. */
+  unlocked?: Unlocked;
+  /** For opening the same set again. */
+  readonly options: SetOptions & { keyring: Keyring };
   private readonly manifests = new Map<number, Manifest[]>();
 
-  /** `guessed` are those of `directories` that the user did not name, and that may belong to another copy. */
+  /** `guessed` are those of `places` that the user did not name, and that may belong to another copy. */
   constructor(
-    directories: readonly string[],
+    places: readonly (string | Place)[],
+    options: SetOptions = {},
     private readonly guessed: readonly string[] = [],
   ) {
-    this.stores = directories
-      .map((path) => new Store(path))
-      .sort((left, right) => Number(left.path > right.path) - Number(left.path < right.path));
-    if (directories.length === 0 || directories.length > MAX_DIRECTORIES || directories.includes('')) {
+    this.options = { ...options, keyring: options.keyring ?? new Keyring(options.password) };
+    if (places.length === 0 || places.length > MAX_DIRECTORIES || places.includes('')) {
       throw new LfsError(
         'invalid-argument',
         `a backup set has 1 to ${MAX_DIRECTORIES} directories, each with a name`,
         'Check the arguments.',
       );
     }
-    if (new Set(this.stores.map(({ path }) => hostIdentity(path) ?? path)).size < directories.length) {
+    this.stores = places
+      .map((place) => (typeof place === 'string' ? new Place(place) : place))
+      .sort((left, right) => Number(left.path > right.path) - Number(left.path < right.path));
+    if (new Set(this.stores.map(({ identity }) => identity)).size < places.length) {
       throw new LfsError('invalid-argument', 'a directory is given twice', 'Name each one once.');
     }
-    const sets = new Set(this.stores.flatMap((store) => store.newest()?.set ?? []));
-    if (sets.size > 1)
-      throw new LfsError(
-        'bad-input',
-        'the directories belong to different backup sets',
-        'Give those of one set.',
-      );
+    this.pieces = new PieceReader(this.stores, () => this.unlocked !== undefined);
+    this.identify();
   }
 
-  /** The set that `directory` belongs to, with as many of its other directories as can be found. */
-  static around(directory: string): BackupSet {
-    const own = new Store(directory);
+  /**
+   * The set that `place` belongs to, with as many of its other places as can be found. A manifest may say anything,
+   * so a server, or a directory that a server speaks of, counts only if the user has named it with this one before.
+   */
+  static around(place: string, options?: SetOptions): BackupSet {
+    const alone = new BackupSet([place], options);
+    const own = alone.stores[0]!;
     const manifest = own.newest();
-    if (!manifest) return new BackupSet([directory]);
-    const { proven, guessed } = findSiblings(own.path, manifest);
-    return new BackupSet([...proven, ...guessed], guessed);
+    if (!manifest) return alone;
+    const { proven, guessed } = own.directory
+      ? findSiblings(own.path, manifest, alone.unlocked?.keys)
+      : { proven: [], guessed: [] };
+    const named = (options?.placeMemory?.recall(manifest.set, own.path) ?? []).filter(
+      (path) => manifest.directories.includes(path) && (!own.directory || wasRemote(path)),
+    );
+    const others = [...proven, ...guessed, ...named].filter((path) => path !== own.path);
+    return others.length > 0 ? new BackupSet([own, ...others], alone.options, guessed) : alone;
   }
 
-  /** A set that must exist. One directory stands for all of its set. */
-  static open(directories: readonly string[], { onWarning }: SetOptions = {}): BackupSet {
-    const set = directories.length === 1 ? BackupSet.around(directories[0]!) : new BackupSet(directories);
+  /** A set that must exist. One place stands for all of its set. */
+  static open(places: readonly string[], options: SetOptions = {}): BackupSet {
+    const set = places.length === 1 ? BackupSet.around(places[0]!, options) : new BackupSet(places, options);
+    if (options.needsAll) set.needAll();
     if (set.numbers().length > 0) {
-      if (onWarning) for (const remark of set.remarks()) onWarning(remark);
+      if (options.onWarning) for (const remark of set.remarks()) options.onWarning(remark);
+      if (!set.unlocked) options.onClear?.(places[0]!);
+      if (places.length > 1) set.rememberPlaces();
       return set;
     }
+    set.needAll();
     throw new LfsError(
       'not-found',
-      `there is no backup set in ${directories.join(', ')}`,
+      `there is no backup set in ${places.join(', ')}`,
       'Check the path, or make one with `lfs backup create`.',
     );
   }
 
   /** Like `open`, for a command that will write to it or delete from it. */
   static openToChange(directories: readonly string[], options?: SetOptions): BackupSet {
-    const set = BackupSet.open(directories, options);
+    const set = BackupSet.open(directories, { ...options, needsAll: true });
     if (set.guessed.length === 0) return set;
     throw refusal(
       'not-found',
@@ -92,10 +130,55 @@ export class BackupSet {
     );
   }
 
+  /** Like `openToChange`, for a change that must reach every place of the set. */
+  static openWhole(places: readonly string[], options?: SetOptions): BackupSet {
+    const named = BackupSet.openToChange(places, options);
+    // A mistyped name must not become a directory.
+    const used = named.stores.filter(
+      (store) => store.generations().length > 0 || store.fragments().length > 0,
+    );
+    const set = new BackupSet(used, named.options).needAll();
+    const expected = set.readable().at(-1)?.directories.length ?? 0;
+    if (set.present >= expected) return set;
+    throw new LfsError(
+      'not-found',
+      `only ${set.present} of the set's ${expected} directories are there`,
+      'Give them all, or rebuild the lost one with `lfs backup repair`.',
+    );
+  }
+
+  /** From now on a place that cannot be reached is an error, and is not just passed over. */
+  needAll(): this {
+    for (const store of this.stores) {
+      store.isNeeded = true;
+      if (store.failure) throw store.failure;
+    }
+    return this;
+  }
+
+  encryptWith(unlocked: Unlocked): void {
+    this.unlocked = unlocked;
+    for (const store of this.stores) store.useKeys(unlocked.keys);
+  }
+
+  rememberPlaces(): void {
+    const set = this.stores.find((store) => store.newest())?.newest()?.set;
+    if (set && this.stores.length > 1 && this.stores.some(({ directory }) => !directory))
+      this.options.placeMemory?.remember(
+        set,
+        this.stores.map(({ path }) => path),
+      );
+  }
+
+  /** A file whose permissions say who can read the set. Undefined where that cannot be told, or takes a password. */
+  get sample(): string | undefined {
+    return this.isGuardedByModes ? this.stores.find(({ sample }) => sample)?.sample : undefined;
+  }
+
   /** Who can read the set now, and so may read what is made from it at `destination`. */
   audienceAt(destination: string): Audience {
     return Audience.of(
-      this.stores.flatMap(({ sample }) => sample ?? []),
+      this.isGuardedByModes ? this.stores.flatMap(({ sample }) => sample ?? []) : [],
       destination,
     );
   }
@@ -118,7 +201,8 @@ export class BackupSet {
     if (versions) return versions;
     const copies: Buffer[] = [];
     versions = [];
-    for (const store of this.stores) {
+    for (const store of this.holdersOf(generation)) store.prefetch(manifestName(generation));
+    for (const store of this.holdersOf(generation)) {
       const data = store.read(manifestName(generation));
       if (!data || copies.some((copy) => copy.equals(data))) continue;
       copies.push(data);
@@ -139,7 +223,7 @@ export class BackupSet {
    * The damaged manifests of this number that cannot be shown to be copies of an intact one. A directory that was
    * written to apart may have had a generation of its own there.
    */
-  strayManifests(generation: number): { store: Store; isOther: boolean }[] {
+  strayManifests(generation: number): { store: Place; isOther: boolean }[] {
     const intact = this.versions(generation).map(encodeManifest);
     return this.stores.flatMap((store) => {
       if (store.sizeOf(manifestName(generation)) === undefined) return [];
@@ -172,6 +256,7 @@ export class BackupSet {
     const generation = wanted ?? this.numbers().at(-1)!;
     const manifest = this.find(generation);
     if (manifest) return wanted === undefined ? this.latest() : manifest;
+    this.needAll();
     const hint = '`lfs backup list` shows the others, and --generation chooses one.';
     if (!this.numbers().includes(generation))
       throw new LfsError('not-found', `the set has no generation ${generation}`, hint);
@@ -179,42 +264,30 @@ export class BackupSet {
   }
 
   readable(): Manifest[] {
-    return this.numbers().flatMap((generation) => this.find(generation) ?? []);
-  }
-
-  /** An intact copy of a fragment, and where it is. */
-  fragment(stripe: Stripe, index: number): { store: Store; data: Buffer } | undefined {
-    for (const store of this.holders(stripe, index)) {
-      const data = store.read(fragmentName(stripe, index));
-      if (data && sha256(data) === stripe.members[index]!.sha256) return { store, data };
-    }
-    return undefined;
-  }
-
-  /** The directories that have a file of the right name and size. */
-  holders(stripe: Stripe, index: number): Store[] {
-    return this.stores.filter((store) => store.sizeOf(fragmentName(stripe, index)) === fragmentSize(stripe));
-  }
-
-  /** Undefined if it is lost. Parity is read only if it is needed. */
-  read({ stripe, length }: Piece): Buffer | undefined {
-    const width = stripe.members.length - Number(stripe.parity);
-    const fragments = stripe.members.slice(0, width).map((_, index) => this.fragment(stripe, index)?.data);
-    const whole = fragments.includes(undefined)
-      ? complete(stripe, stripe.parity ? [...fragments, this.fragment(stripe, width)?.data] : fragments)
-      : (fragments as Buffer[]);
-    return whole && expand(stripe, whole.slice(0, width), length);
+    const numbers = this.numbers();
+    return numbers.flatMap((generation, index) => {
+      for (const next of numbers.slice(index, index + MANIFESTS_AHEAD))
+        for (const store of this.manifests.has(next) ? [] : this.holdersOf(next))
+          store.prefetch(manifestName(next));
+      return this.find(generation) ?? [];
+    });
   }
 
   /** Directories that still hold part of the set, and are not among these. A whole copy of a set has none. */
-  leftOut(): Store[] {
+  leftOut(): Place[] {
     const manifests = this.readable();
     const { present } = this;
     if (manifests.every(({ directories }) => directories.length <= present)) return [];
-    const given = new Set(this.stores.map(({ path }) => hostIdentity(path)));
-    return [...new Set(manifests.flatMap(({ directories }) => directories))]
-      .filter((path) => !given.has(hostIdentity(path)))
-      .flatMap((path) => orUndefined(() => new Store(path)) ?? [])
+    const given = new Set(this.stores.map(({ identity }) => identity));
+    // Only a directory's own manifest may lead to other directories.
+    const recorded = this.stores.flatMap((store) =>
+      store.directory ? manifests.filter(({ generation }) => this.holdersOf(generation).includes(store)) : [],
+    );
+    return [...new Set(recorded.flatMap(({ directories }) => directories))]
+      .flatMap((path) =>
+        wasRemote(path) ? [] : (orUndefined(() => new Place(path, this.unlocked?.keys)) ?? []),
+      )
+      .filter(({ identity }) => !given.has(identity))
       .filter((store) => orUndefined(() => store.newest())?.set === manifests[0]!.set);
   }
 
@@ -223,7 +296,14 @@ export class BackupSet {
     const newest = orUndefined(() => this.readable().at(-1));
     const leftOut = orUndefined(() => this.leftOut()) ?? [];
     const isShort = this.present < (newest?.directories.length ?? 0);
+    const unnamed = isShort
+      ? newest!.directories.filter((path) => !this.stores.some((store) => store.path === path))
+      : [];
     return [
+      ...this.failures,
+      ...unnamed
+        .filter((path) => wasRemote(path) || !this.stores.some(({ directory }) => directory))
+        .map((path) => `${path} is one of the set's places, and was not contacted since it was not named`),
       ...this.stores.filter(({ exists }) => isShort && !exists).map(({ path }) => `${path} does not exist`),
       ...this.guessed.map(
         (path) => `${path} is read too, though it was not named and may belong to another copy of the set`,
@@ -235,11 +315,35 @@ export class BackupSet {
     ];
   }
 
+  /** What keeps places out of reach. */
+  get failures(): string[] {
+    return this.stores.flatMap(({ failure, isNeeded }) => (failure && !isNeeded ? failure.message : []));
+  }
+
+  /** Runs `change`, under a mark by which `verify` knows that manifests or keys are not missing, but on their way. */
+  inStep(change: () => void): void {
+    const marked = this.stores.length > 1 || this.unlocked ? this.stores : [];
+    for (const store of marked) store.put(UNFINISHED, Buffer.alloc(0));
+    this.sync();
+    change();
+    this.sync();
+    for (const store of marked) store.remove(UNFINISHED);
+    this.sync();
+  }
+
   /** Runs `work` with every directory made and locked. What it adds is as private as `source`, or else as the set. */
   changing<T>(work: () => T | Promise<T>, source?: BlockDevice): Promise<T> {
+    this.needAll();
     const audienceAt = (path: string): Audience =>
       source ? Audience.of([source.hostFile], path) : this.audienceAt(path);
-    return this.holding((store) => store.claim(audienceAt(store.path)), work);
+    return this.holding(
+      (store) => store.claim(store.directory ? audienceAt(store.path) : Audience.NOBODY),
+      () => {
+        // Another command may have started the set since we looked.
+        this.identify();
+        return work();
+      },
+    );
   }
 
   /** Runs `work` while nothing can be pruned. */
@@ -256,13 +360,35 @@ export class BackupSet {
     for (const store of this.stores) store.sync();
   }
 
+  private get isGuardedByModes(): boolean {
+    return !this.unlocked && this.stores.every(({ directory }) => directory);
+  }
+
+  private holdersOf(generation: number): Place[] {
+    return this.stores.filter((store) => store.storedSizeOf(manifestName(generation)) !== undefined);
+  }
+
+  /** Unlocks the set if it is encrypted, and makes sure that it is one set. */
+  private identify(): void {
+    const keyed = this.stores.map((store) => ({ store, files: [...store.keyFiles().values()] }));
+    const files = keyed.flatMap((each) => each.files);
+    if (files.length > 0) {
+      if (files.some(({ id }) => id !== files[0]!.id) || this.stores.some((store) => store.isInClear()))
+        throw differentSets();
+      this.encryptWith(
+        this.options.keyring.unlock(files, keyed.find((each) => each.files.length > 0)!.store.path),
+      );
+    }
+    if (new Set(this.stores.flatMap((store) => store.newest()?.set ?? [])).size > 1) throw differentSets();
+  }
+
   /** A directory that was written to apart may have a later one under a lower number. */
   private latest(): Manifest {
     const tips = new Set(this.stores.map((store) => store.highestGeneration()));
     return inOrderMade([...tips].flatMap((tip) => this.versions(tip))).at(-1)!;
   }
 
-  private hold(lock: (store: Store) => void): void {
+  private hold(lock: (store: Place) => void): void {
     try {
       this.stores.forEach(lock);
     } catch (error) {
@@ -272,11 +398,11 @@ export class BackupSet {
     this.forget();
   }
 
-  private release(): void {
+  release(): void {
     for (const store of this.stores) store.close();
   }
 
-  private async holding<T>(lock: (store: Store) => void, work: () => T | Promise<T>): Promise<T> {
+  private async holding<T>(lock: (store: Place) => void, work: () => T | Promise<T>): Promise<T> {
     this.hold(lock);
     try {
       return await work();

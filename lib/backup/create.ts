@@ -1,6 +1,6 @@
 import { tooOpen } from '../base/host/audience.js';
 import { currentTimeNs } from '../base/clock.js';
-import { LfsError, orUndefined } from '../base/errors.js';
+import { LfsError, orUndefined, refusal } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { formatRanges, NANOSECONDS } from '../base/units.js';
 import { readBuffer } from '../base/bytes.js';
@@ -11,7 +11,7 @@ import type { DoubtList } from '../volume/doubt-list.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Volume } from '../volume/volume.js';
 import { BackupDevice } from './backup-device.js';
-import { BackupSet } from './backup-set.js';
+import { BackupSet, type SetOptions } from './backup-set.js';
 import {
   encodeManifest,
   type Manifest,
@@ -20,11 +20,16 @@ import {
   sha256,
   type Stripe,
 } from './manifest.js';
-import { fragmentName, manifestName } from './store.js';
-import { compress, cut } from './stripes.js';
+import { fragmentName, manifestName } from './place.js';
+import { type Compressed, compress } from './codecs.js';
+import { waitWhile } from './piece-reader.js';
+import { spreadKey } from './crypto/key-copies.js';
+import { cut } from './stripes.js';
 import { findWrittenBlocks, type WrittenBlocks } from './written-blocks.js';
 
-export interface BackupOptions extends TaskOptions {
+export interface BackupOptions extends TaskOptions, SetOptions {
+  /** Starts the set encrypted under `password`, or refuses one that is not. A set that is encrypted stays so. */
+  encrypt?: boolean;
   /** Lets the set lose any one directory. A set that has parity keeps it. */
   parity?: boolean;
   /** Refuses unless every directory already holds the set. A disk that is not mounted would get a new one. */
@@ -35,6 +40,7 @@ export interface BackupResult {
   generation: number;
   checkpoint: number;
   parity: boolean;
+  encrypted: boolean;
   /** Segments that were new or had grown, and the others in use. */
   segmentsStored: number;
   segmentsReused: number;
@@ -118,7 +124,7 @@ class Generation {
   async store(pacer: Pacer): Promise<void> {
     const { geometry } = this.state;
     pacer.totalBytes = this.wanted.reduce((sum, { length }) => sum + length, 0);
-    const pending: [Range, Promise<Buffer>][] = [];
+    const pending: [Range, Promise<Compressed>][] = [];
     const verdicts = new Map<Log, boolean>();
     for (const range of this.wanted) {
       const data = this.read(range);
@@ -128,12 +134,12 @@ class Generation {
         // With no tag it is read afresh by every later generation, so one bad read does not spoil them all.
         if (!verdicts.get(log)) range.tag = '';
       }
-      pending.push([range, compress(data)]);
-      if (pending.length >= IN_FLIGHT) await this.put(...pending.shift()!);
+      pending.push([range, compress(data, this.set.unlocked !== undefined)]);
+      if (pending.length >= IN_FLIGHT) await this.put(...pending.shift()!, pacer);
       pacer.bytes = this.result.bytesRead += range.length;
       if (pacer.due) await pacer.pause();
     }
-    for (const rest of pending) await this.put(...rest);
+    for (const rest of pending) await this.put(...rest, pacer);
     this.pieces.sort((left, right) => left.offset - right.offset);
   }
 
@@ -156,21 +162,27 @@ class Generation {
 
   /** Whether every fragment is there, and with parity each in a directory of its own. */
   private isSafe(stripe: Stripe): boolean {
-    const holders = stripe.members.map((_, index) => this.set.holders(stripe, index)[0]);
+    const holders = stripe.members.map((_, index) => this.set.pieces.holders(stripe, index)[0]);
     return (
       !holders.includes(undefined) &&
       (!this.parity || (stripe.parity && new Set(holders).size === holders.length))
     );
   }
 
-  private async put({ segment, offset, length, tag }: Range, compressed: Promise<Buffer>): Promise<void> {
-    const { stores } = this.set;
+  private async put(
+    { segment, offset, length, tag }: Range,
+    compressed: Promise<Compressed>,
+    pacer: Pacer,
+  ): Promise<void> {
+    const { stores, unlocked } = this.set;
+    await waitWhile(() => stores.some((store) => store.wouldWait()), pacer);
     // Starting one directory further on for each segment rotates the parity.
     const order = stores.map((_, index) => stores[(segment + index) % stores.length]!);
     const { stripe, fragments } = cut(
       await compressed,
       order.map(({ path }) => path),
       this.parity,
+      unlocked?.keys.nameFor,
     );
     fragments.forEach((fragment, index) => {
       if (order[index]!.put(fragmentName(stripe, index), fragment))
@@ -203,6 +215,16 @@ function checkAllExist(set: BackupSet, absent: string[]): void {
   );
 }
 
+function checkIsNew(set: BackupSet): void {
+  const holder = set.stores.find((store) => store.generations().length > 0);
+  if (holder)
+    throw refusal(
+      'exists',
+      `the backup set in ${holder.path} is not encrypted`,
+      'Start an encrypted one in other places.',
+    );
+}
+
 function describeDamage({ misfiled, doubt }: WrittenBlocks): string[] {
   const advice = 'Repair it with `lfs fsck` before Linux writes to it';
   if (doubt) return [`${doubt.message}; every segment that holds a log was copied. ${advice}`];
@@ -218,13 +240,13 @@ export async function createBackup(
   directories: readonly string[],
   options: BackupOptions = {},
 ): Promise<BackupResult> {
-  const set = new BackupSet(directories);
   if (options.parity && directories.length < 2)
     throw new LfsError(
       'invalid-argument',
       'parity needs at least two directories',
       'Give more, each on a disk of its own.',
     );
+  const set = new BackupSet(directories, options).needAll();
   if (volume.device instanceof BackupDevice && volume.device.setId === set.readable().at(-1)?.set)
     throw new LfsError(
       'invalid-argument',
@@ -235,12 +257,19 @@ export async function createBackup(
     .filter((store) => store.generations().length === 0)
     .map(({ path }) => path);
   if (options.existing) checkAllExist(set, newDirectories);
+  const newKeys =
+    options.encrypt && !set.unlocked ? (checkIsNew(set), set.options.keyring.makeKeys()) : undefined;
+  if (!options.encrypt && !set.unlocked) options.onClear?.(directories[0]!);
   const state = volume.recovered();
   const { superblock, geometry, metadata } = state;
   const identity = `${superblock.crcSeed}-${superblock.created}`;
 
   const remarks = set.remarks();
   return set.changing(async () => {
+    if (newKeys && !set.unlocked) {
+      checkIsNew(set);
+      set.encryptWith(newKeys);
+    }
     const earlier = set.readable();
     const previous = earlier.at(-1);
     if (previous && previous.volume !== identity) {
@@ -250,7 +279,10 @@ export async function createBackup(
         'Use other directories for this one.',
       );
     }
-    const exposed = set.stores.filter((store) => !store.narrow()).map(({ path }) => tooOpen(path));
+    spreadKey(set);
+    const exposed = set.stores
+      .filter(({ directory }) => directory?.narrow() === false && !set.unlocked)
+      .map(({ path }) => tooOpen(path));
     const parity = Boolean(options.parity || previous?.parity) && directories.length > 1;
     const generation = new Generation(state, set, parity, volume.doubts);
     const reusable = new Map(previous?.pieces.map((piece) => [piece.offset, piece]));
@@ -263,7 +295,6 @@ export async function createBackup(
     await generation.store(pacer);
     volume.verifyUndisturbed();
     await pacer.settle();
-    set.sync();
 
     const { label, snapshots } = volume.info();
     const manifest: Manifest = {
@@ -283,15 +314,17 @@ export async function createBackup(
     };
     const { result, renewed } = generation;
     // A directory that is new, or that an interrupted run did not reach, gets the earlier manifests too.
-    for (const store of set.stores) {
-      const present = new Set(store.generations());
-      for (const each of [...earlier.filter((old) => !present.has(old.generation)), manifest]) {
-        const data = encodeManifest(each);
-        store.put(manifestName(each.generation), data);
-        result.bytesStored += data.length;
+    set.inStep(() => {
+      for (const store of set.stores) {
+        const present = new Set(store.generations());
+        for (const each of [...earlier.filter((old) => !present.has(old.generation)), manifest]) {
+          const data = encodeManifest(each);
+          store.create(manifestName(each.generation), data);
+          result.bytesStored += data.length;
+        }
       }
-    }
-    set.sync();
+    });
+    set.rememberPlaces();
     const isDegraded = renewed > 0 && parity === previous!.parity;
     const warnings = isDegraded
       ? [
@@ -303,6 +336,7 @@ export async function createBackup(
       generation: manifest.generation,
       checkpoint: metadata.cno,
       parity,
+      encrypted: set.unlocked !== undefined,
       ...result,
       volumeDamaged: written.doubt !== undefined || written.misfiled.length > 0,
       newSet: newDirectories.length === set.stores.length,

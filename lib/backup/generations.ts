@@ -3,7 +3,7 @@ import { LfsError } from '../base/errors.js';
 import { applyRetention, checkPolicy, type RetentionPolicy } from '../snapshot/retention.js';
 import { BackupSet, describeFork, type SetOptions } from './backup-set.js';
 import { encodeManifest, type Manifest } from './manifest.js';
-import { fragmentName, manifestName } from './store.js';
+import { fragmentName, manifestName, type Place } from './place.js';
 import { fragmentSize } from './stripes.js';
 
 export interface GenerationInfo {
@@ -89,27 +89,28 @@ function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneB
     for (const { stripe } of pieces)
       stripe.members.forEach((_, index) => needed.add(fragmentName(stripe, index)));
   }
-  const newest = manifests.findLast((_, index) => verdicts[index]!.keep);
-  const kept = new Set(result.kept.map(({ generation }) => generation));
-  // A directory that was left with no manifest would no longer know its set.
-  for (const store of set.stores) {
-    const own = store.generations();
-    if (!dryRun && newest && own.length > 0 && !own.some((generation) => kept.has(generation)))
-      store.put(manifestName(newest.generation), encodeManifest(newest));
-  }
-  // Manifests first, so that an interruption leaves spare fragments and never a generation without its own.
-  for (const isManifests of [true, false]) {
-    for (const store of set.stores) {
-      const names = isManifests
-        ? result.removed.map(({ generation }) => manifestName(generation))
-        : store.fragments().filter((name) => !needed.has(name));
-      for (const name of names) {
-        result.bytesFreed += store.sizeOf(name) ?? 0;
-        if (!dryRun) store.remove(name);
-      }
+  const kept = manifests.filter((_, index) => verdicts[index]!.keep);
+  const remove = (store: Place, name: string): void => {
+    result.bytesFreed += Math.max(0, store.storedSizeOf(name) ?? 0);
+    if (!dryRun) store.remove(name);
+  };
+  const removeManifests = (): void => {
+    // Each place gets those that an interrupted run did not bring it. One that was left with none would no longer know its set.
+    for (const store of dryRun ? [] : set.stores) {
+      const own = new Set(store.generations());
+      for (const each of kept)
+        if (!own.has(each.generation)) store.put(manifestName(each.generation), encodeManifest(each));
     }
     if (!dryRun) set.sync();
-  }
+    for (const store of set.stores)
+      for (const { generation } of result.removed) remove(store, manifestName(generation));
+  };
+  // Manifests first, so that an interruption leaves spare fragments and never a generation without its own.
+  if (dryRun) removeManifests();
+  else set.inStep(removeManifests);
+  for (const store of set.stores)
+    for (const name of store.fragments()) if (!needed.has(name)) remove(store, name);
+  if (!dryRun) set.sync();
   return result;
 }
 
@@ -117,25 +118,10 @@ function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneB
 export async function pruneBackup(
   directories: readonly string[],
   policy: RetentionPolicy,
-  { dryRun = false, onWarning }: SetOptions & { dryRun?: boolean } = {},
+  { dryRun = false, ...options }: SetOptions & { dryRun?: boolean } = {},
 ): Promise<PruneBackupResult> {
   checkPolicy(policy);
-  const named = BackupSet.openToChange(directories, { onWarning });
-  // A mistyped name must not become a directory.
-  const set = new BackupSet(
-    named.stores
-      .filter((store) => store.generations().length + store.fragments().length > 0)
-      .map(({ path }) => path),
-  );
-  const { present } = set;
-  const expected = set.readable().at(-1)?.directories.length ?? 0;
   // An absent directory would bring the removed generations back, without their fragments.
-  if (present < expected) {
-    throw new LfsError(
-      'not-found',
-      `only ${present} of the set's ${expected} directories are there`,
-      'Give them all, or rebuild the lost one with `lfs backup repair`.',
-    );
-  }
+  const set = BackupSet.openWhole(directories, options);
   return dryRun ? prune(set, policy, true) : set.changing(() => prune(set, policy, false));
 }

@@ -3,7 +3,10 @@ import { LfsError } from '../base/errors.js';
 import { MIB } from '../base/units.js';
 import { loadModule } from '../base/host/package.js';
 
-const VERSION = 1;
+/** A manifest of the second version is one of the first, encrypted. */
+const [VERSION, ENCRYPTED] = [1, 2];
+/** It must fit in one string. */
+export const MAX_MANIFEST_BYTES = 500 * MIB;
 export const MAX_PIECE_BYTES = 8 * MIB;
 export const MAX_DIRECTORIES = 64;
 
@@ -15,6 +18,8 @@ export interface Stripe {
   /** Whether the last member is the XOR of the others. */
   parity: boolean;
   members: { directory: string; sha256: string }[];
+  /** Brotli if absent. Only encrypted sets have another, since older releases read the rest. */
+  codec?: 'zstd';
 }
 
 /** A range of the volume that lies in one segment. */
@@ -69,11 +74,18 @@ export function inOrderMade(manifests: Manifest[]): Manifest[] {
 
 let crypto: typeof import('node:crypto') | undefined;
 
+/** Every command loads this file, and node:crypto would add a tenth to the time of the quick ones. */
+export const nodeCrypto = (): typeof import('node:crypto') =>
+  (crypto ??= loadModule<typeof import('node:crypto')>('node:crypto'));
+
 export function sha256(data: Buffer | string): string {
-  // Every command loads this file, and node:crypto would add a tenth to the time of the quick ones.
-  crypto ??= loadModule<typeof import('node:crypto')>('node:crypto');
-  return crypto.createHash('sha256').update(data).digest('hex');
+  return nodeCrypto().createHash('sha256').update(data).digest('hex');
 }
+
+/** With this, an older release asks to be upgraded, and does not take the set for damaged. */
+export const encryptedHeaderFor = (sealed: Buffer): Buffer =>
+  Buffer.from(`lfs-backup ${ENCRYPTED} ${sha256(sealed)}\n`);
+export const ENCRYPTED_HEADER_BYTES = 78;
 
 export function encodeManifest(manifest: Manifest): Buffer {
   const body = `${JSON.stringify(manifest)}\n`;
@@ -85,7 +97,8 @@ const isCount = (value: unknown, limit = Number.MAX_SAFE_INTEGER): boolean =>
 const isHash = (value: unknown): boolean => typeof value === 'string' && /^[0-9a-f]{64}$/.test(value);
 const isText = (value: unknown): boolean => typeof value === 'string' && !value.includes('\0');
 
-function isStripe({ id, size, parity, members }: Stripe): boolean {
+function isStripe({ id, size, parity, members, codec = 'zstd' }: Stripe): boolean {
+  if (codec !== 'zstd') return false;
   const hasMembers =
     members.length > Number(parity) &&
     members.length <= MAX_DIRECTORIES &&
@@ -125,6 +138,8 @@ function isManifest(manifest: Manifest): boolean {
 const HEADER = /^lfs-backup (\d+) ([0-9a-f]{64})\n/;
 const headerOf = (data: Buffer): string[] => HEADER.exec(data.toString('latin1', 0, 100)) ?? [];
 
+export const isPlainManifest = (data: Buffer): boolean => Number(headerOf(data)[1]) === VERSION;
+
 /** Whether its first line, at least, looks whole. */
 export const announcesHash = (data: Buffer): boolean => headerOf(data).length > 0;
 
@@ -142,6 +157,12 @@ export function decodeManifest(data: Buffer, path: string): Manifest | undefined
   const start = data.indexOf('\n') + 1;
   const [, version, sum] = headerOf(data);
   if (sum !== sha256(data.subarray(start))) return undefined;
+  if (Number(version) === ENCRYPTED)
+    throw new LfsError(
+      'corrupt',
+      `${path} is encrypted, and the set's key is missing or damaged there`,
+      'Give another of its places too, or copy the folder keys from one.',
+    );
   if (Number(version) !== VERSION)
     throw new LfsError(
       'unsupported',

@@ -55,7 +55,12 @@ export async function restoreBackup(
   options: RestoreOptions = {},
 ): Promise<RestoreResult> {
   const set = BackupSet.open(directories, options);
-  return set.reading(() => restoreFrom(set, image, options));
+  const told = set.failures;
+  const result = await set.reading(() => restoreFrom(set, image, options));
+  return {
+    ...result,
+    warnings: [...result.warnings, ...set.failures.filter((failure) => !told.includes(failure))],
+  };
 }
 
 async function restoreFrom(
@@ -91,13 +96,12 @@ async function restoreFrom(
         0,
         pieces.reduce((sum, { length }) => sum + length, 0),
       ];
-      for (const piece of pieces) {
+      for await (const piece of set.pieces.inTurn(pieces, pacer)) {
         // A disk that fails once may not fail twice.
-        const data = set.read(piece) ?? set.read(piece);
+        const data = set.pieces.read(piece) ?? set.pieces.read(piece);
         if (data) use(piece, data);
         else gone.push(piece);
         pacer.bytes += piece.length;
-        if (pacer.due) await pacer.pause();
       }
       const loss = gone.length > 0 ? await describeLoss(set, manifest, gone) : null;
       if (loss && !mayLack && (!options.partial || gone.length === pieces.length))

@@ -4,7 +4,9 @@ import { dirname, join, relative, resolve } from 'node:path';
 import { orUndefined } from '../base/errors.js';
 import { hostIdentity } from '../tree/host/stat.js';
 import { type Manifest, MAX_DIRECTORIES } from './manifest.js';
-import { Store } from './store.js';
+import type { Keys } from './crypto/keys.js';
+import { Place } from './place.js';
+import { wasRemote } from './stores/address.js';
 
 /** How many neighbours of a directory are looked at for the rest of its set. */
 const MAX_NEIGHBOURS = 1000;
@@ -52,22 +54,23 @@ function neighboursOf(path: string): string[] {
   return names.slice(0, MAX_NEIGHBOURS).map((name) => join(dirname(path), name));
 }
 
-/** `manifest` is the newest in `own`. */
-export function findSiblings(own: string, manifest: Manifest): Siblings {
-  const { directories: recorded } = manifest;
+/** `manifest` is the newest in `own`. Only directories of this machine are looked at. */
+export function findSiblings(own: string, manifest: Manifest, keys: Keys | undefined): Siblings {
+  const localOf = ({ directories }: Manifest): string[] => directories.filter((path) => !wasRemote(path));
+  const recorded = localOf(manifest);
   const wanted = Math.min(recorded.length, MAX_DIRECTORIES);
   const seen = new Set([hostIdentity(own)]);
   const take = (paths: string[], fits: (theirs: Manifest) => boolean = () => true): string[] =>
     paths.filter((path) => {
       if (seen.size >= wanted || seen.has(hostIdentity(path))) return false;
-      const theirs = orUndefined(() => new Store(path).newest());
+      const theirs = orUndefined(() => new Place(path, keys).newest());
       return theirs?.set === manifest.set && fits(theirs) && Boolean(seen.add(hostIdentity(path)));
     });
   if (wanted <= 1) return { proven: [own], guessed: [] };
 
   const proven = isAmong(own, recorded)
     ? take(recorded, ({ directories }) => isAmong(own, directories))
-    : take(movedAsOne(own, recorded), ({ directories }) => directories.join('\0') === recorded.join('\0'));
+    : take(movedAsOne(own, recorded), (theirs) => localOf(theirs).join('\0') === recorded.join('\0'));
   if (seen.size >= wanted) return { proven: [own, ...proven], guessed: [] };
   const nearby = [
     ...recorded.flatMap((from) => recorded.map((to) => resolve(own, relative(from, to)))),

@@ -1,17 +1,6 @@
 // Cutting compressed data into equal fragments, with one more that is their XOR.
-import { promisify } from 'node:util';
-import zlib from 'node:zlib';
+import { type Compressed, decompress } from './codecs.js';
 import { sha256, type Stripe } from './manifest.js';
-
-/** Brotli's second-fastest setting is several times quicker than deflate's fastest, at about the same size. */
-const QUALITY = 1;
-
-export function compress(data: Buffer): Promise<Buffer> {
-  return promisify(zlib.brotliCompress)(data, {
-    chunkSize: 1 << 20,
-    params: { [zlib.constants.BROTLI_PARAM_QUALITY]: QUALITY },
-  });
-}
 
 export function fragmentSize({ size, parity, members }: Stripe): number {
   return Math.ceil(size / (members.length - Number(parity)));
@@ -29,9 +18,10 @@ function xor(fragments: Buffer[]): Buffer {
 
 /** Fragment N goes to `directories[N]`. */
 export function cut(
-  compressed: Buffer,
+  { data: compressed, codec }: Compressed,
   directories: string[],
   parity: boolean,
+  nameFor: (hashes: string) => string = sha256,
 ): { stripe: Stripe; fragments: Buffer[] } {
   const width = directories.length - Number(parity);
   const length = Math.ceil(compressed.length / width);
@@ -46,10 +36,11 @@ export function cut(
   }));
   return {
     stripe: {
-      id: sha256(members.map((member) => member.sha256).join()),
+      id: nameFor(members.map((member) => member.sha256).join()),
       size: compressed.length,
       parity,
       members,
+      ...(codec && { codec }),
     },
     fragments,
   };
@@ -68,13 +59,6 @@ export function complete(stripe: Stripe, fragments: (Buffer | undefined)[]): Buf
 
 /** The `length` bytes that the data fragments hold, or undefined if they hold something else. */
 export function expand(stripe: Stripe, fragments: Buffer[], length: number): Buffer | undefined {
-  try {
-    const data = zlib.brotliDecompressSync(Buffer.concat(fragments, stripe.size), {
-      maxOutputLength: length,
-      chunkSize: Math.max(length, 64),
-    });
-    return data.length === length ? data : undefined;
-  } catch {
-    return undefined;
-  }
+  const data = fragments.length === 1 ? fragments[0]! : Buffer.concat(fragments, stripe.size);
+  return decompress({ data, codec: stripe.codec }, length);
 }

@@ -5,7 +5,8 @@ import { BackupDevice } from './backup-device.js';
 import { BackupSet, type SetOptions } from './backup-set.js';
 import { renumberForks, type Renumbering } from './forks.js';
 import { encodeManifest, type Manifest, type Piece } from './manifest.js';
-import { fragmentName, manifestName, type Store } from './store.js';
+import { fragmentName, manifestName, type Place, UNFINISHED } from './place.js';
+import { missingKeyFiles } from './crypto/key-copies.js';
 import { complete, expand } from './stripes.js';
 
 export interface BackupFault {
@@ -35,8 +36,15 @@ export interface StrayManifest {
   keptAs: string | null;
 }
 
+export interface VerifyOptions extends TaskOptions, SetOptions {
+  /** Reads only this percentage of the data, chosen by chance. The rest is only looked for. */
+  sample?: number;
+}
+
 export interface VerifyResult {
   generations: number;
+  /** The percentage of the data that was read, where that was not all of it. */
+  sample?: number;
   bytesVerified: number;
   faults: BackupFault[];
   lost: BackupLoss[];
@@ -81,7 +89,7 @@ export async function describeLoss(
 
 /** Returns whether the piece can be read. */
 function examine(set: BackupSet, { stripe, length }: Piece, result: VerifyResult, repairs: boolean): boolean {
-  const found = stripe.members.map((_, index) => set.fragment(stripe, index));
+  const found = stripe.members.map((_, index) => set.pieces.fragment(stripe, index));
   const fragments = complete(
     stripe,
     found.map((fragment) => fragment?.data),
@@ -97,7 +105,7 @@ function examine(set: BackupSet, { stripe, length }: Piece, result: VerifyResult
     const free = set.stores.filter((store) => !occupied.has(store));
     const target = rotten ?? free.find(({ path }) => path === directory) ?? free[0];
     const repaired = repairs && isReadable && target !== undefined;
-    if (repaired) target.put(file, fragments[index]!);
+    if (repaired) target.replace(file, fragments[index]!);
     result.faults.push({
       directory: (repaired ? target : rotten)?.path ?? directory,
       file,
@@ -109,8 +117,35 @@ function examine(set: BackupSet, { stripe, length }: Piece, result: VerifyResult
   return isReadable;
 }
 
+/** A command that was interrupted, or is still running, has not got as far as this place. The next one will. */
+const isOnItsWay = (store: Place, file: string): boolean =>
+  store.sizeOf(file) === undefined && store.sizeOf(UNFINISHED) !== undefined;
+
+function examineKeys(set: BackupSet, store: Place, result: VerifyResult, repairs: boolean): void {
+  const missing = new Map(missingKeyFiles(set, store).map(({ name, file }) => [name, file]));
+  for (const [file, { data }] of missing) {
+    if (!repairs && isOnItsWay(store, file)) continue;
+    const problem = store.sizeOf(file) === undefined ? 'missing' : 'damaged';
+    if (repairs) store.replace(file, data);
+    result.faults.push({ directory: store.path, file, problem, repairable: true, repaired: repairs });
+  }
+}
+
+/** At least one, and besides all that are not there in full. */
+function sampleOf(set: BackupSet, pieces: Piece[], percent: number): Piece[] {
+  const drawn = pieces
+    .map((piece) => ({ piece, lot: Math.random() }))
+    .sort((left, right) => left.lot - right.lot);
+  let bytes = (pieces.reduce((sum, { stripe }) => sum + stripe.size, 0) * percent) / 100;
+  const isListed = ({ stripe }: Piece): boolean =>
+    stripe.members.every((_, index) => set.pieces.holders(stripe, index).length > 0);
+  return drawn.flatMap(({ piece }) =>
+    (bytes -= piece.stripe.size) + piece.stripe.size > 0 || !isListed(piece) ? piece : [],
+  );
+}
+
 function examineManifest(
-  store: Store,
+  store: Place,
   generation: number,
   manifest: Manifest | undefined,
   result: VerifyResult,
@@ -118,6 +153,7 @@ function examineManifest(
 ): void {
   if (store.manifest(generation)) return;
   const file = manifestName(generation);
+  if (!repairs && isOnItsWay(store, file)) return;
   const wasStray = result.strays.some(
     (stray) => stray.generation === generation && stray.directory === store.path,
   );
@@ -140,7 +176,8 @@ function findStrays(set: BackupSet, setsAside: boolean): StrayManifest[] {
     );
 }
 
-async function examineSet(set: BackupSet, options: TaskOptions, repairs: boolean): Promise<VerifyResult> {
+async function examineSet(set: BackupSet, options: VerifyOptions, repairs: boolean): Promise<VerifyResult> {
+  const { sample = 100 } = options;
   const pacer = new Pacer(options);
   const strays = findStrays(set, repairs);
   const renumbered = repairs ? renumberForks(set) : [];
@@ -153,6 +190,7 @@ async function examineSet(set: BackupSet, options: TaskOptions, repairs: boolean
   );
   const result: VerifyResult = {
     generations: all.length,
+    ...(sample < 100 && { sample }),
     bytesVerified: 0,
     faults: [],
     lost: [],
@@ -160,24 +198,37 @@ async function examineSet(set: BackupSet, options: TaskOptions, repairs: boolean
     renumbered,
     strays,
   };
-  const verdicts = new Map<string, boolean>();
+  const keyOf = ({ stripe, length }: Piece): string =>
+    `${stripe.id} ${stripe.size} ${length} ${stripe.codec}`;
+  const distinct = new Map<string, Piece>();
+  for (const { manifest } of all.toReversed())
+    for (const piece of manifest?.pieces ?? [])
+      if (!distinct.has(keyOf(piece))) distinct.set(keyOf(piece), piece);
+  const chosen = sample < 100 ? sampleOf(set, [...distinct.values()], sample) : [...distinct.values()];
+  const unreadable = new Set<string>();
+  for await (const piece of set.pieces.inTurn(chosen, pacer, true)) {
+    if (!examine(set, piece, result, repairs)) unreadable.add(keyOf(piece));
+    pacer.bytes = result.bytesVerified;
+  }
   for (const { generation, manifest } of all.toReversed()) {
-    const gone: Piece[] = [];
-    for (const piece of manifest?.pieces ?? []) {
-      const key = `${piece.stripe.id} ${piece.stripe.size} ${piece.length}`;
-      if (!verdicts.has(key)) verdicts.set(key, examine(set, piece, result, repairs));
-      if (!verdicts.get(key)) gone.push(piece);
-      pacer.bytes = result.bytesVerified;
-      if (pacer.due) await pacer.pause();
-    }
+    const gone = manifest?.pieces.filter((piece) => unreadable.has(keyOf(piece))) ?? [];
     if (!manifest) result.lost.unshift({ generation, ranges: null, paths: null });
     else if (gone.length > 0)
       result.lost.unshift(await describeLoss(set, manifest, gone, result.lost.length < TRACED_GENERATIONS));
   }
   // Manifests last, as when a generation is made.
+  for (const store of set.stores) examineKeys(set, store, result, repairs);
   if (repairs) set.sync();
   for (const generation of numbers)
     for (const store of set.stores) examineManifest(store, generation, set.find(generation), result, repairs);
+  if (repairs) set.sync();
+  for (const store of set.stores.filter((each) => each.sizeOf(UNFINISHED) !== undefined)) {
+    if (repairs) store.remove(UNFINISHED);
+    else
+      options.onWarning?.(
+        `a command has not finished in ${store.path}; the next \`lfs backup create\` completes its work`,
+      );
+  }
   if (repairs) set.sync();
   return result;
 }
@@ -185,9 +236,17 @@ async function examineSet(set: BackupSet, options: TaskOptions, repairs: boolean
 /** Reads every file of the set, and checks it against its hash. */
 export async function verifyBackup(
   directories: readonly string[],
-  options: TaskOptions & SetOptions = {},
+  options: VerifyOptions = {},
 ): Promise<VerifyResult> {
-  const set = BackupSet.open(directories, options);
+  const { sample = 100 } = options;
+  if (!(sample > 0 && sample <= 100))
+    throw new LfsError(
+      'invalid-argument',
+      `${sample} is not a percentage to sample`,
+      'Give more than 0, and at most 100.',
+    );
+  // What cannot be reached is not known to be missing.
+  const set = BackupSet.open(directories, { ...options, needsAll: true });
   return set.reading(() => examineSet(set, options, false));
 }
 
@@ -197,5 +256,5 @@ export async function repairBackup(
   options: TaskOptions & SetOptions = {},
 ): Promise<VerifyResult> {
   const set = BackupSet.openToChange(directories, options);
-  return set.changing(() => examineSet(set, options, true));
+  return set.changing(() => examineSet(set, { ...options, sample: undefined }, true));
 }

@@ -14,6 +14,8 @@ export type ErrorCode =
   | 'no-space'
   | 'no-memory'
   | 'io'
+  | 'unreachable'
+  | 'denied'
   | 'cancelled';
 
 /** Every failure that the library expects: the cause in `message`, the next step in `hint`. */

@@ -53,6 +53,16 @@ export function checkXattrs(xattrs: Xattrs): Xattrs {
   return xattrs;
 }
 
+/** Less those that `checkXattrs` would refuse. */
+export function storableXattrs(xattrs: Xattrs): Xattrs {
+  let room = MAX_XATTRS_BYTES;
+  const fits = ([name, value]: [string, Buffer]): boolean =>
+    isName(name) &&
+    value.length <= MAX_XATTR_VALUE_BYTES &&
+    (room -= LENGTHS_BYTES + nameLength(name) + value.length) >= 0;
+  return xattrsOf([...xattrs].filter(fits));
+}
+
 /** As volumes and send streams hold them. Equal sets give equal bytes. */
 export function encodeXattrs(xattrs: Xattrs): Buffer {
   const data = Buffer.allocUnsafe(xattrsLength(xattrs));

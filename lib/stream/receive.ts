@@ -73,15 +73,15 @@ function checkParent(
   }
 }
 
+/** mkfs.nilfs2 leaves one file, which does not count. */
+export const hasFiles = (volume: Volume): boolean =>
+  volume
+    .root()
+    .entries()
+    .some(({ name }) => name !== '.nilfs');
+
 function checkEmpty(volume: Volume): void {
-  // mkfs.nilfs2 leaves this one file.
-  if (
-    volume
-      .root()
-      .entries()
-      .every(({ name }) => name === '.nilfs')
-  )
-    return;
+  if (!hasFiles(volume)) return;
   throw new LfsError(
     'exists',
     `${volume.device.name} already has files, and the stream has no parent`,

@@ -1,12 +1,12 @@
 // The one copy from a tree to a sink, behind `mkfs --from`, `sync` and `extract`.
 import { readBuffer } from '../base/bytes.js';
-import { LfsError, reasonOf } from '../base/errors.js';
+import { attempt, LfsError, reasonOf } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB, roundUp } from '../base/units.js';
 import { DoubtReport } from './doubt-report.js';
 import type { Extent, FileContent, SkippedEntry, TreeNode } from './tree-node.js';
 import { walk, type WalkOptions } from './walk.js';
-import { checkXattrs, NO_XATTRS, type Xattrs } from '../base/xattrs.js';
+import { checkXattrs, NO_XATTRS, storableXattrs, type Xattrs } from '../base/xattrs.js';
 
 export interface Item {
   path: string;
@@ -68,19 +68,25 @@ export function fromSource<T>(read: () => T): T {
   }
 }
 
-/** Undefined if they cannot be read, which `incomplete` is then told. The file itself is worth copying even so. */
-export function xattrsOfItem(
+/** Those that can be copied, or why none can be read. `incomplete` is told of the rest, and the file itself is copied even so. */
+export function readXattrsOf(
   { path, node }: { path: string; node: Pick<TreeNode, 'extendedAttributes'> },
   incomplete: SkippedEntry[],
-): Xattrs | undefined {
-  try {
-    const xattrs = node.extendedAttributes?.();
-    return xattrs?.size ? checkXattrs(xattrs) : NO_XATTRS;
-  } catch (error) {
-    if (!(error instanceof LfsError)) throw error;
-    incomplete.push({ path, reason: `its extended attributes were not copied: ${error.message}` });
-    return undefined;
-  }
+): Xattrs | LfsError {
+  const xattrs = attempt(() => node.extendedAttributes?.() ?? NO_XATTRS);
+  const note = ({ message }: LfsError, which = 'its'): void =>
+    void incomplete.push({ path, reason: `${which} extended attributes were not copied: ${message}` });
+  if (xattrs instanceof LfsError) return (note(xattrs), xattrs);
+  if (xattrs.size === 0) return NO_XATTRS;
+  const refusal = attempt(() => checkXattrs(xattrs));
+  if (!(refusal instanceof LfsError)) return xattrs;
+  note(refusal, 'some of its');
+  return storableXattrs(xattrs);
+}
+
+export function xattrsOfItem(...args: Parameters<typeof readXattrsOf>): Xattrs | undefined {
+  const xattrs = readXattrsOf(...args);
+  return xattrs instanceof LfsError ? undefined : xattrs;
 }
 
 export class TreeCopy<Directory> {

@@ -40,7 +40,7 @@ export async function extract(
   const item = select(root, options.path);
   const sink = new SharedHostSink({ ...options, spare: options.protect && hostIdentity(options.protect) });
   const copy = new TreeCopy(sink, new Pacer(options), options.verify);
-  const directory = sink.openRoot(destination);
+  const directory = sink.openRoot(destination, item.node);
   try {
     if (item.node.type === 'dir') {
       await copy.copyContents(item.node, directory, { path: item.path });

@@ -49,6 +49,24 @@ export const placementFlags = {
   }),
 };
 
+export const passwordFlag = Flags.string({
+  helpValue: 'FILE',
+  helpGroup: 'COMMON',
+  summary:
+    'Read the password of an encrypted backup set from FILE. Or set LFS_PASSWORD_FILE or LFS_PASSWORD.',
+});
+
+export const setFlags = {
+  'password-file': passwordFlag,
+  place: Flags.string({
+    helpValue: 'PLACE',
+    helpGroup: 'COMMON',
+    multiple: true,
+    multipleNonGreedy: true,
+    summary: 'Another place of the backup set that is being read.',
+  }),
+};
+
 export const snapshotFlag = Flags.string({
   helpValue: 'NAME',
   summary: 'Make the new checkpoint a snapshot of this name.',
@@ -124,7 +142,9 @@ export const generationFlag = Flags.integer({
   summary: 'For a backup set, the generation to use instead of the newest.',
 });
 
-export const directoriesArg = requiredArg('directories of the backup set');
+export const directoriesArg = requiredArg(
+  'places of the backup set: directories, s3://BUCKET/PREFIX, sftp://[USER@]HOST[:PORT]/PATH or [USER@]HOST:PATH',
+);
 
 export const memoryFlag = sizeFlag({
   summary:

@@ -5,25 +5,28 @@ import type { TaskOptions } from '../../lib/base/pacer.js';
 import type { Placement } from '../../lib/volume/locate.js';
 import type { CommitResult, Transaction } from '../../lib/volume/write/transaction.js';
 import { Volume } from '../../lib/volume/volume.js';
-import { jsonFlag, placementFlags } from './arguments.js';
+import { jsonFlag, placementFlags, setFlags } from './arguments.js';
 import { DONE, FAILED, USAGE } from './exit-status.js';
 import { watchingMemory } from '../runtime/memory-watch.js';
 import type { MemoryOptions } from '../../lib/base/memory/bound.js';
-import { resolveImage } from './image.js';
+import { closeSets, resolveImage } from './image.js';
 import { ClosedPipe, flushOutput, printJson } from '../output/output.js';
 import { withProgress } from '../output/progress.js';
 import { type Held, openReader, type Reader } from './reader.js';
 import { describeFailure, type Failure, printFailure, warn } from '../output/report.js';
 import { refuseMisspeltFlags } from './suggest.js';
 import { limitOldGarbage, limitYoungGarbage } from '../runtime/v8-settings.js';
+import type { SetFlags } from './sets/access.js';
 
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
 /** Owns exit statuses and `--json`, since oclif's handling of both would break the contract. */
 export abstract class LfsCommand extends Command {
-  static override baseFlags = { json: jsonFlag, ...placementFlags };
+  static override baseFlags = { json: jsonFlag, ...placementFlags, ...setFlags };
 
   private readonly volumes: Held[] = [];
+  /** There is only ever one JSON document. */
+  private hasReported = false;
 
   /** Returns the exit status. */
   protected abstract execute(): Promise<number | void>;
@@ -35,9 +38,12 @@ export abstract class LfsCommand extends Command {
       process.exitCode = (await this.execute()) ?? DONE;
       for (const volume of this.volumes) volume.verifyUndisturbed();
       this.closeVolumes();
+      const outage = closeSets();
+      if (outage) throw outage;
       flushOutput();
-    } catch (error) {
+    } catch (thrown) {
       this.closeVolumes();
+      const error = closeSets() ?? thrown;
       if (!(error instanceof ClosedPipe))
         this.fail(describeFailure(error, `lfs ${this.id?.replaceAll(':', ' ')}`));
     }
@@ -74,6 +80,7 @@ export abstract class LfsCommand extends Command {
   /** Prints `value` under `--json`, and otherwise lets `render` speak. */
   protected present(value: unknown, render: () => void): void {
     try {
+      this.hasReported = true;
       if (this.wantsJson) this.printReport(value);
       else render();
     } catch (error) {
@@ -83,7 +90,7 @@ export abstract class LfsCommand extends Command {
   }
 
   /** The volume is closed, and its warnings are shown, when the command ends. */
-  protected openVolume(image: string, flags: Placement & { generation?: number }, writable = false): Volume {
+  protected openVolume(image: string, flags: Placement & SetFlags, writable = false): Volume {
     const volume = Volume.open(resolveImage(image, flags, writable), {
       partition: flags.partition,
       offset: flags.offset,
@@ -94,7 +101,7 @@ export abstract class LfsCommand extends Command {
   }
 
   /** Like `openVolume`, for a volume of any format that can be read. `mayRepair` refuses a backup set. */
-  protected openReader(image: string, flags: Placement & { generation?: number }, mayRepair = false): Reader {
+  protected openReader(image: string, flags: Placement & SetFlags, mayRepair = false): Reader {
     const reader = openReader(resolveImage(image, flags, mayRepair), flags);
     this.volumes.push(reader);
     return reader;
@@ -152,7 +159,7 @@ export abstract class LfsCommand extends Command {
   private fail(failure: Failure): void {
     process.exitCode = this.statusOf(failure);
     try {
-      if (this.wantsJson) this.printReport({ error: failure });
+      if (this.wantsJson && !this.hasReported) this.printReport({ error: failure });
       flushOutput();
     } catch {
       // The failure itself matters more than that stdout is broken too.

@@ -1,36 +1,53 @@
 import fs from 'node:fs';
-import { pinBackup, pinGenerations } from '../../lib/backup/backup-device.js';
+import { type BackupDevice, pinBackup, pinGenerations } from '../../lib/backup/backup-device.js';
+import { isRemote, parseAddress } from '../../lib/backup/stores/address.js';
 import { LfsError } from '../../lib/base/errors.js';
 import type { BlockDevice } from '../../lib/device/block-device.js';
-import { usageError } from '../output/report.js';
 import { withImage } from '../../lib/volume/locate.js';
+import { usageError, warn } from '../output/report.js';
+import { accessFrom, type SetFlags } from './sets/access.js';
 
-export const isBackupSet = (image: string): boolean => fs.existsSync(`${image}/generations`);
+/** The generations that this command has opened. */
+const opened: BackupDevice[] = [];
 
-/** IMAGE as the library takes it: a path, or for a directory of a backup set, the set as a device. */
-export function resolveImage(
-  image: string,
-  { generation }: { generation?: number },
-  writable = false,
-): string | BlockDevice {
+export const isBackupSet = (image: string): boolean =>
+  fs.existsSync(`${image}/generations`) || isRemote(image);
+
+/** IMAGE as the library takes it: a path, or for a place of a backup set, the set as a device. */
+export function resolveImage(image: string, flags: SetFlags, writable = false): string | BlockDevice {
   if (isBackupSet(image)) {
     if (writable)
       throw new LfsError(
         'unsupported',
-        `${image} is a backup set, which is read-only`,
+        `${isRemote(image) ? `${parseAddress(image).name} can only be` : `${image} is`} a backup set, which is read-only`,
         'Make a volume of it with `lfs backup restore`.',
       );
-    return pinBackup(image, generation);
+    opened.push(pinBackup([image, ...(flags.place ?? [])], accessFrom(flags), flags.generation));
+    return opened.at(-1)!;
   }
-  if (generation !== undefined)
+  if (flags.generation !== undefined)
     throw usageError(`${image} is not a backup set, so it has no generations`, 'Use --at for a checkpoint.');
   return image;
 }
 
 /** The volume in an image, or every generation of a backup set, the newest first. They stay open until the process ends. */
-export function openCopies(image: string): BlockDevice[] {
-  if (isBackupSet(image)) return pinGenerations(image);
+export function openCopies(image: string, flags: SetFlags): BlockDevice[] {
+  if (isBackupSet(image)) {
+    const generations = pinGenerations([image, ...(flags.place ?? [])], accessFrom(flags));
+    opened.push(...generations);
+    return generations;
+  }
   if (fs.statSync(image, { throwIfNoEntry: false })?.isDirectory())
     throw usageError(`${image} holds no backup set`, 'Give --heal-from a directory of a set, or an image.');
   return [withImage(image, {}, (device) => device)];
+}
+
+/** Gives the failure that has kept the command from reading part of a set, and warns of those that parity made up for. */
+export function closeSets(): LfsError | undefined {
+  const outage = opened.find((device) => device.outage)?.outage;
+  for (const set of new Set(opened.splice(0).map((device) => device.set))) {
+    for (const failure of set.failures) if (failure !== outage?.message) warn(failure);
+    set.release();
+  }
+  return outage;
 }

@@ -6,17 +6,18 @@ import { ImagelessCommand } from './command.js';
 import { DONE } from './exit-status.js';
 import { print } from '../output/output.js';
 import { warn } from '../output/report.js';
+import { accessFrom, type SetFlags } from './sets/access.js';
 
 /** A command that goes through a whole backup set, and says how it stands. */
 export abstract class VerdictCommand extends ImagelessCommand {
   protected async judge(
     directories: string[],
     title: string,
-    quiet: boolean,
+    { quiet, ...flags }: SetFlags & { quiet: boolean },
     work: (directories: string[], options: TaskOptions & SetOptions) => Promise<VerifyResult>,
   ): Promise<number> {
     const result = await this.task(quiet ? undefined : title, (task) =>
-      work(directories, { ...task, onWarning: warn }),
+      work(directories, { ...task, ...accessFrom(flags), onWarning: warn }),
     );
     const status = statusOfVerdict(result);
     this.present(

@@ -3,6 +3,7 @@ import { formatRanges, formatSize, plural } from '../../lib/base/units.js';
 import type { BackupFault, BackupLoss, StrayManifest, VerifyResult } from '../../lib/backup/verify.js';
 import { DONE, PARTIAL } from '../cli/exit-status.js';
 import { color, escapeName, formatDate } from '../output/text.js';
+import { wasRemote } from '../../lib/backup/stores/address.js';
 
 /** More faults than this in one directory are counted, not listed. */
 const LISTED_PER_DIRECTORY = 10;
@@ -38,7 +39,7 @@ export function describeVerdict(result: VerifyResult): string[] {
   for (const fault of faults)
     if (!byDirectory.get(fault.directory)?.push(fault)) byDirectory.set(fault.directory, [fault]);
   const lines = [...byDirectory].flatMap(([directory, own]) =>
-    !existsSync(directory)
+    !wasRemote(directory) && !existsSync(directory)
       ? [`${color.red('missing')}  ${escapeName(directory)}, with ${plural(own.length, 'file')}`]
       : [
           ...own
@@ -58,7 +59,9 @@ export function describeVerdict(result: VerifyResult): string[] {
       ? forks.length === 0
         ? strays.some(isOther)
           ? 'the rest is intact'
-          : 'all intact'
+          : result.sample
+            ? `the sample of ${result.sample}% is intact, and the rest is there`
+            : 'all intact'
         : `intact, but ${plural(forks.length, 'number')} used twice or out of order`
       : `${plural(left.length, 'file')} missing or damaged`;
   const rebuilt = faults.length > left.length ? `, ${faults.length - left.length} rebuilt` : '';

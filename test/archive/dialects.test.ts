@@ -180,6 +180,27 @@ test('ACLs as text: with numbers, with names that the archive knows, and with na
   expect(xattrsIn(image)['/f']).toEqual({ 'security.selinux': 'label\0' });
 });
 
+test('an attribute that is too large costs only itself, and those of a directory add up', () => {
+  const directory = (name) => [
+    pax({ [`SCHILY.xattr.user.${name}`]: name }),
+    member({ path: 'd', flag: '5' }),
+  ];
+  const large = pax({ 'SCHILY.xattr.user.a': 'x'.repeat(70_000), 'SCHILY.xattr.user.b': 'b' });
+  const [image, archive] = [
+    scratchPath(),
+    Buffer.concat([...directory('a'), ...directory('b'), large, file, Buffer.from('\n')]),
+  ];
+  fails(
+    3,
+    /\/f: some of its extended attributes were not copied/,
+    'mkfs',
+    image,
+    '--from',
+    scratchFile(archive),
+  );
+  expect(xattrsIn(image)).toEqual({ '/d': { 'user.a': 'a', 'user.b': 'b' }, '/f': { 'user.b': 'b' } });
+});
+
 describe('a bad archive leaves the image as it was', () => {
   const newc = (name, mode, size, nameSize = name.length + 1) =>
     `070701${[1, mode, 0, 0, 1, 0, size, 0, 0, 0, 0, nameSize, 0].map((value) => value.toString(16).padStart(8, '0')).join('')}${name}\0`;

@@ -10,6 +10,7 @@ import { noise } from '../support/random';
 import { scratchPath } from '../support/scratch';
 import { makeTree, manyFiles } from '../support/volumes/sample-tree';
 import { expectSameTree, PING, run, setXattr, xattrsIn } from '../support/xattrs';
+import { decodeEntries, encodeEntries } from '../../lib/format/own/attributes';
 
 const apply = (image, input) => succeeds('apply', image, '-', { input });
 const tag = (value) => ({ 'user.tag': value });
@@ -28,7 +29,7 @@ describe.skipIf(!has.tools)('with a host tree', () => {
     expect(json('sync', image, tree).changed).toBe(false);
     setXattr(`${tree}/a`, 'user.tag', 'two');
     run('setfattr -x user.tag "$1/d"', tree);
-    expect(json('sync', image, tree)).toMatchObject({ changed: true, updated: 1 });
+    expect(json('sync', image, tree)).toMatchObject({ changed: true, updated: 2 });
     expect(json('sync', image, tree).changed).toBe(false);
     expect(xattrsIn(image)).toEqual({ '/a': tag('two'), '/d/b': tag('one') });
     expect(xattrsIn(image, 1)).toEqual(before);
@@ -106,6 +107,24 @@ describe.skipIf(!has.tools)('with a host tree', () => {
     succeeds('fsck', '-fn', copy);
   });
 
+  test('restoring over a tree gives no file the ACL of its directory', () => {
+    const [image, tree, out] = [scratchPath(), makeTree({ f: '', 'd/g': '', 'new/h': '' }), scratchPath()];
+    run(
+      'cd "$1"; mkfifo p; setfacl -dm u:5:rwx . d; lfs mkfs "$2" --from .; lfs extract "$2" "$3"; rm -r "$3/new"; lfs extract -f "$2" "$3"',
+      tree,
+      image,
+      out,
+    );
+    expectSameTree(tree, out, '-O');
+  });
+
+  test.skipIf(!isRoot)('those that sync may not read stay as they were', () => {
+    const { image, tree } = tagged({ empty: '' });
+    run('chmod 600 "$1/empty"; chmod 666 "$2"', tree, image);
+    fails(3, /attributes were not copied/, 'sync', image, tree, { uid: 65534, gid: 65534 });
+    expect(xattrsIn(image)).toEqual({ '/empty': tag('one') });
+  });
+
   test.skipIf(!isRoot)('what cannot be restored is listed, and the files are there', () => {
     const { image } = tagged(manyFiles(30, (index) => `f${index}`));
     apply(
@@ -128,7 +147,7 @@ describe.skipIf(!has.tools)('with a host tree', () => {
     test('files that it leaves alone or only renames keep theirs, and no others do', async () => {
       const changed = ['written', 'disguised', 'replaced', 'chowned', 'chmodded', 'cut', 'synced'];
       const names = ['alone', 'renamed', 'linked', 'stretched', ...changed];
-      const { image } = tagged({
+      const { image, tree } = tagged({
         ...Object.fromEntries(names.map((name) => [name, noise(40_000)])),
         'd/': '',
       });
@@ -158,6 +177,8 @@ describe.skipIf(!has.tools)('with a host tree', () => {
         '/stretched': tag('one'),
       };
       expect(xattrsIn(image)).toEqual(expected);
+      const copy = scratchPath();
+      run('cp "$1" "$2"; lfs sync "$2" "$3"; lfs cat "$2" /synced | cmp - "$3/synced"', image, copy, tree);
       // Writing the table again must not vouch for what has gone stale.
       apply(image, 'setxattr user.tag two /d\nchown 0 /disguised');
       expect(xattrsIn(image)).toEqual({ ...expected, '/d': tag('two') });
@@ -245,4 +266,11 @@ test.skipIf(!has.tools)('mkfs allows for their room, also far into a large tree'
   );
   succeeds('mkfs', image, '--from', tree, '--size', size);
   expect(Object.keys(xattrsIn(image))).toHaveLength(600);
+});
+
+test('any count of holes is stored exactly', () => {
+  const entries = new Map(
+    [0, 254, 255, 256, 510, 2 ** 40].map((holes, ino) => [ino, { xattrs: 'lost', stamp: 1, holes }]),
+  );
+  expect(decodeEntries(1, encodeEntries(entries))).toEqual(entries);
 });

@@ -22,7 +22,7 @@ import {
 } from '../../lib';
 import { BackupSet } from '../../lib/backup/backup-set';
 import { encodeManifest } from '../../lib/backup/manifest';
-import { Store } from '../../lib/backup/store';
+import { Place } from '../../lib/backup/place';
 import { audit } from '../support/audit';
 import { fails, hashFile, json, lfs, LFS, succeeds } from '../support/cli';
 import { saveDevice, stateOf } from '../support/crash';
@@ -183,8 +183,8 @@ describe('directories that are written to apart', () => {
       original.forEach((path, index) => fs.cpSync(path, directories[index], { recursive: true }));
       let taken = 0;
       const spies = ['put', 'remove'].map((name) => {
-        const real = Store.prototype[name];
-        return vi.spyOn(Store.prototype, name).mockImplementation(function (...args) {
+        const real = Place.prototype[name];
+        return vi.spyOn(Place.prototype, name).mockImplementation(function (...args) {
           if (taken++ === steps) throw new LfsError('io', 'cut');
           return real.apply(this, args);
         });

@@ -41,6 +41,7 @@ export const has = {
     'zstd',
     'bzip2',
   ),
+  servers: isRoot && hasProgram('ceph-mon', 'ceph-osd', 'radosgw', 'sshd', 'ssh'),
   debianRoot: hasQemu && isRoot && existsSync(debianRoot),
   loop: isRoot && existsSync('/dev/loop-control') && hasProgram('losetup', 'mke2fs'),
 };
@@ -51,6 +52,7 @@ export const WHY = {
   corpus: 'corpus tests: set LFS_CORPUS to a directory of volumes, as docs/testing.md describes',
   tools:
     'tests against other tools: install mandoc, fdisk, e2fsprogs, attr, acl, bsdutils, zsh, fish, rsync, libarchive-tools, cpio, xz-utils, zstd and bzip2',
+  servers: 'S3 and SSH tests: install ceph-mon, ceph-osd, radosgw and openssh-server, and run as root',
   debianRoot: 'tests of a Debian root: install mmdebstrap, run test/support/fetch-root.sh, and run as root',
   loop: 'loop device tests: run as root',
 };

@@ -4,6 +4,8 @@ import { gated } from '../threads/exit-gate.js';
 import { loadModule } from './package.js';
 
 type Call = (...args: unknown[]) => number | bigint;
+/** `async` runs it on one of Node's threads, and takes a callback last. */
+type LibraryCall = Call & { async: (...args: unknown[]) => void };
 
 /** The part of koffi that is used, spelled out so that the project compiles without the module. */
 interface Koffi {
@@ -29,6 +31,7 @@ const DECLARATIONS = {
   getxattr: 'int64_t getxattr(const char *, const char *, void *, size_t)',
   lgetxattr: 'int64_t lgetxattr(const char *, const char *, void *, size_t)',
   lsetxattr: 'int lsetxattr(const char *, const char *, const void *, size_t, int)',
+  lremovexattr: 'int lremovexattr(const char *, const char *)',
   fsetxattr: 'int fsetxattr(int, const char *, const void *, size_t, int)',
   statx: 'int statx(int, const char *, int, uint32_t, void *)',
 };
@@ -71,7 +74,7 @@ export function native(name: keyof typeof DECLARATIONS): Call | null {
 }
 
 export interface Library<Name extends string> {
-  calls: Record<Name, Call>;
+  calls: Record<Name, LibraryCall>;
   /** Of a buffer that has memory of its own, and so never moves. */
   address(memory: Buffer): bigint;
 }
@@ -87,7 +90,7 @@ export function nativeLibrary<Name extends string>(
     const library = module.load(file);
     const calls = Object.entries<string>(declarations).map(([name, text]) => [name, library.func(text)]);
     return {
-      calls: Object.fromEntries(calls) as Record<Name, Call>,
+      calls: Object.fromEntries(calls) as Record<Name, LibraryCall>,
       address: (memory) => module.address(memory),
     };
   } catch {

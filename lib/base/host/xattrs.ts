@@ -1,5 +1,5 @@
 // The extended attributes of host files, through the native module.
-import { ACCESS_ACL, type Acl, decodeAcl } from '../acl.js';
+import { ACCESS_ACL, type Acl, decodeAcl, DEFAULT_ACL } from '../acl.js';
 import { hasErrno } from '../errors.js';
 import { decodeName, type HostPath, hostPath } from '../names.js';
 import { MAX_XATTR_VALUE_BYTES, NO_XATTRS, type Xattrs, xattrsOf } from '../xattrs.js';
@@ -55,6 +55,11 @@ export function writeXattr(file: HostPath | number, name: string, value: Buffer)
   const set = native(typeof file === 'number' ? 'fsetxattr' : 'lsetxattr');
   if (!set) throw new Error('that needs the optional koffi module');
   set(typeof file === 'number' ? file : nativePath(file), nativePath(hostPath(name)), value, value.length, 0);
+}
+
+export function removeAcls(path: HostPath): void {
+  for (const name of [ACCESS_ACL, DEFAULT_ACL])
+    fetch(() => native('lremovexattr')?.(nativePath(path), name) ?? 0);
 }
 
 /** Empty if the file has none, and undefined if there is no way to ask. A symbolic link is followed. */

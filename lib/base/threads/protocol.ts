@@ -29,7 +29,7 @@ export interface ThreadData<Setup> {
 /** Jobs are numbered in the order of sending. The first of each page of claims brings that page. */
 export type JobMessage<Job> = [job: Job, claims?: Int32Array];
 
-type Failure = { errno: number } | { code?: ErrorCode; message: string; hint?: string };
+export type Failure = { errno: number } | { code?: ErrorCode; message: string; hint?: string };
 export type ResultMessage<Result> = [number: number, result: Result | undefined, failure?: Failure];
 
 export function packError(error: unknown): Failure {

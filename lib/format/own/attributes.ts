@@ -17,6 +17,8 @@ const VERSION = 1;
 const SUM_SEED = 0xffffffff;
 const BITMAP_BYTES = INODES_PER_PART / 8;
 const LOST_SET = 0xffff;
+/** In place of a count of holes, this says that it follows the entries, in 8 bytes. */
+const MANY_HOLES = 255;
 
 /** Stands for attributes that a file may have had, and that damage has taken. */
 export const LOST = 'lost';
@@ -31,6 +33,7 @@ export const inodesOf = (part: number): number[] =>
 export interface AttributeEntry {
   xattrs: StoredXattrs;
   stamp: number;
+  /** How many blocks a regular file lacks, up to its size. */
   holes: number;
 }
 
@@ -52,6 +55,7 @@ const Header = new Struct(36, {
 });
 const IndexRecord = new Struct(8, { part: u32(0), sum: u32(4, 'hex') });
 const EntryRecord = new Struct(7, { set: u16(0), stamp: u32(2, 'hex'), holes: u8(6) });
+const Count = new Struct(8, { holes: u64(0) });
 const Identity = new Struct(38, {
   generation: u32(0),
   mode: u16(4),
@@ -78,12 +82,9 @@ export function stampOf({ generation, mode, uid, gid, map, size, mtime, mtimeNse
   return checksum(SUM_SEED, identity);
 }
 
-/** One byte for a count of missing blocks, which is 0 only for none. */
-export const holesCode = (holes: number): number => (holes <= 0 ? 0 : 1 + (holes % 255));
-
 /** The most that a part takes for so many files, and distinct sets of these lengths. */
 export const partLength = (files: number, sets: number, setBytes: number): number =>
-  Header.size + BITMAP_BYTES + files * EntryRecord.size + 4 * sets + setBytes;
+  Header.size + BITMAP_BYTES + files * (EntryRecord.size + Count.size) + 4 * sets + setBytes;
 
 export function encodePart(part: number, cno: number, body: Buffer): { data: Buffer; sum: number } {
   const bodySum = checksum(SUM_SEED, body);
@@ -135,6 +136,7 @@ export function decodeIndex(body: Buffer): Map<number, number> {
 export function encodeEntries(entries: ReadonlyMap<number, AttributeEntry>): Buffer {
   const table = Buffer.alloc(BITMAP_BYTES + entries.size * EntryRecord.size);
   const [numbers, sets] = [new Map<string, number>(), [] as Buffer[]];
+  const counts: Buffer[] = [];
   const numberOf = (xattrs: Xattrs): number => {
     const data = encodeXattrs(xattrs);
     const key = data.toString('latin1');
@@ -152,15 +154,26 @@ export function encodeEntries(entries: ReadonlyMap<number, AttributeEntry>): Buf
       const slot = ino % INODES_PER_PART;
       table[slot >> 3]! |= 1 << (slot & 7);
       const set = xattrs === LOST ? LOST_SET : numberOf(xattrs);
-      EntryRecord.encode({ set, stamp, holes }, table, BITMAP_BYTES + index * EntryRecord.size);
+      if (holes >= MANY_HOLES) counts.push(Count.encode({ holes }));
+      EntryRecord.encode(
+        { set, stamp, holes: Math.min(holes, MANY_HOLES) },
+        table,
+        BITMAP_BYTES + index * EntryRecord.size,
+      );
     });
-  return Buffer.concat([table, ...sets]);
+  return Buffer.concat([table, ...counts, ...sets]);
 }
 
 export function decodeEntries(part: number, body: Buffer): Map<number, AttributeEntry> {
   const inos = inodesOf(part).filter((_, slot) => (body[slot >> 3] ?? 0) & (1 << (slot & 7)));
   const sets: Xattrs[] = [];
   let at = BITMAP_BYTES + inos.length * EntryRecord.size;
+  if (at > body.length) throw damaged();
+  const records = inos.map((_, index) => EntryRecord.decode(body, BITMAP_BYTES + index * EntryRecord.size));
+  for (const record of records.filter(({ holes }) => holes === MANY_HOLES)) {
+    if ((at += Count.size) > body.length) throw damaged();
+    record.holes = Count.decode(body, at - Count.size).holes;
+  }
   while (at + 4 <= body.length) {
     const xattrs = decodeXattrs(body.subarray(at + 4, (at += 4 + body.readUInt32LE(at))));
     if (!xattrs) throw damaged();
@@ -168,9 +181,9 @@ export function decodeEntries(part: number, body: Buffer): Map<number, Attribute
   }
   if (at !== body.length) throw damaged();
   return new Map(
-    inos.map((ino, index) => {
-      const { set, stamp, holes } = EntryRecord.decode(body, BITMAP_BYTES + index * EntryRecord.size);
-      return [ino, { xattrs: sets[set] ?? LOST, stamp, holes }];
-    }),
+    records.map(({ set, stamp, holes }, index) => [
+      inos[index]!,
+      { xattrs: sets[set] ?? LOST, stamp, holes },
+    ]),
   );
 }

@@ -48,6 +48,10 @@ function timeOf(text: string | undefined, seconds: number): bigint {
   return timeNs > limit ? limit : timeNs < -limit ? -limit : timeNs;
 }
 
+/** A transfer as text may have added a line end. Anything else that is short of a block is a header that was cut. */
+const isEnd = (block: Buffer): boolean =>
+  isZero(block) || (block.length < TAR_BLOCK && /^[\s\0]*$/.test(block.toString('latin1')));
+
 function nameIn(text: string): string {
   if (text.length > MAX_PATH_BYTES) throw badArchive(`a name is longer than ${MAX_PATH_BYTES} bytes`);
   return text.includes('\0') ? text.slice(0, text.indexOf('\0')) : text;
@@ -67,7 +71,7 @@ export class TarScanner {
   *members(): Generator<Member | undefined> {
     /** What stands before the next member, by its type. Of two of a type the later counts, as in GNU tar. */
     const pending = new Map<string, Records>();
-    while (!isZero(this.peek(TAR_BLOCK))) {
+    while (!isEnd(this.peek(TAR_BLOCK))) {
       const block = this.take(TAR_BLOCK);
       if (!isTarHeader(block))
         throw badArchive(`the header at byte ${this.position - TAR_BLOCK} has a bad checksum`);

@@ -114,5 +114,5 @@ export function* xattrRecords(xattrs: Xattrs): Generator<[string, string]> {
   for (const [name, key] of Object.entries(ACL_KEYS))
     if (xattrs.has(name)) yield [key, formatAcl(decodeAcl(xattrs.get(name)))];
   for (const [name, value] of xattrs)
-    yield [PLAIN + name.replaceAll('%', '%25').replaceAll('=', '%3D'), decodeName(value)];
+    yield [PLAIN + name.replace(/%(?=25|3D)/g, '%25').replaceAll('=', '%3D'), decodeName(value)];
 }

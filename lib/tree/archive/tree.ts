@@ -1,7 +1,7 @@
 import { type DeviceNumber, type FileType, isDevice, MAX_MAJOR, MAX_MINOR } from '../../base/file-mode.js';
 import { nameLength, splitPath } from '../../base/names.js';
 import type { BlockDevice } from '../../device/block-device.js';
-import { NO_XATTRS, type Xattrs } from '../../base/xattrs.js';
+import { NO_XATTRS, type Xattrs, xattrsOf } from '../../base/xattrs.js';
 import type { Member } from './member.js';
 import { byName, type FileContent, type TreeEntry, type TreeNode } from '../tree-node.js';
 
@@ -136,7 +136,8 @@ export class ArchiveTree {
     }
     const existing = name === undefined ? this.root : siblings.get(name);
     if (existing instanceof ArchiveNode && existing.type === 'dir' && member.type === 'dir') {
-      [existing.member, existing.isImplied] = [member, false];
+      existing.member = { ...member, xattrs: xattrsOf([...existing.member.xattrs, ...member.xattrs]) };
+      existing.isImplied = false;
       return undefined;
     }
     if (name === undefined || childrenOf(existing)?.size)

@@ -78,7 +78,7 @@ export class SharedHostSink extends HostSink {
     const { size, links, mode, uid, gid, mtimeNs } = item.node;
     if (++this.files === WORTHWHILE_FILES) this.start();
     const xattrs = this.xattrsOf(item);
-    if (links > 1 || xattrs.size > 0 || size > MAX_FILE_BYTES || !this.hasRoom(size))
+    if (links > 1 || xattrs.size > 0 || parent.passesOnAcl || size > MAX_FILE_BYTES || !this.hasRoom(size))
       return this.createFileWith(parent, item, xattrs);
     const start = (this.sent % SLOTS) * SLOT_BYTES + this.used;
     const content = this.memory!.subarray(start, start + size);

@@ -17,8 +17,9 @@ import { makeNode, setTimes } from './attributes.js';
 import { atHostPath, atHostPaths, standInFor } from './paths.js';
 import { statLink } from './stat.js';
 import type { Attributes, SkippedEntry, TreeNode } from '../tree-node.js';
-import { writeXattr } from '../../base/host/xattrs.js';
+import { removeAcls, writeXattr } from '../../base/host/xattrs.js';
 import { NO_XATTRS, type Xattrs } from '../../base/xattrs.js';
+import { DEFAULT_ACL } from '../../base/acl.js';
 
 const SET_ID_BITS = 0o6000;
 const OWNER_READ_AND_SEARCH = 0o500;
@@ -52,6 +53,8 @@ export interface HostDirectory {
   owned: boolean;
   /** The nearest directory at or above it that was there before. */
   ancestor: string;
+  /** That may pass on a default ACL which is the source's own, and which the files in the source need not have. */
+  passesOnAcl?: boolean;
 }
 
 /**
@@ -68,7 +71,7 @@ export class HostSink implements TreeSink<HostDirectory> {
 
   constructor(protected readonly options: HostSinkOptions) {}
 
-  openRoot(path: string): HostDirectory {
+  openRoot(path: string, node: TreeNode): HostDirectory {
     return onHost(`make the directory ${path}`, () => {
       if (fs.statSync(hostPath(path), { throwIfNoEntry: false })?.isDirectory() === false)
         throw new LfsError('exists', `${path} is not a directory`, 'Name a directory to fill.');
@@ -80,6 +83,7 @@ export class HostSink implements TreeSink<HostDirectory> {
       return {
         path: `${path}/.`,
         ancestor: path,
+        passesOnAcl: this.hasDefaultAcl(node),
         owned: empty && (user === 0 || user === fs.statSync(hostPath(path)).uid),
       };
     });
@@ -102,7 +106,15 @@ export class HostSink implements TreeSink<HostDirectory> {
         return true;
       }),
     );
-    return { path, ancestor: made ? parent.ancestor : path, owned: made || this.options.overwrite === true };
+    if (!made)
+      return {
+        path,
+        ancestor: path,
+        owned: this.options.overwrite === true,
+        passesOnAcl: this.hasDefaultAcl(item.node),
+      };
+    if (parent.passesOnAcl) this.disinherit(path);
+    return { path, ancestor: parent.ancestor, owned: true };
   }
 
   closeDirectory(directory: HostDirectory, item: Item): void {
@@ -138,7 +150,7 @@ export class HostSink implements TreeSink<HostDirectory> {
     const path = joinPath(parent.path, item.name);
     const rights = this.birthrightsIn(parent);
     // Setting an attribute needs the right to write, which the file's own mode may not give.
-    const mode = xattrs.size > 0 ? PRIVATE_MODE : rights.modeToAskFor(item.node);
+    const mode = xattrs.size > 0 || parent.passesOnAcl ? PRIVATE_MODE : rights.modeToAskFor(item.node);
     const made = this.create(path, (own) => atHostPath(own, (at) => fs.openSync(at, 'wx', mode)));
     const fd = made.result;
     let length = 0;
@@ -157,6 +169,7 @@ export class HostSink implements TreeSink<HostDirectory> {
       finish: () =>
         this.guard(path, () => {
           if (length < item.node.size) fs.ftruncateSync(fd, item.node.size);
+          if (parent.passesOnAcl) this.disinherit(made.own);
           rights.learn(fd, mode);
           this.applyAttributes(
             fd,
@@ -193,12 +206,21 @@ export class HostSink implements TreeSink<HostDirectory> {
       }
     };
     this.settle(this.create(path, (own) => atHostPath(own, make)));
+    if (parent.passesOnAcl && target === undefined) this.disinherit(path);
     this.describe(path, item);
     this.remember(path, item);
   }
 
   protected xattrsOf(item: Described): Xattrs {
     return (this.options.xattrs !== false && xattrsOfItem(item, this.incomplete)) || NO_XATTRS;
+  }
+
+  private hasDefaultAcl(node: TreeNode): boolean {
+    return this.options.xattrs !== false && xattrsOfItem({ path: '', node }, [])?.has(DEFAULT_ACL) === true;
+  }
+
+  private disinherit(path: string): void {
+    this.guard(path, () => atHostPath(path, removeAcls));
   }
 
   private birthrightsIn({ ancestor }: HostDirectory): Birthrights {

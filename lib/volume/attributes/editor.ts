@@ -8,7 +8,6 @@ import {
   encodeEntries,
   encodeIndex,
   encodePart,
-  holesCode,
   INDEX,
   LAST_PART,
   LOST,
@@ -57,6 +56,12 @@ export class AttributeEditor {
     if (this.held.has(part) || this.written.has(part)) return this.hold(part).get(ino) ?? NO_XATTRS;
     const inode = this.base?.findSound(ino);
     return inode ? storedXattrs(this.base!, inode) : NO_XATTRS;
+  }
+
+  /** Whether the file had attributes that no longer count, since Linux has changed it. */
+  isVoid(ino: number): boolean {
+    const part = this.base && tableOf(this.base).part(partOf(ino));
+    return Boolean(part && part !== LOST && part.entries.has(ino)) && this.current(ino) === NO_XATTRS;
   }
 
   /** The inode must exist by the next call. */
@@ -137,7 +142,7 @@ export class AttributeEditor {
       entries.set(ino, {
         xattrs,
         stamp: stampOf(inode),
-        holes: holesCode(historyOf(inode, ifile)?.holes() ?? 0),
+        holes: Math.max(0, historyOf(inode, ifile)?.holes() ?? 0),
       });
     }
     return entries;

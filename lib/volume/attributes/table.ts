@@ -8,7 +8,6 @@ import {
   type AttributeEntry,
   decodeEntries,
   decodeIndex,
-  holesCode,
   INDEX,
   LOST,
   partOf,
@@ -93,7 +92,7 @@ export class AttributeTable {
     if (!entry || entry.stamp !== stampOf(inode) || data?.isNewerThan(part!.cno)) return NO_XATTRS;
     const { xattrs, holes } = entry;
     // Blocks are gone and none has come: a repair gave them up, or the file was cut and stretched again.
-    return xattrs !== LOST && data && holes !== holesCode(data.holes())
+    return xattrs !== LOST && data && holes !== Math.max(0, data.holes())
       ? xattrsOf([...xattrs].filter(([name]) => !OF_CONTENT.test(name)))
       : xattrs;
   }

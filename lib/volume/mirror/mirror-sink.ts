@@ -3,7 +3,14 @@ import { PERMISSION_BITS } from '../../base/file-mode.js';
 import { joinPath } from '../../base/names.js';
 import { mtimeOf } from '../../format/inode.js';
 import type { LiveInode } from '../../metadata/ifile.js';
-import { EntryFailure, type FileSink, type Item, type TreeSink, xattrsOfItem } from '../../tree/copy.js';
+import {
+  EntryFailure,
+  type FileSink,
+  type Item,
+  type TreeSink,
+  readXattrsOf,
+  xattrsOfItem,
+} from '../../tree/copy.js';
 import type { SkippedEntry, TreeNode } from '../../tree/tree-node.js';
 import type { ChangeTimes } from './change-times.js';
 import { FileEditor } from '../write/file-editor.js';
@@ -17,6 +24,7 @@ import {
 import { deviceOf } from '../volume-node.js';
 import { LOST, type StoredXattrs } from '../../format/own/attributes.js';
 import { sameStored } from '../attributes/table.js';
+import { NO_XATTRS } from '../../base/xattrs.js';
 
 export interface MirrorDirectory {
   ino: number;
@@ -181,17 +189,20 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
       finish: () => {
         if (!isNew) file.punch(nextKey, Infinity);
         file.size = node.size;
-        const isRelabelled = this.copyXattrs(inode, item);
+        const listed = this.incomplete.length;
+        const isRelabelled = this.copyXattrs(inode, item, !file.changed);
+        // With the source's change time, it would pass for complete.
+        const isWhole = this.incomplete.length === listed;
         const differs = !isNew && (file.changed || isRelabelled || !this.sameAttributes(inode, node));
         const { changeTimes } = this.options;
         // Content that differs under one change time gets a new one, since a send stream's fingerprint goes by it.
         const isNews = isNew || !changeTimes.agree(inode, node);
-        const stamp = isNews ? changeTimes.fieldsFor(node) : undefined;
+        const stamp = isNews && isWhole ? changeTimes.fieldsFor(node) : undefined;
         file.finish(differs ? { ...attributeFields('file', node), ...stamp } : stamp);
         // Even the blocks that stay have now been compared with the source.
         if (!isNew) namespace.doubts.clear(inode.ino);
         if (moved !== undefined) namespace.addLinks(moved, +1);
-        if ((isNews || !differs) && (moved !== undefined || node.links > 1 || inode.links > 1))
+        if (isWhole && (isNews || !differs) && (moved !== undefined || node.links > 1 || inode.links > 1))
           changeTimes.defer(inode.ino, node);
         if (!inPlace) this.install(parent, item, inode);
         else if (differs || wasDoubted) this.count('updated', item);
@@ -244,20 +255,26 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
     );
   }
 
-  /** Whether that has changed them. */
-  private copyXattrs({ ino }: LiveInode, item: Item): boolean {
+  /** Whether that has changed them. Where the source's cannot be read, unchanged content keeps those that it has. */
+  private copyXattrs({ ino }: LiveInode, item: Item, isSameContent = true): boolean {
     const { xattrs } = this.namespace;
-    const wanted: StoredXattrs = xattrsOfItem(item, this.incomplete) ?? LOST;
-    if (sameStored(xattrs.current(ino), wanted)) return false;
+    const [read, stored] = [readXattrsOf(item, this.incomplete), xattrs.current(ino)];
+    const wanted: StoredXattrs = !(read instanceof LfsError)
+      ? read
+      : read.code === 'corrupt'
+        ? LOST
+        : isSameContent
+          ? stored
+          : NO_XATTRS;
     xattrs.set(ino, wanted);
-    return true;
+    return !sameStored(stored, wanted);
   }
 
   private sameContent(inode: LiveInode, node: TreeNode, target?: string): boolean {
     if (this.namespace.doubts.current(inode))
       return inode.size === node.size && this.options.isIdentical?.(inode, node) === true;
     if (node.type === 'file') {
-      if (inode.size !== node.size) return false;
+      if (inode.size !== node.size || this.namespace.xattrs.isVoid(inode.ino)) return false;
       if (node.size === 0 || this.options.isIdentical?.(inode, node)) return true;
       const { checksum, changeTimes } = this.options;
       return !checksum && mtimeOf(inode) === node.mtimeNs && !changeTimes.castDoubt(inode, node);
@@ -276,7 +293,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
     const isRelabelled = !this.sameXattrs(inode, item) && this.copyXattrs(inode, item);
     if (!isRelabelled && this.sameAttributes(inode, item.node)) return;
     this.namespace.update(inode.ino, attributeFields(inode.type, item.node));
-    if (inode.type !== 'dir') this.count('updated', item);
+    if (inode.type !== 'dir' || isRelabelled) this.count('updated', item);
   }
 
   private install(parent: MirrorDirectory, item: Item, inode: Pick<LiveInode, 'ino' | 'type'>): void {

@@ -1,0 +1,63 @@
+// How the pieces of a set are compressed. Compressing is done on Node's own threads, several pieces at a time.
+import { promisify } from 'node:util';
+import zlib from 'node:zlib';
+import { readBuffer } from '../base/bytes.js';
+import { type Library, nativeLibrary } from '../base/host/native.js';
+import { loadModule } from '../base/host/package.js';
+import type { Stripe } from './manifest.js';
+
+/** Brotli's second-fastest setting is several times quicker than deflate's fastest, at about the same size. */
+const BROTLI_QUALITY = 1;
+const ZSTD_LEVEL = 1;
+
+export interface Compressed extends Pick<Stripe, 'codec'> {
+  data: Buffer;
+}
+
+const inUse = new Set<Buffer>();
+let library: Library<'compress' | 'expand'> | null | undefined;
+
+function zstd(): NonNullable<typeof library> | null {
+  if (library !== undefined) return library;
+  return (library = nativeLibrary('libzstd.so.1', {
+    compress: 'int64_t ZSTD_compress(void *, size_t, const void *, size_t, int)',
+    expand: 'int64_t ZSTD_decompress(void *, size_t, const void *, size_t)',
+  }));
+}
+
+/** zstd reads back several times faster, and is taken if it is allowed and its library is there. */
+export async function compress(data: Buffer, allowsZstd: boolean): Promise<Compressed> {
+  const call = allowsZstd && zstd()?.calls.compress;
+  if (call) {
+    const room = readBuffer(data.length + (data.length >> 7) + 128);
+    const length = await new Promise<number>((resolve) => {
+      // The library has only addresses, so the buffers are held here until it is done.
+      inUse.add(data);
+      call.async(room, room.length, data, data.length, ZSTD_LEVEL, (error: unknown, result: unknown) => {
+        inUse.delete(data);
+        resolve(error ? -1 : Number(result));
+      });
+    });
+    if (length >= 0) return { data: room.subarray(0, length), codec: 'zstd' };
+  }
+  const params = { [zlib.constants.BROTLI_PARAM_QUALITY]: BROTLI_QUALITY };
+  return { data: await promisify(zlib.brotliCompress)(data, { chunkSize: 1 << 20, params }) };
+}
+
+/** Undefined unless it holds just `length` bytes. */
+export function decompress({ data, codec }: Compressed, length: number): Buffer | undefined {
+  const expand = codec && zstd()?.calls.expand;
+  if (expand) {
+    const room = readBuffer(length);
+    return Number(expand(room, length, data, data.length)) === length ? room : undefined;
+  }
+  const fzstd = codec && loadModule<typeof import('fzstd')>('fzstd');
+  try {
+    const found =
+      fzstd?.decompress(data) ??
+      zlib.brotliDecompressSync(data, { maxOutputLength: length, chunkSize: Math.max(length, 64) });
+    return found.length === length ? Buffer.from(found.buffer, found.byteOffset, length) : undefined;
+  } catch {
+    return undefined;
+  }
+}

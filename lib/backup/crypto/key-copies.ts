@@ -1,0 +1,51 @@
+// Every place of an encrypted set has the key, so that any one of them is enough to unlock it.
+import { LfsError } from '../../base/errors.js';
+import { BackupSet, type SetOptions } from '../backup-set.js';
+import type { Place } from '../place.js';
+import { KeyFile } from './key-file.js';
+import type { Password } from './keyring.js';
+
+/** The copies that a place should have, and lacks. One that has a key of its own may have another password. */
+export function missingKeyFiles(set: BackupSet, place: Place): { name: string; file: KeyFile }[] {
+  if (!set.unlocked) return [];
+  const present = place.keyFiles();
+  const wanted = present.size > 0 ? [...present.values()] : [set.unlocked.file];
+  return wanted.flatMap((file) => file.names.flatMap((name) => (present.has(name) ? [] : { name, file })));
+}
+
+/** Comes before anything is encrypted under it. */
+export function spreadKey(set: BackupSet): void {
+  const missing = set.stores.flatMap((place) =>
+    missingKeyFiles(set, place).map((copy) => ({ place, ...copy })),
+  );
+  for (const { place, name, file } of missing) place.replace(name, file.data);
+  if (missing.length > 0) set.sync();
+}
+
+/** Wraps the set's key anew, and rewrites no data. If it is interrupted, the old password or both still work. */
+export async function changeBackupPassword(
+  places: readonly string[],
+  newPassword: Password,
+  options: SetOptions = {},
+): Promise<{ places: string[] }> {
+  const set = BackupSet.openWhole(places, options);
+  if (!set.unlocked)
+    throw new LfsError(
+      'unsupported',
+      `the backup set in ${places[0]} is not encrypted`,
+      'Start a new one with --encrypt.',
+    );
+  const file = KeyFile.make(
+    set.unlocked.keys,
+    typeof newPassword === 'string' ? newPassword : newPassword(true),
+  );
+  await set.changing(() =>
+    set.inStep(() => {
+      for (const place of set.stores) for (const name of file.names) place.replace(name, file.data);
+      set.sync();
+      for (const place of set.stores)
+        for (const name of place.keyNames()) if (!file.names.includes(name)) place.remove(name);
+    }),
+  );
+  return { places: set.stores.map(({ path }) => path) };
+}

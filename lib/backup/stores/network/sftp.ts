@@ -1,0 +1,259 @@
+// A directory on an SFTP server. What is made there is private to the user who logs in.
+import { randomBytes } from 'node:crypto';
+import { posix } from 'node:path';
+import { LfsError } from '../../../base/errors.js';
+import { typeOfMode } from '../../../base/file-mode.js';
+import { KIB, MIB } from '../../../base/units.js';
+import type { RemoteAddress } from '../address.js';
+import { FOLDERS, splitName, type StoredFile } from '../store.js';
+import { MAX_LISTED, type Service, tooManyFiles, unreachable } from './service.js';
+import { notSftp, Refusal, Request, SftpSession, Status } from './sftp-session.js';
+
+/** The most that every server takes in one request, and how many of one file's are under way at once. */
+const [CHUNK_BYTES, CHUNKS_AT_ONCE] = [32 * KIB, 32];
+const [READ, MAKE_NEW] = [0x01, 0x02 | 0x08 | 0x20];
+const HAS_MODE = 4;
+const IDLE_MS = 60_000;
+const [FSYNC, REPLACE, SPACE] = ['fsync@openssh.com', 'posix-rename@openssh.com', 'statvfs@openssh.com'];
+
+/** Undefined in place of those refusals. With none named, of any. */
+async function unless<T>(request: Promise<T>, ...statuses: number[]): Promise<T | undefined> {
+  try {
+    return await request;
+  } catch (error) {
+    if (error instanceof Refusal && (statuses.length === 0 || statuses.includes(error.status)))
+      return undefined;
+    throw error;
+  }
+}
+
+async function inChunks(
+  length: number,
+  work: (start: number, end: number) => Promise<unknown>,
+): Promise<void> {
+  let next = 0;
+  const lane = async (): Promise<void> => {
+    try {
+      while (next < length) await work(next, (next = Math.min(length, next + CHUNK_BYTES)));
+    } catch (error) {
+      next = length;
+      throw error;
+    }
+  };
+  const lanes = await Promise.allSettled(Array.from({ length: CHUNKS_AT_ONCE }, lane));
+  for (const outcome of lanes) if (outcome.status === 'rejected') throw outcome.reason;
+}
+
+async function using<T>(session: SftpSession, handle: Buffer, work: () => Promise<T>): Promise<T> {
+  const result = await work().catch(async (error: unknown) => {
+    await unless(session.request(Request.CLOSE, handle));
+    throw error;
+  });
+  await session.request(Request.CLOSE, handle);
+  return result;
+}
+
+export class SftpService implements Service {
+  private session?: SftpSession;
+  private calls = 0;
+  private idle?: NodeJS.Timeout;
+  private readonly changed = new Set<string>();
+
+  constructor(
+    private readonly address: Extract<RemoteAddress, { kind: 'sftp' }>,
+    private readonly timeoutMs: number,
+  ) {}
+
+  list(folder: string): Promise<Map<string, StoredFile> | undefined> {
+    return this.ask('read', async (session) => {
+      const handle = (
+        await unless(session.request(Request.OPENDIR, this.pathOf(folder)), Status.NO_FILE)
+      )?.bytes();
+      if (!handle) return undefined;
+      return using(session, handle, async () => {
+        const files = new Map<string, StoredFile>();
+        for (
+          let page, seen = 0;
+          (page = await unless(session.request(Request.READDIR, handle), Status.END));
+        ) {
+          if (seen++ > MAX_LISTED) throw tooManyFiles(this.address.name);
+          for (let count = page.word(); count > 0; count--, seen++) {
+            const [name, , { size = -1, mode = 0, modified = 0 }] = [
+              page.bytes(),
+              page.bytes(),
+              page.attributes(),
+            ];
+            if (typeOfMode(mode) !== 'dir' && !name.includes('/'))
+              files.set(String(name), { size, modified });
+          }
+        }
+        return files;
+      });
+    });
+  }
+
+  get(name: string, limit: number): Promise<Uint8Array | undefined> {
+    return this.ask('read', (session) =>
+      this.read(session, name, limit).catch((error: unknown) => {
+        if (error instanceof Refusal && error.status !== Status.DENIED) return undefined;
+        throw error;
+      }),
+    );
+  }
+
+  async put(name: string, data: Uint8Array): Promise<void> {
+    await this.write(name, data, async (session, from, to) => {
+      if (session.extensions.has(REPLACE)) await session.request(Request.EXTENDED, REPLACE, from, to);
+      else if (!(await unless(session.request(Request.RENAME, from, to)))) {
+        await session.request(Request.REMOVE, to);
+        await session.request(Request.RENAME, from, to);
+      }
+      return true;
+    });
+  }
+
+  /** The protocol's own rename replaces nothing. Not every server keeps to that, so it looks first too. */
+  create(name: string, data: Uint8Array): Promise<boolean> {
+    return this.write(name, data, async (session, from, to) => {
+      const isThere = async (): Promise<boolean> =>
+        Boolean(await unless(session.request(Request.STAT, to), Status.NO_FILE));
+      if (await isThere()) return false;
+      return session.request(Request.RENAME, from, to).then(
+        () => true,
+        async (error: unknown) => ((await isThere()) ? false : Promise.reject(error)),
+      );
+    });
+  }
+
+  async remove(name: string): Promise<void> {
+    await this.ask('write to', (session) =>
+      unless(session.request(Request.REMOVE, this.pathOf(name)), Status.NO_FILE),
+    );
+    this.noteChange(name);
+  }
+
+  /** OpenSSH lets a directory be opened and flushed like a file. Other servers have no way to do it. */
+  async flush(): Promise<void> {
+    for (const path of [...this.changed]) {
+      await this.ask('write to', async (session) => {
+        const opened =
+          session.extensions.has(FSYNC) && (await unless(session.request(Request.OPEN, path, READ, 0)));
+        const handle = opened && opened.bytes();
+        if (handle)
+          await using(session, handle, () => unless(session.request(Request.EXTENDED, FSYNC, handle)));
+      });
+      this.changed.delete(path);
+    }
+  }
+
+  private pathOf(name: string): string {
+    return posix.join(this.address.path, name);
+  }
+
+  private noteChange(name: string): void {
+    const [folder] = splitName(name);
+    if (folder !== FOLDERS.locks) this.changed.add(this.pathOf(folder));
+  }
+
+  private async read(session: SftpSession, name: string, limit: number): Promise<Uint8Array | undefined> {
+    const handle = (await session.request(Request.OPEN, this.pathOf(name), READ, 0)).bytes();
+    return using(session, handle, async () => {
+      const { size = Infinity } = (await session.request(Request.FSTAT, handle)).attributes();
+      if (size > limit) return undefined;
+      const data = Buffer.allocUnsafeSlow(size);
+      await inChunks(size, async (start, end) => {
+        for (let at = start; at < end;) {
+          const part = (await session.request(Request.READ, handle, BigInt(at), end - at)).bytes();
+          if (part.length === 0 || part.length > end - at) throw new RangeError();
+          at += part.copy(data, at);
+        }
+      });
+      return data;
+    });
+  }
+
+  /** Writes under a name of its own, from which `settle` moves it, or declines to. */
+  private write(
+    name: string,
+    data: Uint8Array,
+    settle: (session: SftpSession, from: string, to: string) => Promise<boolean>,
+  ): Promise<boolean> {
+    return this.ask('write to', async (session) => {
+      const path = this.pathOf(name);
+      const own = `${path}.${randomBytes(4).toString('hex')}.partial`;
+      const open = async (): Promise<Buffer> =>
+        (await session.request(Request.OPEN, own, MAKE_NEW, HAS_MODE, 0o600)).bytes();
+      let isSettled = false;
+      try {
+        const opened = await unless(open(), Status.NO_FILE);
+        if (!opened) await this.makeDirectory(session, posix.dirname(path));
+        const handle = opened ?? (await open());
+        await using(session, handle, async () => {
+          await inChunks(data.length, (start, end) =>
+            session.request(Request.WRITE, handle, BigInt(start), data.subarray(start, end)),
+          );
+          if (session.extensions.has(FSYNC) && data.length > 0)
+            await session.request(Request.EXTENDED, FSYNC, handle);
+        });
+        this.noteChange(name);
+        return (isSettled = await settle(session, own, path));
+      } catch (error) {
+        throw error instanceof Refusal &&
+          error.status !== Status.DENIED &&
+          (await this.isFull(session, data.length))
+          ? new LfsError(
+              'no-space',
+              `cannot write to ${this.address.name}: it is full`,
+              'Make room there, or prune the set.',
+            )
+          : error;
+      } finally {
+        if (!isSettled && !session.failure) await unless(session.request(Request.REMOVE, own));
+      }
+    });
+  }
+
+  private async makeDirectory(session: SftpSession, path: string): Promise<void> {
+    const parent = posix.dirname(path);
+    const make = (): Promise<unknown> =>
+      session.request(Request.MKDIR, path, HAS_MODE, 0o700).catch(async (error: unknown) => {
+        if (!(await unless(session.request(Request.STAT, path)))) throw error;
+        return true;
+      });
+    if (!(await unless(make(), Status.NO_FILE)) && parent !== path)
+      await this.makeDirectory(session, parent).then(make);
+    this.changed.add(parent);
+  }
+
+  /** The protocol has no status for that. Other writes may just have given their room back. */
+  private async isFull(session: SftpSession, wanted: number): Promise<boolean> {
+    const reply =
+      session.extensions.has(SPACE) &&
+      (await unless(session.request(Request.EXTENDED, SPACE, this.address.path)));
+    if (!reply) return false;
+    const [, unit, , , available] = Array.from({ length: 5 }, () => reply.wide());
+    return unit! * available! < wanted + 64 * MIB;
+  }
+
+  private async ask<T>(action: string, work: (session: SftpSession) => Promise<T>): Promise<T> {
+    const { name } = this.address;
+    if (!this.session || this.session.failure)
+      this.session = new SftpSession(this.address, name, this.timeoutMs);
+    const { session } = this;
+    clearTimeout(this.idle);
+    this.calls++;
+    try {
+      await session.started;
+      return await work(session);
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error instanceof RangeError ? notSftp(name) : error;
+      const message = `cannot ${action} ${name}: ${error.message.slice(0, 200).toLowerCase()}`;
+      throw error.status === Status.DENIED
+        ? new LfsError('denied', message, 'Check the permissions there.')
+        : new LfsError('io', message, 'Check the path, and the free space and quota there.');
+    } finally {
+      if (--this.calls === 0)
+        this.idle = setTimeout(() => this.session?.end(unreachable(name, 'it was idle')), IDLE_MS);
+    }
+  }
+}

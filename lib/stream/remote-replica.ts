@@ -1,0 +1,108 @@
+// A replica on another machine, which lfs there writes to.
+import { Readable } from 'node:stream';
+import { type ErrorCode, LfsError } from '../base/errors.js';
+import { NO_PROGRAM, SSH_FAILED, sshFailure, type SshTarget, startSsh } from '../base/host/ssh.js';
+import { cancelled } from '../base/pacer.js';
+import { MIB } from '../base/units.js';
+import { type Replica, type ReplicaStatus, type Shape, UNFINISHED_SUFFIX } from './replica.js';
+
+const MAX_ANSWER_BYTES = 64 * MIB;
+
+const quote = (word: string | number): string => `'${String(word).replaceAll("'", "'\\''")}'`;
+
+function isStatus({ snapshots, fingerprint, changed }: ReplicaStatus): boolean {
+  const hasSnapshots =
+    Array.isArray(snapshots) && snapshots.every((snapshot) => Number.isInteger(snapshot?.cno));
+  return hasSnapshots && typeof fingerprint === 'string' && typeof changed === 'boolean';
+}
+
+export class RemoteReplica implements Replica {
+  private readonly image: string;
+
+  /** `program` is for the shell there. */
+  constructor(
+    private readonly name: string,
+    private readonly target: SshTarget,
+    private readonly program: string,
+    private readonly signal?: AbortSignal,
+  ) {
+    this.image = quote(target.path.startsWith('/') ? target.path : `./${target.path}`);
+  }
+
+  async status(): Promise<ReplicaStatus | undefined> {
+    const { program, image } = this;
+    const status = await this.run<ReplicaStatus & { isAbsent?: true }>(
+      `if [ -e ${image} ]; then ${program} receive ${image} --status --json; else echo '{"isAbsent": true}'; fi`,
+    );
+    if (status.isAbsent) return undefined;
+    if (isStatus(status)) return status;
+    throw this.garbled();
+  }
+
+  async make({ size, blockSize, label }: Shape): Promise<void> {
+    const { program, image } = this;
+    const own = image + UNFINISHED_SUFFIX;
+    const flags = `--size ${size} -b ${blockSize} --label=${quote(label)} -qf --json`;
+    await this.run(`umask 077; ${program} mkfs ${own} ${flags} && mv ${own} ${image}`);
+  }
+
+  async rollBack(cno: number): Promise<void> {
+    await this.run(`${this.program} snapshot rollback ${this.image} ${cno} --json`);
+  }
+
+  async receive(stream: AsyncIterable<Buffer>, force: boolean): Promise<void> {
+    await this.run(`${this.program} receive ${this.image} -q --json${force ? ' --force' : ''}`, stream);
+  }
+
+  private garbled(): LfsError {
+    const hint = 'Check that lfs there is as new as this one, and that no login script prints text.';
+    return new LfsError(
+      'unsupported',
+      `${this.target.destination} gives an answer that is not understood`,
+      hint,
+    );
+  }
+
+  private async run<Answer>(command: string, input: AsyncIterable<Buffer> | Buffer[] = []): Promise<Answer> {
+    const { child, ended } = startSsh(this.target, command);
+    const stop = (): boolean => child.kill();
+    this.signal?.addEventListener('abort', stop);
+    let output = '';
+    child.stdout
+      .setEncoding('utf8')
+      .on('data', (text: string) => (output += text).length > MAX_ANSWER_BYTES && stop());
+    // A stream that fails just ends, which the receiver refuses. The sender tells why.
+    const source = Readable.from(input, { objectMode: false }).on('error', () => child.stdin.end());
+    source.pipe(child.stdin);
+    const { status, complaint } = await ended;
+    source.destroy();
+    this.signal?.removeEventListener('abort', stop);
+    if (this.signal?.aborted) throw cancelled();
+    if (status === NO_PROGRAM) {
+      const hint =
+        'It needs ssh here and lfs there. --remote-lfs says where that is, if it is not on the PATH.';
+      throw new LfsError(
+        'unsupported',
+        `cannot run lfs for ${this.name}: ${complaint.trim().split('\n').at(-1)}`,
+        hint,
+      );
+    }
+    if (status === SSH_FAILED || status === null) throw sshFailure(this.name, complaint);
+    const answer = this.parse<Answer>(output);
+    const { code = 'io', message = complaint.trim(), hint } = answer?.error ?? {};
+    if (status === 0 && answer) return answer;
+    if (status === 0 || code === 'invalid-argument') throw this.garbled();
+    throw new LfsError(code, `on ${this.target.destination}: ${message}`, hint && String(hint));
+  }
+
+  /** A login script may have printed something first. */
+  private parse<Answer>(
+    output: string,
+  ): (Answer & { error?: { code: ErrorCode; message: string; hint?: string } }) | undefined {
+    try {
+      return JSON.parse(output.slice(output.search(/^\{/m)));
+    } catch {
+      return undefined;
+    }
+  }
+}

@@ -1,0 +1,105 @@
+// The volume that `replicate` brings up to date, here or on another machine.
+import fs from 'node:fs';
+import { syncDirectoryOf } from '../base/bytes.js';
+import { onHost } from '../base/errors.js';
+import { Audience } from '../base/host/audience.js';
+import { hostPath } from '../base/names.js';
+import type { TaskOptions } from '../base/pacer.js';
+import { mkfs } from '../mkfs/mkfs.js';
+import { diff } from '../snapshot/diff.js';
+import { rollback } from '../snapshot/rollback.js';
+import { Volume } from '../volume/volume.js';
+import { fingerprintOf } from './fingerprint.js';
+import { hasFiles, receive } from './receive.js';
+import { dirname } from 'node:path';
+
+/** What a sender needs to know of a receiver. */
+export interface ReplicaStatus {
+  /** Oldest first. Times are in seconds. */
+  snapshots: { cno: number; name: string | null; created: number }[];
+  /** Of the newest snapshot, and of the newest checkpoint. */
+  snapshotFingerprint: string | null;
+  fingerprint: string;
+  /** Whether the newest checkpoint has anything that its newest snapshot has not. */
+  changed: boolean;
+}
+
+export interface Shape {
+  size: number;
+  blockSize: number;
+  label: string;
+}
+
+export interface Replica {
+  /** Undefined if there is no such file. */
+  status(): Promise<ReplicaStatus | undefined>;
+  /** It appears whole or not at all. */
+  make(shape: Shape): Promise<void>;
+  rollBack(cno: number): Promise<void>;
+  receive(stream: AsyncIterable<Buffer>, force: boolean): Promise<void>;
+}
+
+export const UNFINISHED_SUFFIX = '.lfs-partial';
+
+export const fingerprintAt = (volume: Volume, cno?: number): string =>
+  fingerprintOf(volume.metadata.ifile(cno)).toString('hex');
+
+export function statusOf(volume: Volume): ReplicaStatus {
+  const snapshots = volume
+    .snapshots()
+    .map(({ cno, name, created }) => ({ cno, name, created: created.getTime() / 1000 }));
+  const [newest, fingerprint] = [snapshots.at(-1), fingerprintAt(volume)];
+  const snapshotFingerprint = newest ? fingerprintAt(volume, newest.cno) : null;
+  const changed = newest
+    ? snapshotFingerprint !== fingerprint || diff(volume, newest.cno).length > 0
+    : hasFiles(volume);
+  return { snapshots, snapshotFingerprint, fingerprint, changed };
+}
+
+export class LocalReplica implements Replica {
+  /** `source` is the file whose readers may read a new replica too. */
+  constructor(
+    private readonly path: string,
+    private readonly source: string | undefined,
+    private readonly task: Pick<TaskOptions, 'signal'>,
+  ) {}
+
+  async status(): Promise<ReplicaStatus | undefined> {
+    return fs.existsSync(hostPath(this.path))
+      ? this.using(false, async (volume) => statusOf(volume))
+      : undefined;
+  }
+
+  async make(shape: Shape): Promise<void> {
+    const { path } = this;
+    const own = path + UNFINISHED_SUFFIX;
+    // Whoever has opened it while it was empty could read it later.
+    onHost(`create ${path}`, () => {
+      fs.rmSync(hostPath(own), { force: true });
+      fs.writeFileSync(hostPath(own), '', {
+        flag: 'wx',
+        mode: Audience.of([this.source], path).modeIn(dirname(path)),
+      });
+    });
+    await mkfs(own, { ...shape, ...this.task, force: true });
+    onHost(`create ${path}`, () => fs.renameSync(hostPath(own), hostPath(path)));
+    syncDirectoryOf(path);
+  }
+
+  async rollBack(cno: number): Promise<void> {
+    await this.using(true, (volume) => rollback(volume, cno, this.task));
+  }
+
+  async receive(stream: AsyncIterable<Buffer>, force: boolean): Promise<void> {
+    await this.using(true, (volume) => receive(volume, stream, { ...this.task, force }));
+  }
+
+  private async using<T>(writable: boolean, work: (volume: Volume) => Promise<T>): Promise<T> {
+    const volume = Volume.open(this.path, { writable });
+    try {
+      return await work(volume);
+    } finally {
+      volume.close();
+    }
+  }
+}

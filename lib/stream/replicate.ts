@@ -1,0 +1,159 @@
+import { PassThrough } from 'node:stream';
+import { LfsError, refusal } from '../base/errors.js';
+import { parseHostAndPath } from '../base/host/ssh.js';
+import type { TaskOptions } from '../base/pacer.js';
+import { diff } from '../snapshot/diff.js';
+import { hostIdentity } from '../tree/host/stat.js';
+import type { SnapshotInfo } from '../volume/catalog.js';
+import type { Volume } from '../volume/volume.js';
+import { RemoteReplica } from './remote-replica.js';
+import { fingerprintAt, LocalReplica, type Replica, type ReplicaStatus } from './replica.js';
+import { send } from './send.js';
+
+export interface ReplicateOptions extends TaskOptions {
+  /** Replaces files that the replica has of its own. Its snapshots stay. */
+  force?: boolean;
+  dryRun?: boolean;
+  /** In bytes, for a replica that has to be made. By default that of the source. */
+  size?: number;
+  /** The command for lfs on the other machine. */
+  remoteProgram?: string;
+}
+
+export interface ReplicateResult {
+  /** Whether the replica had to be made. */
+  created: boolean;
+  /** The newest snapshot that both had. Numbers are the source's. */
+  common: SnapshotInfo | null;
+  sent: SnapshotInfo[];
+  bytes: number;
+  warnings: string[];
+}
+
+const titleOf = ({ name, cno }: Pick<SnapshotInfo, 'name' | 'cno'>): string =>
+  name === null ? `snapshot ${cno}` : `"${name}"`;
+
+function openReplica(
+  volume: Volume,
+  name: string,
+  { signal, remoteProgram = 'lfs' }: ReplicateOptions,
+): Replica {
+  const target = parseHostAndPath(name);
+  if (target) return new RemoteReplica(name, target, remoteProgram, signal);
+  const isSource = volume.path !== undefined && hostIdentity(name) === hostIdentity(volume.path);
+  if (name === '' || /^\w+:\/\//.test(name) || isSource)
+    throw new LfsError(
+      'invalid-argument',
+      `"${name}" cannot be the replica`,
+      'Give another image, or [USER@]HOST:IMAGE.',
+    );
+  return new LocalReplica(name, volume.device.hostFile, { signal });
+}
+
+/**
+ * The newest of the replica's snapshots that the source has too. A name and a time can be the same by chance, so its
+ * newest must have the fingerprint as well. `receive` checks that of any other.
+ */
+function findCommon(volume: Volume, status: ReplicaStatus): { index: number; theirs: number } | undefined {
+  const own = volume.snapshots();
+  for (const theirs of status.snapshots.toReversed()) {
+    const isNewest = theirs === status.snapshots.at(-1);
+    const alike = own.filter(
+      ({ name, created }) => name === theirs.name && created.getTime() === theirs.created * 1000,
+    );
+    const found = alike.findLast(
+      ({ cno }) => !isNewest || fingerprintAt(volume, cno) === status.snapshotFingerprint,
+    );
+    if (found) return { index: own.indexOf(found), theirs: theirs.cno };
+  }
+  return undefined;
+}
+
+/** If both ends fail, the one that failed first is the cause. */
+async function transfer(
+  produce: (output: (data: Buffer) => Promise<void>) => Promise<{ bytes: number }>,
+  consume: (stream: AsyncIterable<Buffer>) => Promise<void>,
+): Promise<number> {
+  const pipe = new PassThrough();
+  const failures: unknown[] = [];
+  let resume = (): void => {};
+  const fail = (error: unknown): undefined => {
+    failures.push(error);
+    pipe.end();
+    resume();
+    return undefined;
+  };
+  const output = async (data: Buffer): Promise<void> => {
+    if (failures.length === 0)
+      await new Promise<void>((resolve) => pipe.write(data, (resume = () => resolve())));
+    if (failures.length > 0) throw failures[0];
+  };
+  const [sent] = await Promise.all([
+    produce(output).then((result) => (pipe.end(), result), fail),
+    consume(pipe.on('error', () => {}).iterator({ destroyOnReturn: false })).catch(fail),
+  ]);
+  if (failures.length > 0) throw failures[0];
+  return sent!.bytes;
+}
+
+/** Sends a replica the snapshots that it lacks, in order. Each arrives whole, so a run that is cut short is carried on by the next. */
+export async function replicate(
+  volume: Volume,
+  name: string,
+  options: ReplicateOptions = {},
+): Promise<ReplicateResult> {
+  const { force = false, dryRun, signal, onProgress } = options;
+  const replica = openReplica(volume, name, options);
+  const own = volume.snapshots();
+  if (own.length === 0)
+    throw new LfsError(
+      'not-found',
+      `${volume.device.name} has no snapshots`,
+      'Make one with `lfs snapshot create`.',
+    );
+  const status = await replica.status();
+  const found = status && findCommon(volume, status);
+  const common = found ? own[found.index]! : null;
+  const missing = own.slice(found ? found.index + 1 : 0);
+  const isAtCommon = common !== null && status!.fingerprint === fingerprintAt(volume, common.cno);
+  const isForeign = status && !common && (status.changed || status.snapshots.length > 0);
+  if (isForeign && !force)
+    throw refusal(
+      'exists',
+      `${name} has no snapshot in common with ${volume.device.name}`,
+      'Check the name, or pass --force to replace its files.',
+    );
+  if (common && status!.changed && !isAtCommon && !force)
+    throw refusal(
+      'exists',
+      `${name} has been changed since its last snapshot`,
+      'Make a snapshot there to keep the changes, or pass --force to drop them.',
+    );
+
+  const warnings: string[] = [];
+  const goesBack = common && !isAtCommon && (missing.length > 0 || status!.changed);
+  if (common && !isAtCommon && !goesBack)
+    warnings.push(`${name} has later snapshots than ${titleOf(common)}, which the source lacks`);
+  if (diff(volume, own.at(-1)!.cno).length > 0)
+    warnings.push(`the changes since ${titleOf(own.at(-1)!)} are in no snapshot, and are not sent`);
+  const result = { created: !status, common, sent: missing, bytes: 0, warnings };
+  if (dryRun) return result;
+
+  const { size, blockSize, label } = volume.info();
+  if (!status) await replica.make({ size: options.size ?? size, blockSize, label });
+  if (goesBack) await replica.rollBack(found!.theirs);
+  let parent = common?.cno;
+  for (const [done, snapshot] of missing.entries()) {
+    result.bytes += await transfer(
+      (output) => send(volume, snapshot.cno, output, { parent, signal, onProgress }),
+      (stream) => replica.receive(stream, force),
+    ).catch((error: unknown) => {
+      if (!(error instanceof LfsError) || done === 0) throw error;
+      throw error.withOutcome(
+        `The replica has all up to ${titleOf(missing[done - 1]!)}, and the next run goes on from there.`,
+      );
+    });
+    parent = snapshot.cno;
+  }
+  return result;
+}

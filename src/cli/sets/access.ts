@@ -1,0 +1,23 @@
+import type { SetOptions } from '../../../lib/backup/backup-set.js';
+import { warn } from '../../output/report.js';
+import { givenPassword, promptIfPossible } from './password.js';
+import { placeMemory } from './place-memory.js';
+
+export interface SetFlags {
+  'password-file'?: string;
+  place?: string[];
+  generation?: number;
+}
+
+/** How a command opens a backup set. */
+export function accessFrom(flags: SetFlags): SetOptions {
+  const given = givenPassword(flags['password-file']);
+  // A store could have put a set of its own making in place of an encrypted one.
+  const onClear = (place: string): void =>
+    warn(`a password was given, but the backup set in ${place} is not encrypted`);
+  return {
+    password: given ?? promptIfPossible(),
+    placeMemory,
+    onClear: given === undefined ? undefined : onClear,
+  };
+}
