@@ -5,10 +5,15 @@ import { type BlockDevice, checkRange } from '../device/block-device.js';
 import { PRIMARY_OFFSET, secondaryOffset, Superblock } from '../format/superblock.js';
 import { floorIndex } from '../metadata/block-map.js';
 import { BackupSet, type SetOptions } from './backup-set.js';
-import { type Manifest, MAX_PIECE_BYTES, type Piece } from './manifest.js';
+import type { Manifest, Piece } from './manifest.js';
 import { wasRemote } from './stores/address.js';
+import { readBuffer } from '../base/bytes.js';
 
-const CACHE_BYTES = 32 * MIB;
+/** A walk goes back and forth between file data, directories, the ifile and the DAT. */
+const CACHE_BYTES = 96 * MIB;
+
+/** `data` is undefined for a piece that is lost. It may lie in `slot`. */
+type Loaded = { data: Buffer | undefined; slot: Buffer };
 
 /** One generation of a backup set, as the volume that it is a copy of. Clean segments read as zeros. */
 export class BackupDevice implements BlockDevice {
@@ -16,7 +21,10 @@ export class BackupDevice implements BlockDevice {
   readonly size: number;
   private readonly head: Buffer;
   private readonly offsets: number[];
-  private readonly cache: Cache<Piece, Buffer | null>;
+  /** The least recently used comes first. */
+  private readonly cache = new Map<Piece, Loaded>();
+  private readonly slotBytes: number;
+  private latest?: Piece;
   /** For the pieces that were loaded lately: how many in a row led up to each. */
   private readonly streaks = new Cache<number, number>(8);
   /** Why a read has failed without its bytes being lost. What a reader has made of that failure is not to be believed. */
@@ -30,9 +38,7 @@ export class BackupDevice implements BlockDevice {
     this.size = manifest.size;
     this.head = Buffer.from(manifest.head, 'base64');
     this.offsets = manifest.pieces.map(({ offset }) => offset);
-    this.cache = new Cache(
-      Math.ceil(CACHE_BYTES / Math.min(MAX_PIECE_BYTES, Math.max(manifest.segmentSize, MIB / 8))),
-    );
+    this.slotBytes = manifest.pieces.reduce((most, { length }) => Math.max(most, length), MIB / 8);
   }
 
   get setId(): string {
@@ -49,15 +55,14 @@ export class BackupDevice implements BlockDevice {
       if (start < offset + into.length && offset < start + data.length)
         data.copy(into, Math.max(0, start - offset), Math.max(0, offset - start));
     };
+    const { pieces } = this.manifest;
+    const first = Math.max(0, floorIndex(this.offsets, offset));
+    const { offset: start = Infinity, length = 0 } = pieces[first] ?? {};
+    if (start <= offset && offset + into.length <= start + length) return place(this.load(first), start);
     into.fill(0);
     place(this.head, 0);
     place(this.head.subarray(PRIMARY_OFFSET, PRIMARY_OFFSET + Superblock.size), secondaryOffset(this.size));
-    const { pieces } = this.manifest;
-    for (
-      let index = Math.max(0, floorIndex(this.offsets, offset));
-      index < pieces.length && pieces[index]!.offset < offset + into.length;
-      index++
-    ) {
+    for (let index = first; index < pieces.length && pieces[index]!.offset < offset + into.length; index++) {
       const piece = pieces[index]!;
       if (piece.offset + piece.length > offset) place(this.load(index), piece.offset);
     }
@@ -80,21 +85,31 @@ export class BackupDevice implements BlockDevice {
   }
 
   /** Reading on from one piece to the next fetches further ahead each time, so that one small file costs no more than its own. */
-  private fetch(index: number): Buffer | null {
+  private fetch(index: number): Loaded {
     const { pieces } = this.manifest;
     const streak = (this.streaks.get(index - 1) ?? 0) + 1;
     this.streaks.set(index, streak);
     this.set.pieces.fetchAhead(pieces, index, Math.max(1, streak - 1));
-    const data = attempt(() => this.set.pieces.read(pieces[index]!));
+    const slot = this.freeSlot();
+    const data = attempt(() => this.set.pieces.read(pieces[index]!, slot));
     if (data instanceof LfsError) throw (this.outage = data);
-    return data ?? null;
+    return { data, slot };
+  }
+
+  /** Fresh memory for each piece would cost as much as decompressing it. */
+  private freeSlot(): Buffer {
+    if ((this.cache.size + 1) * this.slotBytes <= CACHE_BYTES) return readBuffer(this.slotBytes);
+    const [oldest, { slot }] = this.cache.entries().next().value!;
+    this.cache.delete(oldest);
+    return slot;
   }
 
   private load(index: number): Buffer {
     const piece = this.manifest.pieces[index]!;
-    let data = this.cache.get(piece);
-    if (data === undefined) this.cache.set(piece, (data = this.fetch(index)));
-    if (data) return data;
+    const loaded = this.cache.get(piece) ?? this.fetch(index);
+    if (piece !== this.latest) this.cache.delete(piece);
+    this.cache.set((this.latest = piece), loaded);
+    if (loaded.data) return loaded.data;
     const { stores } = this.set;
     const unnamed = this.manifest.directories.filter((path) => !stores.some((store) => store.path === path));
     if (stores.length < this.manifest.directories.length && [...unnamed, stores[0]!.path].some(wasRemote))

@@ -25,11 +25,12 @@ function zstd(): NonNullable<typeof library> | null {
   }));
 }
 
-/** zstd reads back several times faster, and is taken if it is allowed and its library is there. */
-export async function compress(data: Buffer, allowsZstd: boolean): Promise<Compressed> {
-  const call = allowsZstd && zstd()?.calls.compress;
+export const zstdRoomFor = (length: number): number => length + (length >> 7) + 128;
+
+/** zstd reads back several times faster, and is taken if it is given `room` for the result and its library is there. */
+export async function compress(data: Buffer, room: Buffer | undefined): Promise<Compressed> {
+  const call = room && zstd()?.calls.compress;
   if (call) {
-    const room = readBuffer(data.length + (data.length >> 7) + 128);
     const length = await new Promise<number>((resolve) => {
       // The library has only addresses, so the buffers are held here until it is done.
       inUse.add(data);
@@ -44,12 +45,12 @@ export async function compress(data: Buffer, allowsZstd: boolean): Promise<Compr
   return { data: await promisify(zlib.brotliCompress)(data, { chunkSize: 1 << 20, params }) };
 }
 
-/** Undefined unless it holds just `length` bytes. */
-export function decompress({ data, codec }: Compressed, length: number): Buffer | undefined {
+/** Undefined unless it holds just `length` bytes. It may use `room`, which has at least as many. */
+export function decompress({ data, codec }: Compressed, length: number, room?: Buffer): Buffer | undefined {
   const expand = codec && zstd()?.calls.expand;
   if (expand) {
-    const room = readBuffer(length);
-    return Number(expand(room, length, data, data.length)) === length ? room : undefined;
+    const into = room?.subarray(0, length) ?? readBuffer(length);
+    return Number(expand(into, length, data, data.length)) === length ? into : undefined;
   }
   const fzstd = codec && loadModule<typeof import('fzstd')>('fzstd');
   try {

@@ -21,7 +21,7 @@ import {
   type Stripe,
 } from './manifest.js';
 import { fragmentName, manifestName } from './place.js';
-import { type Compressed, compress } from './codecs.js';
+import { type Compressed, compress, zstdRoomFor } from './codecs.js';
 import { waitWhile } from './piece-reader.js';
 import { spreadKey } from './crypto/key-copies.js';
 import { cut } from './stripes.js';
@@ -126,15 +126,23 @@ class Generation {
     pacer.totalBytes = this.wanted.reduce((sum, { length }) => sum + length, 0);
     const pending: [Range, Promise<Compressed>][] = [];
     const verdicts = new Map<Log, boolean>();
-    for (const range of this.wanted) {
-      const data = this.read(range);
+    const longest = this.wanted.reduce((most, { length }) => Math.max(most, length), 0);
+    const slots: [Buffer, Buffer | undefined][] = [];
+    for (const [at, range] of this.wanted.entries()) {
+      const next = this.wanted[at + 1];
+      if (next) this.state.device.advise?.('fetch', next.offset, next.length);
+      const [slot, room] = (slots[at % IN_FLIGHT] ??= [
+        readBuffer(longest),
+        this.set.unlocked && readBuffer(zstdRoomFor(longest)),
+      ]);
+      const data = this.read(range, slot.subarray(0, range.length));
       for (const log of range.logs) {
         if (!verdicts.has(log) && !verdicts.set(log, this.isRight(log, data, range)).get(log))
           this.result.damaged.push({ segment: geometry.segmentOf(log.start), block: log.start });
         // With no tag it is read afresh by every later generation, so one bad read does not spoil them all.
         if (!verdicts.get(log)) range.tag = '';
       }
-      pending.push([range, compress(data, this.set.unlocked !== undefined)]);
+      pending.push([range, compress(data, room)]);
       if (pending.length >= IN_FLIGHT) await this.put(...pending.shift()!, pacer);
       pacer.bytes = this.result.bytesRead += range.length;
       if (pacer.due) await pacer.pause();
@@ -143,7 +151,7 @@ class Generation {
     this.pieces.sort((left, right) => left.offset - right.offset);
   }
 
-  private read({ offset, length }: Range, into: Buffer = readBuffer(length)): Buffer {
+  private read({ offset }: Range, into: Buffer): Buffer {
     const { state } = this;
     const address = offset / state.geometry.blockSize;
     const failure = attemptRead(() => state.readMended(into, address));

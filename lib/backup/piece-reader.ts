@@ -45,7 +45,7 @@ export class PieceReader {
   }
 
   /** Undefined if it is lost, which is never said while a place is out of reach. Parity is read only if it is needed. */
-  read({ stripe, length }: Piece): Buffer | undefined {
+  read({ stripe, length }: Piece, room?: Buffer): Buffer | undefined {
     const width = dataWidth(stripe);
     this.prefetch(stripe, false);
     const fragments = stripe.members.slice(0, width).map((_, index) => this.fragment(stripe, index)?.data);
@@ -54,7 +54,7 @@ export class PieceReader {
       : (fragments as Buffer[]);
     const failure = whole ? undefined : this.places.find((place) => place.failure)?.failure;
     if (failure) throw failure.reworded(failure.message, 'unreachable');
-    return whole && expand(stripe, whole.slice(0, width), length);
+    return whole && expand(stripe, whole.slice(0, width), length, room);
   }
 
   /** Starts the transfers for the first few of `pieces`. */

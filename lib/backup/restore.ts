@@ -7,8 +7,9 @@ import { writeSuperblocks } from '../log/superblocks.js';
 import type { Placement } from '../volume/locate.js';
 import { MkfsTarget } from '../mkfs/target.js';
 import { BackupSet, type SetOptions } from './backup-set.js';
-import type { Piece } from './manifest.js';
+import { MAX_PIECE_BYTES, type Piece } from './manifest.js';
 import { type BackupLoss, describeLoss } from './verify.js';
+import { readBuffer } from '../base/bytes.js';
 
 export interface RestoreOptions extends Placement, SetOptions, TaskOptions {
   /** By default the newest. */
@@ -87,6 +88,7 @@ async function restoreFrom(
     }
     const pacer = new Pacer(options);
     const gone: Piece[] = [];
+    const room = readBuffer(MAX_PIECE_BYTES);
     const each = async (
       mayLack: boolean,
       use: (piece: Piece, data: Buffer) => void,
@@ -98,7 +100,7 @@ async function restoreFrom(
       ];
       for await (const piece of set.pieces.inTurn(pieces, pacer)) {
         // A disk that fails once may not fail twice.
-        const data = set.pieces.read(piece) ?? set.pieces.read(piece);
+        const data = set.pieces.read(piece, room) ?? set.pieces.read(piece, room);
         if (data) use(piece, data);
         else gone.push(piece);
         pacer.bytes += piece.length;

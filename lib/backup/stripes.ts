@@ -58,7 +58,12 @@ export function complete(stripe: Stripe, fragments: (Buffer | undefined)[]): Buf
 }
 
 /** The `length` bytes that the data fragments hold, or undefined if they hold something else. */
-export function expand(stripe: Stripe, fragments: Buffer[], length: number): Buffer | undefined {
+export function expand(
+  stripe: Stripe,
+  fragments: Buffer[],
+  length: number,
+  room?: Buffer,
+): Buffer | undefined {
   const data = fragments.length === 1 ? fragments[0]! : Buffer.concat(fragments, stripe.size);
-  return decompress({ data, codec: stripe.codec }, length);
+  return decompress({ data, codec: stripe.codec }, length, room);
 }

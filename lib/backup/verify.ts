@@ -4,10 +4,11 @@ import { fsck } from '../check/fsck.js';
 import { BackupDevice } from './backup-device.js';
 import { BackupSet, type SetOptions } from './backup-set.js';
 import { renumberForks, type Renumbering } from './forks.js';
-import { encodeManifest, type Manifest, type Piece } from './manifest.js';
+import { encodeManifest, type Manifest, MAX_PIECE_BYTES, type Piece } from './manifest.js';
 import { fragmentName, manifestName, type Place, UNFINISHED } from './place.js';
 import { missingKeyFiles } from './crypto/key-copies.js';
 import { complete, expand } from './stripes.js';
+import { readBuffer } from '../base/bytes.js';
 
 export interface BackupFault {
   /** Where it is, or was. */
@@ -88,13 +89,19 @@ export async function describeLoss(
 }
 
 /** Returns whether the piece can be read. */
-function examine(set: BackupSet, { stripe, length }: Piece, result: VerifyResult, repairs: boolean): boolean {
+function examine(
+  set: BackupSet,
+  { stripe, length }: Piece,
+  result: VerifyResult,
+  repairs: boolean,
+  room: Buffer,
+): boolean {
   const found = stripe.members.map((_, index) => set.pieces.fragment(stripe, index));
   const fragments = complete(
     stripe,
     found.map((fragment) => fragment?.data),
   );
-  const isReadable = fragments !== undefined && expand(stripe, fragments, length) !== undefined;
+  const isReadable = fragments !== undefined && expand(stripe, fragments, length, room) !== undefined;
   const occupied = new Set(found.map((fragment) => fragment?.store));
   found.forEach((fragment, index) => {
     result.bytesVerified += fragment?.data.length ?? 0;
@@ -205,9 +212,9 @@ async function examineSet(set: BackupSet, options: VerifyOptions, repairs: boole
     for (const piece of manifest?.pieces ?? [])
       if (!distinct.has(keyOf(piece))) distinct.set(keyOf(piece), piece);
   const chosen = sample < 100 ? sampleOf(set, [...distinct.values()], sample) : [...distinct.values()];
-  const unreadable = new Set<string>();
+  const [unreadable, room] = [new Set<string>(), readBuffer(MAX_PIECE_BYTES)];
   for await (const piece of set.pieces.inTurn(chosen, pacer, true)) {
-    if (!examine(set, piece, result, repairs)) unreadable.add(keyOf(piece));
+    if (!examine(set, piece, result, repairs, room)) unreadable.add(keyOf(piece));
     pacer.bytes = result.bytesVerified;
   }
   for (const { generation, manifest } of all.toReversed()) {

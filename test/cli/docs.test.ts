@@ -42,7 +42,7 @@ test('the nightly script runs, night after night', () => {
   const night = (day) => `SOURCE_DATE_EPOCH=${1_800_000_000 + day * 86_400} bash ./nightly`;
   const { home } = run(
     `mkdir bin; ln -s "$2/bin/run.js" bin/lfs; PATH=$HOME/bin:$PATH
-    export SOURCE=data VOLUME=data.img REPLICA=replica.img SETS='a/set b/set c/set'
+    export SOURCE=data VOLUME=data.img REPLICA=replica.img PLACES='a/set b/set c/set' LFS_PASSWORD_FILE=password
     (export SOURCE_DATE_EPOCH=1799000000; SIZE=16M; ${setup})
     ${night(0)}; echo more >data/new; ${night(1)}; ${night(2)}; rm -r b
     if ${night(3)} || [ -e b ]; then exit 1; fi

@@ -184,3 +184,16 @@ test('a volume with extended attributes, version 1, and a stream of them, versio
   );
   expect(xattrsIn(copy)).toEqual(xattrsIn(image, 'labelled'));
 });
+
+test('an encrypted backup set, version 2', async () => {
+  const [places, password] = [['a', 'b', 'c'].map((name) => fixturePath(`backup-v2/${name}`)), 'fixture ✓'];
+  expect(await verifyBackup(places, { password })).toMatchObject({ generations: 2, faults: [], lost: [] });
+  for (const [generation, note] of [
+    [1, 'second\n'],
+    [2, 'third\n'],
+  ]) {
+    const image = scratchPath();
+    await restoreBackup(image, places.slice(1), { generation, password });
+    expect(withVolume(image, (volume) => String(readFile(volume.root(), '/link')))).toBe(note);
+  }
+});
