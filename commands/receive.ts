@@ -26,6 +26,12 @@ export default class Receive extends LfsCommand {
     status: Flags.boolean({
       summary: 'Read no stream, and say what IMAGE has received. `lfs replicate` asks this.',
     }),
+    at: Flags.integer({
+      dependsOn: ['status'],
+      helpValue: 'N',
+      min: 1,
+      summary: 'In the JSON, give the fingerprint of snapshot N.',
+    }),
     'dry-run': dryRunFlag,
     quiet: quietFlag,
   };
@@ -33,7 +39,7 @@ export default class Receive extends LfsCommand {
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Receive);
     const { force, 'dry-run': dryRun } = flags;
-    if (flags.status) return this.showStatus(statusOf(this.openVolume(args.image, flags)));
+    if (flags.status) return this.showStatus(statusOf(this.openVolume(args.image, flags), flags.at));
     if (isatty(0))
       throw usageError(
         'a stream is read from stdin, which is a terminal',

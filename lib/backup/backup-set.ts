@@ -45,8 +45,11 @@ export interface SetOptions {
 
 const MANIFESTS_AHEAD = 8;
 
-const differentSets = (): LfsError =>
-  new LfsError('bad-input', 'the directories belong to different backup sets', 'Give those of one set.');
+function differentSets(...places: Place[]): LfsError {
+  const paths = [...new Set(places.map(({ path }) => path))];
+  const message = `the directories belong to different backup sets: see ${paths.join(' and ')}`;
+  return new LfsError('bad-input', message, 'Name those of one set, and leave out the other.');
+}
 
 /** Some places, seen as one set. Fragments are known by their hashes, so it does not matter which holds what. */
 export class BackupSet {
@@ -373,13 +376,16 @@ export class BackupSet {
     const keyed = this.stores.map((store) => ({ store, files: [...store.keyFiles().values()] }));
     const files = keyed.flatMap((each) => each.files);
     if (files.length > 0) {
-      if (files.some(({ id }) => id !== files[0]!.id) || this.stores.some((store) => store.isInClear()))
-        throw differentSets();
-      this.encryptWith(
-        this.options.keyring.unlock(files, keyed.find((each) => each.files.length > 0)!.store.path),
+      const first = keyed.find((each) => each.files.length > 0)!.store;
+      const odd = keyed.find(
+        (each) => each.files.some(({ id }) => id !== files[0]!.id) || each.store.isInClear(),
       );
+      if (odd) throw differentSets(first, odd.store);
+      this.encryptWith(this.options.keyring.unlock(files, first.path));
     }
-    if (new Set(this.stores.flatMap((store) => store.newest()?.set ?? [])).size > 1) throw differentSets();
+    const holders = new Map(this.stores.map((store) => [store.newest()?.set, store]));
+    holders.delete(undefined);
+    if (holders.size > 1) throw differentSets(...holders.values());
   }
 
   /** A directory that was written to apart may have a later one under a lower number. */

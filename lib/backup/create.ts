@@ -287,11 +287,12 @@ export async function createBackup(
         'Use other directories for this one.',
       );
     }
-    spreadKey(set);
+    remarks.push(...spreadKey(set));
     const exposed = set.stores
       .filter(({ directory }) => directory?.narrow() === false && !set.unlocked)
       .map(({ path }) => tooOpen(path));
-    const parity = Boolean(options.parity || previous?.parity) && directories.length > 1;
+    const hadParity = earlier.some((manifest) => manifest.parity);
+    const parity = (options.parity || hadParity) && directories.length > 1;
     const generation = new Generation(state, set, parity, volume.doubts);
     const reusable = new Map(previous?.pieces.map((piece) => [piece.offset, piece]));
     const pacer = new Pacer(options);
@@ -339,7 +340,7 @@ export async function createBackup(
           'the set lacks fragments, which were stored again; `lfs backup repair` mends the earlier generations',
         ]
       : [];
-    if (previous?.parity && !parity) warnings.push('with one directory, this generation has no parity');
+    if (hadParity && !parity) warnings.push('with one directory, this generation has no parity');
     return {
       generation: manifest.generation,
       checkpoint: metadata.cno,

@@ -53,8 +53,10 @@ export function listBackups(
   options?: SetOptions,
 ): GenerationInfo[] {
   const set = BackupSet.open(directories, options);
-  for (const generation of set.numbers()) if (!set.find(generation)) onUnreadable?.(generation);
-  return describe(set.readable());
+  const [numbers, manifests] = [set.numbers(), set.readable()];
+  if (numbers.length === 0 || manifests.length < numbers.length) set.needAll();
+  for (const generation of numbers) if (!set.find(generation)) onUnreadable?.(generation);
+  return describe(manifests);
 }
 
 function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneBackupResult {
@@ -105,11 +107,12 @@ function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneB
     for (const store of set.stores)
       for (const { generation } of result.removed) remove(store, manifestName(generation));
   };
+  // Listed before the locks are confirmed, so that it has nothing of a writer who took them while we stood still.
+  const spare = set.stores.map((store) => store.fragments().filter((name) => !needed.has(name)));
   // Manifests first, so that an interruption leaves spare fragments and never a generation without its own.
   if (dryRun) removeManifests();
   else set.inStep(removeManifests);
-  for (const store of set.stores)
-    for (const name of store.fragments()) if (!needed.has(name)) remove(store, name);
+  for (const [index, store] of set.stores.entries()) for (const name of spare[index]!) remove(store, name);
   if (!dryRun) set.sync();
   return result;
 }

@@ -173,6 +173,7 @@ export class Place {
   }
 
   replace(name: string, data: Buffer): void {
+    for (const lease of this.leases) lease.check();
     this.store.put(name, data);
   }
 
@@ -194,6 +195,7 @@ export class Place {
   }
 
   remove(name: string): void {
+    for (const lease of this.leases) lease.check();
     this.store.remove(name);
   }
 

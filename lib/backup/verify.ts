@@ -1,4 +1,4 @@
-import { LfsError } from '../base/errors.js';
+import { LfsError, refusal } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { fsck } from '../check/fsck.js';
 import { BackupDevice } from './backup-device.js';
@@ -6,7 +6,7 @@ import { BackupSet, type SetOptions } from './backup-set.js';
 import { renumberForks, type Renumbering } from './forks.js';
 import { encodeManifest, type Manifest, MAX_PIECE_BYTES, type Piece } from './manifest.js';
 import { fragmentName, manifestName, type Place, UNFINISHED } from './place.js';
-import { missingKeyFiles } from './crypto/key-copies.js';
+import { describeOtherPassword, hasOtherPassword, missingKeyFiles } from './crypto/key-copies.js';
 import { complete, expand } from './stripes.js';
 import { readBuffer } from '../base/bytes.js';
 
@@ -131,7 +131,8 @@ const isOnItsWay = (store: Place, file: string): boolean =>
 function examineKeys(set: BackupSet, store: Place, result: VerifyResult, repairs: boolean): void {
   const missing = new Map(missingKeyFiles(set, store).map(({ name, file }) => [name, file]));
   for (const [file, { data }] of missing) {
-    if (!repairs && isOnItsWay(store, file)) continue;
+    // A place has a key before it has the mark.
+    if (!repairs && isOnItsWay(store, file) && store.keyFiles().size > 0) continue;
     const problem = store.sizeOf(file) === undefined ? 'missing' : 'damaged';
     if (repairs) store.replace(file, data);
     result.faults.push({ directory: store.path, file, problem, repairable: true, repaired: repairs });
@@ -224,7 +225,10 @@ async function examineSet(set: BackupSet, options: VerifyOptions, repairs: boole
       result.lost.unshift(await describeLoss(set, manifest, gone, result.lost.length < TRACED_GENERATIONS));
   }
   // Manifests last, as when a generation is made.
-  for (const store of set.stores) examineKeys(set, store, result, repairs);
+  for (const store of set.stores) {
+    if (repairs && hasOtherPassword(set, store)) options.onWarning?.(describeOtherPassword(store));
+    examineKeys(set, store, result, repairs);
+  }
   if (repairs) set.sync();
   for (const generation of numbers)
     for (const store of set.stores) examineManifest(store, generation, set.find(generation), result, repairs);
@@ -263,5 +267,12 @@ export async function repairBackup(
   options: TaskOptions & SetOptions = {},
 ): Promise<VerifyResult> {
   const set = BackupSet.openToChange(directories, options);
+  const absent = directories.length === 1 && set.stores.find(({ directory }) => directory?.exists === false);
+  if (absent)
+    throw refusal(
+      'not-found',
+      `${absent.path} does not exist, and was not named`,
+      'Is its disk mounted? To make it anew, name every place.',
+    );
   return set.changing(() => examineSet(set, { ...options, sample: undefined }, true));
 }

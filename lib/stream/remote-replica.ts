@@ -29,10 +29,10 @@ export class RemoteReplica implements Replica {
     this.image = quote(target.path.startsWith('/') ? target.path : `./${target.path}`);
   }
 
-  async status(): Promise<ReplicaStatus | undefined> {
+  async status(at?: number): Promise<ReplicaStatus | undefined> {
     const { program, image } = this;
     const status = await this.run<ReplicaStatus & { isAbsent?: true }>(
-      `if [ -e ${image} ]; then ${program} receive ${image} --status --json; else echo '{"isAbsent": true}'; fi`,
+      `if [ -e ${image} ]; then ${program} receive ${image} --status${at === undefined ? '' : ` --at ${at}`} --json; else echo '{"isAbsent": true}'; fi`,
     );
     if (status.isAbsent) return undefined;
     if (isStatus(status)) return status;

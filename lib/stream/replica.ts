@@ -17,7 +17,7 @@ import { dirname } from 'node:path';
 export interface ReplicaStatus {
   /** Oldest first. Times are in seconds. */
   snapshots: { cno: number; name: string | null; created: number }[];
-  /** Of the newest snapshot, and of the newest checkpoint. */
+  /** Of the snapshot that was asked about, by default the newest, and of the newest checkpoint. */
   snapshotFingerprint: string | null;
   fingerprint: string;
   /** Whether the newest checkpoint has anything that its newest snapshot has not. */
@@ -32,7 +32,7 @@ export interface Shape {
 
 export interface Replica {
   /** Undefined if there is no such file. */
-  status(): Promise<ReplicaStatus | undefined>;
+  status(at?: number): Promise<ReplicaStatus | undefined>;
   /** It appears whole or not at all. */
   make(shape: Shape): Promise<void>;
   rollBack(cno: number): Promise<void>;
@@ -44,7 +44,7 @@ export const UNFINISHED_SUFFIX = '.lfs-partial';
 export const fingerprintAt = (volume: Volume, cno?: number): string =>
   fingerprintOf(volume.metadata.ifile(cno)).toString('hex');
 
-export function statusOf(volume: Volume): ReplicaStatus {
+export function statusOf(volume: Volume, at?: number): ReplicaStatus {
   const snapshots = volume
     .snapshots()
     .map(({ cno, name, created }) => ({ cno, name, created: created.getTime() / 1000 }));
@@ -53,7 +53,8 @@ export function statusOf(volume: Volume): ReplicaStatus {
   const changed = newest
     ? snapshotFingerprint !== fingerprint || diff(volume, newest.cno).length > 0
     : hasFiles(volume);
-  return { snapshots, snapshotFingerprint, fingerprint, changed };
+  const asked = at === undefined ? snapshotFingerprint : fingerprintAt(volume, at);
+  return { snapshots, snapshotFingerprint: asked, fingerprint, changed };
 }
 
 export class LocalReplica implements Replica {
@@ -64,9 +65,9 @@ export class LocalReplica implements Replica {
     private readonly task: Pick<TaskOptions, 'signal'>,
   ) {}
 
-  async status(): Promise<ReplicaStatus | undefined> {
+  async status(at?: number): Promise<ReplicaStatus | undefined> {
     return fs.existsSync(hostPath(this.path))
-      ? this.using(false, async (volume) => statusOf(volume))
+      ? this.using(false, async (volume) => statusOf(volume, at))
       : undefined;
   }
 

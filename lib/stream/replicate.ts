@@ -3,12 +3,13 @@ import { LfsError, refusal } from '../base/errors.js';
 import { parseHostAndPath } from '../base/host/ssh.js';
 import type { TaskOptions } from '../base/pacer.js';
 import { diff } from '../snapshot/diff.js';
-import { hostIdentity } from '../tree/host/stat.js';
+import { isSameFile } from '../tree/host/stat.js';
 import type { SnapshotInfo } from '../volume/catalog.js';
 import type { Volume } from '../volume/volume.js';
 import { RemoteReplica } from './remote-replica.js';
 import { fingerprintAt, LocalReplica, type Replica, type ReplicaStatus } from './replica.js';
 import { send } from './send.js';
+import { plural } from '../base/units.js';
 
 export interface ReplicateOptions extends TaskOptions {
   /** Replaces files that the replica has of its own. Its snapshots stay. */
@@ -40,7 +41,7 @@ function openReplica(
 ): Replica {
   const target = parseHostAndPath(name);
   if (target) return new RemoteReplica(name, target, remoteProgram, signal);
-  const isSource = volume.path !== undefined && hostIdentity(name) === hostIdentity(volume.path);
+  const isSource = isSameFile(name, volume.path);
   if (name === '' || /^\w+:\/\//.test(name) || isSource)
     throw new LfsError(
       'invalid-argument',
@@ -50,23 +51,30 @@ function openReplica(
   return new LocalReplica(name, volume.device.hostFile, { signal });
 }
 
-/**
- * The newest of the replica's snapshots that the source has too. A name and a time can be the same by chance, so its
- * newest must have the fingerprint as well. `receive` checks that of any other.
- */
-function findCommon(volume: Volume, status: ReplicaStatus): { index: number; theirs: number } | undefined {
+const isAlike = ({ name, created }: SnapshotInfo, theirs: ReplicaStatus['snapshots'][number]): boolean =>
+  name === theirs.name && created.getTime() === theirs.created * 1000;
+
+/** The newest of the replica's snapshots that the source has too. A name and a time can be the same by chance. */
+async function findCommon(
+  volume: Volume,
+  replica: Replica,
+  status: ReplicaStatus,
+): Promise<{ index: number; theirs: number } | undefined> {
   const own = volume.snapshots();
   for (const theirs of status.snapshots.toReversed()) {
-    const isNewest = theirs === status.snapshots.at(-1);
-    const alike = own.filter(
-      ({ name, created }) => name === theirs.name && created.getTime() === theirs.created * 1000,
-    );
-    const found = alike.findLast(
-      ({ cno }) => !isNewest || fingerprintAt(volume, cno) === status.snapshotFingerprint,
-    );
+    const alike = own.filter((snapshot) => isAlike(snapshot, theirs));
+    if (alike.length === 0) continue;
+    const answer = theirs === status.snapshots.at(-1) ? status : await replica.status(theirs.cno);
+    const found = alike.findLast(({ cno }) => fingerprintAt(volume, cno) === answer?.snapshotFingerprint);
     if (found) return { index: own.indexOf(found), theirs: theirs.cno };
   }
   return undefined;
+}
+
+/** Snapshots that were made afterwards of older checkpoints, or that have been deleted from the replica. */
+function passedOver(older: SnapshotInfo[], { snapshots }: ReplicaStatus): SnapshotInfo[] {
+  const isThere = (snapshot: SnapshotInfo): boolean => snapshots.some((theirs) => isAlike(snapshot, theirs));
+  return older.filter((snapshot) => !isThere(snapshot));
 }
 
 /** If both ends fail, the one that failed first is the cause. */
@@ -112,7 +120,7 @@ export async function replicate(
       'Make one with `lfs snapshot create`.',
     );
   const status = await replica.status();
-  const found = status && findCommon(volume, status);
+  const found = status && (await findCommon(volume, replica, status));
   const common = found ? own[found.index]! : null;
   const missing = own.slice(found ? found.index + 1 : 0);
   const isAtCommon = common !== null && status!.fingerprint === fingerprintAt(volume, common.cno);
@@ -130,8 +138,24 @@ export async function replicate(
       'Make a snapshot there to keep the changes, or pass --force to drop them.',
     );
 
+  const clash = missing.find(
+    (ours) => ours.name !== null && status?.snapshots.some((theirs) => theirs.name === ours.name),
+  );
+  if (clash)
+    throw refusal(
+      'exists',
+      `${name} has another snapshot named ${titleOf(clash)}`,
+      'Delete that one there, or give this one another name.',
+    );
+
   const warnings: string[] = [];
+  const lacking = found ? passedOver(own.slice(0, found.index), status) : [];
+  if (lacking.length > 0)
+    warnings.push(
+      `${name} lacks ${plural(lacking.length, 'older snapshot')}, up to ${titleOf(lacking.at(-1)!)}; only those after ${titleOf(common!)} can be sent`,
+    );
   const goesBack = common && !isAtCommon && (missing.length > 0 || status!.changed);
+  if (goesBack) warnings.push(`the files of ${name} go back to ${titleOf(common)} first; its snapshots stay`);
   if (common && !isAtCommon && !goesBack)
     warnings.push(`${name} has later snapshots than ${titleOf(common)}, which the source lacks`);
   if (diff(volume, own.at(-1)!.cno).length > 0)

@@ -219,3 +219,29 @@ test('a sample finds a fragment that is gone, and does not claim that all is int
   for (const percent of ['0', '101', 'half'])
     fails(2, /percentage/, 'backup', 'verify', place, '--sample', percent);
 });
+
+test('a place that was away gets the new password, and parity is on again', async () => {
+  const { volume, places } = await encryptedSet(2);
+  const [warnings, now] = [[], { password: 'new' }];
+  await createBackup(volume, [places[0]], { password });
+  const away = scratchPath();
+  fs.renameSync(places[1], away);
+  await changeBackupPassword([places[0]], 'new', { password, onWarning: (text) => warnings.push(text) });
+  expect(warnings.join()).toMatch(/keeps the old password/);
+  fs.renameSync(away, places[1]);
+  expect((await verifyBackup(places, now)).faults.filter(({ file }) => /^keys/.test(file))).toHaveLength(2);
+  const result = await createBackup(volume, places, now);
+  expect([result.parity, result.warnings.join()]).toEqual([
+    true,
+    expect.stringMatching(/had another password/),
+  ]);
+  fs.rmSync(places[0], { recursive: true });
+  expect(stateOf(openBackup([places[1]], now))).toEqual(stateOf(volume.device));
+});
+
+test("an interrupted command's mark does not excuse the loss of the key", async () => {
+  const { places } = await encryptedSet(2);
+  for (const file of filesIn(places[1], 'keys')) fs.rmSync(file);
+  fs.writeFileSync(`${places[1]}/generations/unfinished`, '');
+  expect((await verifyBackup(places, { password })).faults).toHaveLength(2);
+});

@@ -302,6 +302,47 @@ describe.skipIf(!has.servers)('with Ceph and sshd', () => {
     expect(json('backup', 'list', place)).toHaveLength(2);
   });
 
+  test('a prune that stood still and lost its lock deletes no fragment', async () => {
+    const [image, place] = [volumeOf({ a: noise(300_000) }), onServer()];
+    succeeds('backup', 'create', image, place, '--encrypt');
+    succeeds('backup', 'create', image, place);
+    const { inStep } = BackupSet.prototype;
+    onTestFinished(() => vi.restoreAllMocks());
+    const spare = `${place.slice(4)}/fragments/${'0'.repeat(64)}.0`;
+    fs.writeFileSync(spare, 'a later writer may count on this');
+    vi.spyOn(BackupSet.prototype, 'inStep').mockImplementation(function (change) {
+      inStep.call(this, change);
+      execFileSync('find', [`${place.slice(4)}/locks`, '-type', 'f', '-delete']);
+      succeeds('sync', image, makeTree({ b: noise(300_000, 'b') }));
+      succeeds('backup', 'create', image, place);
+      vi.spyOn(Date, 'now').mockReturnValue(Date.now() + 125_000);
+    });
+    await expect(pruneBackup([place], { last: 1 }, { password })).rejects.toThrow(/was lost/);
+    expect([json('backup', 'verify', place).lost, fs.existsSync(spare)]).toEqual([[], true]);
+  });
+
+  test('files are extracted from a server, one that is short of handles loses nothing, and repair makes no unnamed place', () => {
+    const [image, places, out] = [
+      volumeOf({ a: noise(9_000_000) }),
+      [onServer(), scratchPath()],
+      scratchPath(),
+    ];
+    for (let count = 0; count < 9; count++)
+      succeeds('backup', 'create', image, ...places, '--parity', '--encrypt');
+    succeeds('extract', places[0], out);
+    expect(fs.readFileSync(`${out}/a`).equals(noise(9_000_000))).toBe(true);
+    const env = { LFS_SSH: "sh -c 'ulimit -n 8; exec /usr/lib/openssh/sftp-server' --" };
+    expect(succeeds('backup', 'verify', ...places, { env }).stdout).toMatch(/all intact/);
+    fs.renameSync(places[1], scratchPath());
+    fails(1, /does not exist, and was not named/, 'backup', 'repair', places[0]);
+    expect(fs.existsSync(places[1])).toBe(false);
+    expect(['set-03:00', 'nas1:2026/x', '10.0.0.12:10'].map((text) => parseAddress(text).kind)).toEqual([
+      'directory',
+      'sftp',
+      'sftp',
+    ]);
+  });
+
   test('killing the client or a server leaves a set that verifies, and the next run goes on from there', async () => {
     const [image, places] = [volumeOf({}, '200M'), await threePlaces()];
     succeeds('backup', 'create', image, ...places, '--parity', '--encrypt');

@@ -88,3 +88,26 @@ test('a replica that fills up keeps what has arrived, and the next run goes on',
   succeeds('resize', replica, '16M');
   expect(sent(image, replica)).toEqual(['b']);
 });
+
+test('an older snapshot that only looks the same is not common, and nothing is rolled back for it', () => {
+  const [image, other, replica] = [source(), source('mon', 'tue'), scratchPath()];
+  change(image, 'mon', 'other content');
+  sent(other, replica);
+  const before = hashFile(replica);
+  fails(1, /has no snapshot in common/, 'replicate', image, replica);
+  succeeds('snapshot', 'delete', other, 'tue');
+  change(other, 'tue', 'made again');
+  for (const more of [[], ['-n'], ['--force']])
+    fails(1, /has another snapshot named "tue"/, 'replicate', other, replica, ...more);
+  expect(hashFile(replica)).toEqual(before);
+});
+
+test('it says so when a snapshot is too old to be sent', () => {
+  const [image, replica] = [source('a'), scratchPath()];
+  change(image, '');
+  const { checkpoint } = json('info', image);
+  change(image, 'b');
+  sent(image, replica);
+  succeeds('snapshot', 'create', image, 'late', '--at', checkpoint);
+  expect(succeeds('replicate', image, replica).stderr).toMatch(/lacks 1 older snapshot, up to "late"/);
+});

@@ -5,22 +5,32 @@ import type { Place } from '../place.js';
 import { KeyFile } from './key-file.js';
 import type { Password } from './keyring.js';
 
-/** The copies that a place should have, and lacks. One that has a key of its own may have another password. */
+/** The copies that a place should have, and lacks. One that missed a change of password needs this one's too. */
 export function missingKeyFiles(set: BackupSet, place: Place): { name: string; file: KeyFile }[] {
   if (!set.unlocked) return [];
   const present = place.keyFiles();
-  const wanted = present.size > 0 ? [...present.values()] : [set.unlocked.file];
+  const wanted = [...present.values(), set.unlocked.file];
   return wanted.flatMap((file) => file.names.flatMap((name) => (present.has(name) ? [] : { name, file })));
 }
 
-/** Comes before anything is encrypted under it. */
-export function spreadKey(set: BackupSet): void {
+/** Comes before anything is encrypted under it. Returns warnings. */
+export function spreadKey(set: BackupSet): string[] {
+  const behind = set.stores.filter((place) => hasOtherPassword(set, place));
   const missing = set.stores.flatMap((place) =>
     missingKeyFiles(set, place).map((copy) => ({ place, ...copy })),
   );
   for (const { place, name, file } of missing) place.replace(name, file.data);
   if (missing.length > 0) set.sync();
+  return behind.map(describeOtherPassword);
 }
+
+export function hasOtherPassword(set: BackupSet, place: Place): boolean {
+  const present = place.keyFiles();
+  return present.size > 0 && set.unlocked?.file.names.some((name) => present.has(name)) === false;
+}
+
+export const describeOtherPassword = ({ path }: Place): string =>
+  `${path} had another password, and now opens with both; \`lfs backup password\` leaves only one`;
 
 /** Wraps the set's key anew, and rewrites no data. If it is interrupted, the old password or both still work. */
 export async function changeBackupPassword(
@@ -47,5 +57,11 @@ export async function changeBackupPassword(
         for (const name of place.keyNames()) if (!file.names.includes(name)) place.remove(name);
     }),
   );
-  return { places: set.stores.map(({ path }) => path) };
+  const given = set.stores.map(({ path }) => path);
+  const wider = set.readable().findLast(({ directories }) => directories.length > given.length);
+  for (const path of wider?.directories.filter((each) => !given.includes(each)) ?? [])
+    options.onWarning?.(
+      `${path} was one of the set's places, and keeps the old password since it was not given`,
+    );
+  return { places: given };
 }

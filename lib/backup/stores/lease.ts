@@ -70,9 +70,15 @@ export class Lease {
 
   /** For just before a step that is safe only under the lock. */
   confirm(): void {
-    this.keepFresh();
     // Whoever takes a lease for dead removes it first.
-    if (!this.isLost && this.isListed()) return;
+    this.isLost ||= !this.isListed();
+    this.check();
+  }
+
+  /** Like `confirm`, but asks the store only after a long silence. */
+  check(): void {
+    this.keepFresh();
+    if (!this.isLost) return;
     throw new LfsError(
       'busy',
       `the lock on ${this.store.name} was lost, since this command stood still for too long`,

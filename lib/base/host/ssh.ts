@@ -20,10 +20,18 @@ export interface SshTarget {
 const DESTINATION = String.raw`(\w[\w.+-]*(?:@\w[\w.-]*)?@)?(\w[\w.-]*|\[[\da-fA-F:.]+\])`;
 const destinationOf = (user = '', host: string): string => user + host.replace(/[[\]]/g, '');
 
+/** Such as set-03:00, which scripts make with `date`. */
+const TIME_OF_DAY = /^(?!\d+(\.\d+){3}:)[^:@]*\d\d:[0-5]\d(?!\d)/;
+
 /** [USER@]HOST:PATH, as scp reads it. Undefined for anything else, and for a local file that has such a name. */
 export function parseHostAndPath(text: string): SshTarget | undefined {
   const [, user, host, path] = new RegExp(`^${DESTINATION}:(?!//)(.*)$`, 's').exec(text) ?? [];
-  if (host === undefined || fs.existsSync(hostPath(text.split('/')[0]!))) return undefined;
+  if (
+    host === undefined ||
+    (!host.startsWith('[') && TIME_OF_DAY.test(text)) ||
+    fs.existsSync(hostPath(text.split('/')[0]!))
+  )
+    return undefined;
   return { destination: destinationOf(user, host), path: path!.replace(/^~(\/|$)/, '') || '.' };
 }
 

@@ -204,3 +204,8 @@ export function hostIdentity(path: string): string | undefined {
     return undefined;
   }
 }
+
+export function isSameFile(left: string, right: string | undefined): boolean {
+  const identity = hostIdentity(left);
+  return identity !== undefined && right !== undefined && identity === hostIdentity(right);
+}

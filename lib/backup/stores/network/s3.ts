@@ -10,7 +10,11 @@ import { MAX_LISTED, type Service, tooManyFiles, unreachable } from './service.j
 type Address = Extract<RemoteAddress, { kind: 's3' }>;
 
 const CREDENTIALS = 'Check AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or the profile in ~/.aws.';
-const FULL: Refusal = ['no-space', 'it is full, or over its quota', 'Make room there, or prune the set.'];
+const FULL: Refusal = [
+  'no-space',
+  'it is full, or over its quota',
+  'Raise the quota, and then prune the set. A bucket that takes nothing cannot be locked for pruning.',
+];
 const NO_RIGHTS: Refusal = [
   'denied',
   'access is denied',

@@ -10,7 +10,7 @@ export const Request = {
   INIT: 1, OPEN: 3, CLOSE: 4, READ: 5, WRITE: 6, FSTAT: 8, OPENDIR: 11, READDIR: 12, REMOVE: 13, MKDIR: 14, STAT: 17,
   RENAME: 18, EXTENDED: 200,
 } as const;
-export const Status = { OK: 0, END: 1, NO_FILE: 2, DENIED: 3 } as const;
+export const Status = { OK: 0, END: 1, NO_FILE: 2, DENIED: 3, FAILURE: 4 } as const;
 const [VERSION, VERSION_REPLY, STATUS_REPLY] = [3, 2, 101];
 const MAX_PACKET_BYTES = MIB;
 /** ssh may be asking for a password. */

@@ -156,7 +156,13 @@ export class SftpService implements Service {
   }
 
   private async read(session: SftpSession, name: string, limit: number): Promise<Uint8Array | undefined> {
-    const handle = (await session.request(Request.OPEN, this.pathOf(name), READ, 0)).bytes();
+    const opened = await session.request(Request.OPEN, this.pathOf(name), READ, 0).catch((error: unknown) => {
+      // A server that is out of handles says no more than this, and the file is not lost.
+      if (!(error instanceof Refusal) || error.status !== Status.FAILURE) throw error;
+      const hint = 'Try again, and check the limits and the disk there.';
+      throw new LfsError('busy', `cannot read ${this.address.name}: it fails to open ${name}`, hint);
+    });
+    const handle = opened.bytes();
     return using(session, handle, async () => {
       const { size = Infinity } = (await session.request(Request.FSTAT, handle)).attributes();
       if (size > limit) return undefined;
