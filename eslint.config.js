@@ -19,9 +19,10 @@ const LAYERS = [
   'clean',
   'space',
   'simulate',
-  'inspect',
   'edit',
   'snapshot',
+  'inspect',
+  'browse',
   'stream',
   'backup',
 ];
@@ -78,6 +79,7 @@ export default typescript.config(
       ],
     },
   },
+  { files: ['assets/**'], languageOptions: { globals: globals.browser } },
   { files: ['bin/**'], rules: { '@typescript-eslint/no-require-imports': 'off' } },
   layerRules,
 );

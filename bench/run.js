@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import os from 'node:os';
 import { jobs as attributes } from './attributes.js';
 import { jobs as backup } from './backup.js';
+import { jobs as browse } from './browse.js';
 import { jobs as clean } from './clean.js';
 import { jobs as large } from './large/jobs.js';
 import { sh } from './measure.js';
@@ -12,7 +13,17 @@ import { jobs as seals } from './seals.js';
 import { jobs as speed } from './speed.js';
 import { jobs as wrecks } from './wrecks.js';
 
-const jobs = { ...speed, ...seals, ...attributes, ...clean, ...backup, ...scale, ...large, ...wrecks };
+const jobs = {
+  ...speed,
+  ...seals,
+  ...attributes,
+  ...clean,
+  ...backup,
+  ...browse,
+  ...scale,
+  ...large,
+  ...wrecks,
+};
 
 const SOURCE = '/usr/src/linux-source-6.1.tar.xz';
 const PEERS = {
@@ -25,6 +36,7 @@ const PEERS = {
   rsync: '/usr/bin/rsync',
   'f2fs-tools': '/sbin/fsck.f2fs',
   restic: '/usr/bin/restic',
+  fuse3: '/usr/bin/fusermount3',
   borgbackup: '/usr/bin/borg',
   'ceph-mon': '/usr/bin/ceph-mon',
   'ceph-osd': '/usr/bin/ceph-osd',

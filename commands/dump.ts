@@ -1,3 +1,4 @@
+import * as Flags from '@oclif/core/flags';
 import type { DumpSection } from '../lib/inspect/dump.js';
 import { type DumpRecord, type DumpValue, type Records, Shown } from '../lib/inspect/record.js';
 import { atFlag, generationFlag, imageArg, optionalArg } from '../src/cli/arguments.js';
@@ -5,6 +6,14 @@ import { LfsCommand } from '../src/cli/command.js';
 import { DONE, PARTIAL } from '../src/cli/exit-status.js';
 import { print, toJson, write, writeJsonArray } from '../src/output/output.js';
 import { color, escapeName } from '../src/output/text.js';
+import { LfsError } from '../lib/base/errors.js';
+import { Pacer } from '../lib/base/pacer.js';
+import { plural } from '../lib/base/units.js';
+import { isSameFile } from '../lib/tree/host/stat.js';
+import { holdsBsdVolume } from '../lib/volume/occupants.js';
+import type { Reader } from '../src/cli/reader.js';
+import { withOutputFile } from '../src/output/output-file.js';
+import { usageError } from '../src/output/report.js';
 
 function formatValue(value: DumpValue): string {
   if (typeof value !== 'string') return value instanceof Shown ? value.text : String(value);
@@ -39,18 +48,36 @@ WHAT is any of:
 
 A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segment usage and inode map, and inodes shows every inode and directory.`;
   static override examples = [
+    'lfs dump disk.img --html disk.html',
     'lfs dump disk.img sb sr',
     'lfs dump disk.img segs | grep Checksum=bad',
     'lfs dump disk.img inode=2 dir=2 --at 7 --json',
   ];
   static override strict = false;
   static override args = { image: imageArg, what: optionalArg('what to show (info and sb by default)') };
-  static override flags = { at: atFlag, generation: generationFlag };
+  static override flags = {
+    at: atFlag,
+    generation: generationFlag,
+    html: Flags.string({
+      helpValue: 'FILE',
+      exclusive: ['at'],
+      summary:
+        "Write a page for exploring the volume: its segments, logs and checkpoints, and fsck's findings.",
+    }),
+    scrub: Flags.boolean({
+      dependsOn: ['html'],
+      summary: 'For that page, verify the contents of files too.',
+    }),
+  };
 
   private damaged = false;
 
   protected async execute(): Promise<number> {
     const { args, argv, flags } = await this.parse(Dump);
+    if (flags.html !== undefined) {
+      if (argv.length > 1) throw usageError('--html shows the whole volume', 'Leave out WHAT.');
+      return this.explore(this.openReader(args.image, flags), args.image, flags.html, flags.scrub ?? false);
+    }
     const selectors = argv.length > 1 ? (argv.slice(1) as string[]) : ['info', 'sb'];
     const sections = await this.openReader(args.image, flags).dump(selectors, flags.at);
     if (flags.json) this.writeJson(sections);
@@ -58,6 +85,43 @@ A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segmen
       for (const { records } of sections)
         for (const record of this.watch(records)) print(formatRecord(record));
     return this.damaged ? PARTIAL : DONE;
+  }
+
+  private async explore(reader: Reader, name: string, file: string, scrub: boolean): Promise<number> {
+    const { device } = reader;
+    if (holdsBsdVolume(device))
+      throw new LfsError(
+        'unsupported',
+        '--html does not know BSD-LFS volumes',
+        '`lfs dump IMAGE segs` shows their logs.',
+      );
+    // An earlier page may be replaced, but a mistyped name must not cost a file.
+    const overwrite = /\.html?$/i.test(file) && !isSameFile(file, name);
+    const [{ overviewOf }, { explorerPage }] = await Promise.all([
+      import('../lib/inspect/nilfs2/overview.js'),
+      import('../src/views/explorer-page.js'),
+    ]);
+    const { problemCount, faults } = await this.task('Reading:', async (task) => {
+      const checked = await reader.check({ ...task, scrub }).catch((error: unknown) => {
+        if (error instanceof LfsError && error.code === 'corrupt') return error;
+        throw error;
+      });
+      const overview = await overviewOf(
+        device,
+        checked instanceof LfsError ? [] : checked.problems,
+        new Pacer(task),
+      );
+      if (checked instanceof LfsError) overview.faults.push(checked.message);
+      const page = Buffer.from(explorerPage({ ...overview, name, scrubbed: scrub }));
+      await withOutputFile(file, { overwrite, source: device }, async (output) => output(page));
+      return overview;
+    });
+    this.present({ file, problems: problemCount, faults }, () =>
+      print(
+        `Wrote ${escapeName(file)}${problemCount > 0 ? `, with ${plural(problemCount, 'finding')} of fsck` : ''}.`,
+      ),
+    );
+    return faults.length > 0 ? PARTIAL : DONE;
   }
 
   private writeJson(sections: DumpSection[]): void {

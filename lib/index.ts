@@ -64,6 +64,8 @@ export { applyScript, type ApplyOptions, type ApplyResult } from './edit/apply.j
 export { sync, type SyncOptions, type SyncResult } from './edit/sync.js';
 
 export { type Change, type ChangeKind, diff } from './snapshot/diff.js';
+export { find, type FindResult, type FoundPath } from './browse/find.js';
+export { metadump, type MetadumpOptions, type MetadumpResult } from './inspect/metadump/metadump.js';
 export { history, type Version } from './snapshot/history.js';
 export { applyRetention, type RetentionPolicy, type Verdict } from './snapshot/retention.js';
 export { rollback, type RollbackOptions, type RollbackResult } from './snapshot/rollback.js';

@@ -24,13 +24,15 @@ export interface Reader extends Held {
   readonly device: BlockDevice;
   info(): VolumeInfo<'nilfs2' | 'bsd-lfs'>;
   root(at?: string): TreeNode;
+  /** For what only one format has. */
+  volume(): Volume | BsdVolume;
   /** Whether new logs get seals, and the share of the live data that has them, unless that would take long to count. */
   seals(): { sealing: boolean; sealed: number | null };
   dump(selectors: readonly string[], at?: string): Promise<DumpSection[]>;
   check(options: Omit<FsckOptions, keyof Placement>): Promise<FsckResult>;
 }
 
-type Mounted = Held & Pick<Reader, 'info' | 'root'>;
+type Mounted = Volume | BsdVolume;
 
 function sealsOf(volume: Mounted): ReturnType<Reader['seals']> {
   if (!(volume instanceof Volume)) return { sealing: false, sealed: 0 };
@@ -50,6 +52,7 @@ function lazyReader(device: BlockDevice, open: () => Mounted, tools: Pick<Reader
     },
     info: () => (volume ??= open()).info(),
     root: (at) => (volume ??= open()).root(at),
+    volume: () => (volume ??= open()),
     seals: () => sealsOf((volume ??= open())),
     verifyUndisturbed: () => volume?.verifyUndisturbed(),
     close: () => device.close(),

@@ -51,7 +51,9 @@ test('the nightly script runs, night after night', () => {
   );
   expect(JSON.parse(succeeds('snapshot', 'list', `${home}/replica.img`, '--json').stdout)).toHaveLength(4);
   for (const copy of ['replica.img', 'a/set'])
-    expect(succeeds('cat', `${home}/${copy}`, '/new').stdout).toBe('more\n');
+    expect(succeeds('cat', `${home}/${copy}`, '/new', '--password-file', `${home}/password`).stdout).toBe(
+      'more\n',
+    );
 });
 
 test('the library example runs', () => {

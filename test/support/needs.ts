@@ -43,6 +43,8 @@ export const has = {
   ),
   servers: isRoot && hasProgram('ceph-mon', 'ceph-osd', 'radosgw', 'sshd', 'ssh'),
   debianRoot: hasQemu && isRoot && existsSync(debianRoot),
+  fuse: isRoot && existsSync('/dev/fuse') && hasProgram('fusermount3', 'setpriv', 'getfattr', 'rsync'),
+  browser: hasProgram('chromium'),
   loop: isRoot && existsSync('/dev/loop-control') && hasProgram('losetup', 'mke2fs'),
 };
 
@@ -54,6 +56,8 @@ export const WHY = {
     'tests against other tools: install mandoc, fdisk, e2fsprogs, attr, acl, bsdutils, zsh, fish, rsync, libarchive-tools, cpio, xz-utils, zstd and bzip2',
   servers: 'S3 and SSH tests: install ceph-mon, ceph-osd, radosgw and openssh-server, and run as root',
   debianRoot: 'tests of a Debian root: install mmdebstrap, run test/support/fetch-root.sh, and run as root',
+  fuse: 'mount tests: install fuse3, attr and rsync, and run as root',
+  browser: 'tests of pages: install chromium',
   loop: 'loop device tests: run as root',
 };
 

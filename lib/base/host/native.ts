@@ -33,6 +33,9 @@ const DECLARATIONS = {
   lsetxattr: 'int lsetxattr(const char *, const char *, const void *, size_t, int)',
   lremovexattr: 'int lremovexattr(const char *, const char *)',
   fsetxattr: 'int fsetxattr(int, const char *, const void *, size_t, int)',
+  socketpair: 'int socketpair(int, int, int, void *)',
+  recvmsg: 'int64_t recvmsg(int, void *, int)',
+  poll: 'int poll(void *, uint64_t, int)',
   statx: 'int statx(int, const char *, int, uint32_t, void *)',
 };
 
@@ -97,6 +100,9 @@ export function nativeLibrary<Name extends string>(
     return null;
   }
 }
+
+/** Of a buffer that has memory of its own. Only for a caller that has been given a native call. */
+export const addressOf = (memory: Buffer): bigint => koffi!.address(memory);
 
 /** A path as a C string. */
 export function nativePath(path: string | Buffer): string | Buffer {

@@ -128,21 +128,45 @@ class SalvagedNode extends InodeNode implements TreeNode {
   }
 }
 
+export interface SalvagedTree {
+  root: TreeNode;
+  checkpoint: number;
+  device: BlockDevice;
+  /** What is wrong, as far as reading has shown so far. */
+  report(): Omit<SalvageResult, keyof CopyResult>;
+}
+
 /** Copies out all that can be read. The image is opened read-only, and needs no superblock. */
 export function salvage(
   image: string | BlockDevice,
   destination: string,
   options: SalvageOptions = {},
 ): Promise<SalvageResult> {
-  return withinMemory(options, (memory) => salvageWithin(memory, image, destination, options));
+  return withSalvagedTree(image, options, async ({ root, report }) => {
+    const copied = await extract(root, destination, {
+      ...options,
+      protect: typeof image === 'string' ? image : undefined,
+    });
+    // The source may never be readable again.
+    syncFileSystemOf(destination);
+    return { ...copied, ...report() };
+  });
 }
 
-async function salvageWithin(
+export function withSalvagedTree<T>(
+  image: string | BlockDevice,
+  options: SalvageOptions,
+  use: (tree: SalvagedTree) => Promise<T>,
+): Promise<T> {
+  return withinMemory(options, (memory) => salvageWithin(memory, image, options, use));
+}
+
+async function salvageWithin<T>(
   memory: MemoryBound,
   image: string | BlockDevice,
-  destination: string,
   options: SalvageOptions,
-): Promise<SalvageResult> {
+  use: (tree: SalvagedTree) => Promise<T>,
+): Promise<T> {
   const { device, guesses, notices } = await chooseVolume(image, options);
   try {
     const pacer = new Pacer(options);
@@ -159,33 +183,30 @@ async function salvageWithin(
     const { evidence } = diagnosis;
     const attributes = new CheckedAttributes(evidence, tree);
     const root = new SalvagedNode({ evidence, tree, attributes, failed }, tree.root);
-    const copied = await extract(root, destination, {
-      ...options,
-      protect: typeof image === 'string' ? image : undefined,
-    });
-    // The source may never be readable again.
-    syncFileSystemOf(destination);
-
-    const problems = diagnosis.evidence.findings.list();
-    const notes = problems.flatMap(({ code, paths, message }) =>
-      STATES[code] ? paths.map((path) => ({ path, state: STATES[code]!, reason: message })) : [],
-    );
-    for (const path of [...tree.pathsOf(failed).values()].flat())
-      notes.push({ path, state: 'partial', reason: 'a sector failed while it was being copied' });
-    const warnings = problems
-      .filter(
-        ({ code, paths }) =>
-          (WARNED.includes(code) && options.checkpoint === undefined) || (STATES[code] && paths.length === 0),
-      )
-      .map(({ message }) => message);
-    return {
-      ...copied,
-      checkpoint: tree.checkpoint.cno,
-      notes,
-      warnings: [...guesses, ...warnings],
-      notices,
-      unreadableSectors: defects.sectorsFailed,
+    const checkpoint = tree.checkpoint.cno;
+    const report: SalvagedTree['report'] = () => {
+      const problems = diagnosis.evidence.findings.list();
+      const notes = problems.flatMap(({ code, paths, message }) =>
+        STATES[code] ? paths.map((path) => ({ path, state: STATES[code]!, reason: message })) : [],
+      );
+      for (const path of [...tree.pathsOf(failed).values()].flat())
+        notes.push({ path, state: 'partial', reason: 'a sector failed while it was being copied' });
+      const warnings = problems
+        .filter(
+          ({ code, paths }) =>
+            (WARNED.includes(code) && options.checkpoint === undefined) ||
+            (STATES[code] && paths.length === 0),
+        )
+        .map(({ message }) => message);
+      return {
+        checkpoint,
+        notes,
+        warnings: [...guesses, ...warnings],
+        notices,
+        unreadableSectors: defects.sectorsFailed,
+      };
     };
+    return await use({ root, checkpoint, device, report });
   } finally {
     if (typeof image === 'string') device.close();
   }

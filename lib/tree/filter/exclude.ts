@@ -74,6 +74,17 @@ export function compileExcludes(globs: readonly string[]): PathFilter | undefine
   };
 }
 
+/** One pattern, to look for. */
+export function compileSearch(glob: string): PathFilter {
+  if (glob === '' || glob === '/')
+    throw new LfsError(
+      'invalid-argument',
+      `"${glob}" names nothing to find`,
+      'Give a name or a glob, such as "*.pdf".',
+    );
+  return compileExcludes([`- ${glob.replace(/^\.\//, '/')}`])!;
+}
+
 /** Whether an entry is out whatever its type, and so need not even be looked at. */
 export const excludesEither = (filter: PathFilter, path: string): boolean =>
   filter(path, false) && filter(path, true);

@@ -2,6 +2,7 @@ import type { SetOptions } from '../../../lib/backup/backup-set.js';
 import { warn } from '../../output/report.js';
 import { givenPassword, promptIfPossible } from './password.js';
 import { placeMemory } from './place-memory.js';
+import { Keyring } from '../../../lib/backup/crypto/keyring.js';
 
 export interface SetFlags {
   'password-file'?: string;
@@ -9,14 +10,19 @@ export interface SetFlags {
   generation?: number;
 }
 
+/** A command that opens a set again asks for its password only once. */
+let keyring: Keyring | undefined;
+
 /** How a command opens a backup set. */
 export function accessFrom(flags: SetFlags): SetOptions {
   const given = givenPassword(flags['password-file']);
   // A store could have put a set of its own making in place of an encrypted one.
   const onClear = (place: string): void =>
     warn(`a password was given, but the backup set in ${place} is not encrypted`);
+  const password = given ?? promptIfPossible();
   return {
-    password: given ?? promptIfPossible(),
+    keyring: (keyring ??= new Keyring(password)),
+    password,
     placeMemory,
     onClear: given === undefined ? undefined : onClear,
   };

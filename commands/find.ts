@@ -1,0 +1,87 @@
+import * as Flags from '@oclif/core/flags';
+import { basename } from 'node:path';
+import { find, findInTree, type FoundPath } from '../lib/browse/find.js';
+import { Volume } from '../lib/volume/volume.js';
+import { generationFlag, imageArg, requiredArg } from '../src/cli/arguments.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { print } from '../src/output/output.js';
+import { reportSkipped } from '../src/output/report.js';
+import { color, escapeName, formatDate } from '../src/output/text.js';
+
+/** So that the shell gives back the very bytes. */
+function quote(word: string): string {
+  if (/^[\w./:@+,=-]+$/.test(word)) return word;
+  const escaped = escapeName(word);
+  return escaped === word ? `'${word.replaceAll("'", "'\\''")}'` : `$'${escaped.replaceAll("'", "\\'")}'`;
+}
+
+/** Of the file that was lost last, or else the first. */
+function commandToGet(
+  found: FoundPath[],
+  image: string,
+  flags: Record<string, string | number | undefined>,
+  hasHistory: boolean,
+): string[] {
+  const lost = found.filter(({ deleted }) => deleted);
+  const { path, last, type } = lost.reduce(
+    (best, next) => (next.last > best.last ? next : best),
+    lost[0] ?? found[0]!,
+  );
+  const passedOn = Object.entries({ ...flags, at: hasHistory ? last : undefined, path }).flatMap(
+    ([name, value]) => (value === undefined ? [] : [`--${name}`, `${value}`]),
+  );
+  const words = ['lfs', 'extract', image, type === 'dir' ? `./${basename(path)}` : '.', ...passedOn];
+  return [`To get ${escapeName(path)} back:`, `  ${words.map(quote).join(' ')}`];
+}
+
+export default class Find extends LfsCommand {
+  static override summary = 'Find a file in any checkpoint or snapshot.';
+  static override description = `Lists each path that matches, with the first and the last checkpoint that have it, and ends with the command that gets one back.
+
+GLOB is a name, such as "report*.pdf", or the end of a path. With a leading / it is a whole path, and ** crosses directories. Put it in quotes.`;
+  static override examples = [
+    "lfs find backup.img 'report*'",
+    "lfs find backup.img '/home/**.jpg' --deleted",
+  ];
+  static override args = { image: imageArg, glob: requiredArg('name or pattern to look for') };
+  static override flags = {
+    deleted: Flags.boolean({ char: 'd', summary: 'List only what the newest checkpoint lacks.' }),
+    generation: generationFlag,
+  };
+
+  protected async execute(): Promise<number> {
+    const { args, flags } = await this.parse(Find);
+    const reader = this.openReader(args.image, flags);
+    const volume = reader.volume();
+    const result =
+      volume instanceof Volume
+        ? await this.task('Searching:', (task) => find(volume, args.glob, task))
+        : findInTree(reader.root(), args.glob, reader.info().checkpoint);
+    const found = result.found.filter(({ deleted }) => deleted || !flags.deleted);
+    this.present(found, () => {
+      if (found.length === 0)
+        return print(`Nothing ${flags.deleted ? 'deleted ' : ''}matches ${escapeName(args.glob)}.`);
+      const dates = new Map(
+        volume instanceof Volume
+          ? volume.checkpoints().map(({ cno, created }) => [cno, formatDate(created)])
+          : [],
+      );
+      const line = (first: string | number, last: string | number, seen: string, path: string): string =>
+        `${String(first).padStart(7)} ${String(last).padStart(7)}  ${seen.padEnd(19)}  ${path}`;
+      print(color.bold(line('FIRST', 'LAST', 'LAST SEEN', 'PATH')));
+      for (const { path, first, last, deleted, type } of found)
+        print(
+          line(
+            first,
+            last,
+            deleted ? dates.get(last)! : 'still there',
+            escapeName(path) + (type === 'dir' ? '/' : ''),
+          ),
+        );
+      const { partition, offset, generation } = flags;
+      const kept = { partition, offset, generation, 'password-file': flags['password-file'] };
+      ['', ...commandToGet(found, args.image, kept, volume instanceof Volume)].forEach((text) => print(text));
+    });
+    return reportSkipped(result.skipped);
+  }
+}

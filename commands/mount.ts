@@ -1,0 +1,161 @@
+import * as Flags from '@oclif/core/flags';
+import fs from 'node:fs';
+import { resolve } from 'node:path';
+import { BackupSet } from '../lib/backup/backup-set.js';
+import { isRemote } from '../lib/backup/stores/address.js';
+import { LfsError, onHost } from '../lib/base/errors.js';
+import { checkFuse } from '../lib/browse/mount/fusermount.js';
+import { serveMount, type ServeOptions } from '../lib/browse/mount/serve.js';
+import {
+  bsdSource,
+  type MountSource,
+  salvagedSource,
+  volumeSource,
+  watchSuperblocks,
+} from '../lib/browse/mount/source.js';
+import { BsdVolume } from '../lib/bsd/volume.js';
+import { type SalvageOptions, withSalvagedTree } from '../lib/check/repair/salvage.js';
+import { type Placement, withImage } from '../lib/volume/locate.js';
+import { holdsBsdVolume } from '../lib/volume/occupants.js';
+import { Volume } from '../lib/volume/volume.js';
+import { atFlag, generationFlag, imageArg, noVerifyFlag, requiredArg } from '../src/cli/arguments.js';
+import { announceReady, isInBackground, startInBackground } from '../src/cli/background.js';
+import { LfsCommand } from '../src/cli/command.js';
+import { closeSets, isBackupSet, resolveImage } from '../src/cli/image.js';
+import { accessFrom, type SetFlags } from '../src/cli/sets/access.js';
+import { flushOutput } from '../src/output/output.js';
+import { usageError, warn } from '../src/output/report.js';
+
+function openSource(
+  image: string,
+  flags: Placement & SetFlags,
+  onWarning: (message: string) => void,
+): MountSource {
+  const { partition, offset } = flags;
+  return withImage(resolveImage(image, flags), { partition, offset, onWarning }, (device) => {
+    if (holdsBsdVolume(device)) return bsdSource(new BsdVolume(device));
+    const hasChanged = isBackupSet(image) ? () => false : watchSuperblocks(device);
+    return volumeSource(Volume.open(device), hasChanged);
+  });
+}
+
+function serveWreck(
+  image: string,
+  directory: string,
+  flags: SalvageOptions & SetFlags,
+  serving: ServeOptions,
+): Promise<void> {
+  if (serving.at !== undefined && !/^(\d+|latest)$/.test(serving.at))
+    throw usageError(
+      'with --salvage, --at takes the number of a checkpoint',
+      '`lfs salvage IMAGE --list` shows them.',
+    );
+  const { partition, offset } = flags;
+  const options = { partition, offset, signal: serving.signal, checkpoint: Number(serving.at) || undefined };
+  return withSalvagedTree(resolveImage(image, flags), options, ({ root, checkpoint, device, report }) => {
+    const { notes, warnings, notices } = report();
+    for (const line of [
+      ...notices,
+      ...warnings,
+      ...notes.map(({ path, state, reason }) => `${path} is ${state}: ${reason}`),
+    ])
+      serving.onWarning(line);
+    const hasChanged = watchSuperblocks(device);
+    const open = (): MountSource => {
+      if (hasChanged())
+        throw new LfsError('busy', `${image} has been written to, so it must be mounted again`);
+      return salvagedSource(root, checkpoint, device.size, hasChanged);
+    };
+    return serveMount(open, directory, serving);
+  });
+}
+
+/** The process in the background has no terminal to ask at, and may not be able to read the same pipe. */
+function passwordFor(image: string, flags: SetFlags): string | undefined {
+  const { password } = accessFrom(flags);
+  let found: string | undefined;
+  if (typeof password === 'function' && isBackupSet(image))
+    new BackupSet([image], { password: () => (found = password(false)) });
+  return found;
+}
+
+function checkMountPoint(directory: string, image: string): string {
+  const real = onHost(`mount on ${directory}`, () => fs.realpathSync(directory));
+  if (!fs.statSync(real).isDirectory())
+    throw usageError(`${directory} is not a directory`, 'IMAGE comes first, and then DIR.');
+  // Reading the image would go through the mount, which would wait for itself.
+  if (fs.existsSync(image) && `${fs.realpathSync(image)}/`.startsWith(`${real}/`.replace('//', '/')))
+    throw usageError(`${image} is inside ${directory}`, 'Mount on an empty directory.');
+  if (fs.readdirSync(real).length > 0)
+    throw usageError(`${directory} is not empty`, 'Mount on an empty directory.');
+  return real;
+}
+
+export default class Mount extends LfsCommand {
+  static override summary = 'Show a volume or backup as read-only directories.';
+  static override description = `DIR gets latest, snapshots/NAME and checkpoints/N. It needs FUSE, but no root and no nilfs2 driver. The command returns once DIR is usable; end the mount with fusermount3 -u DIR.
+
+Data that fails verification gives an I/O error. The volume may be synced and cleaned meanwhile. A backup set cannot be pruned while it is mounted.`;
+  static override examples = [
+    'lfs mount backup.img /mnt/past',
+    'lfs mount s3://bucket/disk /mnt/past --at monday',
+    'lfs mount wreck.img /mnt/past --salvage',
+  ];
+  static override args = { image: imageArg, dir: requiredArg('empty directory to mount on') };
+  static override flags = {
+    at: atFlag,
+    generation: generationFlag,
+    salvage: Flags.boolean({
+      summary: 'Show what lfs salvage would copy out, and list the files that may be wrong.',
+    }),
+    foreground: Flags.boolean({
+      char: 'f',
+      summary: 'Stay until DIR is unmounted, and say why any read fails.',
+    }),
+    'allow-other': Flags.boolean({ summary: "Let other users in, as far as the files' modes allow." }),
+    'no-verify': noVerifyFlag,
+  };
+
+  protected async execute(): Promise<number | void> {
+    const { args, flags: given } = await this.parse(Mount);
+    const flags =
+      isInBackground() && process.env.LFS_PASSWORD ? { ...given, 'password-file': undefined } : given;
+    const directory = checkMountPoint(args.dir, args.image);
+    checkFuse();
+    if (!flags.foreground && !isInBackground()) {
+      const password = passwordFor(args.image, flags);
+      const env = password === undefined ? {} : { LFS_PASSWORD: password, LFS_PASSWORD_FILE: '' };
+      const outcome = await startInBackground(['mount', ...this.argv], env);
+      return 'status' in outcome ? outcome.status : this.present({ directory, pid: outcome.pid }, () => {});
+    }
+
+    const absolute = (place: string): string => (isRemote(place) ? place : resolve(place));
+    const [image, place] = [absolute(args.image), flags.place?.map(absolute)];
+    let isHeard = true;
+    const onWarning = (message: string): void => void (isHeard && warn(message));
+    const onReady = (): void => {
+      if (isInBackground()) return ((isHeard = false), announceReady());
+      this.present({ directory, pid: process.pid }, () => {});
+      flushOutput();
+    };
+    await this.task(undefined, ({ signal }) => {
+      const serving = {
+        name: image,
+        at: flags.at,
+        allowOther: flags['allow-other'],
+        verify: !flags['no-verify'],
+        signal,
+        onReady,
+        onWarning,
+      };
+      if (flags.salvage) return serveWreck(image, directory, { ...flags, place }, serving);
+      return serveMount(
+        () => (closeSets(), openSource(image, { ...flags, place }, onWarning)),
+        directory,
+        serving,
+      );
+    });
+    // Each read that failed has said so.
+    closeSets();
+  }
+}

@@ -1,0 +1,153 @@
+// Serves an image through FUSE until it is unmounted. Like every reader it takes no lock on a volume, so it checks after
+// each read that no writer has committed meanwhile. If one has, it opens the volume again and reads once more.
+import fs from 'node:fs';
+import { constants } from 'node:os';
+import { setImmediate } from 'node:timers/promises';
+import { attempt, hasErrno, LfsError, reasonOf } from '../../base/errors.js';
+import { native } from '../../base/host/native.js';
+import { KIB } from '../../base/units.js';
+import { readU64 } from '../../format/struct.js';
+import { mountFuse } from './fusermount.js';
+import { MountNodes, StaleNode } from './nodes.js';
+import { MAX_READ_BYTES, Op, Requests } from './requests.js';
+import type { MountSource } from './source.js';
+
+const [REQUEST_HEADER, ANSWER_HEADER] = [40, 16];
+const [SLICE_MS, POLLIN] = [100, 1];
+const MAX_REREADS = 20;
+/** How long a place of a backup set that was out of reach is left alone. */
+const OUTAGE_MS = 15_000;
+const { EIO, ESTALE } = constants.errno;
+
+export interface ServeOptions {
+  /** For the table of mounts. */
+  name: string;
+  at?: string;
+  allowOther?: boolean;
+  verify?: boolean;
+  /** Ends the mount. */
+  signal?: AbortSignal;
+  onReady(): void;
+  onWarning(message: string): void;
+}
+
+class Server {
+  isMounted = true;
+  private readonly request = Buffer.allocUnsafeSlow(132 * KIB);
+  private readonly answer = Buffer.allocUnsafeSlow(ANSWER_HEADER + MAX_READ_BYTES);
+  private readonly nodes: MountNodes;
+  private readonly requests: Requests;
+  private source: MountSource;
+  private reopenAt = Infinity;
+  private lastWarning = '';
+
+  constructor(
+    private readonly open: () => MountSource,
+    private readonly options: ServeOptions,
+  ) {
+    this.source = open();
+    this.nodes = new MountNodes(this.source, options.at, options.verify ?? true);
+    this.requests = new Requests(this.nodes, this.answer.subarray(ANSWER_HEADER), this.source.size);
+    this.passOnWarnings();
+  }
+
+  /** Takes requests for about one slice of time. */
+  serve(fd: number): void {
+    const watched = Int32Array.of(fd, POLLIN);
+    for (const end = performance.now() + SLICE_MS; this.isMounted && performance.now() < end;) {
+      try {
+        if (native('poll')!(watched, 1, SLICE_MS) !== 0) this.handle(fd, fs.readSync(fd, this.request));
+      } catch (error) {
+        if (hasErrno(error, 'ENODEV', 'ECONNABORTED')) this.isMounted = false;
+        // The request has been withdrawn, or a signal has come.
+        else if (!hasErrno(error, 'EAGAIN', 'EINTR', 'ENOENT')) throw error;
+      }
+    }
+    this.passOnWarnings();
+  }
+
+  close(): void {
+    this.source.close();
+  }
+
+  private passOnWarnings(): void {
+    for (const warning of this.source.takeWarnings()) this.options.onWarning(warning);
+  }
+
+  private handle(fd: number, length: number): void {
+    const { request, answer, nodes } = this;
+    const [op, id, body] = [
+      request.readUInt32LE(4),
+      readU64(request, 16),
+      request.subarray(REQUEST_HEADER, length),
+    ];
+    if (op === Op.FORGET) return nodes.forget(id, readU64(body, 0));
+    if (op === Op.BATCH_FORGET)
+      for (let at = 8; at < body.length; at += 16) nodes.forget(readU64(body, at), readU64(body, at + 8));
+    if (op === Op.BATCH_FORGET || op === Op.INTERRUPT) return;
+    const outcome = this.settle(op, id, body);
+    answer.writeUInt32LE(ANSWER_HEADER + Math.max(0, outcome));
+    answer.writeInt32LE(Math.min(0, outcome), 4);
+    request.copy(answer, 8, 8, 16);
+    fs.writeSync(fd, answer, 0, ANSWER_HEADER + Math.max(0, outcome));
+    if (outcome > 0) for (const node of this.requests.told) nodes.remember(node);
+    if (op === Op.INIT) this.options.onReady();
+  }
+
+  private settle(op: number, id: number, body: Buffer): number {
+    if (Date.now() > this.reopenAt) this.reopen();
+    for (let rereads = 0; rereads < MAX_REREADS; rereads++) {
+      let [outcome, failure]: [number, unknown] = [-EIO, undefined];
+      try {
+        outcome = this.requests.answer(op, id, body);
+      } catch (error) {
+        if (error instanceof StaleNode) outcome = -ESTALE;
+        else failure = error;
+      }
+      if (op === Op.INIT || !this.source.hasChanged()) {
+        if (failure) this.report(id, failure);
+        return outcome;
+      }
+      if (!this.reopen()) break;
+    }
+    return -EIO;
+  }
+
+  private reopen(): boolean {
+    const source = attempt(this.open);
+    this.reopenAt = source instanceof LfsError ? Date.now() + OUTAGE_MS : Infinity;
+    if (source instanceof LfsError) return (this.warn(source.message), false);
+    this.source.close();
+    this.nodes.switchTo((this.source = source));
+    return true;
+  }
+
+  private report(id: number, failure: unknown): void {
+    if (failure instanceof LfsError && failure.code === 'unreachable')
+      this.reopenAt = Math.min(this.reopenAt, Date.now() + OUTAGE_MS);
+    this.warn(`${this.nodes.pathOf(this.nodes.get(id))}: ${reasonOf(failure)}`);
+  }
+
+  private warn(message: string): void {
+    if (message !== this.lastWarning) this.options.onWarning((this.lastWarning = message));
+  }
+}
+
+/** `open` is called again whenever the image has changed. */
+export async function serveMount(
+  open: () => MountSource,
+  directory: string,
+  options: ServeOptions,
+): Promise<void> {
+  const server = new Server(open, options);
+  try {
+    const mount = await mountFuse(directory, options.name, options.allowOther ?? false);
+    try {
+      for (; server.isMounted && !options.signal?.aborted; await setImmediate()) server.serve(mount.fd);
+    } finally {
+      mount.unmount(server.isMounted);
+    }
+  } finally {
+    server.close();
+  }
+}

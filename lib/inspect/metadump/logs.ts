@@ -1,0 +1,101 @@
+// A log is scrambled, sealed and summed afresh, and then given the same faults as it had.
+import { attempt, LfsError } from '../../base/errors.js';
+import { type IndexedLog, witnessesOf } from '../../check/model/summary-index.js';
+import { type BlockDevice, readBytes } from '../../device/block-device.js';
+import { checksum } from '../../format/checksum.js';
+import { MAX_LOG_BYTES, type SealShape, writeSeal } from '../../format/seal.js';
+import { encodeFinfos, SummaryHeader, summarySum } from '../../format/summary.js';
+import { hasSuperRoot, logEnd, LogReader } from '../../log/log-reader.js';
+import { sealOf, shapeOf } from '../../log/seals/find.js';
+import type { Seals } from '../../log/seals/seals.js';
+import type { BlockScrambler } from './blocks.js';
+import { seededNoise } from './sieve.js';
+
+export interface ScrambledLog {
+  /** What its header says, and what its bytes sum to. */
+  dataSum: number;
+  foundSum: number;
+  /** Blocks of structure, and how many of them no checksum vouched for. */
+  kept: number;
+  unverified: number;
+}
+
+export class LogScrambler {
+  readonly raw: LogReader;
+
+  constructor(
+    device: BlockDevice,
+    private readonly seals: Seals,
+    private readonly blocks: BlockScrambler,
+  ) {
+    this.raw = new LogReader(device, seals.reader.geometry);
+  }
+
+  /** `write` is given the log in parts, and then its first four bytes again. */
+  scramble(log: IndexedLog, write: (data: Buffer, offset: number) => void): ScrambledLog {
+    const { raw, seals } = this;
+    const { blockSize, crcSeed } = raw.geometry;
+    const isIntact = raw.isIntact(log) && raw.logAt(log.start)?.header.dataSum === log.header.dataSum;
+    const restoration = isIntact ? undefined : seals.restore(log.start);
+    const shape = restoration ? shapeOf(seals.reader, log) : isIntact ? sealOf(raw, log)?.shape : undefined;
+    const { mends = new Map<number, Buffer>(), wrong = new Set<number>() } = restoration ?? {};
+    const owners = new Map(witnessesOf(log).map((owner) => [owner.address, owner]));
+    const summary = this.summaryOf(log);
+    const result = { dataSum: crcSeed, foundSum: crcSeed, kept: 0, unverified: 0 };
+    // A sealed log is always one part.
+    for (let first = log.start; first < logEnd(log); first += MAX_LOG_BYTES / blockSize) {
+      const count = Math.min(MAX_LOG_BYTES / blockSize, logEnd(log) - first);
+      const part = Buffer.alloc(count * blockSize);
+      const blockAt = (address: number): Buffer =>
+        part.subarray((address - first) * blockSize, (address - first + 1) * blockSize);
+      raw.device.read(part, first * blockSize);
+      for (let address = first; address < first + count; address++) {
+        const [block, owner, at] = [blockAt(address), owners.get(address), (address - log.start) * blockSize];
+        const isVerified = isIntact || (restoration !== undefined && !wrong.has(address));
+        mends.get(address)?.copy(block);
+        if (owner && this.blocks.scramble(owner, block, isVerified)) {
+          result.kept++;
+          result.unverified += Number(!isVerified);
+        } else if (hasSuperRoot(log) && address === logEnd(log) - 1) this.blocks.superRoot(block, isVerified);
+        else summary.copy(block.fill(0), 0, Math.min(at, summary.length));
+      }
+      const spoil = (address: number): void =>
+        seededNoise(`${address}`, 64).forEach((byte, at) => (blockAt(address)[at + 64]! ^= byte | 1));
+      const summed = part.subarray(first === log.start ? 4 : 0);
+      if (shape) wrong.forEach(spoil);
+      if (shape) writeSeal(part, log.start, shape, crcSeed);
+      result.dataSum = checksum(result.dataSum, summed);
+      if (shape) [...wrong, ...this.alsoDamaged(log, shape, wrong, mends)].forEach(spoil);
+      result.foundSum = isIntact ? result.dataSum : checksum(result.foundSum, summed);
+      write(part, first * blockSize);
+    }
+    if (!isIntact && result.dataSum === result.foundSum) result.dataSum = ~result.dataSum >>> 0;
+    write(SummaryHeader.encode({ dataSum: result.dataSum }).subarray(0, 4), log.start * blockSize);
+    return result;
+  }
+
+  /** What the seal mended, and the parity that would otherwise mend what it could not. */
+  private alsoDamaged(
+    { start }: IndexedLog,
+    shape: SealShape,
+    wrong: ReadonlySet<number>,
+    mends: ReadonlyMap<number, Buffer>,
+  ): Set<number> {
+    const parity = [...wrong].map((address) => start + shape.parityOf(address - start));
+    const lone = parity.filter((address) => parity.indexOf(address) === parity.lastIndexOf(address));
+    return new Set([...mends.keys(), ...lone].filter((address) => !wrong.has(address)));
+  }
+
+  /** Encoded afresh, since its padding may hold whatever was in the writer's memory. */
+  private summaryOf(log: IndexedLog): Buffer {
+    const { reader } = this.seals;
+    const { blockSize, crcSeed } = reader.geometry;
+    const { header } = log;
+    const finfos = header.headerBytes === SummaryHeader.size ? attempt(() => reader.finfos(log)) : undefined;
+    if (!finfos || finfos instanceof LfsError)
+      return readBytes(reader.device, log.start * blockSize, header.summaryBytes);
+    const summary = SummaryHeader.encode({ ...header, pad: 0 }, Buffer.alloc(header.summaryBytes));
+    encodeFinfos(finfos, summary, blockSize);
+    return SummaryHeader.encode({ summarySum: summarySum(summary, crcSeed) }, summary);
+  }
+}

@@ -1,0 +1,250 @@
+// A copy of a volume's structure and its damage, with nothing private in it. It starts empty, and gets only what is identified.
+import fs from 'node:fs';
+import { dirname } from 'node:path';
+import { dataRuns, isZero, writeFully } from '../../base/bytes.js';
+import { LfsError, onHost, orUndefined } from '../../base/errors.js';
+import { Audience } from '../../base/host/audience.js';
+import { type MemoryOptions, withinMemory } from '../../base/memory/bound.js';
+import { hostPath } from '../../base/names.js';
+import { Pacer, type TaskOptions } from '../../base/pacer.js';
+import { checkFoundation } from '../../check/check.js';
+import type { Foundation } from '../../check/model/diagnosis.js';
+import { witnessesOf } from '../../check/model/summary-index.js';
+import { type BlockDevice, readBytes } from '../../device/block-device.js';
+import { IFILE_INO } from '../../format/inode.js';
+import { isOwnInode } from '../../format/own/inodes.js';
+import { SUMMARY_MAGIC, SummaryHeader } from '../../format/summary.js';
+import { superRootIsIntact } from '../../format/super-root.js';
+import {
+  CHECKED_BYTES,
+  PRIMARY_OFFSET,
+  reviseSuperblock,
+  secondaryOffset,
+  Superblock,
+  SUPERBLOCK_MAGIC,
+  superblockFault,
+} from '../../format/superblock.js';
+import { Metadata } from '../../metadata/metadata.js';
+import { standInFor } from '../../tree/host/paths.js';
+import { isSameFile } from '../../tree/host/stat.js';
+import { type Placement, withImage } from '../../volume/locate.js';
+import { holdsBsdVolume } from '../../volume/occupants.js';
+import { BlockScrambler, type Owner } from './blocks.js';
+import { LogScrambler } from './logs.js';
+import { OwnFiles } from './own-files.js';
+import { Scrambler } from './scrambler.js';
+import { obscure, removeText, sieveRecords } from './sieve.js';
+import { findUnlisted } from './unlisted.js';
+
+export interface MetadumpOptions extends Placement, TaskOptions, MemoryOptions {
+  /** Leaves the names of files, snapshots and attributes, and the label. */
+  keepNames?: boolean;
+  overwrite?: boolean;
+}
+
+export interface MetadumpResult {
+  size: number;
+  logs: number;
+  /** Blocks of structure that were copied. */
+  blocks: number;
+  /** Those of them that no checksum vouches for, and that were kept as far as they looked like structure. */
+  unverifiedBlocks: number;
+  /** Blocks in damaged segments that nothing identifies, and that were left out. */
+  unidentifiedBlocks: number;
+  unreadableSectors: number;
+}
+
+type Write = (data: Buffer, offset: number) => void;
+
+function scrambleSuperblock(raw: Buffer, names: Scrambler): Buffer {
+  const { magic, label } = Superblock.decode(raw);
+  if (magic !== SUPERBLOCK_MAGIC) return (obscure(raw), raw);
+  const [isIntact, scrambled] = [superblockFault(raw) === undefined, Buffer.from(label)];
+  const length = scrambled.includes(0) ? scrambled.indexOf(0) : scrambled.length;
+  names.name(scrambled.fill(0, length).subarray(0, length));
+  if (!isIntact)
+    removeText(raw.fill(0, Superblock.fields.label.offset, Superblock.fields.label.offset + label.length));
+  const revised = reviseSuperblock(raw.fill(0, CHECKED_BYTES), { label: scrambled });
+  return isIntact ? revised : Superblock.encode({ sum: ~Superblock.decode(revised).sum >>> 0 }, revised);
+}
+
+/** A segment that has lost a summary may still hold what is left of that, and a super root. */
+function copyRemains(
+  { device, index }: Foundation,
+  segment: number,
+  isDone: (address: number) => boolean,
+  blocks: BlockScrambler,
+  write: Write,
+): number {
+  const { geometry } = index;
+  let unidentified = 0;
+  for (let address = geometry.segmentStart(segment); address < geometry.segmentEnd(segment); address++) {
+    if (isDone(address)) continue;
+    const block = readBytes(device, address * geometry.blockSize, geometry.blockSize);
+    const { magic, summaryBytes } = SummaryHeader.decode(block);
+    if (superRootIsIntact(block, geometry.crcSeed)) blocks.superRoot(block, true);
+    else if (magic === SUMMARY_MAGIC) {
+      sieveRecords(
+        block
+          .fill(0, Math.min(block.length, Math.max(SummaryHeader.size, summaryBytes)))
+          .subarray(SummaryHeader.size),
+        32,
+      );
+      removeText(block);
+    } else {
+      unidentified += Number(!isZero(block));
+      continue;
+    }
+    write(block, address * geometry.blockSize);
+  }
+  return unidentified;
+}
+
+async function copyStructure(
+  foundation: Foundation,
+  names: Scrambler,
+  write: Write,
+  pacer: Pacer,
+): Promise<MetadumpResult> {
+  const { device, index, anchor, superblock, trust } = foundation;
+  const { geometry, reader } = index;
+  const { blockSize } = geometry;
+  const [logs, blocks] = [index.allLogs(), new BlockScrambler(geometry, names)];
+  const isListed = (address: number): boolean => index.logAround(address) !== undefined;
+  const metadata = orUndefined(
+    () => new Metadata(reader.device, geometry, anchor.superRoot, 0, undefined, trust.seals),
+  );
+  const unlisted = metadata ? await findUnlisted(metadata, isListed, pacer) : new Map<number, Owner>();
+  const own: Owner[] = [];
+  const readTrue = (address: number): Buffer => {
+    const block = reader.readBlock(address);
+    trust.seals.check(block, address);
+    return block;
+  };
+  for (const log of [...logs, undefined]) {
+    for (const owner of log ? witnessesOf(log) : unlisted.values()) {
+      if (owner.level === 0 && owner.ino === IFILE_INO) blocks.learnTypes(owner.key, readTrue(owner.address));
+      if (owner.level === 0 && isOwnInode(owner.ino)) own.push(owner);
+    }
+    if (pacer.due) await pacer.pause();
+  }
+
+  const scrambler = new LogScrambler(device, trust.seals, blocks);
+  const ownFiles = new OwnFiles(own, readTrue, blockSize, blocks.ownBlocks);
+  ownFiles.snapshotNames(names);
+  ownFiles.attributes(names);
+  ownFiles.doubts(({ start, dataSum, foundSum }) => {
+    const log = index.logAround(start);
+    if (log?.header.dataSum !== dataSum) return { start, dataSum: 0, foundSum: 0 };
+    const now = scrambler.scramble(log, () => {});
+    return {
+      start,
+      dataSum: now.dataSum,
+      foundSum: foundSum === scrambler.raw.sumOf(log) ? now.foundSum : 0,
+    };
+  });
+
+  const result = {
+    size: device.size,
+    logs: logs.length,
+    blocks: 0,
+    unverifiedBlocks: 0,
+    unidentifiedBlocks: 0,
+  };
+  pacer.totalBytes = logs.reduce((sum, { header }) => sum + header.blocks * blockSize, 0);
+  for (const log of logs) {
+    const { kept, unverified } = scrambler.scramble(log, write);
+    result.blocks += kept;
+    result.unverifiedBlocks += unverified;
+    pacer.bytes += log.header.blocks * blockSize;
+    if (pacer.due) await pacer.pause();
+  }
+  for (const [address, owner] of unlisted) {
+    const block = reader.readBlock(address);
+    if (!blocks.scramble(owner, block, false)) continue;
+    write(block, address * blockSize);
+    result.blocks++;
+    result.unverifiedBlocks++;
+  }
+  const suspects = [...unlisted.keys(), ...superblock.cursors.map(({ lastLog }) => lastLog)];
+  const segments = new Set(
+    suspects.flatMap((address) =>
+      geometry.holds(address) && !isListed(address) ? geometry.segmentOf(address) : [],
+    ),
+  );
+  for (const segment of segments)
+    result.unidentifiedBlocks += copyRemains(
+      foundation,
+      segment,
+      (address) => isListed(address) || unlisted.has(address),
+      blocks,
+      write,
+    );
+  for (const offset of new Set([
+    PRIMARY_OFFSET,
+    secondaryOffset(device.size),
+    secondaryOffset(superblock.fields.deviceSize),
+  ]))
+    if (
+      offset + Superblock.size <= device.size &&
+      (offset === PRIMARY_OFFSET || offset >= geometry.totalBytes)
+    )
+      write(scrambleSuperblock(readBytes(device, offset, Superblock.size), names), offset);
+  return { ...result, unreadableSectors: device.defects.sectorsFailed };
+}
+
+/** Writes `output` as a sparse image, whole or not at all. */
+export async function metadump(
+  image: string | BlockDevice,
+  output: string,
+  options: MetadumpOptions = {},
+): Promise<MetadumpResult> {
+  const existing = onHost(`create ${output}`, () =>
+    fs.lstatSync(hostPath(output), { throwIfNoEntry: false }),
+  );
+  if (existing && !(options.overwrite && existing.isFile()))
+    throw new LfsError(
+      'exists',
+      `${output} already exists`,
+      'Name a new file. --overwrite replaces a regular one.',
+    );
+  const device = withImage(image, { partition: options.partition, offset: options.offset }, (found) => found);
+  const [own, action] = [standInFor(output), `write ${output}`];
+  let fd: number | undefined;
+  try {
+    if (holdsBsdVolume(device))
+      throw new LfsError(
+        'unsupported',
+        'metadump does not know BSD-LFS volumes',
+        '`lfs dump IMAGE sb segs` shows no names.',
+      );
+    if (isSameFile(output, device.hostFile))
+      throw new LfsError('invalid-argument', `${output} is the image itself`, 'Name another.');
+    fd = onHost(action, () =>
+      fs.openSync(hostPath(own), 'wx', Audience.of([device.hostFile], output).modeIn(dirname(output))),
+    );
+    const write: Write = (data, start) => {
+      for (const { offset, length } of dataRuns(data, start))
+        onHost(action, () => writeFully(fd!, data.subarray(offset - start, offset - start + length), offset));
+    };
+    const pacer = new Pacer(options);
+    const result = await withinMemory(options, async (memory) =>
+      copyStructure(
+        await checkFoundation(device, pacer, memory),
+        new Scrambler(options.keepNames ?? false),
+        write,
+        pacer,
+      ),
+    );
+    onHost(action, () => {
+      fs.ftruncateSync(fd!, device.size);
+      fs.fsyncSync(fd!);
+      fs.renameSync(hostPath(own), hostPath(output));
+    });
+    return result;
+  } finally {
+    if (fd !== undefined) fs.closeSync(fd);
+    fs.rmSync(hostPath(own), { force: true });
+    if (typeof image === 'string') device.close();
+  }
+}

@@ -1,0 +1,128 @@
+// Our own files have checksums over several blocks, so each version is put together, scrambled and cut up again.
+import { orUndefined } from '../../base/errors.js';
+import { decodeName, encodeName, nameLength } from '../../base/names.js';
+import {
+  ATTRIBUTES_INO,
+  decodeEntries,
+  decodeIndex,
+  encodeIndex,
+  encodePart,
+  INDEX,
+  LOST,
+  offsetOf,
+  readPart,
+} from '../../format/own/attributes.js';
+import { decodeDoubts, DOUBTS_INO, encodeDoubts, type FailedLog } from '../../format/own/doubts.js';
+import { decodeSnapshotNames, encodeSnapshotNames, NAMES_INO } from '../../format/own/snapshot-names.js';
+import type { Owner } from './blocks.js';
+import type { Scrambler } from './scrambler.js';
+
+export class OwnFiles {
+  /** `owners` are oldest first. `scrambled` gets their blocks, by address. */
+  constructor(
+    private readonly owners: readonly Owner[],
+    private readonly read: (address: number) => Buffer,
+    private readonly blockSize: number,
+    private readonly scrambled: Map<number, Buffer>,
+  ) {}
+
+  snapshotNames(names: Scrambler): void {
+    this.eachVersion(NAMES_INO, (data) => {
+      const found = decodeSnapshotNames(data.subarray(0, data.findLastIndex((byte) => byte !== 0) + 1));
+      for (const [cno, name] of found) {
+        const bytes = encodeName(name);
+        names.name(bytes);
+        found.set(cno, decodeName(bytes));
+      }
+      return encodeSnapshotNames(found);
+    });
+  }
+
+  /** They know failed logs by checksums, which scrambling changes. */
+  doubts(translate: (log: FailedLog) => FailedLog): void {
+    this.eachVersion(DOUBTS_INO, (data) => {
+      const { doubts, logs } = decodeDoubts(data);
+      return encodeDoubts({ doubts, logs: logs.map(translate) });
+    });
+  }
+
+  /** A part is always written whole, and an index after its parts. */
+  attributes(names: Scrambler): void {
+    const { blockSize } = this;
+    const sums = new Map<number, number>();
+    const written = new Map<string, Owner>();
+    const own = this.owners.filter(({ ino }) => ino === ATTRIBUTES_INO);
+    for (const owner of own) written.set(`${owner.cno} ${owner.key}`, owner);
+    const heads = own.filter(({ key }) => (key * blockSize) % offsetOf(1) === 0);
+    for (const head of [...heads.filter(({ key }) => key > 0), ...heads.filter(({ key }) => key === 0)]) {
+      const part = (head.key * blockSize) / offsetOf(1);
+      const ownerAt = (at: number): Owner | undefined =>
+        written.get(`${head.cno} ${head.key + Math.floor(at / blockSize)}`);
+      const read = (into: Buffer, offset: number): void => {
+        for (let done = 0, at; done < into.length; done += blockSize - (at % blockSize)) {
+          const owner = ownerAt((at = offset - offsetOf(part) + done));
+          if (owner) this.read(owner.address).copy(into, done, at % blockSize);
+        }
+      };
+      orUndefined(() => {
+        const { cno, body, sum } = readPart(read, part);
+        const isThere = (at: number): boolean => ownerAt(at) !== undefined;
+        const changed =
+          part === INDEX
+            ? encodeIndex(
+                new Map([...decodeIndex(body)].map(([number, old]) => [number, sums.get(old) ?? 0])),
+              )
+            : this.scrambleSets(part, body, names, isThere);
+        const made = encodePart(part, cno, changed);
+        sums.set(sum, made.sum);
+        this.cut(made.data, (index) => ownerAt(index * blockSize));
+      });
+    }
+  }
+
+  private scrambleSets(
+    part: number,
+    body: Buffer,
+    names: Scrambler,
+    isThere: (at: number) => boolean,
+  ): Buffer {
+    const sets = new Set([...decodeEntries(part, body).values()].map(({ xattrs }) => xattrs));
+    for (const [name, value] of [...sets].flatMap((xattrs) => (xattrs === LOST ? [] : [...xattrs]))) {
+      const at = value.byteOffset - body.byteOffset;
+      names.value(value);
+      if (!/^(security|system)\./.test(name))
+        names.name(body.subarray(at - nameLength(name.slice(name.indexOf('.') + 1)), at));
+    }
+    // A block of zeros was never written, and has to stay zeros.
+    const header = encodePart(part, 0, Buffer.alloc(0)).data.length;
+    for (let at = this.blockSize; at < header + body.length; at += this.blockSize)
+      if (!isThere(at)) body.fill(0, at - header, Math.min(body.length, at - header + this.blockSize));
+    return body;
+  }
+
+  /** A later version shares the blocks that it left as they were. `change` throws until it is given enough of them. */
+  private eachVersion(ino: number, change: (data: Buffer) => Buffer): void {
+    const own = this.owners.filter((owner) => owner.ino === ino).sort((left, right) => left.cno - right.cno);
+    const latest = new Map<number, Owner>();
+    for (const [index, owner] of own.entries()) {
+      latest.set(owner.key, owner);
+      if (own[index + 1]?.cno === owner.cno) continue;
+      const blocks: Buffer[] = [];
+      let changed: Buffer | undefined;
+      while (!changed && latest.has(blocks.length)) {
+        blocks.push(this.read(latest.get(blocks.length)!.address));
+        changed = orUndefined(() => change(Buffer.concat(blocks)));
+      }
+      if (changed) this.cut(changed, (key) => latest.get(key));
+    }
+  }
+
+  private cut(data: Buffer, ownerOf: (index: number) => Owner | undefined): void {
+    const { blockSize } = this;
+    for (let at = 0; at < data.length; at += blockSize) {
+      const owner = ownerOf(at / blockSize);
+      if (owner)
+        this.scrambled.set(owner.address, Buffer.concat([data.subarray(at, at + blockSize)], blockSize));
+    }
+  }
+}
