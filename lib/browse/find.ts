@@ -35,6 +35,8 @@ type Matches = Map<string, FileType>;
 
 class Search {
   readonly skipped: SkippedEntry[] = [];
+  /** Where each directory was when it was last gathered, which it is again whenever it or a parent moves. */
+  private readonly directories = new Map<number, string>();
 
   constructor(private readonly matches: PathFilter) {}
 
@@ -51,6 +53,7 @@ class Search {
       const { path: at, ino, type } = pending.pop()!;
       if (at !== '/' && this.matches(at, type === 'dir')) into.set(at, type);
       if (type !== 'dir') continue;
+      this.directories.set(ino, at);
       const failure = attempt(() => {
         if (seen.size === seen.add(ino).size) throw corrupt('this directory has more than one name');
         for (const entry of entriesOf(ifile.get(ino), ifile))
@@ -69,11 +72,14 @@ class Search {
   /** What is in a directory that only one side has comes with that directory. */
   changes(old: Ifile, current: Ifile): [gone: Matches, come: Matches] {
     const { unlinked, linked } = compareCheckpoints(old, current);
+    const isSettled = [...unlinked, ...linked].every(({ inode }) => inode.type !== 'dir');
     const under = (links: Link[], here: Ifile, there: Ifile): Matches => {
       const [found, paths] = [new Map<string, FileType>(), new PathFinder(here)];
+      const pathOf = (ino: number): string =>
+        (isSettled && this.directories.get(ino)) || paths.directory(ino);
       for (const { directory, name, inode } of links)
         if (directory.ino === ROOT_INO || isSameFile(directory, there.find(directory.ino)))
-          this.gather(found, here, joinPath(paths.directory(directory.ino), name), inode);
+          this.gather(found, here, joinPath(pathOf(directory.ino), name), inode);
       return found;
     };
     return [under(unlinked, old, current), under(linked, current, old)];

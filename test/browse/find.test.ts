@@ -3,7 +3,7 @@ import { expect, test } from 'vitest';
 import { find, Volume, walk } from '../../lib';
 import { fails, json, shell, succeeds } from '../support/cli';
 import { has } from '../support/needs';
-import { scratchDirectory, scratchPath } from '../support/scratch';
+import { scratchDirectory, scratchFile, scratchPath } from '../support/scratch';
 import { recorded } from '../support/volumes/bsd';
 import { casesOf, unpack } from '../support/volumes/corpus';
 import { makeTree } from '../support/volumes/sample-tree';
@@ -43,6 +43,8 @@ function edited() {
     'mv /z/b /a',
     'rm /z/c\nmkdir /z/c',
     'mv /z /y\nmv /a /z',
+    `put ${scratchFile('')} /z/d/late`,
+    'rm /z/d/e',
     'rm -r /z',
   ])
     succeeds('apply', image, '-', { input });
