@@ -343,6 +343,23 @@ describe.skipIf(!has.servers)('with Ceph and sshd', () => {
     ]);
   });
 
+  test.skipIf(!has.fuse)('a set with parity is mounted from one of its places', async () => {
+    const [image, places, directory] = [
+      volumeOf({ a: noise(3_000_000) }),
+      await threePlaces(),
+      scratchDirectory(),
+    ];
+    succeeds('backup', 'create', image, ...places, '--parity', '--encrypt');
+    fs.rmSync(places[2], { recursive: true });
+    succeeds('mount', places[0], directory);
+    try {
+      expect(fs.readFileSync(`${directory}/snapshots/first/a`).equals(noise(3_000_000))).toBe(true);
+    } finally {
+      execFileSync('fusermount3', ['-uz', directory]);
+    }
+    await vi.waitFor(() => expect(storeAt(places[0]).list('locks').size).toBe(0), 30_000);
+  });
+
   test('killing the client or a server leaves a set that verifies, and the next run goes on from there', async () => {
     const [image, places] = [volumeOf({}, '200M'), await threePlaces()];
     succeeds('backup', 'create', image, ...places, '--parity', '--encrypt');

@@ -1,5 +1,5 @@
 // A log is scrambled, sealed and summed afresh, and then given the same faults as it had.
-import { attempt, LfsError } from '../../base/errors.js';
+import { orUndefined } from '../../base/errors.js';
 import { type IndexedLog, witnessesOf } from '../../check/model/summary-index.js';
 import { type BlockDevice, readBytes } from '../../device/block-device.js';
 import { checksum } from '../../format/checksum.js';
@@ -10,6 +10,7 @@ import { sealOf, shapeOf } from '../../log/seals/find.js';
 import type { Seals } from '../../log/seals/seals.js';
 import type { BlockScrambler } from './blocks.js';
 import { seededNoise } from './sieve.js';
+import type { Restoration } from '../../log/seals/restore.js';
 
 export interface ScrambledLog {
   /** What its header says, and what its bytes sum to. */
@@ -23,6 +24,7 @@ export interface ScrambledLog {
 export class LogScrambler {
   readonly raw: LogReader;
 
+  /** `device` shows nothing mended. */
   constructor(
     device: BlockDevice,
     private readonly seals: Seals,
@@ -36,9 +38,12 @@ export class LogScrambler {
     const { raw, seals } = this;
     const { blockSize, crcSeed } = raw.geometry;
     const isIntact = raw.isIntact(log) && raw.logAt(log.start)?.header.dataSum === log.header.dataSum;
-    const restoration = isIntact ? undefined : seals.restore(log.start);
+    const restoration = this.restorationOf(log, isIntact);
     const shape = restoration ? shapeOf(seals.reader, log) : isIntact ? sealOf(raw, log)?.shape : undefined;
     const { mends = new Map<number, Buffer>(), wrong = new Set<number>() } = restoration ?? {};
+    // These have checksums of their own, which hold if the log's does.
+    const isDamaged = (address: number): boolean =>
+      !isIntact || (address !== log.start && !(hasSuperRoot(log) && address === logEnd(log) - 1));
     const owners = new Map(witnessesOf(log).map((owner) => [owner.address, owner]));
     const summary = this.summaryOf(log);
     const result = { dataSum: crcSeed, foundSum: crcSeed, kept: 0, unverified: 0 };
@@ -51,8 +56,8 @@ export class LogScrambler {
       raw.device.read(part, first * blockSize);
       for (let address = first; address < first + count; address++) {
         const [block, owner, at] = [blockAt(address), owners.get(address), (address - log.start) * blockSize];
-        const isVerified = isIntact || (restoration !== undefined && !wrong.has(address));
-        mends.get(address)?.copy(block);
+        const isVerified = restoration ? !wrong.has(address) : isIntact;
+        if (isDamaged(address)) mends.get(address)?.copy(block);
         if (owner && this.blocks.scramble(owner, block, isVerified)) {
           result.kept++;
           result.unverified += Number(!isVerified);
@@ -65,13 +70,27 @@ export class LogScrambler {
       if (shape) wrong.forEach(spoil);
       if (shape) writeSeal(part, log.start, shape, crcSeed);
       result.dataSum = checksum(result.dataSum, summed);
-      if (shape) [...wrong, ...this.alsoDamaged(log, shape, wrong, mends)].forEach(spoil);
-      result.foundSum = isIntact ? result.dataSum : checksum(result.foundSum, summed);
+      if (shape) [...wrong, ...this.alsoDamaged(log, shape, wrong, mends)].filter(isDamaged).forEach(spoil);
+      result.foundSum = checksum(result.foundSum, summed);
       write(part, first * blockSize);
     }
-    if (!isIntact && result.dataSum === result.foundSum) result.dataSum = ~result.dataSum >>> 0;
+    if (isIntact) result.dataSum = result.foundSum;
+    else if (result.dataSum === result.foundSum) result.dataSum = ~result.dataSum >>> 0;
     write(SummaryHeader.encode({ dataSum: result.dataSum }).subarray(0, 4), log.start * blockSize);
     return result;
+  }
+
+  /** A block can be wrong by its seal although the log's checksum holds. */
+  private restorationOf(log: IndexedLog, isIntact: boolean): Restoration | undefined {
+    const { seals } = this;
+    const { blockSize } = seals.geometry;
+    if (!isIntact) return seals.restore(log.start);
+    if (sealOf(this.raw, log))
+      seals.check(
+        readBytes(seals.reader.device, log.start * blockSize, log.header.blocks * blockSize),
+        log.start,
+      );
+    return seals.restorations.get(log.start);
   }
 
   /** What the seal mended, and the parity that would otherwise mend what it could not. */
@@ -91,11 +110,12 @@ export class LogScrambler {
     const { reader } = this.seals;
     const { blockSize, crcSeed } = reader.geometry;
     const { header } = log;
-    const finfos = header.headerBytes === SummaryHeader.size ? attempt(() => reader.finfos(log)) : undefined;
-    if (!finfos || finfos instanceof LfsError)
-      return readBytes(reader.device, log.start * blockSize, header.summaryBytes);
-    const summary = SummaryHeader.encode({ ...header, pad: 0 }, Buffer.alloc(header.summaryBytes));
-    encodeFinfos(finfos, summary, blockSize);
-    return SummaryHeader.encode({ summarySum: summarySum(summary, crcSeed) }, summary);
+    const encode = (): Buffer => {
+      const summary = SummaryHeader.encode({ ...header, pad: 0 }, Buffer.alloc(header.summaryBytes));
+      encodeFinfos(reader.finfos(log), summary, blockSize);
+      return SummaryHeader.encode({ summarySum: summarySum(summary, crcSeed) }, summary);
+    };
+    const fresh = header.headerBytes === SummaryHeader.size ? orUndefined(encode) : undefined;
+    return fresh ?? readBytes(reader.device, log.start * blockSize, header.summaryBytes);
   }
 }

@@ -34,7 +34,9 @@ import { LogScrambler } from './logs.js';
 import { OwnFiles } from './own-files.js';
 import { Scrambler } from './scrambler.js';
 import { obscure, removeText, sieveRecords } from './sieve.js';
-import { findUnlisted } from './unlisted.js';
+import { findUnlisted, lastBlocks } from './unlisted.js';
+import { Defects } from '../../device/defects.js';
+import { LenientDevice } from '../../device/lenient-device.js';
 
 export interface MetadumpOptions extends Placement, TaskOptions, MemoryOptions {
   /** Leaves the names of files, snapshots and attributes, and the label. */
@@ -54,6 +56,8 @@ export interface MetadumpResult {
   unreadableSectors: number;
 }
 
+const SUMMED_AT_LEAST = Superblock.fields.sum.offset + Superblock.fields.sum.size;
+
 type Write = (data: Buffer, offset: number) => void;
 
 function scrambleSuperblock(raw: Buffer, names: Scrambler): Buffer {
@@ -64,7 +68,10 @@ function scrambleSuperblock(raw: Buffer, names: Scrambler): Buffer {
   names.name(scrambled.fill(0, length).subarray(0, length));
   if (!isIntact)
     removeText(raw.fill(0, Superblock.fields.label.offset, Superblock.fields.label.offset + label.length));
-  const revised = reviseSuperblock(raw.fill(0, CHECKED_BYTES), { label: scrambled });
+  const fields = { label: scrambled };
+  if (Superblock.decode(raw.fill(0, CHECKED_BYTES)).bytes < SUMMED_AT_LEAST)
+    return Superblock.encode(fields, raw);
+  const revised = reviseSuperblock(raw, fields);
   return isIntact ? revised : Superblock.encode({ sum: ~Superblock.decode(revised).sum >>> 0 }, revised);
 }
 
@@ -77,13 +84,16 @@ function copyRemains(
   write: Write,
 ): number {
   const { geometry } = index;
+  // Elsewhere the magic number may be in parity, mixed with a file's bytes.
+  const isSummaryDue = (address: number): boolean =>
+    address === geometry.segmentStart(segment) || index.logAround(address - 1) !== undefined;
   let unidentified = 0;
   for (let address = geometry.segmentStart(segment); address < geometry.segmentEnd(segment); address++) {
     if (isDone(address)) continue;
     const block = readBytes(device, address * geometry.blockSize, geometry.blockSize);
     const { magic, summaryBytes } = SummaryHeader.decode(block);
     if (superRootIsIntact(block, geometry.crcSeed)) blocks.superRoot(block, true);
-    else if (magic === SUMMARY_MAGIC) {
+    else if (magic === SUMMARY_MAGIC && isSummaryDue(address)) {
       sieveRecords(
         block
           .fill(0, Math.min(block.length, Math.max(SummaryHeader.size, summaryBytes)))
@@ -93,7 +103,7 @@ function copyRemains(
       removeText(block);
     } else {
       unidentified += Number(!isZero(block));
-      continue;
+      obscure(block);
     }
     write(block, address * geometry.blockSize);
   }
@@ -101,6 +111,7 @@ function copyRemains(
 }
 
 async function copyStructure(
+  original: BlockDevice,
   foundation: Foundation,
   names: Scrambler,
   write: Write,
@@ -129,7 +140,7 @@ async function copyStructure(
     if (pacer.due) await pacer.pause();
   }
 
-  const scrambler = new LogScrambler(device, trust.seals, blocks);
+  const scrambler = new LogScrambler(new LenientDevice(original, new Defects()), trust.seals, blocks);
   const ownFiles = new OwnFiles(own, readTrue, blockSize, blocks.ownBlocks);
   ownFiles.snapshotNames(names);
   ownFiles.attributes(names);
@@ -161,12 +172,19 @@ async function copyStructure(
   }
   for (const [address, owner] of unlisted) {
     const block = reader.readBlock(address);
-    if (!blocks.scramble(owner, block, false)) continue;
+    const isBlank = isZero(block);
+    const isKept = blocks.scramble(owner, block, false);
+    // Without a summary, fsck takes zeros for lost data.
+    if (!isKept && !isBlank) obscure(block.fill(1));
     write(block, address * blockSize);
-    result.blocks++;
-    result.unverifiedBlocks++;
+    result.blocks += Number(isKept);
+    result.unverifiedBlocks += Number(isKept);
   }
-  const suspects = [...unlisted.keys(), ...superblock.cursors.map(({ lastLog }) => lastLog)];
+  const suspects = [
+    ...unlisted.keys(),
+    ...(metadata ? lastBlocks(metadata) : []),
+    ...superblock.cursors.map(({ lastLog }) => lastLog),
+  ];
   const segments = new Set(
     suspects.flatMap((address) =>
       geometry.holds(address) && !isListed(address) ? geometry.segmentOf(address) : [],
@@ -230,6 +248,7 @@ export async function metadump(
     const pacer = new Pacer(options);
     const result = await withinMemory(options, async (memory) =>
       copyStructure(
+        device,
         await checkFoundation(device, pacer, memory),
         new Scrambler(options.keepNames ?? false),
         write,

@@ -56,3 +56,15 @@ export async function findUnlisted(
   }
   return found;
 }
+
+/** Of each segment that the sufile has in use. */
+export function lastBlocks({ sufile, geometry }: Metadata): number[] {
+  const addresses: number[] = [];
+  attempt(() => {
+    for (const segment of sufile.usedSegments()) {
+      const { blocks } = sufile.usage(segment);
+      if (blocks > 0) addresses.push(geometry.segmentStart(segment) + blocks - 1);
+    }
+  });
+  return addresses;
+}
