@@ -6,7 +6,7 @@ import { scratchFile } from '../support/scratch';
 const CASES = {
   'lfs sna': ['snapshot'],
   'lfs backup re': ['repair', 'restore'],
-  'lfs sync disk.img --exc': ['--exclude'],
+  'lfs sync disk.img --exc': ['--exclude', '--exclude-caches', '--exclude-from'],
   'lfs snapshot prune disk.img --keep-d': ['--keep-daily'],
   'lfs simulate --workload z': ['zipf'],
   'lfs ls no-such-file': [],

@@ -10,6 +10,7 @@ import { has } from '../support/needs';
 import { noise } from '../support/random';
 import { makeTree, sampleTree, writeAt } from '../support/volumes/sample-tree';
 import { scratchFile, scratchPath } from '../support/scratch';
+import { xattrsIn } from '../support/xattrs';
 
 const source = sampleTree();
 const expected = manifestOfDirectory(source);
@@ -264,7 +265,7 @@ describe('sources', () => {
     test.each([
       ['tar -c . | head -c 30720', /cut short/],
       ['tar -cz . | head -c 30000', /damaged gzip/],
-      ['tar -c a | xz', /xz-compressed[^]*xz -dc/],
+      ['tar -c . | xz -0 | head -c 30000', /damaged xz/],
       ['true', /it is empty/],
       ['seq 9999', /not a tar archive/],
     ])('input from `%s` is refused and leaves no file', (producer, message) => {
@@ -278,14 +279,16 @@ describe('sources', () => {
       expect(fs.existsSync(image)).toBe(false);
     });
 
-    test('extended attributes are mentioned once', () => {
+    test('extended attributes are kept, with no warning', () => {
       const tree = makeTree({ a: 'a', b: 'b' });
       execFileSync('setfattr', ['-n', 'user.note', '-v', '1', `${tree}/a`, `${tree}/b`]);
       for (const command of [
         'lfs mkfs "$2" --from "$1"',
         'tar -C "$1" --xattrs -c . | lfs mkfs "$2" --from -',
       ]) {
-        expect(shell(command, tree, scratchPath()).stderr.match(/no extended attributes/g)).toHaveLength(1);
+        const image = scratchPath();
+        expect(shell(command, tree, image).stderr).toBe('');
+        expect(JSON.stringify(xattrsIn(image)['/b'])).toContain('user.note');
       }
     });
   });
