@@ -9,7 +9,7 @@ import { color, escapeName } from '../src/output/text.js';
 import { LfsError } from '../lib/base/errors.js';
 import { Pacer } from '../lib/base/pacer.js';
 import { plural } from '../lib/base/units.js';
-import { isSameFile } from '../lib/tree/host/stat.js';
+import { isSameHostFile } from '../lib/tree/host/stat.js';
 import { holdsBsdVolume } from '../lib/volume/occupants.js';
 import type { Reader } from '../src/cli/reader.js';
 import { withOutputFile } from '../src/output/output-file.js';
@@ -96,7 +96,7 @@ A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segmen
         '`lfs dump IMAGE segs` shows their logs.',
       );
     // An earlier page may be replaced, but a mistyped name must not cost a file.
-    const overwrite = /\.html?$/i.test(file) && !isSameFile(file, name);
+    const overwrite = /\.html?$/i.test(file) && !isSameHostFile(file, name);
     const [{ overviewOf }, { explorerPage }] = await Promise.all([
       import('../lib/inspect/nilfs2/overview.js'),
       import('../src/views/explorer-page.js'),

@@ -2,7 +2,7 @@ import * as Flags from '@oclif/core/flags';
 import { formatSize, plural } from '../lib/base/units.js';
 import { isLoopOf } from '../lib/device/host/loops.js';
 import { extract, extractTar } from '../lib/tree/extract.js';
-import { isSameFile } from '../lib/tree/host/stat.js';
+import { isSameHostFile } from '../lib/tree/host/stat.js';
 import { select } from '../lib/tree/tree-node.js';
 import {
   atFlag,
@@ -62,7 +62,7 @@ What is read is verified, and mended in memory if a seal allows. A file that is 
     const reader = this.openReader(args.image, flags);
     const root = reader.root(flags.at);
     if (
-      isSameFile(args.dest, args.image) ||
+      isSameHostFile(args.dest, args.image) ||
       (flags.tar && flags.overwrite && isLoopOf(args.dest, args.image))
     )
       throw usageError('DEST is the image itself', 'Name another.');

@@ -1,5 +1,6 @@
 import * as Flags from '@oclif/core/flags';
 import { basename } from 'node:path';
+import { shellQuote } from '../lib/base/names.js';
 import { find, findInTree, type FoundPath } from '../lib/browse/find.js';
 import { Volume } from '../lib/volume/volume.js';
 import { generationFlag, imageArg, requiredArg } from '../src/cli/arguments.js';
@@ -12,7 +13,7 @@ import { color, escapeName, formatDate } from '../src/output/text.js';
 function quote(word: string): string {
   if (/^[\w./:@+,=-]+$/.test(word)) return word;
   const escaped = escapeName(word);
-  return escaped === word ? `'${word.replaceAll("'", "'\\''")}'` : `$'${escaped.replaceAll("'", "\\'")}'`;
+  return escaped === word ? shellQuote(word) : `$'${escaped.replaceAll("'", "\\'")}'`;
 }
 
 /** Of the file that was lost last, or else the first. */

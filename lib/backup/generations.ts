@@ -86,12 +86,12 @@ function prune(set: BackupSet, policy: RetentionPolicy, dryRun: boolean): PruneB
   const chosen = (keep: boolean): PruneBackupResult['kept'] =>
     verdicts.filter((verdict) => verdict.keep === keep).map(({ item, reasons }) => ({ ...item, reasons }));
   const result = { kept: chosen(true), removed: chosen(false), bytesFreed: 0 };
+  const kept = manifests.filter((_, index) => verdicts[index]!.keep);
   const needed = new Set<string>();
-  for (const { pieces } of manifests.filter((_, index) => verdicts[index]!.keep)) {
+  for (const { pieces } of kept) {
     for (const { stripe } of pieces)
       stripe.members.forEach((_, index) => needed.add(fragmentName(stripe, index)));
   }
-  const kept = manifests.filter((_, index) => verdicts[index]!.keep);
   const remove = (store: Place, name: string): void => {
     result.bytesFreed += Math.max(0, store.storedSizeOf(name) ?? 0);
     if (!dryRun) store.remove(name);

@@ -78,3 +78,5 @@ export function joinPath(directory: string, name: string): string {
 export function isDotName(name: string): boolean {
   return name === '.' || name === '..';
 }
+
+export const shellQuote = (word: string): string => `'${word.replaceAll("'", "'\\''")}'`;

@@ -11,7 +11,7 @@ import type { BlockDevice } from '../device/block-device.js';
 import { FileDevice } from '../device/host/file-device.js';
 import { identifyForeign, readHead } from '../device/signatures.js';
 import { secondaryOffset } from '../format/superblock.js';
-import { hostIdentity } from '../tree/host/stat.js';
+import { isSameHostFile } from '../tree/host/stat.js';
 import { chosenWindow, type Placement } from '../volume/locate.js';
 import { type ChosenWindow, holdsVolume, partitionTableOf, wholeDiskVolume } from '../volume/occupants.js';
 
@@ -79,11 +79,7 @@ export class MkfsTarget {
   }
 
   isAt(path: string): boolean {
-    return (
-      typeof this.image === 'string' &&
-      this.disk !== undefined &&
-      hostIdentity(this.image) === hostIdentity(path)
-    );
+    return typeof this.image === 'string' && this.disk !== undefined && isSameHostFile(this.image, path);
   }
 
   refuseIfOccupied(): void {

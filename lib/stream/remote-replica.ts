@@ -2,13 +2,12 @@
 import { Readable } from 'node:stream';
 import { type ErrorCode, LfsError } from '../base/errors.js';
 import { NO_PROGRAM, SSH_FAILED, sshFailure, type SshTarget, startSsh } from '../base/host/ssh.js';
+import { shellQuote } from '../base/names.js';
 import { cancelled } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
 import { type Replica, type ReplicaStatus, type Shape, UNFINISHED_SUFFIX } from './replica.js';
 
 const MAX_ANSWER_BYTES = 64 * MIB;
-
-const quote = (word: string | number): string => `'${String(word).replaceAll("'", "'\\''")}'`;
 
 function isStatus({ snapshots, fingerprint, changed }: ReplicaStatus): boolean {
   const hasSnapshots =
@@ -26,7 +25,7 @@ export class RemoteReplica implements Replica {
     private readonly program: string,
     private readonly signal?: AbortSignal,
   ) {
-    this.image = quote(target.path.startsWith('/') ? target.path : `./${target.path}`);
+    this.image = shellQuote(target.path.startsWith('/') ? target.path : `./${target.path}`);
   }
 
   async status(at?: number): Promise<ReplicaStatus | undefined> {
@@ -42,7 +41,7 @@ export class RemoteReplica implements Replica {
   async make({ size, blockSize, label }: Shape): Promise<void> {
     const { program, image } = this;
     const own = image + UNFINISHED_SUFFIX;
-    const flags = `--size ${size} -b ${blockSize} --label=${quote(label)} -qf --json`;
+    const flags = `--size ${size} -b ${blockSize} --label=${shellQuote(label)} -qf --json`;
     await this.run(`umask 077; ${program} mkfs ${own} ${flags} && mv ${own} ${image}`);
   }
 

@@ -3,7 +3,7 @@ import { LfsError, refusal } from '../base/errors.js';
 import { parseHostAndPath } from '../base/host/ssh.js';
 import type { TaskOptions } from '../base/pacer.js';
 import { diff } from '../snapshot/diff.js';
-import { isSameFile } from '../tree/host/stat.js';
+import { isSameHostFile } from '../tree/host/stat.js';
 import type { SnapshotInfo } from '../volume/catalog.js';
 import type { Volume } from '../volume/volume.js';
 import { RemoteReplica } from './remote-replica.js';
@@ -41,7 +41,7 @@ function openReplica(
 ): Replica {
   const target = parseHostAndPath(name);
   if (target) return new RemoteReplica(name, target, remoteProgram, signal);
-  const isSource = isSameFile(name, volume.path);
+  const isSource = isSameHostFile(name, volume.path);
   if (name === '' || /^\w+:\/\//.test(name) || isSource)
     throw new LfsError(
       'invalid-argument',

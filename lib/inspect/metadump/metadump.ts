@@ -26,7 +26,7 @@ import {
 } from '../../format/superblock.js';
 import { Metadata } from '../../metadata/metadata.js';
 import { standInFor } from '../../tree/host/paths.js';
-import { isSameFile } from '../../tree/host/stat.js';
+import { isSameHostFile } from '../../tree/host/stat.js';
 import { type Placement, withImage } from '../../volume/locate.js';
 import { holdsBsdVolume } from '../../volume/occupants.js';
 import { BlockScrambler, type Owner } from './blocks.js';
@@ -236,7 +236,7 @@ export async function metadump(
         'metadump does not know BSD-LFS volumes',
         '`lfs dump IMAGE sb segs` shows no names.',
       );
-    if (isSameFile(output, device.hostFile))
+    if (isSameHostFile(output, device.hostFile))
       throw new LfsError('invalid-argument', `${output} is the image itself`, 'Name another.');
     fd = onHost(action, () =>
       fs.openSync(hostPath(own), 'wx', Audience.of([device.hostFile], output).modeIn(dirname(output))),

@@ -205,7 +205,7 @@ export function hostIdentity(path: string): string | undefined {
   }
 }
 
-export function isSameFile(left: string, right: string | undefined): boolean {
+export function isSameHostFile(left: string, right: string | undefined): boolean {
   const identity = hostIdentity(left);
   return identity !== undefined && right !== undefined && identity === hostIdentity(right);
 }
