@@ -5,7 +5,8 @@ import { BaseSequencer } from 'vitest/node';
 /** The files that boot many kernels are short, and by size would start last and leave the other cores idle. */
 class SlowFirst extends BaseSequencer {
   async sort(files) {
-    const isSlow = ({ moduleId }) => Number(/(corpus.*|kernel|package|crash|wrecks)\.test/.test(moduleId));
+    const isSlow = ({ moduleId }) =>
+      Number(/(corpus.*|kernel|packages|npm|crash|wrecks)\.test/.test(moduleId));
     return (await super.sort(files)).sort((left, right) => isSlow(right) - isSlow(left));
   }
 }

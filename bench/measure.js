@@ -44,16 +44,24 @@ export function timed(command, status = 0) {
 
 export const median = (values) => values.toSorted((a, b) => a - b)[Math.floor(values.length / 2)];
 
-/** Runs both sides in turn, so that a machine whose speed drifts treats them alike. */
-export function race({ ours, theirs, before = ':', rounds = ROUNDS }) {
+/**
+ * Runs ours and each of `peers` in turn, so that a machine whose speed drifts treats them alike. Gives a row for each
+ * peer, with what else that has beside its `command`.
+ */
+export function raceAll({ ours, peers, before = ':', rounds = ROUNDS }) {
+  const commands = [ours, ...peers.map(({ command }) => command)];
   const runs = Array.from({ length: rounds }, () =>
-    [ours, theirs].map((command) => (sh(`${before}; sync`), timed(command))),
+    commands.map((command) => (sh(`${before}; sync`), timed(command))),
   );
-  const [us, them] = [0, 1].map((side) => median(runs.map((pair) => pair[side].seconds)));
-  return {
-    ours: `${us.toFixed(2)} s`,
-    theirs: `${them.toFixed(2)} s`,
-    ratio: us / them,
+  const [us, ...others] = commands.map((_, side) => median(runs.map((round) => round[side].seconds)));
+  const format = (seconds) => `${seconds.toFixed(seconds < 0.2 ? 3 : 2)} s`;
+  return peers.map((peer, index) => ({
+    ...peer,
+    ours: format(us),
+    theirs: format(others[index]),
+    ratio: us / others[index],
     peakMiB: Math.max(...runs.map(([run]) => run.peakMiB)),
-  };
+  }));
 }
+
+export const race = ({ theirs, ...rest }) => raceAll({ ...rest, peers: [{ command: theirs }] })[0];

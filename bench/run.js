@@ -31,6 +31,8 @@ const PEERS = {
   time: '/usr/bin/time',
   e2fsprogs: '/sbin/mke2fs',
   'btrfs-progs': '/sbin/mkfs.btrfs',
+  'erofs-utils': '/usr/bin/mkfs.erofs',
+  'squashfs-tools': '/usr/bin/mksquashfs',
   attr: '/usr/bin/setfattr',
   zstd: '/usr/bin/zstd',
   rsync: '/usr/bin/rsync',
@@ -67,10 +69,8 @@ const table = new Table({
   head: ['Job', 'lfs', 'Peer', '', 'Ratio', 'At most', 'Peak MiB', ''],
   style: { head: [], border: [], compact: true },
 });
-for (const name of chosen) {
-  console.error(`Measuring ${name}...`);
-  const { peer, limit, limitMiB = Infinity, run } = jobs[name];
-  const { ours, theirs, ratio, peakMiB } = await run();
+
+function addRow(name, { peer, limit = Infinity, limitMiB = Infinity, ours, theirs, ratio, peakMiB }) {
   const met = ratio <= limit && !(peakMiB >= limitMiB);
   table.push([
     name,
@@ -84,6 +84,12 @@ for (const name of chosen) {
   ]);
   console.error(`  ${table.at(-1).join('  ')}`);
   if (!met) process.exitCode = 1;
+}
+
+for (const name of chosen) {
+  console.error(`Measuring ${name}...`);
+  // A job with several peers gives a row for each.
+  for (const row of [await jobs[name].run()].flat()) addRow(name, { ...jobs[name], ...row });
 }
 console.log(
   `${os.availableParallelism()} cores of ${os.cpus()[0].model}, Linux ${os.release()}, Node ${process.version}`,

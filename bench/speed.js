@@ -1,7 +1,9 @@
 // Each job beside its peer, on the Linux source tree, which is unpacked at `tree`.
-import { LFS, race, sh } from './measure.js';
+import { LFS, race, raceAll, sh } from './measure.js';
 
 const WARM = 'tar -c tree | wc -c';
+const synced = (command) => `sh -c '${command} && sync new.img'`;
+const needExt4 = () => sh('[ -e ext4.img ] || mke2fs -qt ext4 -d tree ext4.img 2G');
 const needVolume = () => sh(`[ -e volume.img ] || ${LFS} mkfs -q volume.img --from tree --size 4G`);
 
 function raceScrub(image, rounds) {
@@ -17,20 +19,27 @@ function raceScrub(image, rounds) {
 
 export const jobs = {
   mkfs: {
-    peer: 'mke2fs -d',
-    limit: 0.6,
     limitMiB: 300,
-    // Both flush before they exit.
+    // Each side ends with its output on the disk. lfs and mke2fs see to that themselves.
     run: () =>
-      race({
+      raceAll({
         before: `rm -f new.img; ${WARM}`,
         ours: `${LFS} mkfs -q new.img --from tree`,
-        theirs: 'mke2fs -qt ext4 -d tree new.img 2G',
+        peers: [
+          { peer: 'tar c and sync', limit: 1.25, command: synced('tar -cf new.img tree') },
+          { peer: 'mke2fs -d', limit: 0.6, command: 'mke2fs -qt ext4 -d tree new.img 2G' },
+          { peer: 'mkfs.erofs', command: synced('mkfs.erofs --quiet new.img tree') },
+          {
+            peer: 'mksquashfs, not compressing',
+            command: synced('mksquashfs tree new.img -quiet -no-progress -noI -noD -noF -noX -no-duplicates'),
+          },
+        ],
+        rounds: 5,
       }),
   },
   sync: {
     peer: 'rsync -a',
-    limit: 1.5,
+    limit: 1,
     run() {
       needVolume();
       sh('rsync -a tree/ mirror/');
@@ -58,17 +67,21 @@ export const jobs = {
     },
   },
   fsck: {
-    peer: 'fsck.f2fs -f',
-    limit: 1,
     run() {
       needVolume();
-      sh(
-        'truncate -s 3G f2fs.img; mkfs.f2fs -q f2fs.img; sload.f2fs -f tree f2fs.img >/dev/null || [ $? = 1 ]',
-      );
-      const [ours, theirs] = [`${LFS} fsck -fn volume.img`, 'fsck.f2fs -f f2fs.img'];
-      const result = race({ before: `${ours}; ${theirs}`, ours, theirs, rounds: 5 });
-      sh('rm f2fs.img');
-      return result;
+      needExt4();
+      sh(`truncate -s 3G f2fs.img btrfs.img; mkfs.btrfs -q --rootdir tree btrfs.img
+        mkfs.f2fs -q f2fs.img; sload.f2fs -f tree f2fs.img >/dev/null || [ $? = 1 ]`);
+      const ours = `${LFS} fsck -fn volume.img`;
+      const peers = [
+        { peer: 'btrfs check', limit: 0.6, command: 'btrfs check btrfs.img' },
+        { peer: 'fsck.f2fs -f', limit: 1, command: 'fsck.f2fs -f f2fs.img' },
+        { peer: 'e2fsck -fn', command: 'e2fsck -fn ext4.img' },
+      ];
+      const before = [ours, ...peers.map(({ command }) => command)].join('; ');
+      const rows = raceAll({ before, ours, peers, rounds: 7 });
+      sh('rm f2fs.img btrfs.img');
+      return rows;
     },
   },
   scrub: { peer: 'dd', limit: 1.5, run: () => (needVolume(), raceScrub('volume.img', 9)) },
@@ -84,17 +97,20 @@ export const jobs = {
     },
   },
   extract: {
-    peer: 'debugfs rdump',
-    limit: 0.8,
     run() {
       needVolume();
-      sh('[ -e ext4.img ] || mke2fs -qt ext4 -d tree ext4.img 2G');
-      const before = 'rm -rf out; mkdir out; cat volume.img ext4.img | wc -c';
-      const result = race({
-        before,
+      needExt4();
+      sh('tar -C tree -cf tree.tar .');
+      const result = raceAll({
+        before: 'rm -rf out; mkdir out; cat volume.img ext4.img tree.tar | wc -c',
         ours: `${LFS} extract -q volume.img out`,
-        theirs: 'debugfs -R "rdump / out" ext4.img',
+        peers: [
+          { peer: 'tar x', limit: 1, command: 'tar -xf tree.tar -C out' },
+          { peer: 'debugfs rdump', limit: 0.8, command: 'debugfs -R "rdump / out" ext4.img' },
+        ],
+        rounds: 5,
       });
+      sh('rm tree.tar');
       const listing = (root) => `<(cd ${root}; find . -printf '%p %y %m %U %G %T@ %n %l\\n' | sort)`;
       sh(
         `rm -rf out; ${LFS} extract -q volume.img out; diff -r --no-dereference tree out; diff ${listing('tree')} ${listing('out')}; rm -rf out`,

@@ -31,6 +31,10 @@ function readCodeCache() {
   }
 }
 
+/** The cache holds the file's name, so that has no directory. */
+const compile = (cachedData) =>
+  new Script(wrap(fs.readFileSync(BUNDLE, 'latin1')), { filename: path.basename(BUNDLE), cachedData });
+
 function load() {
   if (parseInt(process.versions.node) < 20)
     throw new Error(`it needs Node 20 or later, and this is ${process.version}`);
@@ -40,10 +44,7 @@ function load() {
     );
   if (!fs.existsSync(BUNDLE))
     throw new Error('it is not built yet. Run `npm ci && npm run build` in its directory');
-  const script = new Script(wrap(fs.readFileSync(BUNDLE, 'latin1')), {
-    filename: BUNDLE,
-    cachedData: readCodeCache(),
-  });
+  const script = compile(readCodeCache());
   const bundle = { exports: {} };
   script.runInThisContext()(bundle.exports, createRequire(BUNDLE), bundle, BUNDLE, path.dirname(BUNDLE));
   return { script, program: bundle.exports };
@@ -63,10 +64,23 @@ exports.main = (alias) => {
 
 exports.usesCodeCache = () => load().script.cachedDataRejected === false;
 
+function writeCodeCache(script) {
+  const data = script.createCachedData();
+  fs.writeFileSync(CACHE, Buffer.concat([cacheHeader(data.length), data]));
+}
+
 /** V8 caches only what it has compiled, so `warmUp` is given the program first. */
 exports.saveCodeCache = async (warmUp) => {
   const { script, program } = load();
   await warmUp(program);
-  const data = script.createCachedData();
-  fs.writeFileSync(CACHE, Buffer.concat([cacheHeader(data.length), data]));
+  writeCodeCache(script);
+};
+
+/** Larger and slower to load, but the same every time, since nothing is run. A package must be. */
+exports.saveWholeCodeCache = () => {
+  const { setFlagsFromString } = require('v8');
+  setFlagsFromString('--no-lazy');
+  const script = compile();
+  setFlagsFromString('--lazy');
+  writeCodeCache(script);
 };

@@ -6,6 +6,7 @@ import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { lazyOclif } from './lazy-oclif.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 process.chdir(root);
@@ -17,9 +18,13 @@ if (status !== 0) process.exit(1);
 settings.enableAutoTranspile = false;
 const plugin = new Plugin({ root, ignoreManifest: true, errorOnManifestCreate: true });
 await plugin.load();
-fs.writeFileSync('oclif.manifest.json', JSON.stringify(plugin.manifest));
+// oclif lists them in the order in which they happened to load.
+const commands = Object.fromEntries(
+  Object.entries(plugin.manifest.commands).sort(([a], [b]) => (a < b ? -1 : 1)),
+);
+fs.writeFileSync('oclif.manifest.json', JSON.stringify({ ...plugin.manifest, commands }));
 
-const loaders = Object.keys(plugin.manifest.commands).map(
+const loaders = Object.keys(commands).map(
   (id) => `'${id}': () => import('./commands/${id.replace(':', '/')}.js')`,
 );
 const entry = `import { start } from './src/cli/main.js'; export const main = (alias) => start({ ${loaders} }, alias);`;
@@ -39,6 +44,7 @@ await build({
   stdin: { contents: entry, resolveDir: join(root, 'dist') },
   outfile: 'dist/cli.cjs',
   external: ['typescript'],
+  plugins: [lazyOclif],
 });
 await build({
   ...bundling,

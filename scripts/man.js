@@ -1,9 +1,11 @@
 // Writes man/ from the commands' definitions. With --check it only says whether man/ is current.
 import fs from 'node:fs';
+import { JOBS } from '../dist/src/cli/overview.js';
 
 const root = new URL('..', import.meta.url);
 const readJson = (name) => JSON.parse(fs.readFileSync(new URL(name, root), 'utf8'));
-const { description, bin } = readJson('package.json');
+const project = readJson('package.json');
+const { description, bin } = project;
 const commands = Object.values(readJson('oclif.manifest.json').commands).sort((a, b) =>
   a.id < b.id ? -1 : 1,
 );
@@ -125,7 +127,14 @@ pages.set(
     ),
     section(
       'COMMANDS',
-      definitions(commands.map((command) => [`${bold(pageName(command))}(8)`, command.summary])),
+      Object.entries(JOBS).flatMap(([job, firstWords]) => [
+        `.SS ${job}`,
+        ...definitions(
+          firstWords
+            .flatMap((word) => commands.filter((command) => words(command)[0] === word))
+            .map((command) => [`${bold(pageName(command))}(8)`, command.summary]),
+        ),
+      ]),
     ),
     section('ENVIRONMENT', definitions(ENVIRONMENT.map(([name, text]) => [bold(name), text]))),
     section('EXIT STATUS', definitions(EXIT_STATUS.map(([status, text]) => [bold(status), text]))),
@@ -134,15 +143,22 @@ pages.set(
 );
 
 const folder = new URL('man/', root);
+// npm links only the pages that package.json lists one by one.
+const listed = [...pages.keys()].map((name) => `man/${name}.8`).sort();
 if (process.argv.includes('--check')) {
   const names = new Set([...fs.readdirSync(folder).map((file) => file.replace(/\.8$/, '')), ...pages.keys()]);
   const read = (name) =>
     fs.existsSync(new URL(`${name}.8`, folder)) && fs.readFileSync(new URL(`${name}.8`, folder), 'utf8');
   const stale = [...names].filter((name) => read(name) !== pages.get(name));
+  if (String(project.man) !== String(listed)) stale.push('package.json');
   if (stale.length > 0) console.error(`Out of date: ${stale.join(', ')}. Run \`npm run man\`.`);
   process.exitCode = Number(stale.length > 0);
 } else {
   fs.rmSync(folder, { recursive: true, force: true });
   fs.mkdirSync(folder);
   for (const [name, text] of pages) fs.writeFileSync(new URL(`${name}.8`, folder), text);
+  fs.writeFileSync(
+    new URL('package.json', root),
+    `${JSON.stringify({ ...project, man: listed }, null, 2)}\n`,
+  );
 }

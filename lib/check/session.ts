@@ -21,6 +21,7 @@ import type { MemoryBound, MemoryOptions } from '../base/memory/bound.js';
 import type { LogTrust } from './model/log-trust.js';
 import { writeMends } from './repair/mends.js';
 import { InodeSet } from './model/inode-set.js';
+import { seemsMountable } from './mountable.js';
 
 export interface FsckOptions
   extends Placement, TaskOptions, MemoryOptions, Pick<CheckOptions, 'scrub' | 'onPass' | 'healFrom'> {
@@ -159,7 +160,7 @@ export class Session {
       !hasMends(found.trust) &&
       defects.gaps.length === 0 &&
       claimed.every((cno) => cno === claimed[0]);
-    if (options.quick && !options.scrub && seemsSound)
+    if (options.quick && !options.scrub && seemsSound && seemsMountable(found.device))
       return {
         ...this.outcome(),
         recovery,

@@ -20,7 +20,12 @@ export function startInBackground(
   args: string[],
   env: NodeJS.ProcessEnv,
 ): Promise<{ pid: number } | { status: number }> {
-  const child = spawn(process.execPath, [join(packageRoot(), 'bin/run.js'), ...args], {
+  // A package has a script that knows how to start its Node.
+  const launcher = join(packageRoot(), 'launch');
+  const [program, ...before] = fs.existsSync(launcher)
+    ? [launcher]
+    : [process.execPath, join(packageRoot(), 'bin/run.js')];
+  const child = spawn(program!, [...before, ...args], {
     detached: true,
     env: { ...process.env, ...env, [MARK]: '1' },
     stdio: ['ignore', 'pipe', 'pipe', 'pipe'],

@@ -1,12 +1,7 @@
 import type { Command } from '@oclif/core/command';
-import { run } from '@oclif/core/run';
 import { readFileSync } from 'node:fs';
-import { hasErrno, hostError } from '../../lib/base/errors.js';
 import { decodeName } from '../../lib/base/names.js';
-import { loadConfig } from './config.js';
-import { CheckerStatus, FAILED, USAGE } from './exit-status.js';
-import { describeFailure, printFailure } from '../output/report.js';
-import { suggestCommand } from './suggest.js';
+import { CheckerStatus, FAILED } from './exit-status.js';
 
 /** Node replaces the bytes of an argument that are not UTF-8, but Linux still has them. */
 function exactArguments(): string[] {
@@ -23,33 +18,6 @@ function exactArguments(): string[] {
 
 type CommandLoaders = Record<string, () => Promise<{ default: typeof Command }>>;
 
-/** Help, the version, and whatever is not a command. */
-async function runWithoutCommand(words: string[], failed: number): Promise<void> {
-  const config = await loadConfig();
-  process.stdout.on('error', (error) => {
-    if (hasErrno(error, 'EPIPE', 'ECONNRESET') || process.exitCode) return;
-    printFailure(describeFailure(hostError(error, 'write the output'), 'lfs'));
-    process.exitCode = failed;
-  });
-  try {
-    await run(words, config);
-  } catch (error) {
-    const failure = describeFailure(error, 'lfs');
-    const isUsage = failure.code === 'invalid-argument';
-    const typed = words.slice(0, config.findTopic(words[0] ?? '') ? 2 : 1).join(' ');
-    printFailure(
-      isUsage
-        ? {
-            ...failure,
-            message: `"${typed}" is not a command`,
-            hint: suggestCommand(config.commandIDs, words),
-          }
-        : failure,
-    );
-    process.exitCode = isUsage ? USAGE : failed;
-  }
-}
-
 /** The build supplies `commands`. `alias` is for executables such as mkfs.lfs, which stand for one command. */
 export async function start(commands: CommandLoaders, alias?: string): Promise<void> {
   let words = exactArguments();
@@ -62,8 +30,10 @@ export async function start(commands: CommandLoaders, alias?: string): Promise<v
   );
   const options = words.slice(0, words.includes('--') ? words.indexOf('--') : undefined);
   const wantsHelp = options.includes('--help') || options.includes('-h');
-  if (id === undefined) return runWithoutCommand(words, failed);
-  if (wantsHelp) return runWithoutCommand([...id.split(':'), '--help'], failed);
+  if (id === undefined || wantsHelp) {
+    const { runWithoutCommand } = await import('./help.js');
+    return runWithoutCommand(id === undefined ? words : [...id.split(':'), '--help'], failed);
+  }
   const command = (await commands[id]!()).default as unknown as new (argv: string[]) => Command;
   await Object.assign(new command(words.slice(words[0] === id ? 1 : 2)), { id }).run();
 }

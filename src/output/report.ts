@@ -1,5 +1,5 @@
 // Errors, warnings and lists of skipped entries, on stderr.
-import { CLIError } from '@oclif/core/errors';
+import type { CLIError } from '@oclif/core/errors';
 import { stripVTControlCharacters } from 'node:util';
 import { hostError, LfsError } from '../../lib/base/errors.js';
 import { plural } from '../../lib/base/units.js';
@@ -39,13 +39,16 @@ function describeParseError(error: Error): string {
   return `Missing ${plural(missing.length, 'required argument')}: ${missing.join(' ')}`;
 }
 
+/** To import its class would load all of oclif's help, at every start. */
+const isFromOclif = (error: unknown): error is CLIError => error instanceof Error && 'oclif' in error;
+
 export function describeFailure(error: unknown, command: string): Failure {
   const known = hostError(error, 'go on');
   if (known instanceof LfsError) {
     const { code, message, hint } = known;
     return { code, message: message.startsWith('Parsing --') ? unwrap(message) : message, hint };
   }
-  if (error instanceof CLIError)
+  if (isFromOclif(error))
     return {
       code: 'invalid-argument',
       message: describeParseError(error),

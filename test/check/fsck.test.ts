@@ -250,6 +250,19 @@ test.skipIf(!has.kernel)('an image copied over a larger volume is mounted, not t
 });
 
 test.each([
+  ['the root directory', 'directory block', '/'],
+  ["the root's inode", 'ifile block', '/'],
+  ['the cpfile', 'cpfile block'],
+  ['the sufile', 'sufile block'],
+  ['the DAT', 'DAT block'],
+])('the quick check at boot does not pass a volume that has lost %s', async (_, kind, path) => {
+  expect(await fsck(overlay(base), { quick: true })).toMatchObject({ complete: false, problems: [] });
+  const { complete, problems } = await fsck(wreck(kind, path, { all: true }), { quick: true });
+  expect(complete).toBe(true);
+  expect(problems).not.toEqual([]);
+});
+
+test.each([
   ['a deleted checkpoint', 5],
   ['the next checkpoint', 9],
 ])('the flag of a snapshot in the slot of %s is cleared', async (_, cno) => {

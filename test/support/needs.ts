@@ -12,6 +12,7 @@ export const hasProgram = (...names) =>
 export const corpusRoot = process.env.LFS_CORPUS && resolve(process.env.LFS_CORPUS);
 export const qemuKernel = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'lfs-test-kernel');
 export const debianRoot = join(qemuKernel, '../lfs-test-root.tar');
+export const debianMachine = join(qemuKernel, '../lfs-test-machine.tar');
 export const isRoot = process.geteuid?.() === 0;
 
 const guestTools = hasProgram('nilfs_cleanerd', 'python3', 'zstd');
@@ -43,6 +44,10 @@ export const has = {
   ),
   servers: isRoot && hasProgram('ceph-mon', 'ceph-osd', 'radosgw', 'sshd', 'ssh'),
   debianRoot: hasQemu && isRoot && existsSync(debianRoot),
+  packaging:
+    isRoot &&
+    hasProgram('qemu-system-x86_64', 'busybox', 'lintian', 'dpkg-shlibdeps', 'strip') &&
+    existsSync(debianMachine),
   fuse: isRoot && existsSync('/dev/fuse') && hasProgram('fusermount3', 'setpriv', 'getfattr', 'rsync'),
   browser: hasProgram('chromium'),
   loop: isRoot && existsSync('/dev/loop-control') && hasProgram('losetup', 'mke2fs'),
@@ -56,6 +61,8 @@ export const WHY = {
     'tests against other tools: install mandoc, fdisk, e2fsprogs, attr, acl, bsdutils, zsh, fish, rsync, libarchive-tools, cpio, xz-utils, zstd and bzip2',
   servers: 'S3 and SSH tests: install ceph-mon, ceph-osd, radosgw and openssh-server, and run as root',
   debianRoot: 'tests of a Debian root: install mmdebstrap, run test/support/fetch-root.sh, and run as root',
+  packaging:
+    'tests of the packages: install lintian, dpkg-dev and binutils, run test/support/fetch-machine.sh, and run as root',
   fuse: 'mount tests: install fuse3, attr and rsync, and run as root',
   browser: 'tests of pages: install chromium',
   loop: 'loop device tests: run as root',

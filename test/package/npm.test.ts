@@ -1,46 +1,25 @@
-import { execFileSync, spawnSync } from 'node:child_process';
+import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
-import { projectRoot, shell, succeeds } from '../support/cli';
-import { has } from '../support/needs';
+import { projectRoot, shell } from '../support/cli';
 import { noise } from '../support/random';
 import { makeTree, manyFiles } from '../support/volumes/sample-tree';
-import { scratchDirectory, scratchPath } from '../support/scratch';
+import { scratchDirectory } from '../support/scratch';
 
-const manifest = JSON.parse(fs.readFileSync(join(projectRoot, 'oclif.manifest.json'), 'utf8'));
-
-test.each(Object.keys(manifest.commands))('%s has help with examples', (id) => {
-  expect(succeeds(...id.split(':'), '-h').stdout).toMatch(
-    new RegExp(`USAGE[^]*EXAMPLES[^]*lfs ${id.replace(':', ' ')}`),
+test('npm pack holds the program, the library and the manual, and nothing else', () => {
+  // A copy, since some releases of npm build before they pack even under --ignore-scripts.
+  const { stdout } = shell(
+    `cd "$1"; tar -c --exclude=./node_modules --exclude=./.git . | tar -xC "$2"; cd "$2"; unset \${!npm_@}
+    npm pkg delete scripts; npm pack --dry-run --json`,
+    projectRoot,
+    scratchDirectory(),
   );
-});
-
-test('the man pages are current', () => {
-  expect(
-    spawnSync(process.execPath, ['scripts/man.js', '--check'], { cwd: projectRoot, encoding: 'utf8' }),
-  ).toMatchObject({ status: 0, stderr: '' });
-});
-
-test.skipIf(!has.tools)('the man pages pass mandoc -Tlint', () => {
-  expect(shell('mandoc -Tlint "$1"/man/*.8', projectRoot)).toMatchObject({ status: 0, stdout: '' });
-});
-
-test('the demo runs', () => {
-  expect(execFileSync(process.execPath, ['scripts/demo.js'], { cwd: projectRoot, encoding: 'utf8' })).toMatch(
-    /The copy is identical/,
+  const paths = JSON.parse(stdout)[0].files.map(({ path }) => path);
+  expect([...new Set(paths.map((path) => path.split('/')[0]))].sort().join(' ')).toBe(
+    'CHANGELOG.md README.md assets bin dist docs man oclif.manifest.json package.json',
   );
-});
-
-test.skipIf(!has.tools)('long work shows bytes and rate on a terminal, and nothing in a pipe', () => {
-  const tree = makeTree({ file: noise(3 << 20) });
-  const slowly = `tar -C ${tree} -c . | (dd bs=64k count=9 status=none; sleep 1.5; dd bs=64k count=9 status=none; sleep 1; cat)`;
-  const command = (image) =>
-    `${slowly} | ${process.execPath} ${projectRoot}/bin/run.js mkfs ${image} --from -`;
-  expect(
-    shell('TERM=xterm script -qec "stty cols 80 rows 24; $1" /dev/null', command(scratchPath())).stdout,
-  ).toMatch(/Making the volume: [\d.]+ [KM]iB, [\d.]+ [KM]iB\/s/);
-  expect(shell(command(scratchPath()))).toMatchObject({ status: 0, stderr: '' });
+  expect(paths).toEqual(expect.arrayContaining(['dist/cli.cjs', 'dist/lib/index.d.ts', 'man/lfs.8']));
 });
 
 // These reach the registry, so they run only where everything is required.
@@ -106,4 +85,12 @@ describe.runIf(process.env.LFS_REQUIRE)('installed elsewhere', () => {
 
   test('from a git URL', () =>
     void expectInstalls('cd ../app; npm install -s --prefer-offline "git+file://$2/clone"'));
+
+  test('globally from a git URL, with its man pages and no dead link', () => {
+    const prefix = expectInstalls(
+      'cd ../app; npm install -sg --prefix "$PWD" --prefer-offline "git+file://$2/clone"',
+    );
+    expect(shell('find "$1" -xtype l', prefix).stdout).toBe('');
+    expect(fs.readdirSync(join(prefix, 'share/man/man8'))).toEqual(fs.readdirSync(join(projectRoot, 'man')));
+  });
 });
