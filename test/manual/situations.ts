@@ -172,7 +172,8 @@ chmod 600 /dev/console
     page.run('diff -r work rescued; rm -r rescued; mv whole.img disk.img');
     page.setClock('2026-03-05 14:00');
     // Given a UUID as well as the time, mkfs would zero the whole image.
-    page.run('lfs mkfs -fK disk.img; lfs tune disk.img -U 0f4a9c1e-7d25-4b68-8e03-5c9b2a6d1f47');
+    page.run(`mkdir empty; lfs mkfs -fK disk.img --from empty --no-xattrs
+      lfs tune disk.img -U 0f4a9c1e-7d25-4b68-8e03-5c9b2a6d1f47`);
     page.follow();
     page.run('diff -r work old');
   },
