@@ -96,7 +96,7 @@ What is read is verified, and mended in memory if a seal allows. A file that is 
     this.present(result, () => {
       if (toStdout || flags.quiet) return;
       print(
-        `Extracted ${plural(result.entries, 'entry', 'entries')} (${formatSize(result.bytes)}) to ${escapeName(args.dest)}.`,
+        `Extracted ${plural(result.entries, 'entry', 'entries')} (${formatSize(result.bytes)}) to ${args.dest === '.' ? 'the current directory' : escapeName(args.dest)}.`,
       );
     });
     return reportSkipped(result.skipped);

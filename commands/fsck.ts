@@ -28,6 +28,7 @@ function verdict(
     failure,
     unfinishedDeletes,
     freeSegments,
+    scrubbed,
   }: FsckResult,
   preen: boolean,
   { whileMounted, obstacle }: MountedCheck,
@@ -52,7 +53,7 @@ function verdict(
     advice &&
       (obstacle
         ? `${escapeText(obstacle)} Unmount it, or start a rescue system, and check it again.`
-        : `${preen ? 'Some fixes would lose something, so none was made. ' : ''}To repair: lfs fsck -y --undo-file FILE IMAGE`),
+        : `${preen ? 'Some fixes would lose something, so none was made. ' : ''}To repair: lfs fsck -y ${scrubbed ? '--scrub ' : ''}--undo-file FILE IMAGE`),
     freeSegments === 0 &&
       'No segment is free, so Linux hangs if it writes here. Mount it read-only, or make room with `lfs clean` or `lfs resize`.',
     whileMounted &&

@@ -98,7 +98,10 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
     'no-seal': Flags.boolean({
       summary: 'Write no seals, now or later. That saves about 1%, and rot can then not be mended.',
     }),
-    keep: Flags.boolean({ char: 'K', summary: 'Do not discard the old contents of IMAGE.' }),
+    keep: Flags.boolean({
+      char: 'K',
+      summary: 'Do not discard the old contents of IMAGE, unless the build is to be reproducible.',
+    }),
     check: Flags.boolean({
       char: 'c',
       summary: 'Read all of IMAGE first, and stop if any of it is unreadable.',

@@ -117,11 +117,9 @@ It also finds a volume that lies under another format, or on a disk whose partit
       const amount = `${plural(result.entries, 'entry', 'entries')} (${formatSize(result.bytes)})`;
       print(`Salvaged ${amount} of checkpoint ${result.checkpoint} to ${escapeName(dest)}.`);
       const listed = new Set([...result.notes, ...result.skipped].map(({ path }) => path)).size;
-      print(
-        listed === 0
-          ? 'All of them are verified.'
-          : `Check the ${listed} listed, or restore them from a backup. All others are verified.`,
-      );
+      if (listed > 0)
+        print(`Check the ${listed} listed, or restore them from a backup. All others are verified.`);
+      else if (result.entries > 0) print('All of them are verified.');
     });
     return (
       reportSkipped(result.skipped) || (result.notes.length + result.warnings.length > 0 ? PARTIAL : DONE)

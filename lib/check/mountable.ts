@@ -7,7 +7,8 @@ import { Volume } from '../volume/volume.js';
 export function seemsMountable(device: BlockDevice): boolean {
   const isSound = orUndefined(() => {
     const volume = Volume.open(device);
-    volume.info();
+    const { segments, cleanSegments, checkpoints, snapshots } = volume.info();
+    if (cleanSegments > segments || snapshots > checkpoints) return false;
     const root = volume.root();
     if (root.unverified?.() !== undefined || root.entries().some(({ hidesEntries }) => hidesEntries))
       return false;

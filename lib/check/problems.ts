@@ -59,7 +59,7 @@ export const PROBLEMS = {
     'superblocks',
     'Neither superblock is usable.',
     'rebuild',
-    'Work out the geometry from the logs. A label or UUID that is gone is made anew.',
+    'Work out the geometry from the logs. If the label and UUID are gone too, the volume gets new ones, and `lfs tune` can set those that fstab names.',
   ),
   'superblock-position': kind(
     'superblocks',

@@ -35,9 +35,10 @@ export function printOutcome(result: FsckResult, verbose: boolean): void {
   const lines = [
     result.listsDirectories &&
       `${result.damagedInodes} files are concerned, so directories stand for those in or below them. lfs extract names each.`,
-    scrubbed
-      ? `${others} ${rest === 1 ? 'is' : 'are'} verified.`
-      : `${others} ${rest === 1 ? 'is' : 'are'} in order, but their contents were not verified. To do that: lfs fsck -n --scrub IMAGE`,
+    rest > 0 &&
+      (scrubbed
+        ? `${others} ${rest === 1 ? 'is' : 'are'} verified.`
+        : `${others} ${rest === 1 ? 'is' : 'are'} in order, but their contents were not verified. To do that: lfs fsck -n --scrub IMAGE`),
     problems.some(({ code }) => code === 'checkpoints-lost') &&
       'Files made in the lost checkpoints are gone, and cannot be listed.',
     snapshots.size > 0 &&

@@ -26,6 +26,10 @@ function byCode(problems: Problem[]): Problem[][] {
   return [...groups.values()];
 }
 
+/** Where nothing was restored, the fix itself says best what was done. */
+const describeFixed = ({ method, code }: Problem): string =>
+  method === 'give-up' || code === 'data-doubtful' ? 'Fixed:' : `Fixed (${METHODS[method]}):`;
+
 export function printProblems(problems: Problem[], verbose: boolean): void {
   let pass: Pass | undefined;
   for (const group of byCode(problems)) {
@@ -33,7 +37,7 @@ export function printProblems(problems: Problem[], verbose: boolean): void {
     if (own !== pass) print(color.bold(`In ${PASSES[(pass = own)]}:`));
     for (const problem of group) printProblem(problem, verbose);
     const outcome = group.every(({ fixed }) => fixed)
-      ? color.green(`Fixed (${METHODS[method]}):`)
+      ? color.green(describeFixed(group[0]!))
       : method === 'none'
         ? 'No repair:'
         : 'Fix:';

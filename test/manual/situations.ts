@@ -1,14 +1,13 @@
 // The situation in which each page finds its reader.
 import fs from 'node:fs';
 import { expect } from 'vitest';
-import { hasProgram } from '../support/needs';
+import { hasProgram, SFTP_SERVER } from '../support/needs';
 import { noise } from '../support/random';
 import { makeTree, writeAt } from '../support/volumes/sample-tree';
 import { examples } from './page';
 
 const BLOCK = 4096;
 const UUID = '6b1d7c52-0c3e-4f7a-9a55-2f1e8d4c7b90';
-const SFTP_SERVER = '/usr/lib/openssh/sftp-server';
 const PHOTOS = ['beach', 'garden', 'harbour', 'hills', 'market', 'snow'];
 
 function writeFiles(page, folder, files) {

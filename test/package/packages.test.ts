@@ -4,7 +4,7 @@ import { basename, join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { Volume } from '../../lib';
 import { readSuperblocks } from '../../lib/log/superblocks';
-import { hashFile, json, projectRoot, shell, succeeds } from '../support/cli';
+import { hashFile, lfs, projectRoot, shell, succeeds } from '../support/cli';
 import { bootMachine, inChroot, unpackMachine } from '../support/debian-machine';
 import { has, IN_FULL } from '../support/needs';
 import { noise } from '../support/random';
@@ -60,7 +60,7 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
 
     test('has its code cache, and each module that is loaded late', () => {
       const names = run(
-        `cd "$1"; cat $(find lib src -name '*.ts') | tr -d ' \\n'`,
+        `cd "$1"; cat $(find lib src -name '*.ts') | tr -d ' \\n' | grep -o "loadModule<[^;]*"`,
         projectRoot,
       ).stdout.matchAll(/loadModule<[^;]*?>\('([^']+)'/g);
       const modules = [...new Set(Array.from(names, ([, name]) => name))];
@@ -140,7 +140,7 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
       expect(
         shown.match(/^kernel: .*/gm).filter((line) => !/segctord starting|version 2 loaded/.test(line)),
       ).toEqual([]);
-      expect(json('fsck', '-fn', '--scrub', image).problems).toEqual([]);
+      expect(lfs('fsck', '-fn', '--scrub', image).stdout, shown).toMatch(/^\S+: clean/);
     }
 
     test('comes up by itself if the repair loses nothing', async () => {
@@ -156,7 +156,7 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
     test('waits for the owner if it loses something, and comes up after the advised command', async () => {
       destroyLastLogs();
       const shown = await bootMachine(root, image, 'root=LABEL=root', [
-        ['(initramfs) ', 'mount -t nilfs2 -o ro /dev/vda /root || echo refused with $?'],
+        ['(initramfs) ', 'mount -t nilfs2 -o ro /dev/vda /root || echo refused with $?; dmesg -c >/dev/null'],
         ['(initramfs) ', 'lfs fsck -y --scrub /dev/vda; echo ended with $?'],
         ['(initramfs) ', 'exit'],
       ]);

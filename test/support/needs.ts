@@ -13,6 +13,7 @@ export const corpusRoot = process.env.LFS_CORPUS && resolve(process.env.LFS_CORP
 export const qemuKernel = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'lfs-test-kernel');
 export const debianRoot = join(qemuKernel, '../lfs-test-root.tar');
 export const debianMachine = join(qemuKernel, '../lfs-test-machine.tar');
+export const SFTP_SERVER = '/usr/lib/openssh/sftp-server';
 export const isRoot = process.geteuid?.() === 0;
 
 const guestTools = hasProgram('nilfs_cleanerd', 'python3', 'zstd');
@@ -43,6 +44,7 @@ export const has = {
     'bzip2',
   ),
   servers: isRoot && hasProgram('ceph-mon', 'ceph-osd', 'radosgw', 'sshd', 'ssh'),
+  guides: hasProgram('ddrescue', 'mkswap') && existsSync(SFTP_SERVER),
   debianRoot: hasQemu && isRoot && existsSync(debianRoot),
   packaging:
     isRoot &&
@@ -60,6 +62,7 @@ export const WHY = {
   tools:
     'tests against other tools: install mandoc, fdisk, e2fsprogs, attr, acl, bsdutils, zsh, fish, rsync, libarchive-tools, cpio, xz-utils, zstd and bzip2',
   servers: 'S3 and SSH tests: install ceph-mon, ceph-osd, radosgw and openssh-server, and run as root',
+  guides: 'some transcripts of the manual: install gddrescue and openssh-sftp-server',
   debianRoot: 'tests of a Debian root: install mmdebstrap, run test/support/fetch-root.sh, and run as root',
   packaging:
     'tests of the packages: install lintian, dpkg-dev and binutils, run test/support/fetch-machine.sh, and run as root',

@@ -139,7 +139,10 @@ export class CheckpointCheck {
     const numbers = drop(brokenSpans);
     drop(buriedSpans);
     const kept = [...this.records.keys()].sort((left, right) => left - right);
-    const cost = numbers.length > 0 ? `, which breaks checkpoints ${formatRanges(numbers)}` : '';
+    const cost =
+      numbers.length > 0
+        ? `, which breaks checkpoint${numbers.length > 1 ? 's' : ''} ${formatRanges(numbers)}`
+        : '';
     const isNews =
       numbers.length > 0 || brokenSpans.some(([start, end]) => holdsCheckpoint(kept, start, end));
     if (isNews)
@@ -309,7 +312,12 @@ export class CheckpointCheck {
       else findings.add('cpfile-counts', `the unused slot of checkpoint ${cno} holds junk`);
     }
     if (dropped.length > 0)
-      findings.add('checkpoint-dropped', `the records of checkpoints ${formatRanges(dropped)} are destroyed`);
+      findings.add(
+        'checkpoint-dropped',
+        dropped.length === 1
+          ? `the record of checkpoint ${dropped[0]} is destroyed`
+          : `the records of checkpoints ${formatRanges(dropped)} are destroyed`,
+      );
   }
 
   private checkCounters(blocks: FileMap, maps: MapCheck): void {
