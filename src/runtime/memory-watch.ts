@@ -38,6 +38,15 @@ function bytesInUse(): number {
   return heap + external;
 }
 
+function residentBytes(): number {
+  try {
+    return process.memoryUsage.rss();
+  } catch {
+    // A rescue system may not have mounted /proc.
+    return NODE_BYTES + bytesInUse();
+  }
+}
+
 function collectGarbage(): void {
   setFlagsFromString('--expose-gc');
   // The build runs commands with V8's flags frozen.
@@ -75,7 +84,7 @@ class ProcessWatch {
 
   check(): LfsError | undefined {
     const bound = (this.bound ??= this.given ?? MACHINE_SHARE * machineMemory());
-    const resident = process.memoryUsage.rss();
+    const resident = residentBytes();
     if (
       resident < WARY_SHARE * bound ||
       (resident < bound && bytesInUse() < this.collectedAt + GARBAGE_SHARE * bound)
@@ -84,7 +93,7 @@ class ProcessWatch {
     collectGarbage();
     this.collectedAt = bytesInUse();
     // Freed pages go back to the system a little later, so what is in use has a say too.
-    if (process.memoryUsage.rss() < bound || NODE_BYTES + bytesInUse() < WARY_SHARE * bound) return undefined;
+    if (residentBytes() < bound || NODE_BYTES + bytesInUse() < WARY_SHARE * bound) return undefined;
     return new LfsError(
       'no-memory',
       `this needs more than the ${formatSize(bound)} of memory that ${this.given ? 'it was allowed' : 'there is'}`,

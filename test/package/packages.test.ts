@@ -43,7 +43,7 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
     const prefix = join(root, 'with space');
     beforeAll(() => void run('mkdir "$1"; tar -xzf "$2" -C "$1" --strip-components=1', prefix, tarball));
 
-    test('works on a rescue disk that has only busybox, and no C library', () => {
+    test('works on a rescue disk that has only busybox: no C library, /proc or /dev', () => {
       const tree = makeTree({ ...manyFiles(3000, (index) => `a/${index}`), large: noise(20 << 20) });
       run(
         'cd "$1"; mkdir bin tmp; cp /bin/busybox bin; cp -a "$2" tree; chroot . /bin/busybox --install -s /bin',
@@ -51,7 +51,7 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
         tree,
       );
       const script = `PATH="/with space/bin:/bin"; mkfs.lfs -q disk.img --from tree
-        dd if=/dev/zero of=disk.img bs=1024 seek=1 count=1 conv=notrunc; fsck.nilfs2 -p disk.img || echo status $?
+        echo damage | dd of=disk.img bs=1024 seek=1 count=1 conv=notrunc; fsck.nilfs2 -p disk.img || echo status $?
         lfs extract disk.img out; diff -r tree out; lfs dump disk.img --html page.html; dump.lfs disk.img sr; lfs --help`;
       expect(run('env -i /usr/sbin/chroot "$1" /bin/sh -ec "$2"', root, script).stdout).toMatch(
         /1 fixed[^]*status 1[^]*super-root[^]*CHECK AND REPAIR/,
@@ -127,12 +127,14 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
       succeeds('mkfs', image, '--from', root, '--size', '1G', '-L', 'root');
     });
 
-    /** Zeroes the first block of each log that a superblock names. */
-    function destroyLastLogs() {
+    /** Zeroes each log that a superblock names, or only its first block. */
+    function damageLastLogs({ inFull }) {
       const volume = Volume.open(image);
-      const copies = readSuperblocks(volume.device);
+      const starts = readSuperblocks(volume.device).map(({ fields }) => fields.lastLog);
+      const { log } = volume.onDisk.head;
       volume.close();
-      for (const { fields } of copies) writeAt(image, fields.lastLog * 4096, Buffer.alloc(4096));
+      for (const start of starts) writeAt(image, start * 4096, Buffer.alloc(4096));
+      if (inFull) writeAt(image, log.start * 4096, Buffer.alloc(log.header.blocks * 4096));
     }
 
     function expectCameUp(shown, boots) {
@@ -140,11 +142,14 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
       expect(
         shown.match(/^kernel: .*/gm).filter((line) => !/segctord starting|version 2 loaded/.test(line)),
       ).toEqual([]);
-      expect(lfs('fsck', '-fn', '--scrub', image).stdout, shown).toMatch(/^\S+: clean/);
+      const { problems, files } = JSON.parse(lfs('fsck', '-fn', '--scrub', '--json', image).stdout);
+      // What Linux wrote last may stay in doubt.
+      expect(problems.filter(({ code }) => code !== 'doubtful-data')).toEqual([]);
+      expect(files.filter(({ path }) => !/^\/(var\/|last$)/.test(path))).toEqual([]);
     }
 
     test('comes up by itself if the repair loses nothing', async () => {
-      destroyLastLogs();
+      damageLastLogs({ inFull: false });
       expect(await bootMachine(root, image, 'root=LABEL=root fsck.mode=skip')).toMatch(
         /Failed to mount \/dev\/vda as root[^]*lfs fsck -y --scrub \/dev\/vda/,
       );
@@ -154,7 +159,7 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
     });
 
     test('waits for the owner if it loses something, and comes up after the advised command', async () => {
-      destroyLastLogs();
+      damageLastLogs({ inFull: true });
       const shown = await bootMachine(root, image, 'root=LABEL=root', [
         ['(initramfs) ', 'mount -t nilfs2 -o ro /dev/vda /root || echo refused with $?; dmesg -c >/dev/null'],
         ['(initramfs) ', 'lfs fsck -y --scrub /dev/vda; echo ended with $?'],

@@ -13,6 +13,7 @@ exec >/dev/ttyS0 2>&1
 cd /
 md5sum --quiet -c /sums && echo "the files are right"
 echo once >>/boots && sync && echo "boot number $(wc -l </boots)"
+for checkpoint in 1 2; do echo $checkpoint >/last && sync; done
 pidof nilfs_cleanerd >/dev/null && echo "the cleaner runs"
 dmesg | grep NILFS | sed 's/^/kernel: /'
 systemctl --no-block poweroff
