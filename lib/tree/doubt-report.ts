@@ -21,7 +21,7 @@ export class DoubtReport {
 
   note(path: string, node: TreeNode): void {
     const state = node.doubt?.();
-    const failure = node.type === 'file' ? this.failures.get(node.id) : node.unverified?.();
+    const failure = node.type === 'file' ? this.failureOf(node) : node.unverified?.();
     if (state === 'doubtful') this.skipped.push({ path, reason: DOUBT_REASONS[state] });
     else if (failure) this.skipped.push({ path, reason: mayBeWrong(failure) });
     else if (state) this.warnings.push(`${path}: ${DOUBT_REASONS[state]}`);
@@ -38,6 +38,11 @@ export class DoubtReport {
   /** Opens a file that is to be noted once it has been read. */
   open(node: TreeNode): FileContent {
     return node.open({ onDoubt: (reason) => this.failures.set(node.id, reason) });
+  }
+
+  /** A host file's id takes time to make. */
+  private failureOf(node: TreeNode): string | undefined {
+    return this.failures.size > 0 ? this.failures.get(node.id) : undefined;
   }
 }
 

@@ -126,6 +126,7 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
     const { namespace } = this;
     const { node } = item;
     const existing = this.existing(parent, item);
+    if (existing && this.isUntouched(existing, node)) return true;
     const linked = node.links > 1 ? this.inodeOfSource.get(node.id) : undefined;
     if (linked !== undefined) {
       if (existing?.ino === linked) return true;
@@ -227,6 +228,28 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
       );
     }
     return inode;
+  }
+
+  /** Nearly every file of a nightly sync is one of these, for which all the questions below have the same answer. */
+  private isUntouched(inode: LiveInode, node: TreeNode): boolean {
+    const { namespace, options } = this;
+    return (
+      !options.checksum &&
+      inode.type === 'file' &&
+      node.type === 'file' &&
+      inode.links === 1 &&
+      node.links === 1 &&
+      inode.size === node.size &&
+      inode.uid === node.uid &&
+      inode.gid === node.gid &&
+      (inode.mode & PERMISSION_BITS) === node.listedMode &&
+      options.changeTimes.agree(inode, node) &&
+      mtimeOf(inode) === node.mtimeNs &&
+      !this.taken.has(inode.ino) &&
+      !namespace.doubts.current(inode) &&
+      namespace.xattrs.current(inode.ino) !== LOST &&
+      !namespace.xattrs.isVoid(inode.ino)
+    );
   }
 
   /** Changing an inode changes it under all of its names, so none of them may belong to something else. */
