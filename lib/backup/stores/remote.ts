@@ -52,12 +52,20 @@ export class RemoteStore implements Store {
     return this.finish(this.start('create', name, data));
   }
 
-  /** S3 has none. */
   rename(from: string, to: string): void {
-    const data = this.get(from, MAX_MANIFEST_BYTES);
-    if (data) this.put(to, data);
-    this.flush();
-    this.remove(from);
+    for (const name of [from, to]) this.makeRoom(name);
+    if (!this.finish(this.start('rename', from, to))) {
+      const data = this.get(from, MAX_MANIFEST_BYTES);
+      if (!data)
+        throw new LfsError(
+          'io',
+          `cannot rename ${from} in ${this.name}: it is gone, or too large to copy`,
+          'If it is there, move it away with another tool.',
+        );
+      this.put(to, data);
+      this.flush();
+      this.remove(from);
+    }
     this.flush();
   }
 

@@ -45,6 +45,7 @@ export function retrying(service: Service, patienceMs: number): Service {
     put: (name, data) => persist(() => service.put(name, data)),
     create: (name, data) =>
       persist(async (isRetry) => (await service.create(name, data)) || (isRetry && isOurs(name, data))),
+    rename: (from, to) => persist(() => service.rename(from, to)),
     remove: (name) => persist(() => service.remove(name)),
     flush: () => persist(() => service.flush()),
   };

@@ -1,4 +1,5 @@
 // A prefix in an S3 bucket. No file of a set comes near the 5 GB that one PUT takes, so none goes in parts.
+import { createHash } from 'node:crypto';
 import type { IncomingMessage } from 'node:http';
 import type * as Sdk from '@aws-sdk/client-s3';
 import { type ErrorCode, LfsError, reasonOf } from '../../../base/errors.js';
@@ -59,6 +60,12 @@ const PASSING = [
 
 const statusOf = (error: unknown): number | undefined =>
   (error as Sdk.S3ServiceException).$metadata?.httpStatusCode;
+
+/** Where a bucket is, if that is why a request was turned away. */
+function regionIn(error: unknown): string | undefined {
+  const region = (error as Sdk.S3ServiceException).$response?.headers['x-amz-bucket-region'];
+  return [301, 307, 400].includes(statusOf(error)!) && /^[\w-]+$/.test(region ?? '') ? region : undefined;
+}
 
 function explain(error: unknown, place: string): LfsError {
   if (error instanceof LfsError) return error;
@@ -124,13 +131,13 @@ export class S3Service implements Service {
         const page = await client.send(
           new this.sdk.ListObjectsV2Command({ Bucket, Prefix, Delimiter: '/', ContinuationToken: token }),
         );
-        // Any web server can answer 200, and that must not pass for an empty set.
-        if (page.IsTruncated === undefined)
+        const { IsTruncated, Contents = [] } = page;
+        // Any web server can answer 200, and some garble keys. Neither must pass for an empty set.
+        if (IsTruncated === undefined || Contents.some(({ Key }) => !Key?.startsWith(Prefix)))
           throw new LfsError('denied', `${name} does not answer as S3 does`, 'Check AWS_ENDPOINT_URL.');
-        for (const { Key = '', Size: size = 0, LastModified } of page.Contents ?? [])
-          if (Key.startsWith(Prefix))
-            files.set(Key.slice(Prefix.length), { size, modified: Number(LastModified) });
-        if (!page.IsTruncated) return files;
+        for (const { Key, Size: size = 0, LastModified } of Contents)
+          files.set(Key!.slice(Prefix.length), { size, modified: Number(LastModified) });
+        if (!IsTruncated) return files;
         if (tokens.add(token).has((token = page.NextContinuationToken)))
           throw unreachable(name, 'its listing breaks off');
         if (files.size > MAX_LISTED || tokens.size > MAX_LISTED) throw tooManyFiles(name);
@@ -167,9 +174,7 @@ export class S3Service implements Service {
   }
 
   async put(name: string, data: Uint8Array): Promise<void> {
-    await this.ask((client) =>
-      client.send(new this.sdk.PutObjectCommand({ ...this.locate(name), Body: data })),
-    );
+    await this.ask((client) => client.send(new this.sdk.PutObjectCommand(this.upload(name, data))));
   }
 
   /** Some servers ignore the condition and some refuse it, so it looks first too. */
@@ -183,13 +188,17 @@ export class S3Service implements Service {
     const status = await this.ask(async (client) => {
       if ((await outcome(client.send(new HeadObjectCommand(this.locate(name))), 404)) === 200) return 412;
       return outcome(
-        client.send(new PutObjectCommand({ ...this.locate(name), Body: data, IfNoneMatch: '*' })),
+        client.send(new PutObjectCommand({ ...this.upload(name, data), IfNoneMatch: '*' })),
         412,
         501,
       );
     });
     if (status === 501) await this.put(name, data);
     return status !== 412;
+  }
+
+  async rename(): Promise<boolean> {
+    return false;
   }
 
   remove(name: string): Promise<void> {
@@ -208,20 +217,31 @@ export class S3Service implements Service {
     return { Bucket: this.address.bucket, Key: this.address.prefix + name };
   }
 
+  /** A bucket with Object Lock takes nothing without a digest, and MD5 is the one that every server knows. */
+  private upload(name: string, data: Uint8Array): Sdk.PutObjectCommandInput {
+    return { ...this.locate(name), Body: data, ContentMD5: createHash('md5').update(data).digest('base64') };
+  }
+
+  /** The client can follow a redirect itself, but forgets it, and so would send every upload twice. */
   private async ask<T>(work: (client: Sdk.S3Client) => Promise<T>): Promise<T> {
     try {
-      return await work(await (this.client ??= this.connect()));
+      const used = (this.client ??= this.connect());
+      return await work(await used).catch(async (error: unknown) => {
+        const region = regionIn(error);
+        if (!region) throw error;
+        if (this.client === used) this.client = this.connect(region);
+        return work(await this.client!);
+      });
     } catch (error) {
       throw explain(error, this.address.name);
     }
   }
 
-  private async connect(): Promise<Sdk.S3Client> {
+  private async connect(bucketRegion?: string): Promise<Sdk.S3Client> {
     const settings: Sdk.S3ClientConfig = {
       credentials: findCredentials(),
       maxAttempts: 1,
       defaultsMode: 'standard',
-      followRegionRedirects: true,
       // The signature covers the content already, and many servers do not know the newer checksums.
       requestChecksumCalculation: 'WHEN_REQUIRED',
       responseChecksumValidation: 'WHEN_REQUIRED',
@@ -233,7 +253,7 @@ export class S3Service implements Service {
     const { env } = process;
     const profile = (await loadSharedConfigFiles()).configFile[env.AWS_PROFILE || 'default'];
     const endpoint = env.AWS_ENDPOINT_URL_S3 || env.AWS_ENDPOINT_URL || profile?.endpoint_url;
-    const region = env.AWS_REGION || env.AWS_DEFAULT_REGION || profile?.region || 'us-east-1';
+    const region = bucketRegion || env.AWS_REGION || env.AWS_DEFAULT_REGION || profile?.region || 'us-east-1';
     return new S3Client({ ...settings, region, endpoint, forcePathStyle: endpoint !== undefined });
   }
 }

@@ -7,6 +7,8 @@ export interface Service {
   get(name: string, limit: number): Promise<Uint8Array | undefined>;
   put(name: string, data: Uint8Array): Promise<void>;
   create(name: string, data: Uint8Array): Promise<boolean>;
+  /** False if that takes a copy. */
+  rename(from: string, to: string): Promise<boolean>;
   remove(name: string): Promise<void>;
   flush(): Promise<void>;
 }

@@ -10,7 +10,10 @@ export const Request = {
   INIT: 1, OPEN: 3, CLOSE: 4, READ: 5, WRITE: 6, FSTAT: 8, OPENDIR: 11, READDIR: 12, REMOVE: 13, MKDIR: 14, STAT: 17,
   RENAME: 18, EXTENDED: 200,
 } as const;
-export const Status = { OK: 0, END: 1, NO_FILE: 2, DENIED: 3, FAILURE: 4 } as const;
+// prettier-ignore
+export const Status = {
+  OK: 0, END: 1, NO_FILE: 2, DENIED: 3, FAILURE: 4, BAD_MESSAGE: 5, NO_CONNECTION: 6, CONNECTION_LOST: 7, UNSUPPORTED: 8,
+} as const;
 const [VERSION, VERSION_REPLY, STATUS_REPLY] = [3, 2, 101];
 const MAX_PACKET_BYTES = MIB;
 /** ssh may be asking for a password. */
@@ -154,6 +157,9 @@ export class SftpSession {
       this.silence = this.watch(this.timeoutMs);
     }
     const status = type === STATUS_REPLY ? reply.word() : Status.OK;
+    // A gateway says so when the server behind it has gone.
+    if (status === Status.NO_CONNECTION || status === Status.CONNECTION_LOST)
+      return this.end(unreachable(this.place, 'it has lost a connection of its own'));
     const refusal =
       status !== Status.OK && new Refusal(status, reply.isSpent ? 'failure' : String(reply.bytes()));
     const { resolve, reject } = this.waiting.get(id)!;

@@ -3,6 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { posix } from 'node:path';
 import { LfsError } from '../../../base/errors.js';
 import { typeOfMode } from '../../../base/file-mode.js';
+import { isPlainName } from '../../../base/names.js';
 import { KIB, MIB } from '../../../base/units.js';
 import type { RemoteAddress } from '../address.js';
 import { FOLDERS, splitName, type StoredFile } from '../store.js';
@@ -44,6 +45,48 @@ async function inChunks(
   for (const outcome of lanes) if (outcome.status === 'rejected') throw outcome.reason;
 }
 
+async function fsync(session: SftpSession, handle: Buffer, ...harmless: number[]): Promise<void> {
+  if (session.extensions.has(FSYNC))
+    await unless(session.request(Request.EXTENDED, FSYNC, handle), Status.UNSUPPORTED, ...harmless);
+}
+
+/** The protocol's own rename replaces nothing. The old file then steps aside, and comes back if the new one fails. */
+async function replace(session: SftpSession, from: string, to: string): Promise<void> {
+  const rename = (...paths: string[]): Promise<unknown> => session.request(Request.RENAME, ...paths);
+  if (
+    session.extensions.has(REPLACE) &&
+    (await unless(session.request(Request.EXTENDED, REPLACE, from, to), Status.UNSUPPORTED))
+  )
+    return;
+  await rename(from, to).catch(async (refusal: unknown) => {
+    const aside = `${to}.${randomBytes(4).toString('hex')}.old`;
+    if (!(await unless(rename(to, aside)))) throw refusal;
+    await rename(from, to).catch(async (error: unknown) => {
+      await unless(rename(aside, to));
+      throw error;
+    });
+    await unless(session.request(Request.REMOVE, aside));
+  });
+}
+
+/** Less than was asked for does not mean that the file ends there. */
+async function readAt(session: SftpSession, handle: Buffer, at: number, length: number): Promise<Buffer> {
+  const part = (await session.request(Request.READ, handle, BigInt(at), length)).bytes();
+  if (part.length === 0 || part.length > length) throw new RangeError();
+  return part;
+}
+
+/** For a server that does not tell the size. */
+async function readToEnd(session: SftpSession, handle: Buffer, limit: number): Promise<Buffer | undefined> {
+  const parts: Buffer[] = [];
+  for (let at = 0; at <= limit; at += parts.at(-1)!.length) {
+    const part = await unless(readAt(session, handle, at, CHUNK_BYTES), Status.END);
+    if (!part) return Buffer.concat(parts);
+    parts.push(part);
+  }
+  return undefined;
+}
+
 async function using<T>(session: SftpSession, handle: Buffer, work: () => Promise<T>): Promise<T> {
   const result = await work().catch(async (error: unknown) => {
     await unless(session.request(Request.CLOSE, handle));
@@ -57,59 +100,57 @@ export class SftpService implements Service {
   private session?: SftpSession;
   private calls = 0;
   private idle?: NodeJS.Timeout;
-  private readonly changed = new Set<string>();
+  private readonly changed: Set<string>;
 
   constructor(
     private readonly address: Extract<RemoteAddress, { kind: 'sftp' }>,
     private readonly timeoutMs: number,
-  ) {}
+  ) {
+    // What an interrupted run left may be used again, and was never flushed.
+    this.changed = new Set([FOLDERS.fragments, FOLDERS.generations].map((folder) => this.pathOf(folder)));
+  }
 
   list(folder: string): Promise<Map<string, StoredFile> | undefined> {
     return this.ask('read', async (session) => {
-      const handle = (
-        await unless(session.request(Request.OPENDIR, this.pathOf(folder)), Status.NO_FILE)
-      )?.bytes();
+      const path = this.pathOf(folder);
+      const handle = (await unless(session.request(Request.OPENDIR, path), Status.NO_FILE))?.bytes();
       if (!handle) return undefined;
       return using(session, handle, async () => {
         const files = new Map<string, StoredFile>();
-        for (
-          let page, seen = 0;
-          (page = await unless(session.request(Request.READDIR, handle), Status.END));
-        ) {
+        let seen = 0;
+        for (let page; (page = await unless(session.request(Request.READDIR, handle), Status.END));) {
           if (seen++ > MAX_LISTED) throw tooManyFiles(this.address.name);
           for (let count = page.word(); count > 0; count--, seen++) {
-            const [name, , { size = -1, mode = 0, modified = 0 }] = [
-              page.bytes(),
-              page.bytes(),
-              page.attributes(),
-            ];
-            if (typeOfMode(mode) !== 'dir' && !name.includes('/'))
-              files.set(String(name), { size, modified });
+            const [name, , listed] = [String(page.bytes()), page.bytes(), page.attributes()];
+            if (!isPlainName(name)) continue;
+            // Each attribute is optional, and those of a link are its own.
+            const isVague = listed.size === undefined || typeOfMode(listed.mode ?? 0) === 'symlink';
+            const found = isVague
+              ? (await unless(session.request(Request.STAT, `${path}/${name}`)))?.attributes()
+              : listed;
+            const { size = -1, mode = 0, modified = 0 } = found ?? {};
+            if (typeOfMode(mode) !== 'dir') files.set(name, { size, modified });
           }
         }
+        // OpenSSH leaves out whatever it cannot look at, so a folder that it may not enter seems empty.
+        if (seen === 0)
+          await session.request(Request.STAT, `${path}/.`).catch((error: unknown) => {
+            if (!(error instanceof Refusal) || error.status === Status.DENIED) throw error;
+          });
         return files;
       });
     });
   }
 
+  /** Only these statuses say something about the file. FAILURE is what a bad sector gives. */
   get(name: string, limit: number): Promise<Uint8Array | undefined> {
     return this.ask('read', (session) =>
-      this.read(session, name, limit).catch((error: unknown) => {
-        if (error instanceof Refusal && error.status !== Status.DENIED) return undefined;
-        throw error;
-      }),
+      unless(this.read(session, name, limit), Status.NO_FILE, Status.END, Status.FAILURE),
     );
   }
 
   async put(name: string, data: Uint8Array): Promise<void> {
-    await this.write(name, data, async (session, from, to) => {
-      if (session.extensions.has(REPLACE)) await session.request(Request.EXTENDED, REPLACE, from, to);
-      else if (!(await unless(session.request(Request.RENAME, from, to)))) {
-        await session.request(Request.REMOVE, to);
-        await session.request(Request.RENAME, from, to);
-      }
-      return true;
-    });
+    await this.write(name, data, (session, from, to) => replace(session, from, to).then(() => true));
   }
 
   /** The protocol's own rename replaces nothing. Not every server keeps to that, so it looks first too. */
@@ -123,6 +164,18 @@ export class SftpService implements Service {
         async (error: unknown) => ((await isThere()) ? false : Promise.reject(error)),
       );
     });
+  }
+
+  /** If `from` has gone, an earlier try has moved it. */
+  async rename(from: string, to: string): Promise<boolean> {
+    await this.ask('write to', async (session) => {
+      const [source, target] = [this.pathOf(from), this.pathOf(to)];
+      if (await unless(session.request(Request.STAT, source), Status.NO_FILE))
+        await replace(session, source, target);
+      else await session.request(Request.STAT, target);
+    });
+    this.noteChange(to);
+    return true;
   }
 
   async remove(name: string): Promise<void> {
@@ -139,8 +192,9 @@ export class SftpService implements Service {
         const opened =
           session.extensions.has(FSYNC) && (await unless(session.request(Request.OPEN, path, READ, 0)));
         const handle = opened && opened.bytes();
-        if (handle)
-          await using(session, handle, () => unless(session.request(Request.EXTENDED, FSYNC, handle)));
+        // Not every system can flush a directory. These stand for EINVAL, EPERM and EBADF.
+        const cannot = [Status.BAD_MESSAGE, Status.DENIED, Status.NO_FILE];
+        if (handle) await using(session, handle, () => fsync(session, handle, ...cannot));
       });
       this.changed.delete(path);
     }
@@ -163,19 +217,18 @@ export class SftpService implements Service {
       throw new LfsError('busy', `cannot read ${this.address.name}: it fails to open ${name}`, hint);
     });
     const handle = opened.bytes();
-    return using(session, handle, async () => {
-      const { size = Infinity } = (await session.request(Request.FSTAT, handle)).attributes();
+    try {
+      const size = (await unless(session.request(Request.FSTAT, handle)))?.attributes().size;
+      if (size === undefined) return await readToEnd(session, handle, limit);
       if (size > limit) return undefined;
       const data = Buffer.allocUnsafeSlow(size);
       await inChunks(size, async (start, end) => {
-        for (let at = start; at < end;) {
-          const part = (await session.request(Request.READ, handle, BigInt(at), end - at)).bytes();
-          if (part.length === 0 || part.length > end - at) throw new RangeError();
-          at += part.copy(data, at);
-        }
+        for (let at = start; at < end;) at += (await readAt(session, handle, at, end - at)).copy(data, at);
       });
       return data;
-    });
+    } finally {
+      await unless(session.request(Request.CLOSE, handle));
+    }
   }
 
   /** Writes under a name of its own, from which `settle` moves it, or declines to. */
@@ -198,8 +251,7 @@ export class SftpService implements Service {
           await inChunks(data.length, (start, end) =>
             session.request(Request.WRITE, handle, BigInt(start), data.subarray(start, end)),
           );
-          if (session.extensions.has(FSYNC) && data.length > 0)
-            await session.request(Request.EXTENDED, FSYNC, handle);
+          if (data.length > 0) await fsync(session, handle);
         });
         this.noteChange(name);
         return (isSettled = await settle(session, own, path));
