@@ -201,6 +201,48 @@ test('an attribute that is too large costs only itself, and those of a directory
   expect(xattrsIn(image)).toEqual({ '/d': { 'user.a': 'a', 'user.b': 'b' }, '/f': { 'user.b': 'b' } });
 });
 
+test.each([
+  ['a few blocks', 4096],
+  ['megabytes', 5 << 20],
+])('%s of zeros over a header do not pass for the end', (_, length) => {
+  const archive = Buffer.concat([file, member({ path: 'g' }, noise(6 << 20)), file, END]);
+  archive.fill(0, file.length, file.length + length);
+  expect(succeeds('mkfs', scratchPath(), '--from', scratchFile(archive)).stderr).toMatch(/was left out/);
+});
+
+test('the data of a file may come with a hard link', () => {
+  const link = member({ path: 'l', flag: '1', linkpath: 'f' }, 'late');
+  const [image, archive] = [scratchPath(), [member({ path: 'f' }), pax({ mtime: '1' }), link, END]];
+  succeeds('mkfs', image, '--from', scratchFile(Buffer.concat(archive)));
+  expect(['/f', '/l'].map((path) => succeeds('cat', image, path).stdout)).toEqual(['late', 'late']);
+});
+
+test.skipIf(!has.tools).each(['gnu', 'pax'])('the last volume of a %s archive is refused', (format) => {
+  const [tree, archive] = [makeTree({ a: noise(30_000), z: 'z' }), scratchPath()];
+  run(`tar -H ${format} -M -L 20 -f "$2.1" -f "$2.2" -C "$1" -c a z`, tree, archive);
+  fails(1, /multi-volume/, 'mkfs', scratchPath(), '--from', `${archive}.2`);
+});
+
+describe('cpio', () => {
+  const odc = (name, data = '') =>
+    `070707${[1, 1, 0o100644, 0, 0, 2, 0].map((value) => octal(value).slice(5, 11)).join('')}` +
+    `${octal(0).trim()}${octal(name.length + 1).slice(5, 11)}${octal(data.length).trim()}${name}\0${data}`;
+  const contentsOf = (...parts) => {
+    const image = scratchPath();
+    succeeds('mkfs', image, '--from', scratchFile(parts.join('') + odc('TRAILER!!!')));
+    return json('ls', image).map(({ name }) => succeeds('cat', image, `/${name}`).stdout);
+  };
+
+  test('files whose inode numbers are alike keep their own data', () => {
+    expect(contentsOf(odc('a', 'one'), odc('b', 'one'), odc('c', 'two'))).toEqual(['one', 'one', 'two']);
+  });
+
+  test('an archive is found after any amount of padding', () => {
+    const padding = '\0'.repeat(2 << 20);
+    expect(contentsOf(odc('a', 'one'), odc('TRAILER!!!'), padding, odc('b', 'two'))).toEqual(['one', 'two']);
+  });
+});
+
 describe('a bad archive leaves the image as it was', () => {
   const newc = (name, mode, size, nameSize = name.length + 1) =>
     `070701${[1, mode, 0, 0, 1, 0, size, 0, 0, 0, 0, nameSize, 0].map((value) => value.toString(16).padStart(8, '0')).join('')}${name}\0`;

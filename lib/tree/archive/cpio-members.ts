@@ -5,7 +5,16 @@ import { MIB, NANOSECONDS, roundUp } from '../../base/units.js';
 import { NO_XATTRS } from '../../base/xattrs.js';
 import { type BlockDevice, readBytes } from '../../device/block-device.js';
 import { usableId } from '../../format/inode.js';
-import { badArchive, CUT_SHORT, MAX_PATH_BYTES, type Member, NO_END, type Remarks } from './member.js';
+import {
+  badArchive,
+  CUT_SHORT,
+  leftOutFrom,
+  MAX_PATH_BYTES,
+  type Member,
+  NO_END,
+  type Remarks,
+  skipZeros,
+} from './member.js';
 
 const MAGIC_BYTES = 6;
 const TRAILER = 'TRAILER!!!';
@@ -53,8 +62,8 @@ export class CpioScanner {
     private readonly remarks: Remarks,
   ) {}
 
-  *members(): Generator<Member> {
-    for (let isEnded = false; !isEnded || this.findNextArchive();) {
+  *members(): Generator<Member | undefined> {
+    for (let isEnded = false; !isEnded || (yield* this.findNextArchive());) {
       if (this.position >= this.archive.size) return void this.remarks.warnings.push(NO_END);
       const member = this.member();
       isEnded = member === undefined;
@@ -62,16 +71,11 @@ export class CpioScanner {
     }
   }
 
-  private findNextArchive(): boolean {
-    const { archive } = this;
-    const rest = this.position < archive.size ? this.peek(MIB) : Buffer.alloc(0);
-    const at = rest.findIndex((byte) => byte !== 0);
-    if (at < 0) return false;
-    this.start = this.position += at;
+  private *findNextArchive(): Generator<undefined, boolean> {
+    this.start = this.position = yield* skipZeros(this.archive, this.position);
+    if (this.position === this.archive.size) return false;
     if (isCpio(this.peek(MAGIC_BYTES))) return true;
-    this.remarks.warnings.push(
-      `what follows the end of the archive, from byte ${this.position} on, was left out`,
-    );
+    this.remarks.warnings.push(leftOutFrom(this.position));
     return false;
   }
 

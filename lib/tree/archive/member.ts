@@ -1,8 +1,10 @@
 // What a reader of any kind of archive gives for each file.
+import { isZero } from '../../base/bytes.js';
 import { LfsError } from '../../base/errors.js';
 import type { DeviceNumber, FileType } from '../../base/file-mode.js';
-import { KIB } from '../../base/units.js';
+import { KIB, MIB } from '../../base/units.js';
 import type { Xattrs } from '../../base/xattrs.js';
+import { type BlockDevice, readBytes } from '../../device/block-device.js';
 import type { Attributes, Extent, SkippedEntry } from '../tree-node.js';
 
 /** Sixteen times what Linux takes in one call. */
@@ -42,6 +44,19 @@ export function badArchive(what: string, kind: 'tar' | 'cpio' = 'tar'): LfsError
 
 export const CUT_SHORT = 'it ends too early, so it was cut short';
 export const NO_END = 'the archive has no proper end marker, so it may have been cut short between two files';
+
+export const leftOutFrom = (position: number): string =>
+  `what follows the end of the archive, from byte ${position} on, was left out`;
+
+/** Returns where the zeros end. It yields so that the caller can pause. */
+export function* skipZeros(archive: BlockDevice, from: number): Generator<undefined, number> {
+  for (let at = from; at < archive.size; at += MIB) {
+    const data = readBytes(archive, at, Math.min(MIB, archive.size - at));
+    if (!isZero(data)) return at + data.findIndex((byte) => byte !== 0);
+    yield;
+  }
+  return archive.size;
+}
 
 export function count(
   value: string | number | undefined,

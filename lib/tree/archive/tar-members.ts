@@ -6,7 +6,17 @@ import { decodePadded } from '../../base/names.js';
 import { MIB, NANOSECONDS, roundUp } from '../../base/units.js';
 import { type BlockDevice, readBytes } from '../../device/block-device.js';
 import { MAX_ID, usableId } from '../../format/inode.js';
-import { badArchive, count, CUT_SHORT, MAX_PATH_BYTES, type Member, NO_END, type Remarks } from './member.js';
+import {
+  badArchive,
+  count,
+  CUT_SHORT,
+  leftOutFrom,
+  MAX_PATH_BYTES,
+  type Member,
+  NO_END,
+  type Remarks,
+  skipZeros,
+} from './member.js';
 import {
   decodePax,
   decodeTarHeader,
@@ -22,8 +32,7 @@ import { headerSparseMap, locateExtents, paxSparseMap } from './tar-sparse.js';
 import { Accounts, NONE, solarisAclRecords, xattrsIn } from './tar-xattrs.js';
 
 const MAX_METADATA_BYTES = 64 * MIB;
-/** How far past its end an archive is searched for more. That is well above any size of record. */
-const SEARCHED_BYTES = 4 * MIB;
+const MULTI_VOLUME = 'it is one part of a multi-volume archive';
 const MAX_SECONDS = 2n ** 63n - 1n;
 /** All that a global header may set for the members after it. */
 const GLOBAL_KEYS = new Set(['uid', 'gid', 'mtime']);
@@ -87,28 +96,31 @@ export class TarScanner {
       else if (flag === 'A') pending.set(flag, solarisAclRecords(body()));
       else if (flag === 'g') this.setDefaults(decodePax(body()));
       else if (flag === 'V') body();
-      else if (flag === 'M') throw badArchive('it is one part of a multi-volume archive');
+      else if (flag === 'M') throw badArchive(MULTI_VOLUME);
       yield isMember ? this.member(block, header, [...pending.values()].flat()) : undefined;
       if (isMember || flag === 'V') pending.clear();
     }
     if (pending.size > 0 && this.peek(TAR_BLOCK).length < TAR_BLOCK) throw badArchive(CUT_SHORT);
-    this.checkEnd();
+    yield* this.checkEnd();
   }
 
   private setDefaults(records: Records): void {
+    if (records.some(([key]) => key === 'GNU.volume.filename')) throw badArchive(MULTI_VOLUME);
     for (const [key, value] of records) if (GLOBAL_KEYS.has(key)) this.defaults.set(key, value);
   }
 
-  /** tar stops at the first block of zeros too. */
-  private checkEnd(): void {
-    const rest = this.peek(SEARCHED_BYTES);
-    let at = 0;
-    while (at < rest.length && isZero(rest, at, Math.min(rest.length, at + TAR_BLOCK))) at += TAR_BLOCK;
-    if (isTarHeader(rest.subarray(at)))
-      this.remarks.warnings.push(
-        `more members follow the end of the archive at byte ${this.position}, and were left out as tar leaves them`,
+  /** tar stops at the first block of zeros too. But a hole that damage has left looks the same, and hides the rest. */
+  private *checkEnd(): Generator<undefined> {
+    const { archive, position: end, remarks } = this;
+    const found = yield* skipZeros(archive, end);
+    this.position = found === archive.size ? found : found - (found % TAR_BLOCK);
+    const next = this.peek(TAR_BLOCK);
+    if (isTarHeader(next))
+      remarks.warnings.push(
+        `more members follow the end of the archive at byte ${end}, and were left out as tar leaves them`,
       );
-    else if (Math.min(at, rest.length) < 2 * TAR_BLOCK) this.remarks.warnings.push(NO_END);
+    else if (!isEnd(next)) remarks.warnings.push(leftOutFrom(found));
+    else if (this.position - end < 2 * TAR_BLOCK) remarks.warnings.push(NO_END);
   }
 
   private advance(length: number): number {
@@ -146,7 +158,7 @@ export class TarScanner {
     const end = this.position + storedSize;
     const nextBlock = (): Buffer | undefined => (this.position < end ? this.take(TAR_BLOCK) : undefined);
     const map = type === 'file' ? (oldMap ?? paxSparseMap(records, nextBlock)) : undefined;
-    const size = map ? count(map.size, 'size') : type === 'file' ? storedSize : 0;
+    const size = map ? count(map.size, 'size') : type === 'file' || type === 'hardlink' ? storedSize : 0;
     const extents = locateExtents(
       map?.numbers ?? [0, size],
       size,

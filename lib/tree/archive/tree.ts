@@ -1,6 +1,7 @@
 import { type DeviceNumber, type FileType, isDevice, MAX_MAJOR, MAX_MINOR } from '../../base/file-mode.js';
 import { nameLength, splitPath } from '../../base/names.js';
-import type { BlockDevice } from '../../device/block-device.js';
+import { MIB } from '../../base/units.js';
+import { type BlockDevice, readBytes } from '../../device/block-device.js';
 import { NO_XATTRS, type Xattrs, xattrsOf } from '../../base/xattrs.js';
 import type { Member } from './member.js';
 import { byName, type FileContent, type TreeEntry, type TreeNode } from '../tree-node.js';
@@ -30,7 +31,7 @@ class ArchiveNode implements TreeNode {
     readonly id: number,
     readonly type: FileType,
     public member: Member,
-    private readonly archive: BlockDevice,
+    readonly archive: BlockDevice,
   ) {
     if (type === 'dir') this.children = new Map();
   }
@@ -145,6 +146,12 @@ export class ArchiveTree {
     const node = member.type === 'hardlink' ? this.find(member.target) : this.nodeFor(member.type, member);
     if (!node || (member.type === 'hardlink' && node.type === 'dir'))
       return 'it is a hard link to no file in the archive';
+    // In pax, the data may come with any name of a file.
+    if (member.type === 'hardlink' && member.size > 0 && node.type === 'file') {
+      if (!(node instanceof ArchiveNode) || node.archive !== this.archive)
+        return 'it is a hard link with data, to a file of another layer';
+      node.member = { ...node.member, size: member.size, extents: member.extents };
+    }
     if (existing instanceof ArchiveNode) existing.links--;
     if (node instanceof ArchiveNode) node.links++;
     siblings.set(name, node);
@@ -164,7 +171,7 @@ export class ArchiveTree {
     const known = linkKey === undefined ? undefined : this.byLinkKey.get(linkKey);
     if (
       known &&
-      (size === 0 || known.size === 0 || known.size === size) &&
+      (size === 0 || known.size === 0 || this.isSameData(known.member, member)) &&
       known.member.target === member.target
     ) {
       if (size > 0) known.member = member;
@@ -173,6 +180,17 @@ export class ArchiveTree {
     const node = new ArchiveNode(this.nextId++, type, member, this.archive);
     if (linkKey !== undefined) this.byLinkKey.set(linkKey, node);
     return node;
+  }
+
+  /** Inode numbers that cpio has cut short can be alike, in files that are not. */
+  private isSameData(left: Member, right: Member): boolean {
+    if (left.size !== right.size) return false;
+    for (let at = 0; at < left.size; at += MIB) {
+      const partOf = ({ extents, size }: Member): Buffer =>
+        readBytes(this.archive, extents[0]!.stored + at, Math.min(MIB, size - at));
+      if (!partOf(left).equals(partOf(right))) return false;
+    }
+    return true;
   }
 
   private imply(mtimeNs: bigint): ArchiveNode {
