@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { openHostTree } from '../../lib';
+import { openHostTree, Volume } from '../../lib';
 import { fails, json, LFS, shell, succeeds } from '../support/cli';
 import { manifestOfDirectory, manifestOfImage, mapManifest } from '../support/manifest';
 import { has } from '../support/needs';
@@ -73,6 +73,27 @@ describe.skipIf(!has.fuse)('mount', () => {
     expect([Number(hole.stdout), fs.statSync(`${directory}/holed`).blocks < 100]).toEqual([30 << 20, true]);
     expect(() => fs.writeFileSync(`${directory}/one`, '')).toThrow(/EROFS/);
     expect(shell('findmnt -no OPTIONS "$1"', directory).stdout).toMatch(/^ro,nosuid,nodev/);
+  });
+
+  test('the kernel is told the largest read in bytes, since its pages may be of any size', () => {
+    const directory = mount(volumeOf(makeTree({})));
+    expect(shell('findmnt -no OPTIONS "$1"', directory).stdout).toMatch(/max_read=1048576/);
+  });
+
+  test('a listing misses no snapshot when others are deleted meanwhile', async () => {
+    const image = scratchPath();
+    succeeds('mkfs', image, '--size', '256M');
+    // More than the C library asks for at once.
+    const names = Array.from({ length: 350 }, (_, index) => `${100 + index}`.padStart(250, 's'));
+    const volume = Volume.open(image, { writable: true });
+    for (const name of names) await volume.transact((edit) => edit.createSnapshot(name));
+    volume.close();
+    const listing = fs.opendirSync(`${mount(image)}/snapshots`, { bufferSize: 1 });
+    onTestFinished(() => listing.closeSync());
+    const seen = [listing.readSync().name];
+    succeeds('snapshot', 'delete', image, names[0], names[1], names.at(-1));
+    for (let entry; (entry = listing.readSync());) seen.push(entry.name);
+    expect(seen.filter((name) => !names.slice(0, 2).includes(name))).toEqual(names.slice(2, -1));
   });
 
   test.each([[[]], [['--no-seal']]])('rotten data gives EIO, with %j', (flags) => {

@@ -6,6 +6,7 @@ import fs from 'node:fs';
 import { hasErrno, LfsError } from '../../base/errors.js';
 import { addressOf, native } from '../../base/host/native.js';
 import { runProgram } from '../../base/host/programs.js';
+import { MAX_READ_BYTES } from './requests.js';
 
 const PROGRAM = 'fusermount3';
 const [AF_UNIX, SOCK_STREAM, CLOSE_ON_EXEC, RECEIVED_CLOSE_ON_EXEC, F_SETFL] = [
@@ -62,6 +63,8 @@ export async function mountFuse(directory: string, name: string, allowOther: boo
     'nodev',
     'auto_unmount',
     'subtype=lfs',
+    // INIT can limit a read only in pages, which may be large. The kernel takes a short answer for the end of the file.
+    `max_read=${MAX_READ_BYTES}`,
     `fsname=${name.replace(/[^\w./:@+-]/g, '_').slice(-200)}`,
   ];
   if (allowOther) options.push('allow_other', 'default_permissions');

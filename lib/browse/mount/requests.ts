@@ -5,7 +5,7 @@ import { joinDevice, TYPE_BITS } from '../../base/file-mode.js';
 import { decodePadded, encodeName, isPlainName, nameLength, writeName } from '../../base/names.js';
 import { KIB, MIB, roundUp, splitTime } from '../../base/units.js';
 import { NO_XATTRS, type Xattrs } from '../../base/xattrs.js';
-import { writeU64 } from '../../format/struct.js';
+import { readU64, writeU64 } from '../../format/struct.js';
 import type { TreeNode } from '../../tree/tree-node.js';
 import { VolumeNode } from '../../volume/volume-node.js';
 import type { MountNode, MountNodes } from './nodes.js';
@@ -24,6 +24,7 @@ const { ENOENT, ENOSYS, ENODATA, ERANGE, ENXIO, EIO } = constants.errno;
 
 /** How long the answer is, or the negative of an error. */
 type Outcome = number;
+type Names = ReturnType<MountNodes['namesIn']>;
 
 function sectorsOf(file: TreeNode): number {
   if (file instanceof VolumeNode) return file.inode.sectors;
@@ -37,6 +38,9 @@ function sectorsOf(file: TreeNode): number {
 export class Requests {
   /** The nodes that the answer tells the kernel of. */
   readonly told: MountNode[] = [];
+  /** By handle. The folders above the trees change, and an offset must keep its meaning while one is read. */
+  private readonly openFolders = new Map<number, Names>();
+  private lastHandle = 0;
   private readonly folder: Pick<
     TreeNode,
     'type' | 'mode' | 'uid' | 'gid' | 'links' | 'size' | 'mtimeNs' | 'device'
@@ -80,7 +84,12 @@ export class Requests {
       case Op.READLINK:
         return encodeName(nodes.targetOf(nodes.get(id))).copy(out);
       case Op.READDIRPLUS:
-        return this.list(nodes.get(id), Number(body.readBigUInt64LE(8)), body.readUInt32LE(16));
+        return this.list(
+          nodes.get(id),
+          readU64(body, 0),
+          Number(body.readBigUInt64LE(8)),
+          body.readUInt32LE(16),
+        );
       case Op.GETXATTR:
         return this.sized(this.xattrsOf(id).get(decodePadded(body.subarray(8))), body.readUInt32LE());
       case Op.LISTXATTR:
@@ -95,8 +104,11 @@ export class Requests {
         [4 * KIB, 255, 4 * KIB].forEach((value, index) => out.writeUInt32LE(value, 40 + 4 * index));
         return 80;
       case Op.OPENDIR:
+        writeU64(out, 0, ++this.lastHandle);
         return 16;
       case Op.RELEASEDIR:
+        this.openFolders.delete(readU64(body, 0));
+        return 0;
       case Op.DESTROY:
         return 0;
       default:
@@ -177,9 +189,10 @@ export class Requests {
   }
 
   /** An entry that cannot be loaded is listed by its name alone, and fails when it is looked at. */
-  private list(directory: MountNode, from: number, room: number): Outcome {
+  private list(directory: MountNode, handle: number, from: number, room: number): Outcome {
     const { nodes, out } = this;
-    const names = nodes.namesIn(directory);
+    const names = (from > 0 && this.openFolders.get(handle)) || nodes.namesIn(directory);
+    if (!directory.top) this.openFolders.set(handle, names);
     let at = 0;
     for (let index = from; index < names.length + 2; index++) {
       const name = ['.', '..'][index] ?? names.at(index - 2);
@@ -187,7 +200,10 @@ export class Requests {
       const end = at + ENTRY_BYTES + roundUp(DIRENT_BYTES + nameLength(name), 8);
       if (end > Math.min(room, out.length)) break;
       out.fill(0, at, end);
-      const child = index < 2 ? undefined : attempt(() => this.entry(nodes.child(directory, name)!, at));
+      const found = index < 2 ? undefined : attempt(() => nodes.child(directory, name));
+      // It has been deleted since the listing began.
+      if (index >= 2 && !found && !directory.top) continue;
+      const child = !found || found instanceof LfsError ? undefined : attempt(() => this.entry(found, at));
       const dirent = at + ENTRY_BYTES;
       if (child === undefined || child instanceof LfsError)
         out.fill(0, at, dirent).writeUInt32LE(0xffffffff, dirent);
