@@ -22,6 +22,7 @@ import type { LogTrust } from './model/log-trust.js';
 import { writeMends } from './repair/mends.js';
 import { InodeSet } from './model/inode-set.js';
 import { seemsMountable } from './mountable.js';
+import { refuseIfFormattedSince } from './repair/later-format.js';
 
 export interface FsckOptions
   extends Placement, TaskOptions, MemoryOptions, Pick<CheckOptions, 'scrub' | 'onPass' | 'healFrom'> {
@@ -175,6 +176,8 @@ export class Session {
     await this.examine(found, { ...options, skipHole: mayWrite ? skipHole : undefined });
     if (mayWrite && (this.left.length > 0 ? await wants(options, this.left) : recovery)) {
       checkMayWrite(device, this.diagnosis.superblock.fields);
+      const { checkpoints, evidence } = this.diagnosis;
+      refuseIfFormattedSince(device, checkpoints.get(evidence.cno)?.created ?? 0);
       await pacer.settle();
       if (recovery) await this.recover(recovery);
       await this.mend();
