@@ -1,14 +1,11 @@
 import * as Flags from '@oclif/core/flags';
-import fs from 'node:fs';
 import { formatSize, plural } from '../lib/base/units.js';
 import { type SpaceUsage, spaceUsage } from '../lib/space/usage.js';
-import { FileDevice } from '../lib/device/host/file-device.js';
-import { holdsKnownFormat } from '../lib/volume/occupants.js';
-import { generationFlag, imageArg } from '../src/cli/arguments.js';
+import { generationFlag, imageArg, replacePageFlag } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
-import { withOutputFile } from '../src/output/output-file.js';
-import { print, write } from '../src/output/output.js';
-import { usageError } from '../src/output/report.js';
+import { checkLocalOutput } from '../src/cli/local-output.js';
+import { print } from '../src/output/output.js';
+import { pageWriter } from '../src/output/page-file.js';
 import { printTable } from '../src/output/table.js';
 import { color } from '../src/output/text.js';
 import { usagePage } from '../src/views/usage-page.js';
@@ -49,17 +46,6 @@ function printMap(usage: SpaceUsage): void {
   );
 }
 
-/** Arguments in the wrong order must not turn an image into a web page. */
-function checkIsNoImage(path: string): void {
-  const stats = fs.statSync(path, { throwIfNoEntry: false });
-  if (!stats?.isFile() && !stats?.isBlockDevice()) return;
-  const device = FileDevice.open(path);
-  const isImage = device.isBlockDevice || holdsKnownFormat(device);
-  device.close();
-  if (isImage)
-    throw usageError(`${path} is a disk image or an archive, not a page`, 'Name another file for --html.');
-}
-
 export default class Df extends LfsCommand {
   static override summary = 'Show where the space of a volume has gone.';
   static override description =
@@ -73,23 +59,18 @@ export default class Df extends LfsCommand {
       helpValue: 'FILE',
       summary: 'Write all of that as one self-contained page; - is stdout.',
     }),
+    overwrite: replacePageFlag,
   };
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Df);
     const volume = this.openVolume(args.image, flags);
-    const usage = spaceUsage(volume);
     const { html } = flags;
-    const page = (): string => usagePage(usage, volume.info().label || args.image);
-    if (html === '-' && flags.json)
-      throw usageError('the page and the JSON cannot both go to stdout', 'Leave out --json.');
-    if (html === '-') return write(page());
-    if (html !== undefined) {
-      checkIsNoImage(html);
-      await withOutputFile(html, { overwrite: true, source: volume.device }, async (output) =>
-        output(Buffer.from(page())),
-      );
-    }
+    if (html !== undefined && html !== '-') checkLocalOutput(html);
+    const writePage = html === undefined ? undefined : pageWriter(html, volume.device, flags);
+    const usage = spaceUsage(volume);
+    await writePage?.(usagePage(usage, volume.info().label || args.image));
+    if (html === '-') return;
     this.present(usage, () => {
       const numbers = (bytes: number): string[] => [formatSize(bytes), percent(bytes, usage.size)];
       const rows = PARTS.flatMap(({ key, label, note }) => [

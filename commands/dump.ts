@@ -1,18 +1,18 @@
 import * as Flags from '@oclif/core/flags';
 import type { DumpSection } from '../lib/inspect/dump.js';
 import { type DumpRecord, type DumpValue, type Records, Shown } from '../lib/inspect/record.js';
-import { atFlag, generationFlag, imageArg, optionalArg } from '../src/cli/arguments.js';
+import { atFlag, generationFlag, imageArg, optionalArg, replacePageFlag } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
+import { checkLocalOutput } from '../src/cli/local-output.js';
 import { DONE, PARTIAL } from '../src/cli/exit-status.js';
 import { print, toJson, write, writeJsonArray } from '../src/output/output.js';
 import { color, escapeName } from '../src/output/text.js';
 import { LfsError } from '../lib/base/errors.js';
 import { Pacer } from '../lib/base/pacer.js';
 import { plural } from '../lib/base/units.js';
-import { isSameHostFile } from '../lib/tree/host/stat.js';
 import { holdsBsdVolume } from '../lib/volume/occupants.js';
 import type { Reader } from '../src/cli/reader.js';
-import { withOutputFile } from '../src/output/output-file.js';
+import { pageWriter } from '../src/output/page-file.js';
 import { usageError } from '../src/output/report.js';
 
 function formatValue(value: DumpValue): string {
@@ -53,6 +53,7 @@ A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segmen
     'lfs dump disk.img segs | grep Checksum=bad',
     'lfs dump disk.img inode=2 dir=2 --at 7 --json',
   ];
+  static override usage = ['dump IMAGE [WHAT...] [FLAGS]', 'dump IMAGE --html FILE [FLAGS]'];
   static override strict = false;
   static override args = { image: imageArg, what: optionalArg('what to show (info and sb by default)') };
   static override flags = {
@@ -62,8 +63,9 @@ A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segmen
       helpValue: 'FILE',
       exclusive: ['at'],
       summary:
-        "Write a page for exploring the volume: its segments, logs and checkpoints, and fsck's findings.",
+        "Write a page for exploring the volume: its segments, logs and checkpoints, and fsck's findings; - is stdout.",
     }),
+    overwrite: replacePageFlag,
     scrub: Flags.boolean({
       dependsOn: ['html'],
       summary: 'For that page, verify the contents of files too.',
@@ -76,7 +78,8 @@ A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segmen
     const { args, argv, flags } = await this.parse(Dump);
     if (flags.html !== undefined) {
       if (argv.length > 1) throw usageError('--html shows the whole volume', 'Leave out WHAT.');
-      return this.explore(this.openReader(args.image, flags), args.image, flags.html, flags.scrub ?? false);
+      if (flags.html !== '-') checkLocalOutput(flags.html);
+      return this.explore(this.openReader(args.image, flags), args.image, flags.html, flags);
     }
     const selectors = argv.length > 1 ? (argv.slice(1) as string[]) : ['info', 'sb'];
     const sections = await this.openReader(args.image, flags).dump(selectors, flags.at);
@@ -87,7 +90,13 @@ A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segmen
     return this.damaged ? PARTIAL : DONE;
   }
 
-  private async explore(reader: Reader, name: string, file: string, scrub: boolean): Promise<number> {
+  private async explore(
+    reader: Reader,
+    name: string,
+    file: string,
+    flags: { scrub?: boolean; overwrite?: boolean; json?: boolean },
+  ): Promise<number> {
+    const { scrub = false } = flags;
     const { device } = reader;
     if (holdsBsdVolume(device))
       throw new LfsError(
@@ -95,31 +104,33 @@ A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segmen
         '--html does not know BSD-LFS volumes',
         '`lfs dump IMAGE segs` shows their logs.',
       );
-    // An earlier page may be replaced, but a mistyped name must not cost a file.
-    const overwrite = /\.html?$/i.test(file) && !isSameHostFile(file, name);
+    const writePage = pageWriter(file, device, flags);
     const [{ overviewOf }, { explorerPage }] = await Promise.all([
       import('../lib/inspect/nilfs2/overview.js'),
       import('../src/views/explorer-page.js'),
     ]);
-    const { problemCount, faults } = await this.task('Reading:', async (task) => {
+    const overview = await this.task('Reading:', async (task) => {
       const checked = await reader.check({ ...task, scrub }).catch((error: unknown) => {
         if (error instanceof LfsError && error.code === 'corrupt') return error;
         throw error;
       });
-      const overview = await overviewOf(
+      const found = await overviewOf(
         device,
         checked instanceof LfsError ? [] : checked.problems,
         new Pacer(task),
       );
-      if (checked instanceof LfsError) overview.faults.push(checked.message);
-      const page = Buffer.from(explorerPage({ ...overview, name, scrubbed: scrub }));
-      await withOutputFile(file, { overwrite, source: device }, async (output) => output(page));
-      return overview;
+      if (checked instanceof LfsError) found.faults.push(checked.message);
+      return found;
     });
-    this.present({ file, problems: problemCount, faults }, () =>
-      print(
-        `Wrote ${escapeName(file)}${problemCount > 0 ? `, with ${plural(problemCount, 'finding')} of fsck` : ''}.`,
-      ),
+    await writePage(explorerPage({ ...overview, name, scrubbed: scrub }));
+    const { problemCount, faults } = overview;
+    this.present(
+      { file, problems: problemCount, faults },
+      () =>
+        file === '-' ||
+        print(
+          `Wrote ${escapeName(file)}${problemCount > 0 ? `, with ${plural(problemCount, 'finding')} of fsck` : ''}.`,
+        ),
     );
     return faults.length > 0 ? PARTIAL : DONE;
   }

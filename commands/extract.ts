@@ -14,6 +14,7 @@ import {
   requiredArg,
 } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
+import { checkLocalOutput } from '../src/cli/local-output.js';
 import { keepStdoutPrivate, withOutputFile } from '../src/output/output-file.js';
 import { print, syncIfFile, writeAll } from '../src/output/output.js';
 import { reportSkipped, usageError, warn } from '../src/output/report.js';
@@ -59,6 +60,7 @@ What is read is verified, and mended in memory if a seal allows. A file that is 
       throw usageError('the archive and the JSON cannot both go to stdout', 'Leave out --json.');
     if (toStdout && isatty(1))
       throw usageError('a tar archive is not written to a terminal', 'Redirect it, or name a file.');
+    if (!toStdout) checkLocalOutput(args.dest);
     const reader = this.openReader(args.image, flags);
     const root = reader.root(flags.at);
     if (

@@ -20,7 +20,7 @@ function quote(word: string): string {
 function commandToGet(
   found: FoundPath[],
   image: string,
-  flags: Record<string, string | number | undefined>,
+  flags: Record<string, string | string[] | number | undefined>,
   hasHistory: boolean,
 ): string[] {
   const lost = found.filter(({ deleted }) => deleted);
@@ -29,7 +29,7 @@ function commandToGet(
     lost[0] ?? found[0]!,
   );
   const passedOn = Object.entries({ ...flags, at: hasHistory ? last : undefined, path }).flatMap(
-    ([name, value]) => (value === undefined ? [] : [`--${name}`, `${value}`]),
+    ([name, value]) => [value ?? []].flat().flatMap((each) => [`--${name}`, `${each}`]),
   );
   const words = ['lfs', 'extract', image, type === 'dir' ? `./${basename(path)}` : '.', ...passedOn];
   return [`To get ${escapeName(path)} back:`, `  ${words.map(quote).join(' ')}`];
@@ -60,8 +60,12 @@ GLOB is a name, such as "report*.pdf", or the end of a path. With a leading / it
         : findInTree(reader.root(), args.glob, reader.info().checkpoint);
     const found = result.found.filter(({ deleted }) => deleted || !flags.deleted);
     this.present(found, () => {
-      if (found.length === 0)
-        return print(`Nothing ${flags.deleted ? 'deleted ' : ''}matches ${escapeName(args.glob)}.`);
+      if (found.length === 0) {
+        print(`Nothing ${flags.deleted ? 'deleted ' : ''}matches ${escapeName(args.glob)}.`);
+        if (result.found.length === 0 && !/[*?[/]/.test(args.glob))
+          print(`For names that only contain it, look for ${quote(`*${args.glob}*`)}.`);
+        return;
+      }
       const dates = new Map(
         volume instanceof Volume
           ? volume.checkpoints().map(({ cno, created }) => [cno, formatDate(created)])
@@ -79,8 +83,8 @@ GLOB is a name, such as "report*.pdf", or the end of a path. With a leading / it
             escapeName(path) + (type === 'dir' ? '/' : ''),
           ),
         );
-      const { partition, offset, generation } = flags;
-      const kept = { partition, offset, generation, 'password-file': flags['password-file'] };
+      const { partition, offset, generation, place } = flags;
+      const kept = { partition, offset, generation, place, 'password-file': flags['password-file'] };
       ['', ...commandToGet(found, args.image, kept, volume instanceof Volume)].forEach((text) => print(text));
     });
     return reportSkipped(result.skipped);

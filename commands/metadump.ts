@@ -3,6 +3,7 @@ import { formatSize, plural } from '../lib/base/units.js';
 import { metadump, type MetadumpResult } from '../lib/inspect/metadump/metadump.js';
 import { generationFlag, imageArg, memoryFlag, quietFlag, requiredArg } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
+import { checkLocalOutput } from '../src/cli/local-output.js';
 import { resolveImage } from '../src/cli/image.js';
 import { print } from '../src/output/output.js';
 import { warn } from '../src/output/report.js';
@@ -38,6 +39,7 @@ The shape of the tree stays, with sizes, times, owners, modes, the lengths of na
 
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Metadump);
+    checkLocalOutput(args.out);
     const { partition, offset, overwrite, 'keep-names': keepNames } = flags;
     const result = await this.task(
       flags.quiet ? undefined : 'Copying:',

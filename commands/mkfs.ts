@@ -1,8 +1,10 @@
 import * as Flags from '@oclif/core/flags';
+import fs from 'node:fs';
 import { formatSize, plural } from '../lib/base/units.js';
 import { mkfs, type MkfsResult } from '../lib/mkfs/mkfs.js';
 import { dryRunFlag, imageArg, optionalArg, quietFlag, sizeFlag } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
+import { checkLocalOutput } from '../src/cli/local-output.js';
 import { confirmOverwrite } from '../src/cli/confirm.js';
 import { print, printFields } from '../src/output/output.js';
 import { reportSkipped, usageError, warn } from '../src/output/report.js';
@@ -114,6 +116,7 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
 
   protected async execute(): Promise<number> {
     const { args, flags, raw } = await this.parse(Mkfs);
+    checkLocalOutput(args.image);
     const blockSize = flags['block-size'] ?? DEFAULT_BLOCK_SIZE;
     const blocks = args.blocks === undefined ? undefined : parseBlocks(args.blocks);
     if (blocks !== undefined && flags.size !== undefined)
@@ -126,7 +129,13 @@ With SOURCE_DATE_EPOCH set and a UUID given, the same source always gives the sa
     const owner = flags.owner === undefined ? undefined : parseOwner(flags.owner);
     if (flags.owner !== undefined && !owner)
       throw usageError(`"${flags.owner}" is not an owner`, 'Write UID:GID as numbers, such as 0:0.');
-    const filters = await filtersFrom({ flags, raw });
+    const filters = await filtersFrom({ flags, raw }, from);
+    for (const source of from.filter(
+      (path) => fs.existsSync(`${path}/generations`) && fs.existsSync(`${path}/fragments`),
+    ))
+      warn(
+        `${source} is a backup set, and is copied as a directory; \`lfs backup restore\` gives its volume`,
+      );
     const script = flags.script === undefined ? undefined : await readInputFile(flags.script, 'the script');
     if (!flags.force && !flags['dry-run']) await confirmOverwrite(args.image, flags);
 

@@ -1,9 +1,10 @@
 import * as Flags from '@oclif/core/flags';
 import fs from 'node:fs';
-import { resolve } from 'node:path';
+import { dirname, resolve } from 'node:path';
 import { BackupSet } from '../lib/backup/backup-set.js';
 import { isRemote } from '../lib/backup/stores/address.js';
-import { LfsError, onHost } from '../lib/base/errors.js';
+import { hasErrno, hostError, LfsError, onHost } from '../lib/base/errors.js';
+import { shellQuote } from '../lib/base/names.js';
 import { checkFuse } from '../lib/browse/mount/fusermount.js';
 import { serveMount, type ServeOptions } from '../lib/browse/mount/serve.js';
 import {
@@ -25,6 +26,8 @@ import { closeSets, isBackupSet, resolveImage } from '../src/cli/image.js';
 import { accessFrom, type SetFlags } from '../src/cli/sets/access.js';
 import { flushOutput } from '../src/output/output.js';
 import { usageError, warn } from '../src/output/report.js';
+
+const FUSE_MAGIC = 0x65735546;
 
 function openSource(
   image: string,
@@ -79,16 +82,36 @@ function passwordFor(image: string, flags: SetFlags): string | undefined {
   return found;
 }
 
+function statMountPoint(directory: string): fs.Stats {
+  try {
+    return fs.statSync(directory);
+  } catch (error) {
+    if (hasErrno(error, 'ENOENT'))
+      throw new LfsError(
+        'not-found',
+        `cannot mount on ${directory}: no such file or directory`,
+        'Make the directory first.',
+      );
+    throw hostError(error, `mount on ${directory}`);
+  }
+}
+
 function checkMountPoint(directory: string, image: string): string {
+  const stats = statMountPoint(directory);
   const real = onHost(`mount on ${directory}`, () => fs.realpathSync(directory));
-  if (!fs.statSync(real).isDirectory())
+  if (!stats.isDirectory())
     throw usageError(`${directory} is not a directory`, 'IMAGE comes first, and then DIR.');
   // Reading the image would go through the mount, which would wait for itself.
   if (fs.existsSync(image) && `${fs.realpathSync(image)}/`.startsWith(`${real}/`.replace('//', '/')))
     throw usageError(`${image} is inside ${directory}`, 'Mount on an empty directory.');
-  if (fs.readdirSync(real).length > 0)
-    throw usageError(`${directory} is not empty`, 'Mount on an empty directory.');
-  return real;
+  if (onHost(`mount on ${directory}`, () => fs.readdirSync(real)).length === 0) return real;
+  const isMounted = fs.statfsSync(real).type === FUSE_MAGIC && stats.dev !== fs.statSync(dirname(real)).dev;
+  throw isMounted
+    ? usageError(
+        `${directory} is not empty: something is mounted there`,
+        `End that mount with: fusermount3 -u ${shellQuote(directory)}`,
+      )
+    : usageError(`${directory} is not empty`, 'Mount on an empty directory.');
 }
 
 export default class Mount extends LfsCommand {

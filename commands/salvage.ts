@@ -1,4 +1,5 @@
 import * as Flags from '@oclif/core/flags';
+import { LfsError } from '../lib/base/errors.js';
 import { formatSize, plural } from '../lib/base/units.js';
 import { salvage } from '../lib/check/repair/salvage.js';
 import { findVolumes, type FoundVolume } from '../lib/check/search/find-volumes.js';
@@ -12,11 +13,13 @@ import {
   memoryFlag,
 } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
+import { checkLocalOutput } from '../src/cli/local-output.js';
 import { DONE, PARTIAL } from '../src/cli/exit-status.js';
 import { resolveImage } from '../src/cli/image.js';
 import { print, printFields, printToStderr } from '../src/output/output.js';
 import { reportSkipped, usageError, warn } from '../src/output/report.js';
 import { color, escapeName, escapeText, formatDate } from '../src/output/text.js';
+import { describeSalvage } from '../src/views/salvage-outcome.js';
 
 function formatCheckpoints(ranges: [number, number][]): string {
   return ranges.map(([first, last]) => (first === last ? first : `${first}..${last}`)).join(', ') || '(none)';
@@ -54,6 +57,7 @@ It also finds a volume that lies under another format, or on a disk whose partit
     'lfs salvage /dev/sdb --list',
     'lfs salvage /dev/sdb rescued --volume 2',
   ];
+  static override usage = ['salvage IMAGE DEST [FLAGS]', 'salvage IMAGE --list [FLAGS]'];
   static override args = { image: imageArg, dest: optionalArg('directory to fill; not given with --list') };
   static override flags = {
     generation: generationFlag,
@@ -91,6 +95,7 @@ It also finds a volume that lies under another format, or on a disk whose partit
     }
     if (dest === undefined)
       throw usageError('Missing 1 required argument: DEST', 'See `lfs salvage --help`.');
+    checkLocalOutput(dest);
     const result = await this.task(
       flags.quiet ? undefined : 'Salvaging:',
       (task) =>
@@ -107,7 +112,12 @@ It also finds a volume that lies under another format, or on a disk whose partit
           xattrs: !flags['no-xattrs'],
         }),
       flags.memory,
-    );
+    ).catch((error: unknown) => {
+      // The usual hint names lists that a wreck may not give, and that leave out deleted checkpoints.
+      if (error instanceof LfsError && error.message === `there is no checkpoint ${checkpoint}`)
+        throw new LfsError(error.code, error.message, '`lfs salvage IMAGE --list` shows what there is.');
+      throw error;
+    });
     for (const notice of result.notices) printToStderr(`note: ${escapeText(notice)}`);
     result.warnings.forEach(warn);
     this.present(result, () => {
@@ -116,10 +126,8 @@ It also finds a volume that lies under another format, or on a disk whose partit
       if (flags.quiet) return;
       const amount = `${plural(result.entries, 'entry', 'entries')} (${formatSize(result.bytes)})`;
       print(`Salvaged ${amount} of checkpoint ${result.checkpoint} to ${escapeName(dest)}.`);
-      const listed = new Set([...result.notes, ...result.skipped].map(({ path }) => path)).size;
-      if (listed > 0)
-        print(`Check the ${listed} listed, or restore them from a backup. All others are verified.`);
-      else if (result.entries > 0) print('All of them are verified.');
+      const outcome = describeSalvage(result);
+      if (outcome) print(outcome);
     });
     return (
       reportSkipped(result.skipped) || (result.notes.length + result.warnings.length > 0 ? PARTIAL : DONE)

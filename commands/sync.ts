@@ -51,7 +51,7 @@ A file that cannot be read, or that vanishes or changes while it is read, is lis
 
   protected async execute(): Promise<number> {
     const { args, flags, raw } = await this.parse(Sync);
-    const filters = await filtersFrom({ flags, raw });
+    const filters = await filtersFrom({ flags, raw }, [args.dir]);
     const { to, snapshot, checksum, 'dry-run': dryRun, 'delete-excluded': deleteExcluded } = flags;
     const volume = this.openToChange(args.image, flags);
     const changes: { change: string; path: string }[] | undefined = dryRun || flags.verbose ? [] : undefined;

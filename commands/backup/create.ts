@@ -23,6 +23,7 @@ What a seal can mend is stored mended. Any other log with a bad checksum is stor
     'lfs backup create disk.img s3://bucket/disk nas:backups/disk /mnt/usb/set --parity --encrypt',
     'lfs backup create -q disk.img /mnt/usb/set --existing',
   ];
+  static override usage = 'backup create IMAGE PLACE... [FLAGS]';
   static override strict = false;
   static override args = { image: imageArg, place: directoriesArg };
   static override flags = {

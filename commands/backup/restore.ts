@@ -1,11 +1,14 @@
 import * as Flags from '@oclif/core/flags';
 import { IncompleteBackup, restoreBackup } from '../../lib/backup/restore.js';
+import { LfsError } from '../../lib/base/errors.js';
 import { formatSize } from '../../lib/base/units.js';
 import { directoriesArg, dryRunFlag, generationFlag, imageArg, quietFlag } from '../../src/cli/arguments.js';
 import { describeLoss } from '../../src/views/backup-report.js';
 import { LfsCommand } from '../../src/cli/command.js';
 import { confirmOverwrite } from '../../src/cli/confirm.js';
 import { DONE, PARTIAL } from '../../src/cli/exit-status.js';
+import { isBackupSet } from '../../src/cli/image.js';
+import { checkLocalOutput } from '../../src/cli/local-output.js';
 import { print, printToStderr } from '../../src/output/output.js';
 import { warn } from '../../src/output/report.js';
 import { escapeName } from '../../src/output/text.js';
@@ -17,6 +20,7 @@ export default class BackupRestore extends LfsCommand {
 
 To get a few files back there is no need to restore: ls, cat and extract take a directory of the set as IMAGE.`;
   static override examples = ['lfs backup restore disk.img /mnt/a/set /mnt/b/set --generation 12'];
+  static override usage = 'backup restore IMAGE PLACE... [FLAGS]';
   static override strict = false;
   static override args = { image: imageArg, place: directoriesArg };
   static override flags = {
@@ -32,9 +36,17 @@ To get a few files back there is no need to restore: ls, cat and extract take a 
   protected async execute(): Promise<number> {
     const { args, argv, flags } = await this.parse(BackupRestore);
     const { partition, offset, generation, force, partial, 'dry-run': dryRun } = flags;
+    const places = argv.slice(1) as string[];
+    if (isBackupSet(args.image) && !places.some(isBackupSet))
+      throw new LfsError(
+        'wrong-type',
+        'the first argument names a backup set, and the others do not',
+        'The image to write comes first: lfs backup restore IMAGE PLACE...',
+      );
+    checkLocalOutput(args.image);
     if (!force && !dryRun) await confirmOverwrite(args.image, flags);
     const result = await this.task(flags.quiet ? undefined : 'Restoring:', (task) =>
-      restoreBackup(args.image, argv.slice(1) as string[], {
+      restoreBackup(args.image, places, {
         ...task,
         ...accessFrom(flags),
         onWarning: warn,

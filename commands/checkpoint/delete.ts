@@ -41,6 +41,7 @@ export default class CheckpointDelete extends LfsCommand {
     'lfs checkpoint delete disk.img 7 12..20',
     'lfs checkpoint delete disk.img ..20 --dry-run',
   ];
+  static override usage = 'checkpoint delete IMAGE RANGE... [FLAGS]';
   static override strict = false;
   static override args = {
     image: imageArg,

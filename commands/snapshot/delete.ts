@@ -22,6 +22,7 @@ export default class SnapshotDelete extends LfsCommand {
   static override description =
     'Each loses its name and becomes a plain checkpoint, whose space a cleaner may then reclaim. If any REF is not a snapshot, none is released.';
   static override examples = ['lfs snapshot delete backup.img monday 17'];
+  static override usage = 'snapshot delete IMAGE REF... [FLAGS]';
   static override strict = false;
   static override args = { image: imageArg, ref: requiredArg(REF_HELP) };
   static override flags = { 'dry-run': dryRunFlag, quiet: quietFlag };

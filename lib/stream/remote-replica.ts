@@ -88,7 +88,15 @@ export class RemoteReplica implements Replica {
     }
     if (status === SSH_FAILED || status === null) throw sshFailure(this.name, complaint);
     const answer = this.parse<Answer>(output);
-    const { code = 'io', message = complaint.trim(), hint } = answer?.error ?? {};
+    const {
+      code = 'io',
+      message = complaint.trim(),
+      hint,
+    } = answer?.error ?? {
+      code: 'io' as const,
+      message: complaint.trim() || `the command ended with status ${status}, and gave no reason`,
+      hint: `Check that \`ssh ${this.target.destination} ${this.program} --version\` works, and any LFS_SSH.`,
+    };
     if (status === 0 && answer) return answer;
     if (status === 0 || code === 'invalid-argument') throw this.garbled();
     throw new LfsError(code, `on ${this.target.destination}: ${message}`, hint && String(hint));

@@ -1,6 +1,8 @@
+import fs from 'node:fs';
 import { PassThrough } from 'node:stream';
 import { LfsError, refusal } from '../base/errors.js';
 import { parseHostAndPath } from '../base/host/ssh.js';
+import { hostPath } from '../base/names.js';
 import type { TaskOptions } from '../base/pacer.js';
 import { diff } from '../snapshot/diff.js';
 import { isSameHostFile } from '../tree/host/stat.js';
@@ -41,12 +43,14 @@ function openReplica(
 ): Replica {
   const target = parseHostAndPath(name);
   if (target) return new RemoteReplica(name, target, remoteProgram, signal);
-  const isSource = isSameHostFile(name, volume.path);
-  if (name === '' || /^\w+:\/\//.test(name) || isSource)
-    throw new LfsError(
-      'invalid-argument',
-      `"${name}" cannot be the replica`,
-      'Give another image, or [USER@]HOST:IMAGE.',
+  const unfit = (hint: string): LfsError =>
+    new LfsError('invalid-argument', `"${name}" cannot be the replica`, hint);
+  if (isSameHostFile(name, volume.path)) throw unfit('It is the source itself. Give another image.');
+  if (name === '' || name === '-')
+    throw unfit('Give an image, or [USER@]HOST:IMAGE. `lfs send` writes to stdout.');
+  if (/^\w+:\/\//.test(name) || fs.existsSync(hostPath(`${name}/.`)))
+    throw unfit(
+      'Give an image file, or [USER@]HOST:IMAGE. For a directory, S3 or SFTP, use `lfs backup create`.',
     );
   return new LocalReplica(name, volume.device.hostFile, { signal });
 }

@@ -126,6 +126,11 @@ export const extractFlags = {
   'no-xattrs': noXattrsFlag,
 };
 
+export const replacePageFlag = Flags.boolean({
+  dependsOn: ['html'],
+  summary: 'Let the page replace a file that lfs did not write. It never replaces an image.',
+});
+
 export const mapfileFlag = Flags.string({
   helpValue: 'FILE',
   summary:

@@ -14,6 +14,7 @@ import { ClosedPipe, flushOutput, printJson } from '../output/output.js';
 import { withProgress } from '../output/progress.js';
 import { type Held, openReader, type Reader } from './reader.js';
 import { describeFailure, type Failure, printFailure, warn } from '../output/report.js';
+import { explainExtraWords, explainOrder } from './slips.js';
 import { refuseMisspeltFlags } from './suggest.js';
 import { limitOldGarbage, limitYoungGarbage } from '../runtime/v8-settings.js';
 import type { SetFlags } from './sets/access.js';
@@ -27,6 +28,8 @@ export abstract class LfsCommand extends Command {
   private readonly volumes: Held[] = [];
   /** There is only ever one JSON document. */
   private hasReported = false;
+  /** The arguments that are not flags, once they are parsed. */
+  private operands: string[] = [];
 
   /** Returns the exit status. */
   protected abstract execute(): Promise<number | void>;
@@ -44,17 +47,22 @@ export abstract class LfsCommand extends Command {
     } catch (thrown) {
       this.closeVolumes();
       const error = closeSets() ?? thrown;
-      if (!(error instanceof ClosedPipe))
-        this.fail(describeFailure(error, `lfs ${this.id?.replaceAll(':', ' ')}`));
+      if (!(error instanceof ClosedPipe)) this.fail(this.explain(error));
     }
   }
 
   /** oclif's own also runs the hooks of plugins, for which it needs its whole configuration. */
-  protected override parse<Flags extends object, Base extends object, Args extends object>(
+  protected override async parse<Flags extends object, Base extends object, Args extends object>(
     command: Interfaces.Input<Flags, Base, Args>,
   ): Promise<Interfaces.ParserOutput<Flags, Base, Args>> {
     const { args, flags, baseFlags, strict } = command;
-    return Parser.parse(this.argv, { args, strict, flags: { ...baseFlags, ...flags } as typeof flags });
+    const parsed: Interfaces.ParserOutput<Flags, Base, Args> = await Parser.parse(this.argv, {
+      args,
+      strict,
+      flags: { ...baseFlags, ...flags } as typeof flags,
+    });
+    this.operands = parsed.argv.map(String);
+    return parsed;
   }
 
   protected statusOf(failure: Failure): number {
@@ -154,6 +162,12 @@ export abstract class LfsCommand extends Command {
       volume.close();
       for (const warning of new Set(volume.warnings)) warn(warning);
     }
+  }
+
+  private explain(error: unknown): Failure {
+    const failure = describeFailure(error, `lfs ${this.id?.replaceAll(':', ' ')}`);
+    const takesPattern = 'glob' in this.ctor.args || this.argv.some((word) => /^--(ex|in)clude$/.test(word));
+    return explainOrder(explainExtraWords(failure, takesPattern), this.operands);
   }
 
   private fail(failure: Failure): void {

@@ -72,6 +72,8 @@ function fish(entries: Entry[]): string {
     `complete -c lfs -f -n ${quote([`__fish_is_nth_token ${position}`, after(words)].filter(Boolean).join('; and '))} ${rest}`;
   return [
     ...topicsOf(entries).map((topic) => offer(1, [], `-a ${topic}`)),
+    offer(2, ['completion'], `-a ${quote(SHELLS.join(' '))}`),
+    offer(2, ['help'], `-a ${quote([...new Set(entries.map(({ words }) => words[0]))].join(' '))}`),
     ...entries.flatMap(({ words, summary, flags }) => [
       offer(words.length, words.slice(0, -1), `-a ${words.at(-1)} -d ${quote(summary)}`),
       ...flags.map((flag) => {

@@ -1,7 +1,10 @@
 // The flags that choose what mkfs and sync take of a source.
 import * as Flags from '@oclif/core/flags';
+import fs from 'node:fs';
+import { join, resolve } from 'node:path';
 import { attempt, LfsError } from '../../lib/base/errors.js';
 import { type FilterOptions, includeRule, readRules } from '../../lib/tree/filter/exclude.js';
+import { warn } from '../output/report.js';
 import { noXattrsFlag } from './arguments.js';
 import { readInputFile } from './input-file.js';
 
@@ -49,13 +52,31 @@ async function rulesIn(path: string): Promise<string[]> {
   return rules;
 }
 
-export async function filtersFrom({ flags, raw }: Parsed): Promise<FilterOptions> {
+/** A path as the shell completes it leaves in what was meant to stay out. */
+function warnOfHostPath(pattern: string, sources: readonly string[]): void {
+  const prefix = sources
+    .filter((source) => fs.existsSync(`${source}/.`))
+    .flatMap((source) =>
+      [join(source, '/'), join(resolve(source), '/')].filter((start) => !fs.existsSync(join(source, start))),
+    )
+    .find((start) => pattern.startsWith(start) && pattern !== start);
+  if (prefix)
+    warn(
+      `"${pattern}" starts with the source's own path, but patterns count from inside the source; write "/${pattern.slice(prefix.length)}"`,
+    );
+}
+
+export async function filtersFrom(
+  { flags, raw }: Parsed,
+  sources: readonly string[],
+): Promise<FilterOptions> {
   const rules: string[][] = [];
   for (const { flag, input } of raw) {
     if (flag === 'exclude') rules.push([input]);
     else if (flag === 'include') rules.push([includeRule(input)]);
     else if (flag === 'exclude-from') rules.push(await rulesIn(input));
   }
+  for (const rule of rules.flat()) warnOfHostPath(rule.replace(/^[+-] /, ''), sources);
   return {
     exclude: rules.flat(),
     excludeCaches: flags['exclude-caches'],

@@ -14,6 +14,14 @@ const OTHER_NAMES: Record<string, string> = {
   check: 'fsck',
   repair: 'fsck',
   list: 'ls',
+  verify: 'backup verify',
+  scrub: 'fsck --scrub',
+  undelete: 'find --deleted',
+  recover: 'salvage',
+  rescue: 'salvage',
+  version: '--version',
+  '-v': '--version',
+  '-V': '--version',
 };
 
 function editDistance(left: string, right: string): number {
@@ -37,7 +45,9 @@ function nearest(names: string[], typedFor: (name: string) => string): string | 
 
 export function suggestCommand(ids: string[], words: string[]): string {
   const [first = ''] = words;
-  if (first.startsWith('-')) return 'Flags go after the command. `lfs --help` lists the commands.';
+  if (/^un?mount$/.test(first)) return 'End a mount with `fusermount3 -u DIR`.';
+  if (first.startsWith('-') && !(words.length === 1 && Object.hasOwn(OTHER_NAMES, first)))
+    return 'Flags go after the command. `lfs --help` lists the commands.';
   const names = ids.map((id) => id.replace(':', ' '));
   const meant = Object.hasOwn(OTHER_NAMES, first)
     ? OTHER_NAMES[first]
@@ -46,9 +56,9 @@ export function suggestCommand(ids: string[], words: string[]): string {
   const within = names.flatMap((name) =>
     name.startsWith(`${first} `) ? [name.slice(first.length + 1)] : [],
   );
-  return within.length > 0
-    ? `After ${first} comes one of: ${within.join(', ')}.`
-    : '`lfs --help` lists the commands.';
+  if (within.length > 0) return `After ${first} comes one of: ${within.join(', ')}.`;
+  const later = names.find((name) => `${words.slice(1).join(' ')} `.startsWith(`${name} `));
+  return later ? `The command comes first: \`lfs ${later} IMAGE\`.` : '`lfs --help` lists the commands.';
 }
 
 /** Before parsing, which would take a misspelt --dry-run for the value of the flag before it, and go ahead. */

@@ -4,6 +4,7 @@ import fs from 'node:fs';
 import { join } from 'node:path';
 import { packageRoot } from '../../lib/base/host/package.js';
 import type { Overview } from '../../lib/inspect/nilfs2/overview.js';
+import { PAGE_MARK } from '../output/page-file.js';
 import { escapeText } from '../output/text.js';
 
 export function explorerPage(overview: Overview & { name: string; scrubbed: boolean }): string {
@@ -18,6 +19,7 @@ export function explorerPage(overview: Overview & { name: string; scrubbed: bool
   return `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
+${PAGE_MARK}
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="${policy}">
 <title>lfs</title>

@@ -1,6 +1,7 @@
 // `lfs df` as one page that needs no other file, and runs no script.
 import { formatSize, plural } from '../../lib/base/units.js';
 import type { SpaceUsage } from '../../lib/space/usage.js';
+import { PAGE_MARK } from '../output/page-file.js';
 import { escapeName } from '../output/text.js';
 import { type Cell, histogramLabel, mapCells, PARTS, percent, snapshotShares } from './usage-view.js';
 
@@ -51,6 +52,7 @@ export function usagePage(usage: SpaceUsage, name: string): string {
   return `<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
+${PAGE_MARK}
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <title>${title}</title>
 <style>${STYLE}</style>

@@ -41,6 +41,12 @@ async function until(condition) {
 }
 
 describe.skipIf(!has.fuse)('mount', () => {
+  test('says how to end a mount that is in the way', () => {
+    const [image, directory] = [volumeOf(makeTree({ file: 'text' })), mountPoint()];
+    succeeds('mount', image, directory);
+    fails(2, /is mounted there\n.*fusermount3 -u/, 'mount', image, directory);
+  });
+
   test.skipIf(!has.corpus).each(casesOf('corpus'))('%s reads as Linux read it', (name) => {
     const [directory, { latest, snapshots }] = [mount(unpack(name)), expectedStates(name)];
     expect(manifestOfDirectory(`${directory}/latest`)).toEqual(latest);

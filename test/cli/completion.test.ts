@@ -9,6 +9,8 @@ const CASES = {
   'lfs sync disk.img --exc': ['--exclude', '--exclude-caches', '--exclude-from'],
   'lfs snapshot prune disk.img --keep-d': ['--keep-daily'],
   'lfs simulate --workload z': ['zipf'],
+  'lfs completion z': ['zsh'],
+  'lfs help sal': ['salvage'],
   'lfs ls no-such-file': [],
 };
 

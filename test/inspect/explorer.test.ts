@@ -93,6 +93,6 @@ test('a page replaces no image', () => {
   const [image, other] = [scratchPath(), scratchPath()];
   for (const path of [image, other]) succeeds('mkfs', path, '--size', '16M');
   const before = hashFile(other);
-  fails(1, /exists/, 'dump', image, '--html', other);
+  fails(2, /not a page/, 'dump', image, '--html', other);
   expect(hashFile(other)).toBe(before);
 });

@@ -220,16 +220,19 @@ export async function metadump(
   const existing = onHost(`create ${output}`, () =>
     fs.lstatSync(hostPath(output), { throwIfNoEntry: false }),
   );
-  if (existing && !(options.overwrite && existing.isFile()))
-    throw new LfsError(
-      'exists',
-      `${output} already exists`,
-      'Name a new file. --overwrite replaces a regular one.',
-    );
   const device = withImage(image, { partition: options.partition, offset: options.offset }, (found) => found);
   const [own, action] = [standInFor(output), `write ${output}`];
   let fd: number | undefined;
   try {
+    // Only once IMAGE has opened: with the two swapped, a hint of --overwrite would point at the volume.
+    if (existing && !(options.overwrite && existing.isFile()))
+      throw new LfsError(
+        'exists',
+        `${output} already exists`,
+        existing.isFile()
+          ? 'The copy is named last. Give it a new name, or pass --overwrite to destroy that file.'
+          : 'Name a new file, since only a regular one can be replaced.',
+      );
     if (holdsBsdVolume(device))
       throw new LfsError(
         'unsupported',

@@ -1,0 +1,43 @@
+// Failures whose likely cause shows only in the command line as a whole.
+import fs from 'node:fs';
+import { attempt } from '../../lib/base/errors.js';
+import { hostPath } from '../../lib/base/names.js';
+import { FileDevice } from '../../lib/device/host/file-device.js';
+import { holdsKnownFormat } from '../../lib/volume/occupants.js';
+import type { Failure } from '../output/report.js';
+
+const QUOTE_PATTERNS = 'Give one pattern at a time, in quotes, so that the shell does not expand it.';
+
+function looksLikeImage(path: string): boolean {
+  if (fs.existsSync(hostPath(`${path}/generations`))) return true;
+  if (!fs.existsSync(hostPath(path)) || !fs.statSync(hostPath(path)).isFile()) return false;
+  const isKnown = attempt(() => {
+    const file = FileDevice.open(path);
+    try {
+      return holdsKnownFormat(file);
+    } finally {
+      file.close();
+    }
+  });
+  return isKnown === true;
+}
+
+/** For a pattern that the shell has made into several words. */
+export function explainExtraWords(failure: Failure, takesPattern: boolean): Failure {
+  const isExtra = /^Unexpected argument|is not a number of blocks$/.test(failure.message);
+  return isExtra && takesPattern && !failure.hint?.includes('--size')
+    ? { ...failure, hint: QUOTE_PATTERNS }
+    : failure;
+}
+
+/** For an IMAGE that is missing, while the argument after it could be one. */
+export function explainOrder(failure: Failure, [image, second]: readonly string[]): Failure {
+  const isSwapped =
+    failure.code === 'not-found' &&
+    failure.message.startsWith(`cannot open ${image}:`) &&
+    second !== undefined &&
+    looksLikeImage(second);
+  return isSwapped
+    ? { ...failure, hint: `Check the path. If ${second} is the volume to read, name it first.` }
+    : failure;
+}
