@@ -1,7 +1,7 @@
 import * as Flags from '@oclif/core/flags';
 import { formatSize, plural } from '../lib/base/units.js';
 import { type SpaceUsage, spaceUsage } from '../lib/space/usage.js';
-import { generationFlag, imageArg, replacePageFlag } from '../src/cli/arguments.js';
+import { generationFlag, imageArg } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { checkLocalOutput } from '../src/cli/local-output.js';
 import { print } from '../src/output/output.js';
@@ -59,7 +59,6 @@ export default class Df extends LfsCommand {
       helpValue: 'FILE',
       summary: 'Write all of that as one self-contained page; - is stdout.',
     }),
-    overwrite: replacePageFlag,
   };
 
   protected async execute(): Promise<void> {
@@ -67,7 +66,9 @@ export default class Df extends LfsCommand {
     const volume = this.openVolume(args.image, flags);
     const { html } = flags;
     if (html !== undefined && html !== '-') checkLocalOutput(html);
-    const writePage = html === undefined ? undefined : pageWriter(html, volume.device, flags);
+    // Scripts rely on its replacing any file that is no image.
+    const writePage =
+      html === undefined ? undefined : pageWriter(html, volume.device, { ...flags, overwrite: true });
     const usage = spaceUsage(volume);
     await writePage?.(usagePage(usage, volume.info().label || args.image));
     if (html === '-') return;

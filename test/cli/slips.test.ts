@@ -78,19 +78,18 @@ describe.each(['df', 'dump'])('%s --html', (command) => {
     expect(fs.readFileSync(old, 'utf8')).toContain('name="generator"');
   });
 
-  test("replaces someone's own page only with --overwrite", () => {
-    const [own, text] = [scratchPath('index.html'), '<!doctype html>\n<p>precious'];
-    fs.writeFileSync(own, text);
-    fails(1, /not a page that lfs wrote\n.*--overwrite/, command, image, '--html', own);
-    expect(fs.readFileSync(own, 'utf8')).toBe(text);
-    succeeds(command, image, '--html', own, '--overwrite');
-    expect(fs.readFileSync(own, 'utf8')).not.toContain('precious');
-  });
-
   test('never replaces an image', () => {
     const other = scratchPath('disk.html');
     fs.copyFileSync(image, other);
-    fails(2, /is a disk image/, command, image, '--html', other, '--overwrite');
+    fails(
+      2,
+      /is a disk image/,
+      command,
+      image,
+      '--html',
+      other,
+      ...(command === 'dump' ? ['--overwrite'] : []),
+    );
     expect(hashFile(other)).toBe(hashFile(image));
   });
 
@@ -98,6 +97,21 @@ describe.each(['df', 'dump'])('%s --html', (command) => {
     const { stdout } = succeeds(command, image, '--html', '-', { cwd: scratchDirectory() });
     expect(stdout).toMatch(/^<!doctype html>[^]*>\n$/);
   });
+});
+
+test('df --html replaces any other file, as it always has', () => {
+  const page = scratchFile('placeholder');
+  succeeds('df', image, '--html', page);
+  expect(fs.readFileSync(page, 'utf8')).toMatch(/^<!doctype html>/);
+});
+
+test("dump --html replaces someone's own page only with --overwrite", () => {
+  const [own, text] = [scratchPath('index.html'), '<!doctype html>\n<p>precious'];
+  fs.writeFileSync(own, text);
+  fails(1, /not a page that lfs wrote\n.*--overwrite/, 'dump', image, '--html', own);
+  expect(fs.readFileSync(own, 'utf8')).toBe(text);
+  succeeds('dump', image, '--html', own, '--overwrite');
+  expect(fs.readFileSync(own, 'utf8')).not.toContain('precious');
 });
 
 describe('salvage tells damage from what the destination would not take', () => {

@@ -58,6 +58,10 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
       );
     });
 
+    test('starts with nothing on the PATH', () => {
+      expect(run('env -i PATH=/none "$1/bin/lfs" --version', prefix).stdout).toContain(`lfs/${version} `);
+    });
+
     test('has its code cache, and each module that is loaded late', () => {
       const names = run(
         `cd "$1"; cat $(find lib src -name '*.ts') | tr -d ' \\n' | grep -o "loadModule<[^;]*"`,
