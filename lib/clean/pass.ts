@@ -91,7 +91,7 @@ export class CleaningPass {
     const checksums = new ChecksumQueue(
       state.reader,
       victims
-        .flatMap((unpack) => orUndefined(() => unpack().liveLogs()) ?? [])
+        .flatMap((unpack) => orUndefined(() => unpack().unsealedLogs()) ?? [])
         .filter((log) => !doubts.excuses(log)),
     );
     try {

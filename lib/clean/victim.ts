@@ -16,6 +16,7 @@ import { RunList } from './dat-scan.js';
 import { readBuffer } from '../base/bytes.js';
 import { attemptRead } from '../device/block-device.js';
 import { shapeOf } from '../log/seals/find.js';
+import { sealVouchesFor } from './sealed-blocks.js';
 
 /** From a census of the very state that is to be cleaned. */
 export type Liveness = Pick<Census, 'kept' | 'scan'>;
@@ -78,17 +79,17 @@ export class Victim {
     return this.holdings.datBlocks ?? NO_BLOCKS;
   }
 
-  /** The logs that something is to be moved out of. */
-  liveLogs(): Log[] {
+  /** The logs that something is to be moved out of, and that only their own checksum can vouch for. */
+  unsealedLogs(): Log[] {
     const logs = this.writtenLogs();
     const starts = logs.map(({ start }) => start);
     const addresses = [...this.live.map(({ address }) => address), ...this.datBlocks.keys()];
     const holders = new Set(addresses.map((address) => floorIndex(starts, address)));
-    return logs.filter((_, index) => holders.has(index));
+    return logs.filter(({ start }, index) => holders.has(index) && !this.state.seals.covers(start));
   }
 
   /**
-   * The live blocks, once each has been found in a log whose checksum holds, or whose files all have doubts.
+   * The live blocks, once each agrees with its seal, or lies in a log whose checksum holds or whose files all have doubts.
    * Corrupt data must not get a fresh checksum in silence.
    */
   vet(checksums: ChecksumQueue, doubts: DoubtList, { groupsBy }: Policy): Survivor[] {
@@ -100,14 +101,17 @@ export class Victim {
     let listed = 0;
     let missing = this.live.reduce((sum, { count }) => sum + count, this.datBlocks.size);
     for (const log of this.writtenLogs()) {
-      const before = missing;
+      const moving: BlockRun[] = [];
       for (const run of reader.blockList(log).runs()) {
-        const live = run.ino === DAT_INO ? this.countDatBlocks(run) : this.collect(run, starts, found);
+        const parts = run.ino === DAT_INO ? this.datBlocksIn(run) : this.liveParts(run, starts);
+        const live = parts.reduce((sum, { count }) => sum + count, 0);
+        for (const part of parts) moving.push(part);
         if (run.ino !== DAT_INO) listed += run.count;
         missing -= live;
         deaths.set(run.ino, (deaths.get(run.ino) ?? 0) + run.count - 2 * live);
       }
-      if (missing === before) continue;
+      for (const run of moving) if (run.ino !== DAT_INO) found.push(run);
+      if (moving.length === 0 || sealVouchesFor(this.state, log, moving)) continue;
       if (doubts.excuses(log) && !shapeOf(reader, log)) this.checkMovable(log);
       else this.checkRight(log, checksums, doubts);
     }
@@ -159,24 +163,24 @@ export class Victim {
     ));
   }
 
-  private countDatBlocks({ address, count }: BlockRun): number {
-    let live = 0;
-    for (let index = 0; index < count; index++) if (this.datBlocks.has(address + index)) live++;
-    return live;
+  private datBlocksIn(listed: BlockRun): BlockRun[] {
+    const parts: BlockRun[] = [];
+    for (let index = 0; index < listed.count; index++)
+      if (this.datBlocks.has(listed.address + index)) parts.push(partOfRun(listed, index, 1));
+    return parts;
   }
 
-  /** Adds to `found` the parts of a listed run that the DAT agrees are live, and returns how many blocks those are. */
-  private collect(listed: BlockRun, starts: readonly number[], found: BlockRun[]): number {
+  /** The parts of a listed run that the DAT agrees are live. */
+  private liveParts(listed: BlockRun, starts: readonly number[]): BlockRun[] {
     const end = listed.address + listed.count;
-    let total = 0;
+    const parts: BlockRun[] = [];
     for (let index = Math.max(0, floorIndex(starts, listed.address)); starts[index]! < end; index++) {
       const run = this.live[index]!;
       const from = Math.max(run.address, listed.address);
       const count = Math.min(run.address + run.count, end) - from;
       if (count <= 0 || run.pointer - run.address !== listed.pointer - listed.address) continue;
-      found.push(partOfRun(listed, from - listed.address, count));
-      total += count;
+      parts.push(partOfRun(listed, from - listed.address, count));
     }
-    return total;
+    return parts;
   }
 }

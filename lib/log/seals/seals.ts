@@ -205,8 +205,8 @@ export class Seals {
     return sum === undefined ? sum : blockSum(block, address - place.start) === sum;
   }
 
-  /** One checksum over several blocks of a log is much quicker than one for each. */
-  private areRight(data: Buffer, address: number): boolean {
+  /** Whether one seal vouches for all of `data`. One checksum over several blocks is much quicker than one for each. */
+  areRight(data: Buffer, address: number): boolean {
     const { blockSize } = this.geometry;
     const place = this.placeOf(address);
     const seal = place && this.sealAt(place);
