@@ -132,8 +132,11 @@ export class Victim {
     const { seals } = this.state;
     const verdict = attemptRead(() => checksums.isIntact(log));
     if (verdict === true) return;
+    // Blocks that are right would still move under whatever owners a damaged summary gave them.
+    const areOwnersKnown = seals.reader.summaryIsIntact(log);
     const restoration = seals.restore(log.start);
-    if (restoration && !this.liveIn(log).some((address) => restoration.wrong.has(address))) return;
+    if (areOwnersKnown && restoration && !this.liveIn(log).some((address) => restoration.wrong.has(address)))
+      return;
     if (doubts.excuses(log, restoration && seals.reader.sumOf(log))) return this.checkMovable(log);
     throw verdict || corrupt(`the log at block ${log.start} has a bad checksum`);
   }
