@@ -39,6 +39,8 @@ export interface Census {
   /** The checkpoints that stay, ascending. */
   kept: number[];
   scan: DatScan;
+  /** The size of the DAT, which is the most of it that a pass can change. */
+  datBlocks: number;
   /** Blocks that are no longer current, by what keeps them. */
   heldBySnapshots: number;
   heldByProtection: number;
@@ -46,8 +48,10 @@ export interface Census {
 
 interface Tally {
   live: number;
+  /** Those of the live blocks that are the DAT's own, and so have no lifetime. */
+  ownBlocks: number;
   blocks: number;
-  /** Of all its blocks together, in checkpoints. */
+  /** Of its live blocks together, in checkpoints. The dead say nothing of how long the rest will last. */
   lifetime: number;
   datBlocks: number;
   lastDatKey: number;
@@ -78,14 +82,14 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
 
   const tallies = new Map<number, Tally>();
   for (const segment of sufile.usedSegments())
-    tallies.set(segment, { live: 0, blocks: 0, lifetime: 0, datBlocks: 0, lastDatKey: -1 });
+    tallies.set(segment, { live: 0, ownBlocks: 0, blocks: 0, lifetime: 0, datBlocks: 0, lastDatKey: -1 });
   const tallyAt = (address: number, matters: boolean): Tally | undefined => {
     const tally = tallies.get(geometry.segmentOf(address));
     if (!tally && matters) throw corrupt(`block ${address} is live, but its segment is not in use`);
     return tally;
   };
   const scan = new DatScan(dat);
-  const census: Census = { segments: [], kept, scan, heldBySnapshots: 0, heldByProtection: 0 };
+  const census: Census = { segments: [], kept, scan, datBlocks: 0, heldBySnapshots: 0, heldByProtection: 0 };
   const audit = new DatAudit(state);
   scan.forEachRun((run) => {
     const { address, count, start, end } = run;
@@ -97,29 +101,34 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
     if (datKey !== tally.lastDatKey) tally.datBlocks++;
     tally.lastDatKey = datKey;
     tally.blocks += count;
-    tally.lifetime += count * Math.max(1, Math.min(end, newest + 1) - start);
     if (!isLive) return;
+    tally.lifetime += count * Math.max(1, Math.min(end, newest + 1) - start);
     tally.live += count;
     if (end !== Infinity)
       census[holdsCheckpoint(snapshots, start, end) ? 'heldBySnapshots' : 'heldByProtection'] += count;
   });
   scan.forEachOwnBlock(({ pointer }) => {
-    tallyAt(pointer, true)!.live++;
+    const tally = tallyAt(pointer, true)!;
+    tally.live++;
+    tally.ownBlocks++;
     audit.claim(pointer, 1);
+    census.datBlocks++;
   });
 
   const active = [geometry.segmentOf(head.log.start), geometry.segmentOf(head.log.header.next)];
-  for (const [segment, { live, blocks, lifetime, datBlocks }] of tallies) {
+  for (const [segment, { live, ownBlocks, blocks, lifetime, datBlocks }] of tallies) {
     const { modified, flags } = sufile.usage(segment);
     const capacity = geometry.segmentEnd(segment) - geometry.segmentStart(segment);
+    const cost = live > 0 ? withSummaries(live, geometry) + 1 : 0;
     census.segments.push({
       segment,
       live,
       datBlocks,
-      gain: capacity - (live > 0 ? withSummaries(live, geometry) + 1 : 0),
-      utilization: live / capacity,
+      gain: capacity - cost,
+      // Summaries and seals are written again too. Taken for dead, they would make old, full segments look worth cleaning.
+      utilization: Math.min(1, cost / capacity),
       age: Math.max(1, now - modified),
-      hotness: blocks > 0 ? blocks / lifetime : 1,
+      hotness: lifetime > 0 ? (live - ownBlocks) / lifetime : 1,
       // mkfs.nilfs2 leaves the "active" bit set on disk, where it means nothing.
       isBad: (flags | 1) !== (SEGMENT_DIRTY | 1),
       isRetired: (flags & SEGMENT_ERROR) !== 0 && live + blocks === 0,

@@ -8,7 +8,7 @@ import type { VolumeState } from '../volume/state.js';
 import type { Volume } from '../volume/volume.js';
 import { type Census, type SegmentCensus, takeCensus, withSummaries } from './census.js';
 import { CleaningPass, type PassOptions, type PassResult } from './pass.js';
-import { type Policy, rank } from './policies.js';
+import { POLICIES, type Policy, rank } from './policies.js';
 import type { MemoryBound } from '../base/memory/bound.js';
 
 export const DEFAULT_PROTECTION = 3600;
@@ -45,6 +45,20 @@ export function roomOf(state: VolumeState, limit = Infinity): number {
   const { geometry, head } = state;
   const rest = geometry.segmentEnd(geometry.segmentOf(head.log.start)) - logEnd(head.log);
   return rest + (cleanBelow(state, limit) + 1) * geometry.blocksPerSegment;
+}
+
+/** The first of `ranked` that gain `needed` blocks, and any further empty ones, which cost nothing. */
+function enoughOf(ranked: readonly SegmentCensus[], needed: number, census: Census): SegmentCensus[] {
+  const victims: SegmentCensus[] = [];
+  let [gain, datBlocks] = [-COMMIT_BLOCKS, 0];
+  for (const victim of ranked) {
+    // A pass that fell short by what it changes of the DAT would take another, which would change much of that again.
+    if (gain - Math.min(datBlocks, census.datBlocks) >= needed && victim.live > 0) break;
+    victims.push(victim);
+    gain += victim.gain;
+    datBlocks += victim.datBlocks;
+  }
+  return victims;
 }
 
 /** Runs passes on one volume, and adds up what they did. */
@@ -90,6 +104,7 @@ export class Cleaner {
    */
   async reclaim(minGain: number, wanted: () => number = () => Infinity, limit = Infinity): Promise<void> {
     const { blocksPerSegment, blockSize, totalBytes } = this.volume.onDisk.geometry;
+    let { policy } = this.settings;
     for (let needed, margin = 0; (needed = wanted()) > 0;) {
       const { seals, head } = this.volume.onDisk;
       // Only unsealed logs are summed whole, and the last log shows what to expect of the others.
@@ -98,17 +113,20 @@ export class Cleaner {
       const worthwhile = this.candidates(census).filter(
         ({ gain, segment }) => gain >= Math.max(1, minGain * blocksPerSegment) && segment < limit,
       );
-      const victims: SegmentCensus[] = [];
-      let gain = -COMMIT_BLOCKS;
-      for (const victim of rank(worthwhile, this.settings.policy)) {
-        if (gain >= needed + margin && victim.live > 0) break;
-        victims.push(victim);
-        gain += victim.gain;
-      }
-      if (gain <= 0) return;
-      const [room, refusals] = [roomOf(this.volume.onDisk), this.refused.size];
+      const victims = enoughOf(rank(worthwhile, policy), needed + margin, census);
+      if (victims.reduce((sum, { gain }) => sum + gain, 0) <= COMMIT_BLOCKS) return;
+      const [room, refusals, freed] = [
+        roomOf(this.volume.onDisk),
+        this.refused.size,
+        this.totals.segmentsFreed,
+      ];
       if (!(await this.pass(victims, census))) return;
       if (roomOf(this.volume.onDisk) > room || this.refused.size > refusals) continue;
+      if (this.totals.segmentsFreed - freed < victims.length && policy !== POLICIES.greedy) {
+        // There was no room for a larger pass, so only emptier victims can make one pay.
+        policy = POLICIES.greedy;
+        continue;
+      }
       if (victims.length === worthwhile.length) return;
       // Rewriting the DAT can cost a small pass all that it gains, where a larger one would still pay.
       margin = 2 * margin + blocksPerSegment;

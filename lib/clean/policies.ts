@@ -2,11 +2,11 @@
 import { LfsError } from '../base/errors.js';
 
 export interface Candidate {
-  /** The live fraction. */
+  /** The fraction of it that would have to be written again. */
   utilization: number;
   /** Time since the segment was written, at least 1. */
   age: number;
-  /** How often its blocks are rewritten: one over their mean lifetime. */
+  /** How often its live blocks are rewritten: one over their mean lifetime. */
   hotness: number;
 }
 
