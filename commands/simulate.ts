@@ -25,7 +25,7 @@ const scaled = (units: Record<string, number>, example: string): ReturnType<type
 
 export default class Simulate extends ImagelessCommand {
   static override summary = "Compare cleaning policies in Rosenblum's model.";
-  static override description = `Files of one block are overwritten at random, and the cleaner runs whenever no segment is clean. The write cost is all disk time over the time to write only the new data, so 1 is ideal.
+  static override description = `Files of one size are overwritten at random, and the cleaner runs whenever no segment is clean. The write cost is all disk time over the time to write only the new data, so 1 is ideal.
 
 The first four policies are the functions that lfs clean uses. hole-plugging writes live blocks into the dead slots of other segments, and adaptive chooses between that and cleaning at every pass; the format on disk can do neither.`;
   static override examples = [
@@ -54,6 +54,7 @@ The first four policies are the functions that lfs clean uses. hole-plugging wri
       helpValue: 'N',
       summary: `How many files there are (${SIMULATION_DEFAULTS.files} by default).`,
     }),
+    'file-size': sizeFlag({ summary: 'Size of each file (4K by default).' }),
     rounds: Flags.integer({
       helpValue: 'N',
       summary: `How many times over they are written (${SIMULATION_DEFAULTS.rounds} by default). The second half is measured.`,
@@ -76,6 +77,7 @@ The first four policies are the functions that lfs clean uses. hole-plugging wri
       files,
       rounds,
       bandwidth,
+      fileSize: flags['file-size'],
       segmentSize: flags['segment-size'],
       accessTime: flags['access-time'],
     };

@@ -1,4 +1,4 @@
-// Rosenblum's simulator: files of one block are overwritten at random, and a cleaner runs when no segment is clean.
+// Rosenblum's simulator: files of one size are overwritten at random, and a cleaner runs when no segment is clean.
 import { LfsError } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { KIB, MIB } from '../base/units.js';
@@ -7,12 +7,25 @@ import { type Workload, WORKLOADS } from './workloads.js';
 
 export const SIMULATED_POLICIES = [...Object.keys(POLICIES), 'hole-plugging', 'adaptive'];
 
-export interface SimulationOptions extends TaskOptions {
+/** What a real volume does and Rosenblum's model leaves out. The benchmark puts in what it has measured. */
+export interface Departures {
+  /** The cleaner runs only after a commit of so many files, and stops as soon as so many segments are clean. */
+  trigger?: { filesPerCommit: number; cleanSegments: number };
+  /** Metadata, in files, that nothing has to move: at the end of each segment, each commit and each pass. */
+  overhead?: { perSegment?: number; perCommit?: number; perPass?: number };
+  /** A segment that would gain less than this share of itself is never cleaned. */
+  minGain?: number;
+  /** Survivors are sorted by age under every policy. */
+  alwaysSorts?: boolean;
+}
+
+export interface SimulationOptions extends TaskOptions, Departures {
   policy: string;
   utilization: number;
   workload: Workload;
   seed: number;
   files: number;
+  fileSize: number;
   /** How many times over the files are written. The second half is measured. */
   rounds: number;
   segmentSize: number;
@@ -26,6 +39,7 @@ export const SIMULATION_DEFAULTS = {
   workload: 'uniform',
   seed: 1,
   files: 524_288,
+  fileSize: 4 * KIB,
   rounds: 24,
   segmentSize: 2 * MIB,
   accessTime: 0.015,
@@ -57,6 +71,8 @@ class Disk {
   victimBlocks = 0;
   private clock = 0;
   private readonly perSegment: number;
+  /** The slots of a segment that can hold files. */
+  private readonly capacity: number;
   private readonly blockCost: number;
   private readonly slots: Int32Array;
   private readonly places: Int32Array;
@@ -76,9 +92,10 @@ class Disk {
   private filled = 0;
 
   constructor(private readonly options: SimulationOptions) {
-    const { files, utilization, segmentSize, accessTime, bandwidth } = options;
-    this.perSegment = segmentSize / BLOCK_SIZE;
-    this.blockCost = (accessTime + BLOCK_SIZE / bandwidth) / (accessTime + segmentSize / bandwidth);
+    const { files, fileSize, utilization, segmentSize, accessTime, bandwidth } = options;
+    this.perSegment = segmentSize / fileSize;
+    this.capacity = this.perSegment - Math.round(options.overhead?.perSegment ?? 0);
+    this.blockCost = (accessTime + fileSize / bandwidth) / (accessTime + segmentSize / bandwidth);
     const count = Math.max(
       Math.ceil(files / this.perSegment) + 3,
       Math.round(files / this.perSegment / utilization),
@@ -105,7 +122,10 @@ class Disk {
     this.remove(file);
     this.written[file] = ++this.clock;
     this.append(file);
-    while (this.clean.length === 0) this.reclaim();
+    const { trigger, overhead } = this.options;
+    if (trigger && this.clock % trigger.filesPerCommit !== 0) return;
+    this.skip(overhead?.perCommit);
+    while (this.clean.length < (trigger?.cleanSegments ?? 1)) this.reclaim();
   }
 
   private remove(file: number): void {
@@ -124,7 +144,15 @@ class Disk {
 
   private append(file: number): void {
     this.put(file, this.head * this.perSegment + this.filled);
-    if (++this.filled < this.perSegment) return;
+    this.advance();
+  }
+
+  private skip(slots = 0): void {
+    for (let left = Math.round(slots); left > 0; left--) this.advance();
+  }
+
+  private advance(): void {
+    if (++this.filled < this.capacity) return;
     Object.assign(this.segments[this.head]!, { isFull: true, stamp: this.clock });
     [this.head, this.filled] = [this.clean.pop()!, 0];
     this.cost++;
@@ -133,24 +161,34 @@ class Disk {
   private choose(policy: Policy): Disk['segments'] {
     const full = this.segments.filter(({ isFull }) => isFull);
     for (const segment of full) {
-      segment.utilization = segment.live / this.perSegment;
+      segment.utilization = segment.live / this.capacity;
       segment.age = Math.max(1, this.clock - segment.stamp);
       segment.hotness = segment.live / Math.max(1, segment.live * this.clock - segment.births);
     }
-    return rank(full, policy);
+    const { minGain = 0 } = this.options;
+    return rank(
+      full.filter(({ utilization }) => 1 - utilization >= minGain),
+      policy,
+    );
   }
 
   private reclaim(): void {
-    const { policy: name } = this.options;
+    const { policy: name, fileSize, trigger, overhead } = this.options;
     const policy: Policy = (POLICIES as Record<string, Policy>)[name] ?? POLICIES.greedy;
     const ranked = this.choose(policy);
     let [count, live] = [0, 0];
+    const cleanAfter = (): number =>
+      this.clean.length +
+      count -
+      Math.floor((this.filled + live + Math.round(overhead?.perPass ?? 0)) / this.capacity);
     // A pass must gain at least a segment, which on a very full disk takes more than the usual amount.
-    while (
-      count < ranked.length &&
-      (live * BLOCK_SIZE < PASS_BYTES || count * this.perSegment - live < this.perSegment)
-    )
-      live += ranked[count++]!.live;
+    const isEnough = (): boolean =>
+      trigger
+        ? cleanAfter() >= trigger.cleanSegments
+        : live * fileSize >= PASS_BYTES && count * this.capacity - live >= this.capacity;
+    while (count < ranked.length && !isEnough()) live += ranked[count++]!.live;
+    if (trigger && !isEnough())
+      throw new LfsError('no-space', 'the simulated disk is too full to be cleaned', 'Use fewer files.');
     const plugged = name === 'hole-plugging' || name === 'adaptive' ? this.pluggable(ranked) : [];
     const pluggedLive = plugged.reduce((sum, segment) => sum + segment.live, 0);
     const cleaningRatio = (count + live / this.perSegment) / (count - live / this.perSegment);
@@ -159,16 +197,17 @@ class Disk {
 
     const files = (plugs ? plugged : ranked.slice(0, count)).flatMap((victim) => this.read(victim));
     if (plugs) return this.plug(files, ranked.slice(plugged.length));
-    if (policy.groupsBy !== 'nothing')
+    if (policy.groupsBy !== 'nothing' || this.options.alwaysSorts)
       files.sort((left, right) => this.written[left]! - this.written[right]!);
     for (const file of files) this.append(file);
+    this.skip(overhead?.perPass);
   }
 
   /** The emptiest segments whose live blocks fit in the holes of the rest. */
   private pluggable(emptiestFirst: Disk['segments']): Disk['segments'] {
     const holes = emptiestFirst.reduce((sum, { live }) => sum + this.perSegment - live, 0);
     let [count, live] = [0, 0];
-    while ((count + 1) * this.perSegment <= holes && live * BLOCK_SIZE < PASS_BYTES)
+    while ((count + 1) * this.perSegment <= holes && live * this.options.fileSize < PASS_BYTES)
       live += emptiestFirst[count++]!.live;
     return emptiestFirst.slice(0, count);
   }
@@ -205,6 +244,7 @@ function checkOptions({
   policy,
   utilization,
   files,
+  fileSize,
   rounds,
   segmentSize,
   workload,
@@ -233,7 +273,12 @@ function checkOptions({
       'Try 2M.',
     ],
     [
-      files >= (16 * segmentSize) / BLOCK_SIZE && files <= 2 ** 24,
+      fileSize % BLOCK_SIZE === 0 && segmentSize % fileSize === 0,
+      'the file size is not a multiple of 4K that divides the segment size',
+      'Try 4K or 16K.',
+    ],
+    [
+      files >= (16 * segmentSize) / fileSize && files <= 2 ** 24,
       'the files must fill at least 16 segments, and be at most 16,777,216',
       'Change their number or the segment size.',
     ],
@@ -250,18 +295,18 @@ function checkOptions({
 export async function simulate(given: Partial<SimulationOptions> & { policy: string }): Promise<Simulation> {
   const options = { ...SIMULATION_DEFAULTS, ...given };
   checkOptions(options);
-  const { files, rounds, segmentSize } = options;
+  const { files, fileSize, rounds, segmentSize } = options;
   const pacer = new Pacer(options);
   const disk = new Disk(options);
   const nextFile = WORKLOADS[options.workload](files, options.seed);
   const half = Math.ceil(rounds / 2) * files;
-  pacer.totalBytes = 2 * half * BLOCK_SIZE;
+  pacer.totalBytes = 2 * half * fileSize;
   for (let step = 0; step < 2 * half; step++) {
     if (step === half) disk.cost = disk.victims = disk.victimBlocks = 0;
     disk.write(nextFile());
-    if ((step & 0xffff) === 0 && (pacer.bytes = step * BLOCK_SIZE) && pacer.due) await pacer.pause();
+    if ((step & 0xffff) === 0 && (pacer.bytes = step * fileSize) && pacer.due) await pacer.pause();
   }
-  const perSegment = segmentSize / BLOCK_SIZE;
+  const perSegment = segmentSize / fileSize;
   return {
     policy: options.policy,
     writeCost: disk.cost / (half / perSegment),

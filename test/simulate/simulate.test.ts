@@ -54,3 +54,24 @@ test("the suggested segment is Matthews's four times access time times bandwidth
   expect([suggestSegmentSize(0.0175, 1.3e6), suggestSegmentSize(0.01, 200e6)]).toEqual([64 << 10, 8 << 20]);
   fails(2, /cannot be simulated/, 'simulate', '--utilization', '1.5');
 });
+
+test('only the number of files in a segment matters, where a pass is as many segments', async () => {
+  const trigger = { filesPerCommit: 64, cleanSegments: 3 };
+  const [small, large] = await Promise.all(
+    [4, 16].map((kib) =>
+      cost({ policy: 'greedy', files: 4096, fileSize: kib << 10, segmentSize: kib << 16, trigger }),
+    ),
+  );
+  expect(large).toBe(small);
+  expect(json('simulate', '--policy', 'greedy', '--files', 2048, '--file-size', '16K').fileSize).toBe(16_384);
+  fails(2, /divides the segment size/, 'simulate', '--file-size', '12K');
+});
+
+test('each overhead of a real volume raises the cost, and too much of it jams the disk', async () => {
+  const trigger = { filesPerCommit: 64, cleanSegments: 4 };
+  const costWith = (overhead) => cost({ policy: 'cost-benefit', files: 4096, trigger, overhead });
+  const plain = await costWith({});
+  for (const overhead of [{ perSegment: 4 }, { perCommit: 16 }, { perPass: 16 }])
+    expect(await costWith(overhead)).toBeGreaterThan(plain * 1.1);
+  await expect(costWith({ perPass: 2000 })).rejects.toThrow(/too full/);
+});
