@@ -5,6 +5,7 @@ import { Volume } from '../dist/lib/index.js';
 import { boot } from '../test/support/machine.js';
 import { needVolume, VOLUMES, YESTERDAY } from './hot-cold.js';
 import { LFS, race, sh, work } from './measure.js';
+import { jobs as writeCost } from './write-cost/jobs.js';
 
 const POLICIES = ['cost-benefit', 'greedy', 'timestamp', 'cost-hotness'];
 const copying = async (name) => `cp --sparse=never ${await needVolume(name)} copy.img`;
@@ -83,4 +84,5 @@ export const jobs = {
   'clean-young-blocks': blocksOn('young'),
   'clean-young-speed': speedOn('young'),
   'clean-all': speedOn('young', '--all'),
+  ...writeCost,
 };
