@@ -100,6 +100,15 @@ export function decodeRoot(root: Buffer): MapNode {
   return { level: 1, keys, pointers };
 }
 
+/** The first pointer of the root at `at`, if that is direct and has just `count`, which follow each other. Otherwise 0. */
+export function directRunAt(block: Buffer, at: number, count: number): number {
+  if (count > DIRECT_BLOCKS || (block[at]! & ROOT_FLAG) !== 0) return 0;
+  const first = readU64(block, at + 8);
+  for (let key = 1; key < DIRECT_BLOCKS; key++)
+    if (readU64(block, at + 8 + 8 * key) !== (key < count ? first + key : 0)) return 0;
+  return first;
+}
+
 export function encodeRoot(node: MapNode): Buffer {
   const root = Buffer.allocUnsafe(MAP_ROOT_SIZE).fill(0);
   if (!fitsDirect(node.level, node.keys))

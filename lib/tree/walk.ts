@@ -1,4 +1,4 @@
-import { attempt, corrupt, LfsError } from '../base/errors.js';
+import { corrupt, LfsError } from '../base/errors.js';
 import { isPlainName, joinPath } from '../base/names.js';
 import type { TreeEntry, TreeNode } from './tree-node.js';
 
@@ -46,6 +46,17 @@ export function* walk(root: TreeNode, options: WalkOptions = {}): Generator<Walk
     return { kind: 'enter', path, name, node };
   };
 
+  // Not through `attempt`, whose closure for each entry would show.
+  const tryToVisit = (parent: Frame, entry: TreeEntry): WalkStep | undefined => {
+    const path = joinPath(parent.path, entry.name);
+    try {
+      return visit(parent, entry, path);
+    } catch (error) {
+      if (!(error instanceof LfsError)) throw error;
+      return { kind: 'error', path, name: entry.name, error };
+    }
+  };
+
   for (let top = stack.at(-1); top; top = stack.at(-1)) {
     const entry = top.entries[top.next++];
     if (!entry) {
@@ -53,10 +64,7 @@ export function* walk(root: TreeNode, options: WalkOptions = {}): Generator<Walk
       if (stack.length > 0) yield { kind: 'leave', path: top.path, name: top.name, node: top.node };
       continue;
     }
-    const parent = top;
-    const entryPath = joinPath(parent.path, entry.name);
-    const step = attempt(() => visit(parent, entry, entryPath));
-    if (step instanceof LfsError) yield { kind: 'error', path: entryPath, name: entry.name, error: step };
-    else if (step) yield step;
+    const step = tryToVisit(top, entry);
+    if (step) yield step;
   }
 }

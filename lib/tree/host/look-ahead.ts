@@ -31,7 +31,9 @@ export interface Foreseen {
   stat: HostStat;
   /** A directory's names, with slashes between them. */
   listing: string | undefined;
-  /** All of a file that has no extended attributes, or undefined once the walk has gone past its batch. */
+  /** It is known to have no extended attributes. */
+  isBare: boolean;
+  /** All of such a file, or undefined once the walk has gone past its batch. */
   content: (() => Buffer | undefined) | undefined;
 }
 
@@ -125,9 +127,19 @@ export class LookAhead {
 
   private describe(index: number): Foreseen {
     const batch = this.batch!;
-    const [stat, at] = [new HostStat(batch.stats, index * STAT_WORDS), batch.contents[index]!];
-    const content = (): Buffer | undefined =>
-      this.batch === batch ? Buffer.from(this.memory!.buffer, at, stat.size) : undefined;
-    return { stat, listing: batch.listings.get(index), content: at < 0 ? undefined : content };
+    const stat = new HostStat(batch.stats, index * STAT_WORDS);
+    const at = batch.contents[index]!;
+    const isBare = at >= 0 || batch.areBare[index] === 1;
+    return {
+      stat,
+      listing: batch.listings.get(index),
+      isBare,
+      content: at < 0 ? undefined : this.contentAt(at, stat.size),
+    };
+  }
+
+  private contentAt(at: number, size: number): () => Buffer | undefined {
+    const { batch } = this;
+    return () => (this.batch === batch ? Buffer.from(this.memory!.buffer, at, size) : undefined);
   }
 }

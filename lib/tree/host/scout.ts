@@ -7,7 +7,7 @@ import type { Work } from '../../base/threads/protocol.js';
 import { MIB } from '../../base/units.js';
 import { compileExcludes, excludesEither, type PathFilter } from '../filter/exclude.js';
 import { type HostStat, listNames, OPEN_FLAGS, STAT_WORDS, statLink, statOpen } from './stat.js';
-import { hasXattrs } from '../../base/host/xattrs.js';
+import { canUseXattrs, hasXattrs } from '../../base/host/xattrs.js';
 import { CACHE_TAG, type Pruning } from '../filter/pruning.js';
 
 export const SLOT_BYTES = MIB;
@@ -41,6 +41,8 @@ export interface Batch {
   listings: Map<number, string>;
   /** By entry: where in the memory a file is that was read whole, unchanged, and has no extended attributes; or -1. */
   contents: Int32Array;
+  /** By entry: 1 for a directory that has no extended attributes. A volume keeps no change time that would show that. */
+  areBare: Uint8Array;
   madeAt: number;
   isLast: boolean;
 }
@@ -114,6 +116,7 @@ class Scout {
     const paths: string[] = [];
     const stats = new Uint32Array(BATCH_ENTRIES * STAT_WORDS);
     const contents = new Int32Array(BATCH_ENTRIES).fill(-1);
+    const areBare = new Uint8Array(BATCH_ENTRIES);
     const listings = new Map<number, string>();
     const deadline = Date.now() + BATCH_MS;
     for (let used = 0, top; paths.length < BATCH_ENTRIES && Date.now() <= deadline && (top = stack.at(-1));) {
@@ -142,6 +145,8 @@ class Scout {
       const listing = isEntered ? this.list(path, remembers) : undefined;
       if (listing) {
         listings.set(paths.length, listing.names.join('/'));
+        if (!remembers && canUseXattrs())
+          areBare[paths.length] = Number(unlessFailing(hasXattrs, path) === false);
         if (!this.setup.excludeCaches || !listing.names.includes(CACHE_TAG))
           stack.push({ path, inTree, listing, next: 0 });
       }
@@ -153,6 +158,7 @@ class Scout {
       stats: stats.slice(0, paths.length * STAT_WORDS),
       listings,
       contents,
+      areBare,
       madeAt: Date.now(),
       isLast: stack.length === 0,
     };

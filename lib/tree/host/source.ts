@@ -158,7 +158,7 @@ class HostNode implements TreeNode {
   private loadXattrs(): Xattrs | LfsError | null {
     if (this.xattrs !== undefined) return this.xattrs;
     if (!canUseXattrs()) return (this.xattrs = this.walk.listed.of(this.path) ?? null);
-    if (this.foreseen?.content) return (this.xattrs = NO_XATTRS);
+    if (this.foreseen?.isBare) return (this.xattrs = NO_XATTRS);
     return (this.xattrs = attempt(() =>
       access(this.path, (at) => (hasXattrs(at) ? readXattrs(at) : NO_XATTRS)),
     ));

@@ -81,6 +81,16 @@ export class MapCheck {
     return scan;
   }
 
+  /** Like `scan`, for a whole file in one run of virtual blocks. Gives the checkpoint in which those began. */
+  scanRun(ino: number, pointer: number, count: number, cno: number): number | undefined {
+    const { index, table } = this.evidence;
+    const { flags, address, start, count: alike } = table.stretch(pointer, count);
+    if (alike < count || (flags & (ALLOCATED | UNVOUCHED)) !== ALLOCATED) return undefined;
+    if (index.logListing(address)!.list.countOwned(address, ino, 0) < count) return undefined;
+    useBlocks(this.evidence, pointer, cno, count);
+    return start;
+  }
+
   /** A node of `ino`, if it is a leaf and all of it is sound. Nothing is marked. */
   soundLeaf(ino: number, pointer: number, cno: number): Leaf | undefined {
     const state: Walk = { ino, cno, data: undefined, used: undefined, passed: [] };

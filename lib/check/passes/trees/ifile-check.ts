@@ -14,6 +14,7 @@ import { InodeTable } from '../../model/inode-table.js';
 import type { InodeCheck } from '../6-inodes.js';
 import type { MapCheck } from '../blocks/map-check.js';
 import { readMetadataFile } from '../blocks/metadata-files.js';
+import { SmallFiles } from './small-files.js';
 
 /** What one block of the ifile holds, besides the plain files, which are a bit each. */
 interface InodeBlock {
@@ -61,6 +62,8 @@ export class IfileCheck {
   /** The groups that have any block. */
   private groups?: Set<number>;
   private check!: InodeCheck;
+  private cno = 0;
+  private readonly smallFiles: SmallFiles;
 
   constructor(
     private readonly evidence: Evidence,
@@ -68,6 +71,7 @@ export class IfileCheck {
     private readonly checkFor: InodeCheckFor,
   ) {
     this.layout = new PoolLayout(evidence.geometry.blockSize, evidence.geometry.inodeSize);
+    this.smallFiles = new SmallFiles(maps, evidence.geometry.blockSize);
   }
 
   /** With `changes`, which it adds to, it does not look for blocks that the ifile should have. */
@@ -83,6 +87,7 @@ export class IfileCheck {
       isComplete,
     ));
     this.groups = undefined;
+    this.cno = cno;
     this.check = this.checkFor(checkpoint, (code, ino, message, more) => {
       this.faults.set(ino, [
         ...(this.faults.get(ino) ?? []),
@@ -271,12 +276,19 @@ export class IfileCheck {
 
   private examineBlock(key: number, source: BlockSource, first: number, end: number): void {
     const { geometry, table, stash } = this.evidence;
+    const small = this.smallFiles;
     const data = this.maps.content(source);
     const slot = typeof source === 'number' ? table.address(source) : source;
     if (typeof slot === 'number') stash.offer(slot, data);
     const block: InodeBlock = { slot, facts: NO_FACTS, plainBlocks: 0, youngest: 0 };
     for (let ino = first; ino < end; ino++) {
       const isUsers = ino >= geometry.firstIno;
+      if (isUsers && small.accept(ino, data, this.layout.entryOffset(ino), this.cno)) {
+        this.flipPlain(ino, 1);
+        block.plainBlocks += small.blocks;
+        block.youngest = Math.max(block.youngest, small.youngest);
+        continue;
+      }
       const facts =
         isUsers || ino === ROOT_INO || isOwnInode(ino) ? this.examineSlot(ino, data, slot) : undefined;
       if (!facts) continue;
