@@ -22,6 +22,8 @@ const BATCH_DAT_BYTES = 32 * MIB;
 /** Of what a pass knows of its victims, and of what a dry run would write. Either is gone through in order. */
 const RESIDENT_BYTES = 3 * MIB;
 const MAX_DAT_SHARE = 1 / 8;
+/** For each block gained. A margin from fuller segments would cost more than the pass that it may save. */
+const MAX_MOVES_FOR_MARGIN = 8;
 /** About what any commit writes besides its payload. */
 export const COMMIT_BLOCKS = 8;
 
@@ -53,7 +55,9 @@ function enoughOf(ranked: readonly SegmentCensus[], needed: number, census: Cens
   let [gain, datBlocks] = [-COMMIT_BLOCKS, 0];
   for (const victim of ranked) {
     // A pass that fell short by what it changes of the DAT would take another, which would change much of that again.
-    if (gain - Math.min(datBlocks, census.datBlocks) >= needed && victim.live > 0) break;
+    const isCheap = victim.live <= MAX_MOVES_FOR_MARGIN * victim.gain;
+    const margin = isCheap ? Math.min(datBlocks, census.datBlocks) : 0;
+    if (gain - margin >= needed && victim.live > 0) break;
     victims.push(victim);
     gain += victim.gain;
     datBlocks += victim.datBlocks;
