@@ -4,8 +4,10 @@ const { createRequire, wrap } = require('module');
 const path = require('path');
 const { Script } = require('vm');
 
-const BUNDLE = path.join(__dirname, '../dist/cli.cjs');
-const CACHE = `${BUNDLE}.cache`;
+const WHOLE = path.join(__dirname, '../dist/cli.cjs');
+/** Loading the whole program would take these longer than their work does, so they have a small one. */
+const QUICK = path.join(__dirname, '../dist/quick.cjs');
+const QUICK_COMMANDS = ['info', 'ls'];
 /** fsck(8) would read 1 as "errors corrected". */
 const [FAILED, NOT_CHECKED] = [1, 8];
 
@@ -19,9 +21,9 @@ function cacheHeader(length) {
   return Buffer.from(`${runtime.join(' ')} ${length}\n`);
 }
 
-function readCodeCache() {
+function readCodeCache(bundle) {
   try {
-    const file = fs.readFileSync(CACHE);
+    const file = fs.readFileSync(`${bundle}.cache`);
     const start = file.indexOf('\n') + 1;
     return cacheHeader(file.length - start).equals(file.subarray(0, start))
       ? file.subarray(start)
@@ -32,22 +34,27 @@ function readCodeCache() {
 }
 
 /** The cache holds the file's name, so that has no directory. */
-const compile = (cachedData) =>
-  new Script(wrap(fs.readFileSync(BUNDLE, 'latin1')), { filename: path.basename(BUNDLE), cachedData });
+const compile = (bundle, cachedData) =>
+  new Script(wrap(fs.readFileSync(bundle, 'latin1')), { filename: path.basename(bundle), cachedData });
 
-function load() {
+function load(bundle) {
   if (parseInt(process.versions.node) < 20)
     throw new Error(`it needs Node 20 or later, and this is ${process.version}`);
   if (process.versions.node.startsWith('22.7.'))
     throw new Error(
       'Node 22.7 encodes some names wrongly, which would damage volumes. Use any other from 20 on',
     );
-  if (!fs.existsSync(BUNDLE))
+  if (!fs.existsSync(bundle))
     throw new Error('it is not built yet. Run `npm ci && npm run build` in its directory');
-  const script = compile(readCodeCache());
-  const bundle = { exports: {} };
-  script.runInThisContext()(bundle.exports, createRequire(BUNDLE), bundle, BUNDLE, path.dirname(BUNDLE));
-  return { script, program: bundle.exports };
+  const script = compile(bundle, readCodeCache(bundle));
+  const loaded = { exports: {} };
+  script.runInThisContext()(loaded.exports, createRequire(bundle), loaded, bundle, path.dirname(bundle));
+  return { script, program: loaded.exports };
+}
+
+function bundleFor(words) {
+  const asksForHelp = words.includes('--help') || words.includes('-h');
+  return QUICK_COMMANDS.includes(words[0]) && !asksForHelp ? QUICK : WHOLE;
 }
 
 /** `alias` is for executables such as mkfs.lfs, which stand for one command. */
@@ -58,29 +65,40 @@ exports.main = (alias) => {
     console.error(`error: lfs ${what}: ${cause}.${isChecker ? '\nThe volume was not checked.' : ''}`);
     process.exit(isChecker ? NOT_CHECKED : FAILED);
   };
+  const bundle = alias ? WHOLE : bundleFor(process.argv.slice(2));
   process.on('uncaughtException', fail('met an internal error'));
-  new Promise((resolve) => resolve(load().program.main(alias))).catch(fail('could not start'));
+  new Promise((resolve) => resolve(load(bundle).program.main(alias))).catch(fail('could not start'));
 };
 
-exports.usesCodeCache = () => load().script.cachedDataRejected === false;
+exports.QUICK_COMMANDS = QUICK_COMMANDS;
 
-function writeCodeCache(script) {
+exports.usesCodeCache = () =>
+  [WHOLE, QUICK].every((bundle) => load(bundle).script.cachedDataRejected === false);
+
+function writeCodeCache(bundle, script) {
   const data = script.createCachedData();
-  fs.writeFileSync(CACHE, Buffer.concat([cacheHeader(data.length), data]));
+  fs.writeFileSync(`${bundle}.cache`, Buffer.concat([cacheHeader(data.length), data]));
 }
 
-/** V8 caches only what it has compiled, so `warmUp` is given the program first. */
-exports.saveCodeCache = async (warmUp) => {
-  const { script, program } = load();
-  await warmUp(program);
-  writeCodeCache(script);
+/** V8 caches only what it has compiled, so each of `commands`, a list of words, is run first. */
+exports.saveCodeCache = async (commands) => {
+  for (const bundle of [WHOLE, QUICK]) {
+    const { script, program } = load(bundle);
+    for (const words of commands.filter((each) => bundleFor(each) === bundle)) {
+      process.argv = ['node', 'lfs', ...words];
+      await program.main();
+    }
+    writeCodeCache(bundle, script);
+  }
 };
 
 /** Larger and slower to load, but the same every time, since nothing is run. A package must be. */
 exports.saveWholeCodeCache = () => {
   const { setFlagsFromString } = require('v8');
-  setFlagsFromString('--no-lazy');
-  const script = compile();
-  setFlagsFromString('--lazy');
-  writeCodeCache(script);
+  for (const bundle of [WHOLE, QUICK]) {
+    setFlagsFromString('--no-lazy');
+    const script = compile(bundle);
+    setFlagsFromString('--lazy');
+    writeCodeCache(bundle, script);
+  }
 };

@@ -6,7 +6,9 @@ import { spawnSync } from 'node:child_process';
 import fs from 'node:fs';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import loader from '../bin/load.js';
 import { lazyOclif } from './lazy-oclif.js';
+import { quickOnly } from './quick-only.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 process.chdir(root);
@@ -24,11 +26,6 @@ const commands = Object.fromEntries(
 );
 fs.writeFileSync('oclif.manifest.json', JSON.stringify({ ...plugin.manifest, commands }));
 
-const loaders = Object.keys(commands).map(
-  (id) => `'${id}': () => import('./commands/${id.replace(':', '/')}.js')`,
-);
-const entry = `import { start } from './src/cli/main.js'; export const main = (alias) => start({ ${loaders} }, alias);`;
-
 // Loading hundreds of modules would take longer than most commands do. As CommonJS, no ES module loader starts either.
 const bundling = {
   bundle: true,
@@ -39,13 +36,21 @@ const bundling = {
   minifyWhitespace: true,
   logLevel: 'error',
 };
-await build({
-  ...bundling,
-  stdin: { contents: entry, resolveDir: join(root, 'dist') },
-  outfile: 'dist/cli.cjs',
-  external: ['typescript'],
-  plugins: [lazyOclif],
-});
+
+async function bundleProgram(outfile, ids, plugins) {
+  const loaders = ids.map((id) => `'${id}': () => import('./commands/${id.replace(':', '/')}.js')`);
+  const contents = `import { start } from './src/cli/main.js'; export const main = (alias) => start({ ${loaders} }, alias);`;
+  const stdin = { contents, resolveDir: join(root, 'dist') };
+  await build({ ...bundling, stdin, outfile, external: ['typescript'], plugins });
+  // The loader reads Latin-1, since decoding UTF-8 would add a tenth to a quick command.
+  const program = fs.readFileSync(outfile, 'utf8');
+  if (Buffer.from(program, 'latin1').toString('latin1') !== program)
+    throw new Error('The bundle has a character outside Latin-1, so bin/load.js would misread it.');
+  fs.writeFileSync(outfile, program, 'latin1');
+}
+
+await bundleProgram('dist/cli.cjs', Object.keys(commands), [lazyOclif]);
+await bundleProgram('dist/quick.cjs', loader.QUICK_COMMANDS, [lazyOclif, quickOnly]);
 await build({
   ...bundling,
   entryPoints: fs
@@ -55,12 +60,6 @@ await build({
   entryNames: '[name]',
   outExtension: { '.js': '.cjs' },
 });
-
-// The loader reads Latin-1, since decoding UTF-8 would add a tenth to a quick command.
-const program = fs.readFileSync('dist/cli.cjs', 'utf8');
-if (Buffer.from(program, 'latin1').toString('latin1') !== program)
-  throw new Error('The bundle has a character outside Latin-1, so bin/load.js would misread it.');
-fs.writeFileSync('dist/cli.cjs', program, 'latin1');
 
 // The build is whole without a code cache, and lfs then only starts slower.
 if (spawnSync(process.execPath, ['scripts/code-cache.js'], { stdio: 'ignore' }).status !== 0)

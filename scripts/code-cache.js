@@ -14,16 +14,11 @@ fs.writeFileSync(image, gunzipSync(fs.readFileSync('fixtures/names-v1.img.gz')))
 
 // V8 would refuse a cache that was made under other flags than those that it starts with.
 v8.setFlagsFromString = () => {};
-await loader.saveCodeCache(async ({ main }) => {
-  for (const words of [
-    ['sync', '--dry-run', image, 'bin'],
-    ['clean', '--dry-run', image, '--all', '--protect', '0'],
-    ['fsck', '-fn', image],
-    ['ls', '-l', image],
-    ['info', image],
-  ]) {
-    process.argv = ['node', 'lfs', ...words];
-    await main();
-  }
-});
+await loader.saveCodeCache([
+  ['sync', '--dry-run', image, 'bin'],
+  ['clean', '--dry-run', image, '--all', '--protect', '0'],
+  ['fsck', '-fn', image],
+  ['ls', '-l', image],
+  ['info', image],
+]);
 process.exitCode = 0;

@@ -19,7 +19,12 @@ export const binariesIn = (prefix) =>
 function stageProgram(prefix, time) {
   const home = join(prefix, HOME);
   const within = (directory) => filesIn(join(root, directory)).map((name) => join(directory, name));
-  const files = ['oclif.manifest.json', 'dist/cli.cjs', ...['assets', 'bin', 'dist/threads'].flatMap(within)];
+  const files = [
+    'oclif.manifest.json',
+    'dist/cli.cjs',
+    'dist/quick.cjs',
+    ...['assets', 'bin', 'dist/threads'].flatMap(within),
+  ];
   for (const name of files.filter((file) => !file.endsWith('.sh')))
     copyScript(join(root, name), join(home, name));
   const { name, version, description, type, oclif } = project;

@@ -14,7 +14,7 @@ succeeds('mkfs', image, '--size', '8M');
 /** A copy of the built program, after `change` has been run in it. */
 function installation(change = ':') {
   const root = scratchDirectory();
-  const copy = `cd "$1"; cp -a --parents bin dist/cli.cjs* package.json oclif.manifest.json "$2"; ln -s "$1/node_modules" "$2"`;
+  const copy = `cd "$1"; cp -a --parents bin dist/*.cjs* package.json oclif.manifest.json "$2"; ln -s "$1/node_modules" "$2"`;
   expect(shell(`set -e; ${copy}; cd "$2"; ${change}`, projectRoot, root).status).toBe(0);
   return root;
 }
