@@ -17,11 +17,11 @@ export const PERCENTS = [50, 60, 70, 80, 90];
  * Linux needs longest to settle, because it scatters the entries of the DAT more slowly.
  */
 const ROUNDS = {
-  'cost-benefit': [12, 12, 10, 8, 6],
+  'cost-benefit': [12, 18, 10, 8, 6],
   greedy: [28, 24, 16, 10, 6],
-  timestamp: [12, 12, 10, 8, 4],
-  'cost-hotness': [12, 10, 8, 6, 3],
-  [CLEANERD]: [40, 40, 14, 8, 3],
+  timestamp: [12, 24, 20, 8, 4],
+  'cost-hotness': [24, 24, 20, 20, 6],
+  [CLEANERD]: [40, 40, 44, 28, 3],
 };
 
 export const mean = (steps, name) => steps.reduce((sum, step) => sum + step[name], 0) / steps.length;

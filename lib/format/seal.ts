@@ -1,5 +1,5 @@
 // A seal: a checksum for each block of a log, and parity over them. docs/format.md has the layout.
-import { checksum } from './checksum.js';
+import { checksum, joinerFor } from './checksum.js';
 import { type Decoded, Struct, u16, u32, u64, u8 } from './struct.js';
 import { LOG_SUPER_ROOT, SummaryHeader } from './summary.js';
 
@@ -114,12 +114,12 @@ export function blockSum(block: Buffer, index: number): number {
   return checksum(0, index === 0 ? block.subarray(withoutDataSum.length) : block);
 }
 
-/** Makes block `target` of a log the XOR of `sources`. `log` must start at a multiple of 4 in its memory. */
+/** Makes block `target` of a log the XOR of `sources`. `log` must start at a multiple of 8 in its memory. */
 export function xorBlocks(log: Buffer, blockSize: number, target: number, sources: readonly number[]): void {
-  const words = new Int32Array(log.buffer, log.byteOffset, log.length / 4);
-  const width = blockSize / 4;
+  const words = new BigInt64Array(log.buffer, log.byteOffset, log.length / 8);
+  const width = blockSize / 8;
   const [to, end] = [target * width, (target + 1) * width];
-  words.fill(0, to, end);
+  words.fill(0n, to, end);
   let done = 0;
   // Four at a time, which spares three quarters of the stores.
   for (; done + 4 <= sources.length; done += 4) {
@@ -172,6 +172,21 @@ export function writeSeal(log: Buffer, start: number, shape: SealShape, seed: nu
       SealHeader.fields.sum.set(block, 0, checksum(seed, block.subarray(8)));
     }
   }
+}
+
+const joiners = new Map<number, ReturnType<typeof joinerFor>>();
+
+/** The checksum of a log that `writeSeal` has just sealed. Joining those of its blocks spares reading them again. */
+export function sumOfSealed(log: Buffer, shape: SealShape, seed: number): number {
+  const { blockSize, sealStart, sumsPerBlock } = shape;
+  if (!joiners.has(blockSize)) joiners.set(blockSize, joinerFor(blockSize));
+  const join = joiners.get(blockSize)!;
+  let sum = checksum(seed, log.subarray(withoutDataSum.length, blockSize));
+  for (let slot = 1, table = shape.tables[0]!; slot < sealStart; slot++) {
+    const at = (table + Math.floor(slot / sumsPerBlock)) * blockSize;
+    sum = join(sum, log.readUInt32LE(at + SealHeader.size + 4 * (slot % sumsPerBlock)));
+  }
+  return checksum(sum, log.subarray(sealStart * blockSize));
 }
 
 export interface Seal {

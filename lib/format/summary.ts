@@ -155,10 +155,9 @@ export function summarySum(summary: Buffer, seed: number): number {
   return checksum(seed, summary.subarray(8));
 }
 
-/** Fills in both checksums of a whole log. `between` may change all but its summary. */
-export function sumLog(log: Buffer, seed: number, between?: () => void): void {
+/** Fills in both checksums of a whole log. `seal` may change all but its summary, and gives the second. */
+export function sumLog(log: Buffer, seed: number, seal?: () => number): void {
   const { summaryBytes, summarySum: summaryField, dataSum } = SummaryHeader.fields;
   summaryField.set(log, 0, summarySum(log.subarray(0, summaryBytes.get(log, 0)), seed));
-  between?.();
-  dataSum.set(log, 0, checksum(seed, log.subarray(4)));
+  dataSum.set(log, 0, seal ? seal() : checksum(seed, log.subarray(4)));
 }

@@ -1,6 +1,6 @@
 import { copyPadded, readBuffer } from '../base/bytes.js';
 import { type Geometry, MIN_LOG_BLOCKS } from '../format/geometry.js';
-import { MAX_LOG_BYTES, MIN_SEALED_BLOCKS, writeSeal } from '../format/seal.js';
+import { MAX_LOG_BYTES, MIN_SEALED_BLOCKS, sumOfSealed, writeSeal } from '../format/seal.js';
 import {
   type Binfo,
   type BinfoRun,
@@ -207,7 +207,11 @@ export class SegmentBuilder {
       cno: this.start.cno,
     };
     const { seal } = layout;
-    sumLog(SummaryHeader.encode(header, data), crcSeed, () => seal && writeSeal(data, block, seal, crcSeed));
+    const sealAndSum = (): number => {
+      writeSeal(data, block, seal!, crcSeed);
+      return sumOfSealed(data, seal!, crcSeed);
+    };
+    sumLog(SummaryHeader.encode(header, data), crcSeed, seal && sealAndSum);
 
     const log = { start: block, header: SummaryHeader.decode(data) };
     this.hooks.beforeWrite(log);
