@@ -50,7 +50,7 @@ export function roomOf(state: VolumeState, limit = Infinity): number {
 }
 
 /** The first of `ranked` that gain `needed` blocks, and any further empty ones, which cost nothing. */
-function enoughOf(ranked: readonly SegmentCensus[], needed: number, census: Census): SegmentCensus[] {
+export function enoughOf(ranked: readonly SegmentCensus[], needed: number, census: Census): SegmentCensus[] {
   const victims: SegmentCensus[] = [];
   let [gain, datBlocks] = [-COMMIT_BLOCKS, 0];
   for (const victim of ranked) {
