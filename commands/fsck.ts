@@ -10,7 +10,7 @@ import { CheckerStatus as Status } from '../src/cli/exit-status.js';
 import { type MountedCheck, planMountedCheck } from '../src/cli/mounted-check.js';
 import { print, printToStderr } from '../src/output/output.js';
 import { askToRepair, printProblems } from '../src/views/problems.js';
-import { type Failure, usageError } from '../src/output/report.js';
+import { type Failure, usageError, warn } from '../src/output/report.js';
 import { escapeName, escapeText } from '../src/output/text.js';
 import { isBackupSet, openCopies } from '../src/cli/image.js';
 import { printOutcome } from '../src/views/outcome.js';
@@ -125,8 +125,7 @@ ${Object.entries(PROBLEMS)
     progress: Flags.string({
       char: 'C',
       helpValue: 'FD',
-      summary:
-        'Write the progress to this file descriptor as e2fsck does, for fsck(8) and systemd. 0 shows it on stdout.',
+      summary: 'Write the progress to this file descriptor as e2fsck does. 0 shows it on stdout.',
     }),
     // fsck(8) may pass this on.
     interactive: Flags.boolean({ char: 'r', hidden: true }),
@@ -198,6 +197,7 @@ ${Object.entries(PROBLEMS)
       if (problems.some(({ fix }) => fix !== USE_NETBSD)) printOutcome(result, flags.verbose);
       for (const line of advice) print(line);
     });
+    for (const warning of result.warnings) warn(warning);
     return mounted.whileMounted && result.modified ? status | Status.REBOOT : status;
   }
 }

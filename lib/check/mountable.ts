@@ -3,16 +3,26 @@ import { orUndefined } from '../base/errors.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { Volume } from '../volume/volume.js';
 
+export interface MountTrial {
+  isSound: boolean;
+  /** Why no checksum vouches for the root directory. Only a scrub would come upon that again. */
+  unverified?: string;
+}
+
 /** Reads what a mount does: the headers of the cpfile and the sufile, the newest checkpoint, and the root directory. */
-export function seemsMountable(device: BlockDevice): boolean {
-  const isSound = orUndefined(() => {
+export function tryMounting(device: BlockDevice): MountTrial {
+  const trial = orUndefined((): MountTrial => {
     const volume = Volume.open(device);
     const { segments, cleanSegments, checkpoints, snapshots } = volume.info();
-    if (cleanSegments > segments || snapshots > checkpoints) return false;
     const root = volume.root();
-    if (root.unverified?.() !== undefined || root.entries().some(({ hidesEntries }) => hidesEntries))
-      return false;
-    return volume.warnings.length === 0;
+    const unverified = root.unverified?.();
+    const isSound =
+      cleanSegments <= segments &&
+      snapshots <= checkpoints &&
+      unverified === undefined &&
+      !root.entries().some(({ hidesEntries }) => hidesEntries) &&
+      volume.warnings.length === 0;
+    return { isSound, unverified };
   });
-  return isSound === true;
+  return trial ?? { isSound: false };
 }

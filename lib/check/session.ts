@@ -21,7 +21,7 @@ import type { MemoryBound, MemoryOptions } from '../base/memory/bound.js';
 import type { LogTrust } from './model/log-trust.js';
 import { writeMends } from './repair/mends.js';
 import { InodeSet } from './model/inode-set.js';
-import { seemsMountable } from './mountable.js';
+import { tryMounting } from './mountable.js';
 import { refuseIfFormattedSince } from './repair/later-format.js';
 
 export interface FsckOptions
@@ -76,6 +76,8 @@ export interface FsckResult {
   listsDirectories: boolean;
   /** How many sectors of 512 bytes were found unreadable. */
   unreadableSectors: number;
+  /** Signs of damage that this check was not thorough enough to follow up. */
+  warnings: string[];
 }
 
 /** A repair is checked, and one that uncovers more is followed by another. */
@@ -125,6 +127,7 @@ export class Session {
   private readonly problems = new Map<string, Problem>();
   private readonly files = new Map<string, DamagedFile>();
   private readonly damagedInodes = new InodeSet();
+  private readonly warnings: string[] = [];
   private hasUnlisted = false;
   private diagnosis!: Diagnosis;
   private room!: Room;
@@ -161,7 +164,8 @@ export class Session {
       !hasMends(found.trust) &&
       defects.gaps.length === 0 &&
       claimed.every((cno) => cno === claimed[0]);
-    if (options.quick && !options.scrub && seemsSound && seemsMountable(found.device))
+    const trial = options.quick && !options.scrub && seemsSound ? tryMounting(found.device) : undefined;
+    if (trial?.isSound)
       return {
         ...this.outcome(),
         recovery,
@@ -174,10 +178,17 @@ export class Session {
 
     const mayWrite = (options.repair ?? 'none') !== 'none';
     await this.examine(found, { ...options, skipHole: mayWrite ? skipHole : undefined });
+    if (trial?.unverified && this.problems.size === 0)
+      this.warnings.push(`${trial.unverified}; \`lfs fsck -n --scrub\` names the files that may be wrong`);
     if (mayWrite && (this.left.length > 0 ? await wants(options, this.left) : recovery)) {
       checkMayWrite(device, this.diagnosis.superblock.fields);
       const { checkpoints, evidence } = this.diagnosis;
-      refuseIfFormattedSince(device, checkpoints.get(evidence.cno)?.created ?? 0);
+      // With an offset, the user has said which of the two is meant.
+      if (options.offset === undefined)
+        refuseIfFormattedSince(
+          device,
+          checkpoints.get(evidence.cno)?.created || evidence.index.timeOf(evidence.cno),
+        );
       await pacer.settle();
       if (recovery) await this.recover(recovery);
       await this.mend();
@@ -195,6 +206,7 @@ export class Session {
       damagedInodes: this.damagedInodes.size,
       listsDirectories: this.hasUnlisted,
       unreadableSectors: this.host.defects.sectorsFailed,
+      warnings: this.warnings,
     };
   }
 

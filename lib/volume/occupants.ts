@@ -40,7 +40,7 @@ export function partitionWindow(disk: BlockDevice, { number, start, size }: Part
 }
 
 /** The last partition ends where its disk does, so only the recorded size tells whose spare superblock this is. */
-function isOwnSpare({ fault, fields, offset }: SuperblockCopy): boolean {
+export function isOwnSpare({ fault, fields, offset }: SuperblockCopy): boolean {
   return !fault && secondaryOffset(fields.deviceSize) === offset;
 }
 

@@ -262,6 +262,22 @@ test.each([
   expect(problems).not.toEqual([]);
 });
 
+test('the check at boot warns of a bad checksum that it has met, and lets the boot go on', () => {
+  const [image, marker] = [scratchPath(), 'these bytes will rot'];
+  const tree = makeTree({ file: marker, 'below/note': 'first' });
+  succeeds('mkfs', image, '--no-seal', '--from', tree);
+  // Each superblock then names a later log than the one that holds the root directory.
+  for (const note of ['second', 'the third']) {
+    fs.writeFileSync(`${tree}/below/note`, note);
+    succeeds('sync', image, tree);
+  }
+  expect(json('fsck', '-p', image)).toMatchObject({ complete: false, warnings: [] });
+  writeAt(image, fs.readFileSync(image).indexOf(marker), Buffer.from('rot'));
+  expect(succeeds('fsck', '-p', image).stderr).toMatch(/bad checksum; `lfs fsck -n --scrub` names the files/);
+  lfs('fsck', '-y', '--scrub', image);
+  expect(json('fsck', '-p', image)).toMatchObject({ complete: false, warnings: [] });
+});
+
 test.each([
   ['a deleted checkpoint', 5],
   ['the next checkpoint', 9],

@@ -138,5 +138,6 @@ export async function checkBsd(device: BlockDevice, options: FsckOptions = {}): 
     damagedInodes: 0,
     listsDirectories: false,
     unreadableSectors: 0,
+    warnings: [],
   };
 }
