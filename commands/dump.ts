@@ -104,7 +104,8 @@ A BSD-LFS volume has no sr, cpfile or dat. Its ifile is the cleaner info, segmen
         '--html does not know BSD-LFS volumes',
         '`lfs dump IMAGE segs` shows their logs.',
       );
-    const writePage = pageWriter(file, device, flags);
+    const overwrite = flags.overwrite || /\.html?$/i.test(file);
+    const writePage = pageWriter(file, device, { ...flags, overwrite });
     const [{ overviewOf }, { explorerPage }] = await Promise.all([
       import('../lib/inspect/nilfs2/overview.js'),
       import('../src/views/explorer-page.js'),

@@ -128,7 +128,8 @@ export const extractFlags = {
 
 export const replacePageFlag = Flags.boolean({
   dependsOn: ['html'],
-  summary: 'Let the page replace a file that lfs did not write. It never replaces an image.',
+  summary:
+    'Let the page replace a file that is neither named .html nor written by lfs. It never replaces an image.',
 });
 
 export const mapfileFlag = Flags.string({

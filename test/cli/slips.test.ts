@@ -105,8 +105,15 @@ test('df --html replaces any other file, as it always has', () => {
   expect(fs.readFileSync(page, 'utf8')).toMatch(/^<!doctype html>/);
 });
 
-test("dump --html replaces someone's own page only with --overwrite", () => {
-  const [own, text] = [scratchPath('index.html'), '<!doctype html>\n<p>precious'];
+test('dump --html replaces a file that is named as a page, as it always has', () => {
+  const page = scratchPath('disk.HTML');
+  fs.writeFileSync(page, '<!doctype html>\n<title>lfs</title>');
+  succeeds('dump', image, '--html', page);
+  expect(fs.readFileSync(page, 'utf8')).toContain('name="generator"');
+});
+
+test('dump --html replaces any other file only with --overwrite', () => {
+  const [own, text] = [scratchPath('notes.txt'), '<!doctype html>\n<p>precious'];
   fs.writeFileSync(own, text);
   fails(1, /not a page that lfs wrote\n.*--overwrite/, 'dump', image, '--html', own);
   expect(fs.readFileSync(own, 'utf8')).toBe(text);
