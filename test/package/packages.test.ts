@@ -175,7 +175,8 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
 
     test('comes up without either superblock under fsck.repair=yes', async () => {
       for (const offset of [1024, 2 ** 30 - 4096]) writeAt(image, offset, Buffer.alloc(1024));
-      expectCameUp(await bootMachine(root, image, 'root=/dev/vda fsck.repair=yes'), 3);
+      // A link, as the name of a root on LVM is.
+      expectCameUp(await bootMachine(root, image, 'root=/dev/disk/by-id/virtio-root fsck.repair=yes'), 3);
     });
   });
 });

@@ -47,7 +47,12 @@ export async function bootMachine(root, image, parameters, dialogue = []) {
     ...['-display', 'none', '-monitor', 'none', '-serial', 'stdio'],
     ...['-kernel', inBoot('vmlinuz'), '-initrd', inBoot('initrd')],
     ...['-append', `ro quiet console=ttyS0 systemd.unit=report.service ${parameters}`],
-    ...['-drive', `if=virtio,format=raw,file=${image}`],
+    ...[
+      '-drive',
+      `if=none,id=root,format=raw,file=${image}`,
+      '-device',
+      'virtio-blk-pci,drive=root,serial=root',
+    ],
   ]);
   let [shown, heard] = ['', 0];
   const turns = [...dialogue];
