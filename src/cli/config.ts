@@ -6,8 +6,7 @@ import { packageRoot } from '../../lib/base/host/package.js';
 export function loadConfig(): Promise<Config> {
   // Otherwise oclif loads TypeScript to look for sources.
   settings.enableAutoTranspile = false;
-  // Without these oclif asks for the user's passwd entry, which a container or a rescue disk may lack.
+  // Without it oclif asks for the user's passwd entry, which a container or a rescue disk may lack.
   process.env.SHELL ??= 'sh';
-  process.env.HOME ||= '/';
   return Config.load({ root: packageRoot(), userPlugins: false, devPlugins: false });
 }

@@ -16,10 +16,20 @@ function exactArguments(): string[] {
   }
 }
 
+/** A rescue disk may have neither HOME nor a passwd entry, and oclif's help and errors ask for the home as they load. */
+async function ensureHome(): Promise<void> {
+  try {
+    (await import('node:os')).homedir();
+  } catch {
+    process.env.HOME = '/';
+  }
+}
+
 type CommandLoaders = Record<string, () => Promise<{ default: typeof Command }>>;
 
 /** The build supplies `commands`. `alias` is for executables such as mkfs.lfs, which stand for one command. */
 export async function start(commands: CommandLoaders, alias?: string): Promise<void> {
+  if (!process.env.HOME) await ensureHome();
   let words = exactArguments();
   const failed = (alias ?? words[0]) === 'fsck' ? CheckerStatus.OPERATIONAL : FAILED;
   if (words[0] === 'help' && !alias) words = [...words.slice(1), '--help'];

@@ -52,9 +52,10 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
       );
       const script = `PATH="/with space/bin:/bin"; mkfs.lfs -q disk.img --from tree
         echo damage | dd of=disk.img bs=1024 seek=1 count=1 conv=notrunc; fsck.nilfs2 -p disk.img || echo status $?
-        lfs extract disk.img out; diff -r tree out; lfs dump disk.img --html page.html; dump.lfs disk.img sr; lfs --help`;
+        lfs extract disk.img out; diff -r tree out; lfs dump disk.img --html page.html; dump.lfs disk.img sr; lfs --help
+        lfs fsck --bogus disk.img 2>&1 || echo status $?`;
       expect(run('env -i /usr/sbin/chroot "$1" /bin/sh -ec "$2"', root, script).stdout).toMatch(
-        /1 fixed[^]*status 1[^]*super-root[^]*CHECK AND REPAIR/,
+        /1 fixed[^]*status 1[^]*super-root[^]*CHECK AND REPAIR[^]*--bogus[^]*status 16/,
       );
     });
 
