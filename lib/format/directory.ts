@@ -28,6 +28,19 @@ export function recordLength(nameBytes: number): number {
   return (DirectoryRecord.size + nameBytes + 7) & ~7;
 }
 
+/** What the record at `at` says of its length, or 0 if no record fits there. */
+function storedLengthAt(block: Buffer, at: number): number {
+  const stored = at + recordLength(1) > block.length ? 0 : DirectoryRecord.fields.length.get(block, at);
+  return stored === WHOLE_LARGE_BLOCK ? stored + 1 : stored;
+}
+
+/** The length of the record at `at`, or 0 if that is impossible. */
+export function soundLengthAt(block: Buffer, at: number): number {
+  const length = storedLengthAt(block, at);
+  const nameBytes = length && DirectoryRecord.fields.nameLength.get(block, at);
+  return length < recordLength(nameBytes || 1) || length % 4 !== 0 || at + length > block.length ? 0 : length;
+}
+
 /** Visits the records in use, in order, and throws at the first broken one. */
 export function scanDirectoryBlock(
   block: Buffer,
@@ -35,15 +48,15 @@ export function scanDirectoryBlock(
 ): void {
   const { fields } = DirectoryRecord;
   for (let at = 0; at < block.length;) {
-    const stored = at + recordLength(1) > block.length ? 0 : fields.length.get(block, at);
-    const length = stored === WHOLE_LARGE_BLOCK ? stored + 1 : stored;
-    const nameBytes = length && fields.nameLength.get(block, at);
-    if (length < recordLength(Math.max(1, nameBytes)) || length % 4 !== 0 || at + length > block.length) {
-      throw corrupt(`the directory record at offset ${at} has impossible length ${length}`);
-    }
+    const length = soundLengthAt(block, at);
+    if (length === 0)
+      throw corrupt(
+        `the directory record at offset ${at} has impossible length ${storedLengthAt(block, at)}`,
+      );
     const ino = fields.ino.get(block, at);
     if (ino !== 0) {
-      const name = decodeName(block, at + DirectoryRecord.size, at + DirectoryRecord.size + nameBytes);
+      const start = at + DirectoryRecord.size;
+      const name = decodeName(block, start, start + fields.nameLength.get(block, at));
       visit({ name, ino, type: ENTRY_TYPES[fields.fileType.get(block, at)] }, at, length);
     }
     at += length;

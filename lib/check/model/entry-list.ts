@@ -21,6 +21,14 @@ export class EntryList {
     return list;
   }
 
+  /** Without their names, so `leaveNamesAt` must follow. `typeCodes` are as in the records. */
+  static nameless(inos: number[], typeCodes: number[]): EntryList {
+    const list = new EntryList();
+    list.inos = inos;
+    list.types = Buffer.from(typeCodes).toString('latin1');
+    return list;
+  }
+
   /** Their names must be plain. */
   add(entries: readonly DirectoryEntry[]): void {
     if (entries.length === 0) return;

@@ -7,6 +7,7 @@ import { IFILE_INO, Inode, MAP_ROOT_SIZE, ROOT_INO, SECTOR_SIZE, usableId } from
 import { PoolLayout } from '../../metadata/entry-pool.js';
 import { MAX_TARGET_BYTES } from '../../volume/inode-content.js';
 import { startsDirectory } from './trees/directory-blocks.js';
+import { soundListing } from './trees/sound-listing.js';
 import type { Evidence } from '../model/evidence.js';
 import { type Listing, blankInode, type Facts, newFacts, oddities, type Report } from '../model/facts.js';
 import type { MapCheck, MapScan } from './blocks/map-check.js';
@@ -173,8 +174,14 @@ export class InodeCheck {
       if (!facts.data) stash.offer((addresses[addresses.length] = table.address(block as number)), data);
       return data;
     };
-    const claimed = facts.data ? inode.size / this.blockSize : 0;
-    const { faults, entries } = (facts.listing = this.checkDirectory(facts.ino, loose, read, claimed));
+    let listing = facts.data ? undefined : soundListing(facts.ino, loose, read);
+    if (!listing) {
+      let recalled = 0;
+      const readOnce = (block: BlockSource): Buffer =>
+        recalled++ < addresses.length ? stash.recall(addresses[recalled - 1]!) : read(block);
+      listing = this.checkDirectory(facts.ino, loose, readOnce, facts.data ? inode.size / this.blockSize : 0);
+    }
+    const { faults, entries } = (facts.listing = listing);
     for (const [code, message] of faults) this.report(code, facts.ino, message);
     if (!facts.data && faults.length === 0) entries.leaveNamesAt(addresses.slice(), stash);
   }

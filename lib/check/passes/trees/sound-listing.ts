@@ -1,0 +1,75 @@
+// Nearly every directory is sound, and nothing will ask for its names. Seeing that in the bytes spares making a string
+// and an object of each entry. Whatever is not plainly sound gets the full check.
+import { DirectoryRecord, ENTRY_TYPES, soundLengthAt } from '../../../format/directory.js';
+import { EntryList } from '../../model/entry-list.js';
+import type { Listing } from '../../model/facts.js';
+
+const { ino: INO, nameLength: NAME_LENGTH, fileType: FILE_TYPE } = DirectoryRecord.fields;
+const [DOT, SLASH] = [0x2e, 0x2f];
+const DIRECTORY = ENTRY_TYPES.indexOf('dir');
+
+/** 1 for `.` and 2 for `..`, as the name of the record at `at`. Otherwise 0. */
+function dotsAt(block: Buffer, at: number): number {
+  const length = NAME_LENGTH.get(block, at);
+  const start = at + DirectoryRecord.size;
+  return length <= 2 && block[start] === DOT && block[start + length - 1] === DOT ? length : 0;
+}
+
+/** FNV-1a, cut to what V8 keeps unboxed. It is -1 for a name that no file can have. */
+function hashOfName(block: Buffer, at: number): number {
+  const start = at + DirectoryRecord.size;
+  const end = start + NAME_LENGTH.get(block, at);
+  if (end - start <= 2 && (end === start || dotsAt(block, at) > 0)) return -1;
+  let hash = 0x811c9dc5 | 0;
+  for (let index = start; index < end; index++) {
+    const byte = block[index]!;
+    if (byte === 0 || byte === SLASH) return -1;
+    hash = Math.imul(hash ^ byte, 0x01000193);
+  }
+  return hash >>> 2;
+}
+
+/** Where the record after one that has `dots` dots for a name starts. 0 if that at `at` is no such record. */
+function pastDots(block: Buffer, at: number, dots: number): number {
+  const length = soundLengthAt(block, at);
+  const isRight =
+    length > 0 &&
+    dotsAt(block, at) === dots &&
+    FILE_TYPE.get(block, at) === DIRECTORY &&
+    INO.get(block, at) > 0;
+  return isRight ? at + length : 0;
+}
+
+/** What `checkDirectory` would give, less the names, if it would find nothing. Two names with one hash also give undefined. */
+export function soundListing<Block>(
+  ino: number,
+  blocks: ReadonlyMap<number, Block>,
+  read: (block: Block) => Buffer,
+): Listing | undefined {
+  const inos: number[] = [];
+  const typeCodes: number[] = [];
+  const hashes = new Set<number>();
+  let parent: number | undefined;
+  for (let key = 0; key === 0 || key < blocks.size; key++) {
+    const source = blocks.get(key);
+    if (source === undefined) return undefined;
+    const block = read(source);
+    let at = 0;
+    if (key === 0) {
+      const second = pastDots(block, 0, 1);
+      at = second && pastDots(block, second, 2);
+      if (at === 0 || INO.get(block, 0) !== ino) return undefined;
+      parent = INO.get(block, second);
+    }
+    for (let length; at < block.length; at += length) {
+      if ((length = soundLengthAt(block, at)) === 0) return undefined;
+      const named = INO.get(block, at);
+      if (named === 0) continue;
+      const hash = hashOfName(block, at);
+      if (hash < 0 || hashes.size === hashes.add(hash).size) return undefined;
+      inos.push(named);
+      typeCodes.push(FILE_TYPE.get(block, at));
+    }
+  }
+  return { entries: EntryList.nameless(inos, typeCodes), parent, isDamaged: false, faults: [] };
+}
