@@ -56,7 +56,7 @@ export interface CheckOptions {
   /** Makes a scrub read the free space too. It gives the next offset that may hold data. */
   skipHole?: (offset: number) => number;
   /**
-   * Gives each snapshot the full check, which finds the same more slowly.
+   * Gives each snapshot and each inode the full check, which finds the same more slowly.
    * @internal
    */
   isThorough?: boolean;

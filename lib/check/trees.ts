@@ -31,7 +31,7 @@ export interface TreeSettings {
   salvage?: { cno?: number };
   /** Whether all logs are being verified. Only then are stored doubts reported. */
   isScrub: boolean;
-  /** Gives each snapshot the full check, which finds the same more slowly. */
+  /** Gives each snapshot and each inode the full check, which finds the same more slowly. */
   isThorough?: boolean;
   doubtLimits: DoubtLimits;
 }
@@ -68,7 +68,7 @@ export class TreePasses {
     private readonly checkpoints: CheckpointCheck,
     private readonly settings: TreeSettings,
   ) {
-    this.ifile = new IfileCheck(evidence, maps, this.checkFor);
+    this.ifile = new IfileCheck(evidence, maps, this.checkFor, this.settings.isThorough);
     this.patches = new Patches(evidence.geometry.blockSize);
   }
 
@@ -91,7 +91,7 @@ export class TreePasses {
     }
     if (salvage.cno === undefined || salvage.cno === evidence.cno)
       return { newest, snapshots: [], chosen: tree };
-    this.ifile = new IfileCheck(evidence, maps, this.checkFor);
+    this.ifile = new IfileCheck(evidence, maps, this.checkFor, this.settings.isThorough);
     const chosen = await this.checkInFull(salvage.cno, pacer);
     this.conclude(chosen);
     return { newest, snapshots: [], chosen };

@@ -1,7 +1,8 @@
 // The nodes of a block map. The root sits in the inode: six direct pointers, or a B-tree node of three.
 import { corrupt } from '../base/errors.js';
 import { MAP_ROOT_SIZE } from './inode.js';
-import { readU64, Struct, u16, u32, u8, writeU64 } from './struct.js';
+import { countingUp } from './runs.js';
+import { readU64, Struct, u16, u32, u8, wordAt, writeU64 } from './struct.js';
 
 export const DIRECT_BLOCKS = 6;
 export const ROOT_CAPACITY = 3;
@@ -101,12 +102,39 @@ export function decodeRoot(root: Buffer): MapNode {
 }
 
 /** The first pointer of the root at `at`, if that is direct and has just `count`, which follow each other. Otherwise 0. */
-export function directRunAt(block: Buffer, at: number, count: number): number {
-  if (count > DIRECT_BLOCKS || (block[at]! & ROOT_FLAG) !== 0) return 0;
-  const first = readU64(block, at + 8);
+export function directRunAt(view: DataView, at: number, count: number): number {
+  if (count > DIRECT_BLOCKS || (view.getUint8(at) & ROOT_FLAG) !== 0) return 0;
+  const first = wordAt(view, at + ROOT_KEYS_AT);
   for (let key = 1; key < DIRECT_BLOCKS; key++)
-    if (readU64(block, at + 8 + 8 * key) !== (key < count ? first + key : 0)) return 0;
-  return first;
+    if (wordAt(view, at + ROOT_KEYS_AT + 8 * key) !== (key < count ? first + key : 0)) return 0;
+  return Math.max(0, first);
+}
+
+function hasHeader(view: DataView, at: number, isRoot: boolean, level: number, children: number): boolean {
+  const { fields } = NodeHeader;
+  return (
+    (view.getUint8(at + fields.flags.offset) & ROOT_FLAG) === (isRoot ? ROOT_FLAG : 0) &&
+    view.getUint8(at + fields.level.offset) === level &&
+    view.getUint16(at + fields.children.offset, true) === children
+  );
+}
+
+/** The one child of the root at `at`, if that is a leaf which starts at key 0. Otherwise 0. */
+export function loneLeafAt(view: DataView, at: number): number {
+  const isLone = hasHeader(view, at, true, 2, 1) && wordAt(view, at + ROOT_KEYS_AT) === 0;
+  return isLone ? Math.max(0, wordAt(view, at + ROOT_KEYS_AT + 8 * ROOT_CAPACITY)) : 0;
+}
+
+/** The first pointer of a leaf that has just keys 0 to `count` - 1, with pointers that follow each other. Otherwise 0. */
+export function leafRunIn(node: DataView, count: number): number {
+  const capacity = nodeCapacity(node.byteLength);
+  if (count > capacity || !hasHeader(node, 0, false, 1, count)) return 0;
+  const pointersAt = NODE_KEYS_AT + 8 * capacity;
+  const isRun =
+    wordAt(node, NODE_KEYS_AT) === 0 &&
+    countingUp(node, NODE_KEYS_AT, 8, count) === count &&
+    countingUp(node, pointersAt, 8, count) === count;
+  return isRun ? Math.max(0, wordAt(node, pointersAt)) : 0;
 }
 
 export function encodeRoot(node: MapNode): Buffer {

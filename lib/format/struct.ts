@@ -29,6 +29,12 @@ export function readU64(buffer: Buffer, at: number): number {
   return high === ALL_ONES && low === ALL_ONES ? Infinity : high * WORD + low;
 }
 
+/** A 64-bit number, or -1 if it is too large for V8 to keep unboxed. For quick paths, which leave such ones to others. */
+export function wordAt(view: DataView, at: number): number {
+  const low = view.getInt32(at, true);
+  return low >= 0 && view.getInt32(at + 4, true) === 0 ? low : -1;
+}
+
 export function writeU64(buffer: Buffer, at: number, value: number): void {
   const forever = value === Infinity;
   if (!forever && (!Number.isSafeInteger(value) || value < 0))

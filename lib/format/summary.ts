@@ -71,6 +71,12 @@ export function placeRecord(offset: number, size: number, blockSize: number): nu
   return size > room ? offset + room : offset;
 }
 
+function placeWithin(summary: Buffer, offset: number, size: number, blockSize: number): number {
+  const at = placeRecord(offset, size, blockSize);
+  if (at + size > summary.length) throw corrupt('a summary lists more blocks than it has room for');
+  return at;
+}
+
 export interface SummaryVisitor {
   finfo(ino: number, cno: number): void;
   /** Takes a run, as in BinfoRun. It need not be the longest one possible. */
@@ -83,22 +89,22 @@ export function scanFinfos(summary: Buffer, blockSize: number, visitor: SummaryV
     summary.length < SummaryHeader.size ? Buffer.concat([summary], 64) : summary,
   );
   const view = viewOf(summary);
-  let end = header.headerBytes;
-  const take = (size: number): number => {
-    end = placeRecord(end, size, blockSize) + size;
-    if (end > summary.length) throw corrupt('a summary lists more blocks than it has room for');
-    return end - size;
-  };
-  for (let finfos = 0; finfos < header.finfos; finfos++) {
-    const { ino, cno, blocks, dataBlocks } = FinfoHeader.decode(summary, take(FinfoHeader.size));
+  const { fields, size: finfoSize } = FinfoHeader;
+  for (let finfos = 0, end = header.headerBytes; finfos < header.finfos; finfos++) {
+    const start = placeWithin(summary, end, finfoSize, blockSize);
+    const ino = readU64(summary, start + fields.ino.offset);
+    const blocks = view.getUint32(start + fields.blocks.offset, true);
+    const dataBlocks = view.getUint32(start + fields.dataBlocks.offset, true);
     if (dataBlocks > blocks) throw corrupt(`a summary gives inode ${ino} more data blocks than blocks`);
-    visitor.finfo(ino, cno);
+    visitor.finfo(ino, readU64(summary, start + fields.cno.offset));
+    end = start + finfoSize;
     for (let index = 0, count; index < blocks; index += count) {
       const level = index < dataBlocks ? 0 : 1;
       const size = binfoSize(ino, level);
-      const at = take(size);
+      const at = placeWithin(summary, end, size, blockSize);
       const room = Math.min(summary.length - at, blockSize - (at % blockSize));
-      count = level ? 1 : countingUp(view, at, size, Math.min(dataBlocks - index, Math.floor(room / size)));
+      const most = Math.min(dataBlocks - index, Math.floor(room / size));
+      count = most > 1 ? countingUp(view, at, size, most) : 1;
       const first = readU64(summary, at);
       if (ino === DAT_INO) visitor.binfos(0, first, level && Math.max(1, summary[at + 8]!), count);
       else visitor.binfos(first, level ? 0 : readU64(summary, at + 8), level, count);

@@ -16,6 +16,9 @@ export interface BlockRun extends LoggedBlock {
 
 const [ADDRESS, INO, CNO, POINTER, KEY, LEVEL, FIELDS] = [0, 1, 2, 3, 4, 5, 6];
 
+/** No key or pointer that could follow. */
+const NONE = -1;
+
 /** For lists that are not kept. */
 const PASSING = new Arena();
 
@@ -45,6 +48,8 @@ export class BlockList {
   readonly virtualBlocks: number;
   /** Whether a file other than the DAT, cpfile and sufile has checkpoint 0. */
   readonly lacksCheckpoint: boolean;
+  /** Up to this address, the virtual numbers count up from the first block's. That is often to the end. */
+  private readonly inStepUntil: number;
   /** A row for each run. */
   private readonly rows: PackedRows;
   /** The run that was asked for last and its addresses, since the next block is usually in it or just after. */
@@ -60,27 +65,30 @@ export class BlockList {
     arena = PASSING,
   ) {
     const numbers: number[] = [];
-    let [ino, cno, address, nextPointer, nextKey] = [0, 0, first, NaN, NaN];
-    let [virtualBlocks, lacksCheckpoint] = [0, false];
+    let [ino, cno, address, nextPointer, nextKey] = [0, 0, first, NONE, NONE];
+    let [virtualBlocks, lacksCheckpoint, inStepUntil] = [0, false, first];
     scanFinfos(summary, blockSize, {
       finfo(finfoIno, finfoCno) {
         ino = finfoIno;
         cno = finfoCno;
-        nextKey = NaN;
+        nextKey = NONE;
         lacksCheckpoint ||= cno === 0 && !isRootMetadata(ino);
       },
       binfos(pointer, key, level, count) {
         if (level > 0 || key !== nextKey || pointer !== nextPointer)
           numbers.push(address, ino, cno, pointer, key, level);
-        nextKey = level === 0 && key + count <= Number.MAX_SAFE_INTEGER ? key + count : NaN;
+        const isInStep = address === inStepUntil && (address === first || pointer === nextPointer);
+        nextKey = level === 0 && key + count <= Number.MAX_SAFE_INTEGER ? key + count : NONE;
         nextPointer =
-          ino === DAT_INO ? 0 : pointer + count <= Number.MAX_SAFE_INTEGER ? pointer + count : NaN;
+          ino === DAT_INO ? 0 : pointer + count <= Number.MAX_SAFE_INTEGER ? pointer + count : NONE;
         if (ino !== DAT_INO) virtualBlocks += count;
         address += count;
+        if (isInStep && ino !== DAT_INO && nextPointer !== NONE) inStepUntil = address;
       },
     });
     this.rows = new PackedRows(arena, numbers, FIELDS);
     this.end = address;
+    this.inStepUntil = inStepUntil;
     this.virtualBlocks = virtualBlocks;
     this.lacksCheckpoint = lacksCheckpoint;
   }
@@ -105,11 +113,18 @@ export class BlockList {
     return isOwned ? this.to - address : 0;
   }
 
+  /** Whether the block at `address`, which the list must have, is a node of `ino`. */
+  isNodeOf(address: number, ino: number): boolean {
+    const row = this.seek(address);
+    return this.rows.get(row, INO) === ino && this.rows.get(row, LEVEL) > 0;
+  }
+
   /** How many of `limit` blocks from `address` on have virtual numbers that count up from `pointer`. */
   countAgreeing(address: number, pointer: number, limit: number): number {
     const { rows } = this;
     const end = Math.min(this.end, address + limit);
-    let reached = address;
+    const isInStep = address < this.inStepUntil && pointer - address === rows.get(0, POINTER) - this.first;
+    let reached = isInStep ? Math.min(end, this.inStepUntil) : address;
     while (reached < end) {
       const row = this.seek(reached);
       if (rows.get(row, INO) === DAT_INO || rows.get(row, POINTER) - pointer !== this.from - address) break;

@@ -10,6 +10,9 @@ function widthFor(least: number, most: number): number {
   return span === 0 ? 0 : span < 2 ** 8 ? 1 : span < 2 ** 16 ? 2 : span < 2 ** 32 ? 4 : 8;
 }
 
+/** V8 boxes what comes out of a Float64Array, and code that has met one box is slower with all numbers from then on. */
+const unboxed = (value: number): number => ((value | 0) === value ? value | 0 : value);
+
 /** A table of whole numbers that never changes. Each column takes only the bytes that its range of values needs. */
 export class PackedRows {
   readonly length: number;
@@ -59,10 +62,8 @@ export class PackedRows {
     const head = this.head + 2 * column;
     const at = u32[2 * head + 2]! + row;
     const width = u32[2 * head + 3];
-    if (width === 0) return f64[head]!;
-    return (
-      f64[head]! +
-      (width === 2 ? frame.u16[at]! : width === 1 ? frame.u8[at]! : width === 4 ? u32[at]! : f64[at]!)
-    );
+    const cell =
+      width === 0 ? 0 : width === 2 ? frame.u16[at]! : width === 1 ? frame.u8[at]! : width === 4 ? u32[at]! : f64[at]!;
+    return unboxed(f64[head]! + cell);
   }
 }

@@ -42,7 +42,8 @@ export class Evidence {
   readonly touched = new Set<number>();
   /** The addresses of the DAT's own nodes. */
   readonly datNodes: number[] = [];
-  private readonly scratch: Buffer;
+  /** What `peek` reads into. */
+  readonly scratch: Buffer;
   /** The addresses of blocks in failed logs that equal a copy in an intact one. */
   readonly confirmed = new Set<number>();
   /** Virtual blocks whose logs are older than they are, and so may hold another block of that number. */

@@ -93,8 +93,10 @@ export class InodeTable {
 
   /** Gives a plain file its first name. False for anything else, which takes its `Facts`. */
   namePlain(ino: number): boolean {
-    if (!this.test(this.unnamed, ino)) return false;
-    this.flip(this.unnamed, ino);
+    const bitmap = this.unnamed.get(this.layout.groupOf(ino));
+    const bit = ino % this.layout.entriesPerGroup;
+    if (!bitmap || !testBit(bitmap, bit)) return false;
+    flipBits(bitmap, bit, 1);
     return true;
   }
 

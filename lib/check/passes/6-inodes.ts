@@ -7,6 +7,7 @@ import { IFILE_INO, Inode, MAP_ROOT_SIZE, ROOT_INO, SECTOR_SIZE, usableId } from
 import { PoolLayout } from '../../metadata/entry-pool.js';
 import { MAX_TARGET_BYTES } from '../../volume/inode-content.js';
 import { startsDirectory } from './trees/directory-blocks.js';
+import type { PlainInodes } from './trees/plain-inodes.js';
 import { soundListing } from './trees/sound-listing.js';
 import type { Evidence } from '../model/evidence.js';
 import { type Listing, blankInode, type Facts, newFacts, oddities, type Report } from '../model/facts.js';
@@ -62,6 +63,18 @@ export class InodeCheck {
     if (wrong && slot) this.report('inode-field', ino, `inode ${ino} has the wrong ${wrong}`);
     if (wrong || facts.data || !slot) facts.fixed = { ...inode, ...changes };
     else facts.slot = slot;
+    return facts;
+  }
+
+  /** What `examine` would give for a directory whose inode and map are known to be sound. */
+  examinePlainDirectory(ino: number, plain: PlainInodes, slot: number | Buffer): Facts {
+    const facts = newFacts(ino, 'dir', plain.links);
+    const blocks = new Map<number, BlockSource>();
+    for (let key = 0; key < plain.blocks; key++) blocks.set(key, plain.pointer + key);
+    facts.blocks = plain.blocks;
+    facts.youngest = plain.youngest;
+    facts.slot = slot;
+    this.examineDirectory(facts, blocks, 0);
     return facts;
   }
 
@@ -166,7 +179,7 @@ export class InodeCheck {
     return typeof slot === 'number' ? this.evidence.stash.recall(slot) : slot;
   }
 
-  private examineDirectory(facts: Facts, inode: Inode, { loose }: FileMap): void {
+  private examineDirectory(facts: Facts, blocks: ReadonlyMap<number, BlockSource>, claimedBlocks: number): void {
     const { table, stash } = this.evidence;
     const addresses: number[] = [];
     const read = (block: BlockSource): Buffer => {
@@ -174,12 +187,12 @@ export class InodeCheck {
       if (!facts.data) stash.offer((addresses[addresses.length] = table.address(block as number)), data);
       return data;
     };
-    let listing = facts.data ? undefined : soundListing(facts.ino, loose, read);
+    let listing = facts.data ? undefined : soundListing(facts.ino, blocks, read);
     if (!listing) {
       let recalled = 0;
       const readOnce = (block: BlockSource): Buffer =>
         recalled++ < addresses.length ? stash.recall(addresses[recalled - 1]!) : read(block);
-      listing = this.checkDirectory(facts.ino, loose, readOnce, facts.data ? inode.size / this.blockSize : 0);
+      listing = this.checkDirectory(facts.ino, blocks, readOnce, claimedBlocks);
     }
     const { faults, entries } = (facts.listing = listing);
     for (const [code, message] of faults) this.report(code, facts.ino, message);
@@ -210,7 +223,7 @@ export class InodeCheck {
 
     let size = inode.size;
     if (type === 'dir') {
-      this.examineDirectory(facts, inode, data!);
+      this.examineDirectory(facts, data!.loose, facts.data ? inode.size / blockSize : 0);
       // rmdir sets the size to 0, and the blocks go only when the inode does.
       if (inode.links > 0 || size !== 0) size = (lastKey + 1) * blockSize;
     } else if (type === 'symlink') {

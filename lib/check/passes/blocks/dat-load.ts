@@ -7,6 +7,7 @@ import { decodeNode, decodeRoot, hasLoneChild, type MapNode } from '../../../for
 import { DatEntry } from '../../../format/records.js';
 import { testBit } from '../../../metadata/entry-pool.js';
 import { type Evidence, MAX_ENTRY } from '../../model/evidence.js';
+import { ReadAhead } from '../../model/read-ahead.js';
 
 /** For a block that no checksum vouches for: the summaries bear some entry out, or nothing speaks against any. */
 function looksLikeBlock({ table, index, geometry }: Evidence, key: number, data: Buffer): boolean {
@@ -27,8 +28,10 @@ function looksLikeBlock({ table, index, geometry }: Evidence, key: number, data:
 class DatLoader {
   fault?: string;
   private readonly keyLimit: number;
+  private readonly ahead: ReadAhead;
 
   constructor(private readonly evidence: Evidence) {
+    this.ahead = new ReadAhead(evidence);
     this.keyLimit = evidence.table.layout.entryKey(MAX_ENTRY);
   }
 
@@ -89,7 +92,13 @@ class DatLoader {
     const rival = isListed ? undefined : index.logAround(address);
     const isPossible =
       key < high && key < this.keyLimit && geometry.holds(address) && !(rival && trust.isIntact(rival));
-    const data = isPossible ? evidence.peek(address) : undefined;
+    const neighbours = (): number => {
+      const listed = isListed && level === 0 ? witness.log.list.countOwned(address, DAT_INO, key) : 1;
+      let count = 1;
+      while (count < listed && node.pointers[at + count] === address + count) count++;
+      return count;
+    };
+    const data = isPossible ? this.ahead.read(address, neighbours) : undefined;
     if (
       data &&
       level === 0 &&

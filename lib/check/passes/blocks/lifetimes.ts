@@ -1,5 +1,6 @@
 // Correcting the lifetimes in the DAT by what the checkpoints turn out to use.
 import { isRootMetadata } from '../../../format/inode.js';
+import type { Stretch } from '../../model/dat/dat-page.js';
 import { CURRENT, GUESSED, KEPT, UNVOUCHED } from '../../model/dat/dat-table.js';
 import { type Evidence, PATCH_CNO } from '../../model/evidence.js';
 import type { Witness } from '../../model/summary-index.js';
@@ -33,13 +34,18 @@ export function refineGuesses(evidence: Evidence): void {
   }
 }
 
+/** Whether a lifetime is right for a block that checkpoint `cno` uses. */
+export const covers = (evidence: Evidence, { start, end }: Stretch, cno: number): boolean =>
+  start <= cno && (cno === evidence.cno ? end === Infinity : end > cno);
+
 /** Makes the lifetimes of `count` blocks cover checkpoint `cno`, which uses them. */
 export function useBlocks(evidence: Evidence, first: number, cno: number, count = 1): void {
   const { table, findings } = evidence;
   const isNewest = cno === evidence.cno;
   for (let pointer = first, step; pointer < first + count; pointer += step) {
-    const { flags, start, end, count: alike } = table.stretch(pointer, first + count - pointer);
-    const isCovered = start <= cno && (isNewest ? end === Infinity : end > cno);
+    const stretch = table.stretch(pointer, first + count - pointer);
+    const { flags, start, end, count: alike } = stretch;
+    const isCovered = covers(evidence, stretch, cno);
     step = isCovered ? alike : 1;
     table.addFlags(pointer, isNewest ? CURRENT : KEPT, step);
     if (isCovered) continue;

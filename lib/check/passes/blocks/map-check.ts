@@ -81,14 +81,10 @@ export class MapCheck {
     return scan;
   }
 
-  /** Like `scan`, for a whole file in one run of virtual blocks. Gives the checkpoint in which those began. */
-  scanRun(ino: number, pointer: number, count: number, cno: number): number | undefined {
-    const { index, table } = this.evidence;
-    const { flags, address, start, count: alike } = table.stretch(pointer, count);
-    if (alike < count || (flags & (ALLOCATED | UNVOUCHED)) !== ALLOCATED) return undefined;
-    if (index.logListing(address)!.list.countOwned(address, ino, 0) < count) return undefined;
-    useBlocks(this.evidence, pointer, cno, count);
-    return start;
+  /** For a file's only leaf, which has passed without a `scan`. It has keys 0 to `blocks` - 1. */
+  rememberLeaf(ino: number, pointer: number, blocks: number, youngest: number): void {
+    if (this.remembersNodes)
+      this.verified.set(pointer, { pointer, ino, level: 1, firstKey: 0, blocks, lastKey: blocks - 1, youngest });
   }
 
   /** A node of `ino`, if it is a leaf and all of it is sound. Nothing is marked. */

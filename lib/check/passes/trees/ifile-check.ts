@@ -3,6 +3,7 @@ import { typeOfMode } from '../../../base/file-mode.js';
 import type { Pacer } from '../../../base/pacer.js';
 import { IFILE_INO, Inode, ROOT_INO } from '../../../format/inode.js';
 import type { Checkpoint } from '../../../format/records.js';
+import { viewOf } from '../../../format/runs.js';
 import { isOwnInode, OWN_INODES } from '../../../format/own/inodes.js';
 import { bitsIn, flipBits, PoolLayout, testBit } from '../../../metadata/entry-pool.js';
 import { bitmapOf } from '../../model/bookkeeping.js';
@@ -10,11 +11,12 @@ import type { MetadataFile, Totals } from '../../model/diagnosis.js';
 import { type Evidence, MAX_ENTRY } from '../../model/evidence.js';
 import { type Facts, isRecognisable, type Report, type Shape, type TreeFault } from '../../model/facts.js';
 import { type BlockSource, FileMap } from '../../model/file-map.js';
+import { ReadAhead } from '../../model/read-ahead.js';
 import { InodeTable } from '../../model/inode-table.js';
 import type { InodeCheck } from '../6-inodes.js';
 import type { MapCheck } from '../blocks/map-check.js';
 import { readMetadataFile } from '../blocks/metadata-files.js';
-import { SmallFiles } from './small-files.js';
+import { PlainInodes } from './plain-inodes.js';
 
 /** What one block of the ifile holds, besides the plain files, which are a bit each. */
 interface InodeBlock {
@@ -62,16 +64,18 @@ export class IfileCheck {
   /** The groups that have any block. */
   private groups?: Set<number>;
   private check!: InodeCheck;
-  private cno = 0;
-  private readonly smallFiles: SmallFiles;
+  private readonly plainInodes: PlainInodes;
+  private readonly ahead: ReadAhead;
 
   constructor(
     private readonly evidence: Evidence,
     private readonly maps: MapCheck,
     private readonly checkFor: InodeCheckFor,
+    private readonly isThorough = false,
   ) {
     this.layout = new PoolLayout(evidence.geometry.blockSize, evidence.geometry.inodeSize);
-    this.smallFiles = new SmallFiles(maps, evidence.geometry.blockSize);
+    this.plainInodes = new PlainInodes(evidence, maps);
+    this.ahead = new ReadAhead(evidence);
   }
 
   /** With `changes`, which it adds to, it does not look for blocks that the ifile should have. */
@@ -87,7 +91,7 @@ export class IfileCheck {
       isComplete,
     ));
     this.groups = undefined;
-    this.cno = cno;
+    this.plainInodes.cursor.cno = cno;
     this.check = this.checkFor(checkpoint, (code, ino, message, more) => {
       this.faults.set(ino, [
         ...(this.faults.get(ino) ?? []),
@@ -267,7 +271,7 @@ export class IfileCheck {
     const block = this.byKey.get(key);
     if (!block) return;
     for (let ino = first; ino < end; ino++) {
-      if (this.shapeOf(ino) === PLAIN_FILE) this.flipPlain(ino, -1);
+      if (this.shapeOf(ino) === PLAIN_FILE) this.flipPlain(bitmapOf(this.layout, this.plain, ino), ino, -1);
       for (const known of [this.junk, this.typeless, this.faults]) known.delete(ino);
     }
     this.count(key, block, -1);
@@ -275,37 +279,56 @@ export class IfileCheck {
   }
 
   private examineBlock(key: number, source: BlockSource, first: number, end: number): void {
+    const { plainInodes: plain, layout } = this;
     const { geometry, table, stash } = this.evidence;
-    const small = this.smallFiles;
-    const data = this.maps.content(source);
     const slot = typeof source === 'number' ? table.address(source) : source;
-    if (typeof slot === 'number') stash.offer(slot, data);
+    const borrowed = typeof slot === 'number' ? this.readBlock(source as number, slot) : slot;
+    if (typeof slot === 'number') stash.offer(slot, borrowed);
+    const view = viewOf(borrowed);
     const block: InodeBlock = { slot, facts: NO_FACTS, plainBlocks: 0, youngest: 0 };
-    for (let ino = first; ino < end; ino++) {
+    const notable: Facts[] = [];
+    const plainBits = bitmapOf(layout, this.plain, first);
+    /** What is found of an inode may keep parts of its block. */
+    let own: Buffer | undefined;
+    for (let ino = first, at = 0; ino < end; ino++, at += layout.entrySize) {
       const isUsers = ino >= geometry.firstIno;
-      if (isUsers && small.accept(ino, data, this.layout.entryOffset(ino), this.cno)) {
-        this.flipPlain(ino, 1);
-        block.plainBlocks += small.blocks;
-        block.youngest = Math.max(block.youngest, small.youngest);
-        continue;
+      const type = isUsers && !this.isThorough ? plain.accept(ino, view, at) : undefined;
+      let { blocks, youngest } = plain;
+      let facts: Facts | undefined;
+      if (type === 'dir') {
+        facts = this.check.examinePlainDirectory(ino, plain, slot);
+      } else if (!type) {
+        if (!isUsers && ino !== ROOT_INO && !isOwnInode(ino)) continue;
+        plain.cursor.settle();
+        facts = this.examineSlot(ino, (own ??= Buffer.from(borrowed)), slot);
+        if (!facts) continue;
+        ({ blocks, youngest } = facts);
       }
-      const facts =
-        isUsers || ino === ROOT_INO || isOwnInode(ino) ? this.examineSlot(ino, data, slot) : undefined;
-      if (!facts) continue;
-      block.youngest = Math.max(block.youngest, facts.youngest);
-      if (isUsers && facts.type === 'file' && facts.links === 1 && facts.slot) {
-        this.flipPlain(ino, 1);
-        block.plainBlocks += facts.blocks;
+      block.youngest = Math.max(block.youngest, youngest);
+      if (facts && !(isUsers && facts.type === 'file' && facts.links === 1 && facts.slot)) {
+        notable.push(facts);
       } else {
-        block.facts = block.facts.concat(facts);
+        this.flipPlain(plainBits, ino, 1);
+        block.plainBlocks += blocks;
       }
     }
+    plain.cursor.settle();
+    if (notable.length > 0) block.facts = notable.slice();
     this.count(key, block, 1);
     this.byKey.set(key, block);
   }
 
-  private flipPlain(ino: number, step: number): void {
-    flipBits(bitmapOf(this.layout, this.plain, ino), ino % this.layout.entriesPerGroup, 1);
+  /** Blocks that were written together and have one lifetime come and go together. */
+  private readBlock(pointer: number, address: number): Buffer {
+    const { table, index } = this.evidence;
+    return this.ahead.read(address, () => {
+      const run = index.logListing(address)?.list.runAround(address);
+      return run ? table.stretch(pointer, run.address + run.count - address).count : 1;
+    });
+  }
+
+  private flipPlain(bitmap: Buffer, ino: number, step: number): void {
+    flipBits(bitmap, ino % this.layout.entriesPerGroup, 1);
     this.sums.inodes += step;
   }
 

@@ -1,0 +1,88 @@
+// Most inodes are files and directories that were written in one go. Recognising those where they lie, with no object
+// made, halves the time of a check. Whatever is not plainly one gets the full examination.
+import { type FileType, typeOfMode } from '../../../base/file-mode.js';
+import { Inode, MAX_ID, SECTOR_SIZE } from '../../../format/inode.js';
+import { directRunAt, leafRunIn, loneLeafAt } from '../../../format/map-node.js';
+import { viewOf } from '../../../format/runs.js';
+import { wordAt } from '../../../format/struct.js';
+import type { Evidence } from '../../model/evidence.js';
+import type { MapCheck } from '../blocks/map-check.js';
+import { RunCursor } from '../blocks/run-cursor.js';
+
+const { mode, links, uid, gid, ctimeNsec, mtimeNsec, pad, size, sectors, map } = Inode.fields;
+
+function hasPlainFields(view: DataView, at: number): boolean {
+  return (
+    view.getUint32(at + uid.offset, true) <= MAX_ID &&
+    view.getUint32(at + gid.offset, true) <= MAX_ID &&
+    view.getUint32(at + ctimeNsec.offset, true) < 1e9 &&
+    view.getUint32(at + mtimeNsec.offset, true) < 1e9 &&
+    view.getUint32(at + pad.offset, true) === 0
+  );
+}
+
+export class PlainInodes {
+  /** Of the last one that was accepted. Its data are the virtual blocks from `pointer` on, and `blocks` counts a node too. */
+  pointer = 0;
+  blocks = 0;
+  youngest = 0;
+  links = 0;
+  readonly cursor: RunCursor;
+  private readonly blockSize: number;
+  private readonly node: DataView;
+
+  constructor(
+    private readonly evidence: Evidence,
+    private readonly maps: MapCheck,
+  ) {
+    this.cursor = new RunCursor(evidence);
+    this.blockSize = evidence.geometry.blockSize;
+    this.node = viewOf(evidence.scratch);
+  }
+
+  /**
+   * The type of a directory, or of a file with one link, in whose inode and map `InodeCheck.examine` would find nothing.
+   * Its blocks are marked once the cursor has settled.
+   */
+  accept(ino: number, view: DataView, at: number): FileType | undefined {
+    const { blockSize } = this;
+    const type = typeOfMode(view.getUint16(at + mode.offset, true));
+    const names = view.getUint16(at + links.offset, true);
+    const bytes = wordAt(view, at + size.offset);
+    const count = Math.ceil(bytes / blockSize);
+    const isPlain = type === 'file' ? names === 1 : type === 'dir' && names > 0 && bytes % blockSize === 0;
+    if (!isPlain || count <= 0 || !hasPlainFields(view, at)) return undefined;
+    const nodes = wordAt(view, at + sectors.offset) / (blockSize / SECTOR_SIZE) - count;
+    const isSound =
+      nodes === 0
+        ? this.takeData(ino, directRunAt(view, at + map.offset, count), count)
+        : nodes === 1 && type === 'file' && this.takeLeaf(ino, loneLeafAt(view, at + map.offset), count);
+    this.links = names;
+    return isSound ? type : undefined;
+  }
+
+  private takeData(ino: number, pointer: number, count: number): boolean {
+    const { cursor } = this;
+    if (pointer <= 0 || !cursor.hasData(pointer, count, ino)) return false;
+    cursor.use(pointer, count);
+    this.pointer = pointer;
+    this.blocks = count;
+    this.youngest = cursor.start;
+    return true;
+  }
+
+  /** A snapshot's leaf is mostly known from the newest tree, which spares the full examination reading it. */
+  private takeLeaf(ino: number, leaf: number, count: number): boolean {
+    const { cursor, evidence } = this;
+    const address = leaf > 0 && cursor.cno === evidence.cno ? cursor.findNode(leaf, ino) : 0;
+    if (address === 0) return false;
+    const { start } = cursor;
+    evidence.peek(address);
+    if (!this.takeData(ino, leafRunIn(this.node, count), count)) return false;
+    cursor.use(leaf, 1);
+    this.maps.rememberLeaf(ino, leaf, count, this.youngest);
+    this.blocks++;
+    this.youngest = Math.max(this.youngest, start);
+    return true;
+  }
+}
