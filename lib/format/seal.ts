@@ -114,26 +114,30 @@ export function blockSum(block: Buffer, index: number): number {
   return checksum(0, index === 0 ? block.subarray(withoutDataSum.length) : block);
 }
 
+/** Makes words [to, end) their XOR with those that lie so many further on. Four at a time spare most of the stores. */
+function xorFour(
+  words: BigInt64Array,
+  to: number,
+  end: number,
+  [first, second, third, fourth]: number[],
+): void {
+  for (let at = to; at < end; at++)
+    words[at]! ^= words[at + first!]! ^ words[at + second!]! ^ words[at + third!]! ^ words[at + fourth!]!;
+}
+
+function xorOne(words: BigInt64Array, to: number, end: number, distance: number): void {
+  for (let at = to; at < end; at++) words[at]! ^= words[at + distance]!;
+}
+
 /** Makes block `target` of a log the XOR of `sources`. `log` must start at a multiple of 8 in its memory. */
 export function xorBlocks(log: Buffer, blockSize: number, target: number, sources: readonly number[]): void {
   const words = new BigInt64Array(log.buffer, log.byteOffset, log.length / 8);
   const width = blockSize / 8;
   const [to, end] = [target * width, (target + 1) * width];
+  const distances = sources.map((source) => source * width - to);
   words.fill(0n, to, end);
-  let done = 0;
-  // Four at a time, which spares three quarters of the stores.
-  for (; done + 4 <= sources.length; done += 4) {
-    const first = sources[done]! * width - to;
-    const second = sources[done + 1]! * width - to;
-    const third = sources[done + 2]! * width - to;
-    const fourth = sources[done + 3]! * width - to;
-    for (let at = to; at < end; at++)
-      words[at]! ^= words[at + first]! ^ words[at + second]! ^ words[at + third]! ^ words[at + fourth]!;
-  }
-  for (; done < sources.length; done++) {
-    const other = sources[done]! * width - to;
-    for (let at = to; at < end; at++) words[at]! ^= words[at + other]!;
-  }
+  while (distances.length >= 4) xorFour(words, to, end, distances.splice(-4));
+  for (const distance of distances) xorOne(words, to, end, distance);
 }
 
 /** Fills in the seal of a log whose other blocks are final, and leaves the log's own checksum zero. */

@@ -93,7 +93,8 @@ export const bits64 = (offset: number): Field<bigint> => ({
   size: 8,
   show: 'hex',
   get: (buffer, base) => (readU64(buffer, base + offset) === 0 ? 0n : buffer.readBigUInt64LE(base + offset)),
-  set: (buffer, base, value) => buffer.writeBigUInt64LE(value, base + offset),
+  set: (buffer, base, value) =>
+    value === 0n ? writeU64(buffer, base + offset, 0) : buffer.writeBigUInt64LE(value, base + offset),
 });
 
 export const signedSeconds = (offset: number): Field<bigint> => ({

@@ -18,7 +18,7 @@ export interface Item {
 export class EntryFailure extends Error {}
 
 export interface FileSink {
-  /** Offsets ascend, and what they pass over is a hole. */
+  /** Offsets ascend, and what they pass over is a hole. `data` is good until the next write, or through `finish`. */
   write(data: Buffer, offset: number): void;
   finish(): void;
   abandon(cause: unknown): void;

@@ -56,6 +56,11 @@ export interface TreeNode extends Readonly<Attributes> {
    */
   readonly ctimeNs?: bigint;
   /**
+   * A quick way to see that `ctimeNs` or `mtimeNs` is this. False proves nothing.
+   * @internal
+   */
+  hasTime?(kind: 'ctime' | 'mtime', seconds: number, nanoseconds: number): boolean;
+  /**
    * A host file's mode before its ACL is allowed for, which costs a system call.
    * @internal
    */

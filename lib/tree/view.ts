@@ -108,6 +108,11 @@ class ViewNode implements TreeNode {
     return this.inner.mayHaveHoles;
   }
 
+  hasTime(kind: 'ctime' | 'mtime', seconds: number, nanoseconds: number): boolean {
+    const showsOwnTimes = this.view.latestNs === undefined && this.view.xattrs !== false;
+    return showsOwnTimes && this.inner.hasTime?.(kind, seconds, nanoseconds) === true;
+  }
+
   entries(): TreeEntry[] {
     const { view } = this;
     const byLayer = new Map<string, [layer: number, TreeEntry][]>();

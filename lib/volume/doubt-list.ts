@@ -37,6 +37,11 @@ export class DoubtList {
     return !this.index.isEmpty;
   }
 
+  /** Whether any doubt names this inode number, in whichever checkpoint. */
+  concerns(ino: number): boolean {
+    return this.hasFiles && this.index.about(ino).length > 0;
+  }
+
   /** The worst doubt about a file of checkpoint `cno`. */
   stateOf(inode: LiveInode, cno: number): DoubtState | undefined {
     const doubts = this.index.about(inode.ino);

@@ -97,7 +97,9 @@ test('what is excluded is not looked at', () => {
   const scout = SCOUTING.start({ root, globs: ['*.tmp', 'cache/', '/b'], isAwaited: shared(Int32Array, 1) });
   const batches = [scout({ slot: 0, from: `${root}/a` })];
   while (!batches.at(-1).isLast) batches.push(scout({ slot: 0 }));
-  const paths = batches.flatMap(({ paths }) => paths.split('\0')).filter(Boolean);
+  const paths = batches.flatMap(({ names, directories, holders }) =>
+    names.split('/').flatMap((name, at) => (name ? `${directories[holders[at]]}/${name}` : [])),
+  );
   expect(paths.map((path) => path.slice(root.length))).toEqual(['/a', '/a/cache', '/a/kept']);
 });
 

@@ -36,6 +36,8 @@ const DECLARATIONS = {
   socketpair: 'int socketpair(int, int, int, void *)',
   recvmsg: 'int64_t recvmsg(int, void *, int)',
   poll: 'int poll(void *, uint64_t, int)',
+  openat: 'int openat(int, const char *, int)',
+  close: 'int close(int)',
   statx: 'int statx(int, const char *, int, uint32_t, void *)',
 };
 

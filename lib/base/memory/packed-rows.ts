@@ -63,7 +63,15 @@ export class PackedRows {
     const at = u32[2 * head + 2]! + row;
     const width = u32[2 * head + 3];
     const cell =
-      width === 0 ? 0 : width === 2 ? frame.u16[at]! : width === 1 ? frame.u8[at]! : width === 4 ? u32[at]! : f64[at]!;
+      width === 0
+        ? 0
+        : width === 2
+          ? frame.u16[at]!
+          : width === 1
+            ? frame.u8[at]!
+            : width === 4
+              ? u32[at]!
+              : f64[at]!;
     return unboxed(f64[head]! + cell);
   }
 }

@@ -179,7 +179,11 @@ export class InodeCheck {
     return typeof slot === 'number' ? this.evidence.stash.recall(slot) : slot;
   }
 
-  private examineDirectory(facts: Facts, blocks: ReadonlyMap<number, BlockSource>, claimedBlocks: number): void {
+  private examineDirectory(
+    facts: Facts,
+    blocks: ReadonlyMap<number, BlockSource>,
+    claimedBlocks: number,
+  ): void {
     const { table, stash } = this.evidence;
     const addresses: number[] = [];
     const read = (block: BlockSource): Buffer => {

@@ -1,5 +1,5 @@
 // Writes the corrections to one checkpoint's tree.
-import { createHash } from 'node:crypto';
+import { loadModule } from '../../base/host/package.js';
 import { emptyMetadataInode, MAP_ROOT_SIZE } from '../../format/inode.js';
 import { mapFields } from '../../metadata/block-file.js';
 import { BlockMapEditor, type ClaimedBlock } from '../../metadata/block-map-editor.js';
@@ -121,6 +121,8 @@ export class SnapshotRepair implements Destination {
 
   writeData({ ino, key, level }: Place, data: Buffer): number {
     const { metadata, builder } = this.writer;
+    // Loading it would slow every check, and most repair nothing.
+    const { createHash } = loadModule<typeof import('node:crypto')>('node:crypto');
     const name = `${ino} ${level} ${key} ${createHash('sha256').update(data).digest('base64')}`;
     this.names.push(name);
     if (this.earlier.has(name)) return this.share(name);

@@ -1,5 +1,6 @@
 // Goes a few thousand entries ahead of a walk of a host tree, on a second thread. The walk then finds each entry's
 // attributes and listing waiting, and for a copy, a small file's content too. It looks by itself at whatever is missing.
+import { joinPath } from '../../base/names.js';
 import { Helper, type Ticket } from '../../base/threads/helper.js';
 import { shared } from '../../base/threads/protocol.js';
 import { type Batch, SCOUTING, type ScoutJob, type ScoutSetup, SLOT_BYTES } from './scout.js';
@@ -23,8 +24,8 @@ export interface LookAheadPlan extends Pruning {
 export interface Foresight {
   /** Told of each directory that the walk has listed by itself. */
   count(entries: number): void;
-  /** `path` must come after the last one that was asked for. */
-  take(path: string): Foreseen | undefined;
+  /** The entry must come after the last one that was asked for. */
+  take(directory: string, name: string): Foreseen | undefined;
 }
 
 export interface Foreseen {
@@ -48,7 +49,7 @@ export class LookAhead {
   /** The batches after the current one. */
   private readonly queue: Ticket<ScoutJob, Batch>[] = [];
   private batch?: Batch;
-  private paths: string[] = [];
+  private names: string[] = [];
   private next = 0;
   private sent = 0;
   private listed = 0;
@@ -67,7 +68,7 @@ export class LookAhead {
     this.batch = undefined;
     return {
       count: (entries) => this.count(entries),
-      take: (path) => (walk === this.walk ? this.take(path) : undefined),
+      take: (directory, name) => (walk === this.walk ? this.take(directory, name) : undefined),
     };
   }
 
@@ -89,16 +90,23 @@ export class LookAhead {
     this.helper = new Helper(SCOUTING, { root, globs, excludeCaches, oneFileSystem, memory, isAwaited });
   }
 
-  private take(path: string): Foreseen | undefined {
+  private take(directory: string, name: string): Foreseen | undefined {
     if (!this.helper?.isReady) return undefined;
-    if (!this.batch || Date.now() - this.batch.madeAt > GOOD_FOR_MS) this.startAt(path);
+    if (!this.batch || Date.now() - this.batch.madeAt > GOOD_FOR_MS) this.startAt(joinPath(directory, name));
     for (; ; this.next++) {
-      while (this.next === this.paths.length) {
+      while (this.next === this.names.length) {
         if (this.batch!.isLast) return undefined;
         this.advance();
       }
-      if (this.paths[this.next] === path) return this.describe(this.next++);
-      if (precedes(path, this.paths[this.next]!)) return undefined;
+      const { directories, holders } = this.batch!;
+      const holder = holders[this.next]!;
+      const seen = this.names[this.next]!;
+      if (seen === name && directories[holder] === directory) {
+        // The very same string compares at once the next time.
+        directories[holder] = directory;
+        return this.describe(this.next++);
+      }
+      if (precedes(joinPath(directory, name), joinPath(directories[holder]!, seen))) return undefined;
     }
   }
 
@@ -121,7 +129,7 @@ export class LookAhead {
     Atomics.store(this.isAwaited, 0, Number(!this.helper!.isDone(ticket)));
     this.batch = this.helper!.result(ticket);
     Atomics.store(this.isAwaited, 0, 0);
-    this.paths = this.batch.paths === '' ? [] : this.batch.paths.split('\0');
+    this.names = this.batch.names === '' ? [] : this.batch.names.split('/');
     this.next = 0;
   }
 

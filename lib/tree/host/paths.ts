@@ -5,7 +5,7 @@ import { encodeName, type HostPath, hostPath, nameLength } from '../../base/name
 const SAFE_UNITS = 1000;
 const SAFE_BYTES = 4000;
 /** Linux's O_PATH, which needs no permission to read. */
-const WAYPOINT_FLAGS = fs.constants.O_DIRECTORY | (process.platform === 'linux' ? 0o10000000 : 0);
+export const DIRECTORY_FLAGS = fs.constants.O_DIRECTORY | (process.platform === 'linux' ? 0o10000000 : 0);
 
 function isShort(path: string): boolean {
   return path.length <= SAFE_UNITS || (path.length <= SAFE_BYTES && nameLength(path) <= SAFE_BYTES);
@@ -42,7 +42,7 @@ function approach(path: string): Buffer {
     start = end
   ) {
     const step = path.slice(start, end);
-    waypoints.push({ end, step, fd: fs.openSync(fromWaypoint(step), WAYPOINT_FLAGS) });
+    waypoints.push({ end, step, fd: fs.openSync(fromWaypoint(step), DIRECTORY_FLAGS) });
   }
   return fromWaypoint(path.slice(start));
 }
@@ -60,7 +60,7 @@ export function atHostPaths<T>(
 ): T {
   if (isShort(first)) return atHostPath(second, (at) => use(hostPath(first), at));
   const cut = first.lastIndexOf('/');
-  const fd = atHostPath(first.slice(0, cut), (at) => fs.openSync(at, WAYPOINT_FLAGS));
+  const fd = atHostPath(first.slice(0, cut), (at) => fs.openSync(at, DIRECTORY_FLAGS));
   try {
     return atHostPath(second, (at) => use(encodeName(`/proc/self/fd/${fd}${first.slice(cut)}`), at));
   } finally {

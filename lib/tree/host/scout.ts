@@ -6,7 +6,8 @@ import { type HostPath, hostPath, joinPath, splitPath } from '../../base/names.j
 import type { Work } from '../../base/threads/protocol.js';
 import { MIB } from '../../base/units.js';
 import { compileExcludes, excludesEither, type PathFilter } from '../filter/exclude.js';
-import { type HostStat, listNames, OPEN_FLAGS, STAT_WORDS, statLink, statOpen } from './stat.js';
+import { type HostStat, listNames, STAT_WORDS, statLink, statOpen } from './stat.js';
+import { OpenDirectory } from './open-directory.js';
 import { canUseXattrs, hasXattrs } from '../../base/host/xattrs.js';
 import { CACHE_TAG, type Pruning } from '../filter/pruning.js';
 
@@ -34,8 +35,12 @@ export type ScoutJob = { slot: number; from?: string; readsFiles?: boolean; reme
 
 /** Whatever could not be looked at is left out. The owner will meet the same error, and report it. */
 export interface Batch {
-  /** On the host, with NULs between them. */
-  paths: string;
+  /** Of the entries, with slashes between them. */
+  names: string;
+  /** On the host. */
+  directories: string[];
+  /** By entry: which of those it is in. */
+  holders: Uint16Array;
   stats: Uint32Array;
   /** By entry: a directory's names, with slashes between them. */
   listings: Map<number, string>;
@@ -72,31 +77,9 @@ function unlessFailing<T>(look: (path: HostPath) => T, path: string): T | undefi
 const isSmallAndSimple = ({ mode, links, size, allocated }: HostStat): boolean =>
   typeOfMode(mode) === 'file' && links === 1 && size > 0 && size <= SLOT_BYTES && allocated >= size;
 
-function readPlainFile(path: HostPath, stat: HostStat, memory: Uint8Array, at: number): boolean {
-  const fd = fs.openSync(path, OPEN_FLAGS);
-  try {
-    return (
-      fs.readSync(fd, memory, at, stat.size, 0) === stat.size &&
-      statOpen(fd).isSameVersion(stat) &&
-      !hasXattrs(fd)
-    );
-  } finally {
-    fs.closeSync(fd);
-  }
-}
-
-/** The entry that `frame` has just gone past. */
-function lookAt(
-  { listing: { stats, madeAt }, next }: Frame,
-  path: string,
-  now: number,
-): HostStat | undefined {
-  if (!stats || now - madeAt >= REMEMBERED_MS) return unlessFailing(statLink, path);
-  return (stats[next - 1] ??= unlessFailing(statLink, path));
-}
-
 class Scout {
   private stack: Frame[] = [];
+  private open?: OpenDirectory;
   private readonly remembered = new Map<string, Listing>();
   private room = REMEMBERED_ENTRIES;
   private readonly excludes: PathFilter | undefined;
@@ -108,60 +91,126 @@ class Scout {
     this.fileSystem = setup.oneFileSystem ? unlessFailing(statLink, setup.root)?.fileSystem : undefined;
   }
 
-  nextBatch({ slot, from, readsFiles, remembers }: ScoutJob): Batch {
-    if (from !== undefined) this.goTo(from);
+  nextBatch(job: ScoutJob): Batch {
+    if (job.from !== undefined) this.goTo(job.from);
+    try {
+      return this.gather(job);
+    } finally {
+      this.leave();
+    }
+  }
+
+  private gather({ slot, readsFiles, remembers }: ScoutJob): Batch {
     const { stack, excludes } = this;
     const { isAwaited } = this.setup;
     const memory = readsFiles ? this.setup.memory : undefined;
-    const paths: string[] = [];
+    const names: string[] = [];
+    const directories: string[] = [];
+    const holders = new Uint16Array(BATCH_ENTRIES);
     const stats = new Uint32Array(BATCH_ENTRIES * STAT_WORDS);
     const contents = new Int32Array(BATCH_ENTRIES).fill(-1);
     const areBare = new Uint8Array(BATCH_ENTRIES);
     const listings = new Map<number, string>();
     const deadline = Date.now() + BATCH_MS;
-    for (let used = 0, top; paths.length < BATCH_ENTRIES && Date.now() <= deadline && (top = stack.at(-1));) {
+    for (
+      let used = 0, top, last;
+      names.length < BATCH_ENTRIES && Date.now() <= deadline && (top = stack.at(-1));
+    ) {
       const name = top.listing.names[top.next++];
       if (name === undefined) {
         stack.pop();
         continue;
       }
-      const [path, inTree] = [joinPath(top.path, name), excludes ? joinPath(top.inTree, name) : ''];
-      const stat = excludes && excludesEither(excludes, inTree) ? undefined : lookAt(top, path, deadline);
+      const inTree = excludes ? joinPath(top.inTree, name) : '';
+      const stat =
+        excludes && excludesEither(excludes, inTree) ? undefined : this.lookAt(top, name, deadline);
       if (!stat) continue;
+      const index = names.length;
       if (memory && isSmallAndSimple(stat) && !Atomics.load(isAwaited, 0)) {
         if (used + stat.size > SLOT_BYTES) {
           top.next--;
           break;
         }
         const at = slot * SLOT_BYTES + used;
-        if (unlessFailing((file) => readPlainFile(file, stat, memory, at), path)) contents[paths.length] = at;
+        if (this.readPlainFile(top, name, stat, memory, at)) contents[index] = at;
         used += stat.size;
       }
-      const isEntered =
-        typeOfMode(stat.mode) === 'dir' &&
-        stat.size <= MAX_DIRECTORY_BYTES &&
-        !excludes?.(inTree, true) &&
-        (!this.fileSystem || stat.fileSystem === this.fileSystem);
-      const listing = isEntered ? this.list(path, remembers) : undefined;
-      if (listing) {
-        listings.set(paths.length, listing.names.join('/'));
-        if (!remembers && canUseXattrs())
-          areBare[paths.length] = Number(unlessFailing(hasXattrs, path) === false);
-        if (!this.setup.excludeCaches || !listing.names.includes(CACHE_TAG))
-          stack.push({ path, inTree, listing, next: 0 });
+      if (typeOfMode(stat.mode) === 'dir') {
+        const path = joinPath(top.path, name);
+        const listing = this.enter(path, inTree, stat, remembers);
+        if (listing) listings.set(index, listing.names.join('/'));
+        if (listing && !remembers && canUseXattrs())
+          areBare[index] = Number(unlessFailing(hasXattrs, path) === false);
       }
-      stat.copyTo(stats, paths.length * STAT_WORDS);
-      paths.push(path);
+      stat.copyTo(stats, index * STAT_WORDS);
+      if (top !== last) directories.push((last = top).path);
+      holders[index] = directories.length - 1;
+      names.push(name);
     }
     return {
-      paths: paths.join('\0'),
-      stats: stats.slice(0, paths.length * STAT_WORDS),
+      names: names.join('/'),
+      directories,
+      holders,
+      stats: stats.slice(0, names.length * STAT_WORDS),
       listings,
       contents,
       areBare,
       madeAt: Date.now(),
       isLast: stack.length === 0,
     };
+  }
+
+  /** Only one is open at a time, however deep the tree is. */
+  private directoryOf({ path }: Frame): OpenDirectory {
+    if (this.open?.path !== path) this.leave();
+    return (this.open ??= new OpenDirectory(path));
+  }
+
+  private leave(): void {
+    const { open } = this;
+    this.open = undefined;
+    open?.close();
+  }
+
+  /** `name` is the entry that `frame` has just gone past. */
+  private lookAt(frame: Frame, name: string, now: number): HostStat | undefined {
+    const { stats, madeAt } = frame.listing;
+    try {
+      if (!stats || now - madeAt >= REMEMBERED_MS) return this.directoryOf(frame).stat(name);
+      return (stats[frame.next - 1] ??= this.directoryOf(frame).stat(name));
+    } catch {
+      return undefined;
+    }
+  }
+
+  private readPlainFile(frame: Frame, name: string, stat: HostStat, memory: Uint8Array, at: number): boolean {
+    try {
+      const directory = this.directoryOf(frame);
+      const fd = directory.openFile(name);
+      try {
+        return (
+          fs.readSync(fd, memory, at, stat.size, 0) === stat.size &&
+          statOpen(fd).isSameVersion(stat) &&
+          !hasXattrs(fd)
+        );
+      } finally {
+        directory.closeFile(fd);
+      }
+    } catch {
+      return false;
+    }
+  }
+
+  /** Lists a directory, and goes on inside it, unless the walk will not. */
+  private enter(path: string, inTree: string, stat: HostStat, remembers: boolean): Listing | undefined {
+    const isEntered =
+      stat.size <= MAX_DIRECTORY_BYTES &&
+      !this.excludes?.(inTree, true) &&
+      (!this.fileSystem || stat.fileSystem === this.fileSystem);
+    const listing = isEntered ? this.list(path, remembers) : undefined;
+    if (listing && !(this.setup.excludeCaches && listing.names.includes(CACHE_TAG)))
+      this.stack.push({ path, inTree, listing, next: 0 });
+    return listing;
   }
 
   private list(path: string, remembers: boolean): Listing | undefined {
@@ -200,7 +249,7 @@ export const SCOUTING: Work<ScoutSetup, ScoutJob, Batch> = {
   // Another thread's scout is nowhere yet, so it gives an empty last batch.
   isRepeatable: true,
   start(setup) {
-    native('statx');
+    for (const call of ['statx', 'openat'] as const) native(call);
     const scout = new Scout(setup);
     return (job) => scout.nextBatch(job);
   },

@@ -47,7 +47,7 @@ class HostEntry implements TreeEntry {
 
   load(): HostNode {
     const path = joinPath(this.parent.path, this.name);
-    const foreseen = this.walk.ahead?.take(path);
+    const foreseen = this.walk.ahead?.take(this.parent.path, this.name);
     return new HostNode(path, foreseen?.stat ?? access(path, statLink), this.walk, foreseen);
   }
 }
@@ -120,6 +120,10 @@ class HostNode implements TreeNode {
 
   get mayHaveHoles(): boolean {
     return this.stat.allocated < this.stat.size;
+  }
+
+  hasTime(kind: 'ctime' | 'mtime', seconds: number, nanoseconds: number): boolean {
+    return this.stat.hasTime(kind, seconds, nanoseconds);
   }
 
   entries(): TreeEntry[] {

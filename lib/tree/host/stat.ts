@@ -87,6 +87,12 @@ export class HostStat {
     return `${this.word(At.FILE_SYSTEM)}:${this.word(At.FILE_SYSTEM + 1)}`;
   }
 
+  /** Like comparing `ctimeNs` or `mtimeNs`, but with no BigInt. It is false for any time before 1970 or after 2106. */
+  hasTime(kind: 'ctime' | 'mtime', seconds: number, nanoseconds: number): boolean {
+    const at = kind === 'ctime' ? At.CTIME : At.MTIME;
+    return this.word(at) === seconds && this.word(at + 1) === 0 && this.word(at + 2) === nanoseconds;
+  }
+
   isSameFile(other: HostStat): boolean {
     return this.agrees(other, IDENTITY);
   }
@@ -96,7 +102,8 @@ export class HostStat {
   }
 
   copyTo(words: Uint32Array, start: number): void {
-    for (let at = At.LINKS; at < STAT_WORDS; at++) words[start + at] = this.word(at);
+    const { words: own, start: from } = this;
+    for (let at = At.LINKS; at < STAT_WORDS; at++) words[start + at] = own[from + at]!;
   }
 
   private agrees(other: HostStat, places: readonly number[]): boolean {
@@ -176,6 +183,11 @@ function fromNode(stats: fs.BigIntStats): HostStat {
 
 export function statLink(path: HostPath): HostStat {
   return viaStatx(AT_FDCWD, path, AT_SYMLINK_NOFOLLOW) ?? fromNode(fs.lstatSync(path, { bigint: true }));
+}
+
+/** Of an entry of an open directory. Undefined where only whole paths will do. */
+export function statLinkIn(fd: number, name: HostPath): HostStat | undefined {
+  return viaStatx(fd, name, AT_SYMLINK_NOFOLLOW);
 }
 
 export function statFollowing(path: HostPath): HostStat {

@@ -32,7 +32,7 @@ export class ChangeTimes {
   }
 
   /** What to give an inode that has just been made equal to `node`. */
-  fieldsFor(node: TreeNode): Partial<Inode> | undefined {
+  fieldsFor(node: TreeNode): Pick<Inode, 'ctime' | 'ctimeNsec'> | undefined {
     const { ctimeNs } = node;
     return ctimeNs !== undefined && this.options.records ? ctimeFields(ctimeNs) : undefined;
   }

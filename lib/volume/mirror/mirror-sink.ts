@@ -13,6 +13,8 @@ import {
 } from '../../tree/copy.js';
 import type { SkippedEntry, TreeNode } from '../../tree/tree-node.js';
 import type { ChangeTimes } from './change-times.js';
+import { isUntouched } from './untouched.js';
+import { WholeFileSink } from './whole-file-sink.js';
 import { FileEditor } from '../write/file-editor.js';
 import {
   attributeFields,
@@ -99,8 +101,11 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   closeDirectory({ ino, kept, isPartial }: MirrorDirectory, item: Item): void {
     const { namespace } = this;
     if (kept) {
+      const directory = namespace.directory(ino);
       const isSpared = item.node.isPruned && this.options.sparesPruned;
-      for (const { name, type } of isSpared ? [] : namespace.directory(ino).children()) {
+      // Unless one has failed, each of the names that are kept is there.
+      const hasNoOthers = !isPartial && kept.size === directory.count;
+      for (const { name, type } of isSpared || hasNoOthers ? [] : directory.children()) {
         if (kept.has(name) || this.options.spares?.(joinPath(item.path, name), type === 'dir')) continue;
         this.detached.push(namespace.detach(ino, name).ino);
         this.counts.removed++;
@@ -125,8 +130,13 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   reuse(parent: MirrorDirectory, item: Item, target?: string): boolean {
     const { namespace } = this;
     const { node } = item;
+    const ino =
+      parent.kept && !this.options.checksum ? namespace.directory(parent.ino).get(item.name)?.ino : undefined;
+    if (ino !== undefined && !this.taken.has(ino) && isUntouched(namespace, ino, node)) {
+      parent.kept!.add(item.name);
+      return true;
+    }
     const existing = this.existing(parent, item);
-    if (existing && this.isUntouched(existing, node)) return true;
     const linked = node.links > 1 ? this.inodeOfSource.get(node.id) : undefined;
     if (linked !== undefined) {
       if (existing?.ino === linked) return true;
@@ -167,11 +177,33 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
   }
 
   createFile(parent: MirrorDirectory, item: Item): FileSink {
-    const { namespace, alignment } = this;
     const { node } = item;
     const existing = this.existing(parent, item);
-    const inPlace = existing?.type === 'file' && this.mayChange(existing, node);
     const moved = existing || node.size === 0 ? undefined : this.options.findMoved?.(item);
+    const edit = (): FileSink => this.editFile(parent, item, existing, moved);
+    if (existing || moved !== undefined || node.links > 1) return edit();
+    return new WholeFileSink(node.size, this.alignment, (data) => this.addWhole(parent, item, data), edit);
+  }
+
+  private addWhole(parent: MirrorDirectory, item: Item, data: Buffer): void {
+    const { namespace, incomplete } = this;
+    const inode = namespace.createWhole(item.node, data, this.options.changeTimes.fieldsFor(item.node));
+    const listed = incomplete.length;
+    this.copyXattrs(inode, item, false);
+    // With the source's change time, it would pass for complete.
+    if (incomplete.length > listed) namespace.update(inode.ino, {});
+    this.install(parent, item, inode);
+  }
+
+  private editFile(
+    parent: MirrorDirectory,
+    item: Item,
+    existing: LiveInode | undefined,
+    moved: number | undefined,
+  ): FileSink {
+    const { namespace, alignment } = this;
+    const { node } = item;
+    const inPlace = existing?.type === 'file' && this.mayChange(existing, node);
     const isNew = !inPlace && moved === undefined;
     const inode = inPlace
       ? existing
@@ -228,28 +260,6 @@ export class MirrorSink implements TreeSink<MirrorDirectory> {
       );
     }
     return inode;
-  }
-
-  /** Nearly every file of a nightly sync is one of these, for which all the questions below have the same answer. */
-  private isUntouched(inode: LiveInode, node: TreeNode): boolean {
-    const { namespace, options } = this;
-    return (
-      !options.checksum &&
-      inode.type === 'file' &&
-      node.type === 'file' &&
-      inode.links === 1 &&
-      node.links === 1 &&
-      inode.size === node.size &&
-      inode.uid === node.uid &&
-      inode.gid === node.gid &&
-      (inode.mode & PERMISSION_BITS) === node.listedMode &&
-      options.changeTimes.agree(inode, node) &&
-      mtimeOf(inode) === node.mtimeNs &&
-      !this.taken.has(inode.ino) &&
-      !namespace.doubts.current(inode) &&
-      namespace.xattrs.current(inode.ino) !== LOST &&
-      !namespace.xattrs.isVoid(inode.ino)
-    );
   }
 
   /** Changing an inode changes it under all of its names, so none of them may belong to something else. */

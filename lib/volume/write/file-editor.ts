@@ -1,10 +1,11 @@
-import { copyPadded, isZero } from '../../base/bytes.js';
+import { isZero } from '../../base/bytes.js';
 import { MIB } from '../../base/units.js';
 import type { Inode } from '../../format/inode.js';
 import { mapFields } from '../../metadata/block-file.js';
 import { BlockMapEditor } from '../../metadata/block-map-editor.js';
 import type { LiveInode } from '../../metadata/ifile.js';
 import type { CheckpointWriter } from './checkpoint-writer.js';
+import { appendData } from './file-data.js';
 
 /** Keys are handled in batches of this many, with a chance to free memory after each. */
 const BATCH = 4096;
@@ -158,17 +159,16 @@ export class FileEditor {
   /** Writes `blocks` blocks from `offset` of `data` on. */
   private putRun(key: number, blocks: number, data: Buffer, offset: number): void {
     const { writer, inode, blockSize } = this;
-    const isUserData = inode.type === 'file' && inode.ino >= writer.geometry.firstIno;
-    const read = (into: Buffer, done: number): void => {
-      const from = isUserData && writer.dryRun ? data.length : offset + done * blockSize;
-      copyPadded(from === 0 ? data : data.subarray(from), into);
-    };
+    const owner = { ino: inode.ino, isUsers: inode.type === 'file' && inode.ino >= writer.geometry.firstIno };
     for (const end = key + blocks; key < end;) {
-      if (isUserData) writer.supply.demandRoomForData();
-      const limit = Math.min(end - key, Math.max(1, writer.builder.room));
-      const { pointer, count } = writer.metadata.dat.allocateRun(limit, writer.cno, Infinity);
+      const { pointer, count } = appendData(
+        writer,
+        owner,
+        key,
+        end - key,
+        offset === 0 ? data : data.subarray(offset),
+      );
       this.allocated.add(pointer, count);
-      writer.builder.appendRun(inode.ino, { pointer, key, level: 0, count }, read);
       this.map.setRun(key, pointer, count);
       key += count;
       offset += count * blockSize;

@@ -8,6 +8,7 @@ import type { Attributes, Navigator } from '../../tree/tree-node.js';
 import type { CheckpointWriter } from './checkpoint-writer.js';
 import { DirectoryEditor } from './directory-editor.js';
 import { DoubtEditor } from './doubt-editor.js';
+import { appendWhole } from './file-data.js';
 import { FileEditor } from './file-editor.js';
 import { MAX_TARGET_BYTES, readTarget } from '../inode-content.js';
 import { namedInode } from '../volume-node.js';
@@ -109,38 +110,22 @@ export class Namespace implements Navigator<LiveInode> {
     device?: DeviceNumber,
     ino = this.writer.ifile.allocate(),
   ): LiveInode {
-    const { writer } = this;
-    let map = EMPTY_MAP;
-    if (device) (map = Buffer.alloc(MAP_ROOT_SIZE)).writeUInt32LE(joinDevice(device));
-    const { ctime, ctimeNsec } = writer.ctime;
-    const { mtime, mtimeNsec } = mtimeFields(attributes.mtimeNs);
-    // In the order of the fields, which gives it the shape of a decoded inode and keeps its users fast.
-    const inode: LiveInode = {
-      sectors: 0,
-      size: 0,
-      ctime,
-      mtime,
-      ctimeNsec,
-      mtimeNsec,
-      uid: usableId(attributes.uid),
-      gid: usableId(attributes.gid),
-      mode: TYPE_BITS[type] | attributes.mode,
-      links: type === 'dir' ? 2 : 1,
-      flags: 0,
-      map,
-      xattr: 0n,
-      // It tells a reused inode number from the file that had it before.
-      generation: writer.cno >>> 0,
-      pad: 0,
-      ino,
-      type,
-    };
-    writer.ifile.update(ino, inode);
-    // A file that came from elsewhere may have had this very generation.
-    this.doubts.clear(ino);
-    writer.totals.inodes++;
-    writer.relieve();
-    return inode;
+    const inode = this.blankInode(type, attributes, ino);
+    if (device) (inode.map = Buffer.alloc(MAP_ROOT_SIZE)).writeUInt32LE(joinDevice(device));
+    return this.add(inode);
+  }
+
+  /** Like `create`, for a file whose content `isSimpleContent`. */
+  createWhole(attributes: Attributes, data: Buffer, { ctime, ctimeNsec } = this.writer.ctime): LiveInode {
+    const inode = this.blankInode('file', attributes, this.writer.ifile.allocate());
+    ({
+      size: inode.size,
+      sectors: inode.sectors,
+      map: inode.map,
+    } = appendWhole(this.writer, inode.ino, data));
+    inode.ctime = ctime;
+    inode.ctimeNsec = ctimeNsec;
+    return this.add(inode);
   }
 
   createDirectory(parent: number, attributes: Attributes, ino?: number): LiveInode {
@@ -227,6 +212,43 @@ export class Namespace implements Navigator<LiveInode> {
     // Writing the list changes a block of inodes too.
     do this.loadedDoubts?.flush();
     while (this.copies.suspects.size > 0 && this.doubts);
+  }
+
+  private blankInode(type: FileType, attributes: Attributes, ino: number): LiveInode {
+    const { writer } = this;
+    const { ctime, ctimeNsec } = writer.ctime;
+    const { mtime, mtimeNsec } = mtimeFields(attributes.mtimeNs);
+    // In the order of the fields, which gives it the shape of a decoded inode and keeps its users fast.
+    return {
+      sectors: 0,
+      size: 0,
+      ctime,
+      mtime,
+      ctimeNsec,
+      mtimeNsec,
+      uid: usableId(attributes.uid),
+      gid: usableId(attributes.gid),
+      mode: TYPE_BITS[type] | attributes.mode,
+      links: type === 'dir' ? 2 : 1,
+      flags: 0,
+      map: EMPTY_MAP,
+      xattr: 0n,
+      // It tells a reused inode number from the file that had it before.
+      generation: writer.cno >>> 0,
+      pad: 0,
+      ino,
+      type,
+    };
+  }
+
+  private add(inode: LiveInode): LiveInode {
+    const { writer } = this;
+    writer.ifile.update(inode.ino, inode);
+    // A file that came from elsewhere may have had this very generation.
+    this.doubts.clear(inode.ino);
+    writer.totals.inodes++;
+    writer.relieve();
+    return inode;
   }
 
   private hold(ino: number, directory: DirectoryEditor): void {

@@ -84,7 +84,15 @@ export class MapCheck {
   /** For a file's only leaf, which has passed without a `scan`. It has keys 0 to `blocks` - 1. */
   rememberLeaf(ino: number, pointer: number, blocks: number, youngest: number): void {
     if (this.remembersNodes)
-      this.verified.set(pointer, { pointer, ino, level: 1, firstKey: 0, blocks, lastKey: blocks - 1, youngest });
+      this.verified.set(pointer, {
+        pointer,
+        ino,
+        level: 1,
+        firstKey: 0,
+        blocks,
+        lastKey: blocks - 1,
+        youngest,
+      });
   }
 
   /** A node of `ino`, if it is a leaf and all of it is sound. Nothing is marked. */

@@ -62,7 +62,8 @@ export class RunCursor {
     const { table, index } = this.evidence;
     const stretch = table.stretch(pointer, Math.max(count, LOOK_AHEAD));
     const { flags, address, start, count: alike } = stretch;
-    const isSound = (flags & (ALLOCATED | UNVOUCHED)) === ALLOCATED && covers(this.evidence, stretch, this.cno);
+    const isSound =
+      (flags & (ALLOCATED | UNVOUCHED)) === ALLOCATED && covers(this.evidence, stretch, this.cno);
     this.list = isSound ? index.logListing(address)?.list : undefined;
     this.end = 0;
     if (!this.list) return;

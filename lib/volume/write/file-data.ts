@@ -1,0 +1,66 @@
+// Putting the data of a file into logs.
+import { copyPadded, isZero } from '../../base/bytes.js';
+import { type Inode, SECTOR_SIZE } from '../../format/inode.js';
+import { DIRECT_BLOCKS, encodeNode, encodeRoot, type MapNode, nodeCapacity } from '../../format/map-node.js';
+import type { Span } from '../../metadata/entry-pool.js';
+import type { CheckpointWriter } from './checkpoint-writer.js';
+
+/** Gives virtual blocks to as many as it can of `limit` blocks from `key` on, whose bytes are `data`, and appends them. */
+export function appendData(
+  writer: CheckpointWriter,
+  { ino, isUsers }: { ino: number; isUsers: boolean },
+  key: number,
+  limit: number,
+  data: Buffer,
+): Span {
+  const { builder, geometry } = writer;
+  if (isUsers) writer.supply.demandRoomForData();
+  const span = writer.metadata.dat.allocateRun(
+    Math.min(limit, Math.max(1, builder.room)),
+    writer.cno,
+    Infinity,
+  );
+  builder.appendRun(ino, { pointer: span.pointer, key, level: 0, count: span.count }, (into, done) => {
+    const from = isUsers && writer.dryRun ? data.length : done * geometry.blockSize;
+    copyPadded(from === 0 ? data : data.subarray(from), into);
+  });
+  return span;
+}
+
+/** Whether `appendWhole` can take it: it has no block of zeros, and its map needs one node at most. */
+export function isSimpleContent(data: Buffer, blockSize: number): boolean {
+  if (data.length > nodeCapacity(blockSize) * blockSize) return false;
+  for (let at = 0; at < data.length; at += blockSize)
+    if (isZero(data, at, Math.min(data.length, at + blockSize))) return false;
+  return true;
+}
+
+/** Writes what a FileEditor would for a new file, in a fraction of its time. Most files of a tree are such. */
+export function appendWhole(
+  writer: CheckpointWriter,
+  ino: number,
+  data: Buffer,
+): Pick<Inode, 'size' | 'sectors' | 'map'> {
+  const { blockSize } = writer.geometry;
+  const length = Math.ceil(data.length / blockSize);
+  const keys: number[] = [];
+  const pointers: number[] = [];
+  for (let key = 0; key < length;) {
+    const rest = key === 0 ? data : data.subarray(key * blockSize);
+    const { pointer, count } = appendData(writer, { ino, isUsers: true }, key, length - key, rest);
+    for (let index = 0; index < count; index++) {
+      keys.push(key++);
+      pointers.push(pointer + index);
+    }
+  }
+  let root: MapNode = { level: 1, keys, pointers };
+  if (length > DIRECT_BLOCKS) {
+    const pointer = writer.metadata.pointers.allocate();
+    const leaf = encodeNode(root, blockSize, writer.scratch(blockSize).fill(0));
+    writer.builder.append(ino, { pointer, key: 0, level: 1 }, leaf);
+    root = { level: 2, keys: [0], pointers: [pointer] };
+  }
+  const blocks = length + root.level - 1;
+  writer.totals.blocks += blocks;
+  return { size: data.length, sectors: (blocks * blockSize) / SECTOR_SIZE, map: encodeRoot(root) };
+}
