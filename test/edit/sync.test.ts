@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { diff, history, MemoryDevice, mkfs, readFile, sync, Volume } from '../../lib';
+import { diff, history, lookup, MemoryDevice, mkfs, readFile, sync, Volume } from '../../lib';
 import { audit } from '../support/audit';
 import { fails, hashFile, json, succeeds } from '../support/cli';
 import { RecordingDevice } from '../support/crash';
@@ -114,6 +114,19 @@ test('a file whose change time alone has moved is read once, and is no change', 
   expect(history(volume, '/file')).toHaveLength(1);
   expect(await sync(volume, tree)).toMatchObject({ changed: false, bytes: 0 });
 });
+
+test.each(['mode', 'uid', 'gid', 'size', 'mtime', 'mtimeNsec'])(
+  'a copy whose %s alone differs is put right, though the change times agree',
+  async (field) => {
+    const tree = makeTree({ file: 'content' });
+    const { volume, again } = await mirrored(tree);
+    const { id, inode } = lookup(volume.root(), '/file');
+    const value = field === 'mtime' ? inode.mtime - 1n : inode[field] ^ 1;
+    await volume.transact(({ namespace }) => namespace.writer.ifile.update(id, { [field]: value }));
+    expect(await again()).toMatchObject({ updated: 1 });
+    expect(manifestOf(volume.root())).toEqual(manifestOfDirectory(tree));
+  },
+);
 
 test('a reproducible build does not depend on change times', async () => {
   const env = { SOURCE_DATE_EPOCH: '1700000000' };
