@@ -81,20 +81,6 @@ export class MapCheck {
     return scan;
   }
 
-  /** For a file's only leaf, which has passed without a `scan`. It has keys 0 to `blocks` - 1. */
-  rememberLeaf(ino: number, pointer: number, blocks: number, youngest: number): void {
-    if (this.remembersNodes)
-      this.verified.set(pointer, {
-        pointer,
-        ino,
-        level: 1,
-        firstKey: 0,
-        blocks,
-        lastKey: blocks - 1,
-        youngest,
-      });
-  }
-
   /** A node of `ino`, if it is a leaf and all of it is sound. Nothing is marked. */
   soundLeaf(ino: number, pointer: number, cno: number): Leaf | undefined {
     const state: Walk = { ino, cno, data: undefined, used: undefined, passed: [] };

@@ -74,7 +74,7 @@ export class IfileCheck {
     private readonly isThorough = false,
   ) {
     this.layout = new PoolLayout(evidence.geometry.blockSize, evidence.geometry.inodeSize);
-    this.plainInodes = new PlainInodes(evidence, maps);
+    this.plainInodes = new PlainInodes(evidence);
     this.ahead = new ReadAhead(evidence);
   }
 

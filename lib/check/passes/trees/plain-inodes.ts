@@ -6,7 +6,6 @@ import { directRunAt, leafRunIn, loneLeafAt } from '../../../format/map-node.js'
 import { viewOf } from '../../../format/runs.js';
 import { wordAt } from '../../../format/struct.js';
 import type { Evidence } from '../../model/evidence.js';
-import type { MapCheck } from '../blocks/map-check.js';
 import { RunCursor } from '../blocks/run-cursor.js';
 
 const { mode, links, uid, gid, ctimeNsec, mtimeNsec, pad, size, sectors, map } = Inode.fields;
@@ -31,10 +30,7 @@ export class PlainInodes {
   private readonly blockSize: number;
   private readonly node: DataView;
 
-  constructor(
-    private readonly evidence: Evidence,
-    private readonly maps: MapCheck,
-  ) {
+  constructor(private readonly evidence: Evidence) {
     this.cursor = new RunCursor(evidence);
     this.blockSize = evidence.geometry.blockSize;
     this.node = viewOf(evidence.scratch);
@@ -71,7 +67,7 @@ export class PlainInodes {
     return true;
   }
 
-  /** A snapshot's leaf is mostly known from the newest tree, which spares the full examination reading it. */
+  /** Only in the newest tree. The full examination remembers a leaf, so that many snapshots read it once. */
   private takeLeaf(ino: number, leaf: number, count: number): boolean {
     const { cursor, evidence } = this;
     const address = leaf > 0 && cursor.cno === evidence.cno ? cursor.findNode(leaf, ino) : 0;
@@ -80,7 +76,6 @@ export class PlainInodes {
     evidence.peek(address);
     if (!this.takeData(ino, leafRunIn(this.node, count), count)) return false;
     cursor.use(leaf, 1);
-    this.maps.rememberLeaf(ino, leaf, count, this.youngest);
     this.blocks++;
     this.youngest = Math.max(this.youngest, start);
     return true;
