@@ -50,6 +50,7 @@ export async function sync(
   const pruning = { excludeCaches, oneFileSystem };
   const { root, close } = openHostSource(directory, {
     walks: ['attributes'],
+    expectedEntries: options.to === undefined ? orUndefined(() => volume.info().inodes) : undefined,
     globs: options.exclude,
     ...pruning,
   });

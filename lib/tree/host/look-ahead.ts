@@ -16,6 +16,8 @@ const GOOD_FOR_MS = 5000;
 export interface LookAheadPlan extends Pruning {
   /** What is not to be looked at. */
   globs?: readonly string[];
+  /** If that is known to be many, the thread need not wait for the walk to show it. */
+  expectedEntries?: number;
   /** The walks that are to come, each over the whole tree. */
   walks: readonly ('attributes' | 'contents')[];
 }
@@ -82,7 +84,7 @@ export class LookAhead {
     return this.walk === this.plan.walks.length - 1;
   }
 
-  private count(entries: number): void {
+  count(entries: number): void {
     if ((this.listed += entries) < WORTHWHILE_ENTRIES || this.helper || this.isClosed) return;
     const { globs = [], walks, excludeCaches, oneFileSystem } = this.plan;
     this.memory = walks.includes('contents') ? shared(Uint8Array, BATCHES_AHEAD * SLOT_BYTES) : undefined;

@@ -207,6 +207,7 @@ export function openHostSource(path: string, plan: LookAheadPlan = { walks: [] }
     const lookAhead = new LookAhead(real, plan);
     const root = new HostRoot(real, lookAhead);
     fs.accessSync(hostPath(real), fs.constants.R_OK | (root.type === 'dir' ? fs.constants.X_OK : 0));
+    if (root.type === 'dir') lookAhead.count(plan.expectedEntries ?? 0);
     return { root, skipped: [], close: () => lookAhead.close() };
   });
 }

@@ -80,7 +80,7 @@ export class HostStat {
   }
 
   get identity(): string {
-    return IDENTITY.map((at) => this.word(at)).join(':');
+    return `${this.word(At.INO)}:${this.word(At.INO + 1)}:${this.fileSystem}`;
   }
 
   get fileSystem(): string {

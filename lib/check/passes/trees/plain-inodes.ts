@@ -1,5 +1,5 @@
 // Most inodes are files and directories that were written in one go. Recognising those where they lie, with no object
-// made, halves the time of a check. Whatever is not plainly one gets the full examination.
+// made, spares a check most of its garbage. Whatever is not plainly one gets the full examination.
 import { type FileType, typeOfMode } from '../../../base/file-mode.js';
 import { Inode, MAX_ID, SECTOR_SIZE } from '../../../format/inode.js';
 import { directRunAt, leafRunIn, loneLeafAt } from '../../../format/map-node.js';
