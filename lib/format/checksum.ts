@@ -27,8 +27,16 @@ export function sumOfLog(seed: number, length: number, read: (into: Buffer, at: 
   return sum;
 }
 
+type Joiner = (first: number, second: number) => number;
+const joiners = new Map<number, Joiner>();
+
 /** Gives the checksum of two pieces from theirs, where the second is `length` bytes and was seeded with 0. A CRC is linear. */
-export function joinerFor(length: number): (first: number, second: number) => number {
+export function joinerFor(length: number): Joiner {
+  if (!joiners.has(length)) joiners.set(length, makeJoiner(length));
+  return joiners.get(length)!;
+}
+
+function makeJoiner(length: number): Joiner {
   const zeros = Buffer.alloc(length);
   // What becomes of each byte of a checksum over so many zeros.
   const table = new Int32Array(4 * 256);

@@ -178,13 +178,10 @@ export function writeSeal(log: Buffer, start: number, shape: SealShape, seed: nu
   }
 }
 
-const joiners = new Map<number, ReturnType<typeof joinerFor>>();
-
 /** The checksum of a log that `writeSeal` has just sealed. Joining those of its blocks spares reading them again. */
 export function sumOfSealed(log: Buffer, shape: SealShape, seed: number): number {
   const { blockSize, sealStart, sumsPerBlock } = shape;
-  if (!joiners.has(blockSize)) joiners.set(blockSize, joinerFor(blockSize));
-  const join = joiners.get(blockSize)!;
+  const join = joinerFor(blockSize);
   let sum = checksum(seed, log.subarray(withoutDataSum.length, blockSize));
   for (let slot = 1, table = shape.tables[0]!; slot < sealStart; slot++) {
     const at = (table + Math.floor(slot / sumsPerBlock)) * blockSize;

@@ -62,16 +62,9 @@ export class PackedRows {
     const head = this.head + 2 * column;
     const at = u32[2 * head + 2]! + row;
     const width = u32[2 * head + 3];
+    if (width === 0) return unboxed(f64[head]!);
     const cell =
-      width === 0
-        ? 0
-        : width === 2
-          ? frame.u16[at]!
-          : width === 1
-            ? frame.u8[at]!
-            : width === 4
-              ? u32[at]!
-              : f64[at]!;
+      width === 2 ? frame.u16[at]! : width === 1 ? frame.u8[at]! : width === 4 ? u32[at]! : f64[at]!;
     return unboxed(f64[head]! + cell);
   }
 }

@@ -81,6 +81,8 @@ export function repairNewest(writer: CheckpointWriter, patch: TreePatch): void {
  * for others. A block that is as in the snapshot before is written once, and lives in both.
  */
 export class SnapshotRepair implements Destination {
+  /** Importing it would slow every check, and most repair nothing. */
+  private readonly crypto = loadModule<typeof import('node:crypto')>('node:crypto');
   /** Stand-ins, since a block's content decides whether it gets a number of its own. */
   readonly pointers: PointerSource = { allocate: () => 1, retire: () => {} };
   /** Virtual blocks by their place and content. */
@@ -121,9 +123,7 @@ export class SnapshotRepair implements Destination {
 
   writeData({ ino, key, level }: Place, data: Buffer): number {
     const { metadata, builder } = this.writer;
-    // Loading it would slow every check, and most repair nothing.
-    const { createHash } = loadModule<typeof import('node:crypto')>('node:crypto');
-    const name = `${ino} ${level} ${key} ${createHash('sha256').update(data).digest('base64')}`;
+    const name = `${ino} ${level} ${key} ${this.crypto.createHash('sha256').update(data).digest('base64')}`;
     this.names.push(name);
     if (this.earlier.has(name)) return this.share(name);
     const pointer = metadata.dat.allocateWithin(this.cno, this.cno + 1);

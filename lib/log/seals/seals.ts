@@ -60,7 +60,6 @@ export class Seals {
   private readonly chains = new Cache<number, Chain>(CACHED_SEGMENTS);
   private readonly tables: Cache<number, Buffer>;
   private last?: Place;
-  private join?: ReturnType<typeof joinerFor>;
 
   constructor(
     device: BlockDevice,
@@ -214,7 +213,7 @@ export class Seals {
     const first = address - place.start;
     const end = first + data.length / blockSize;
     if (first === 0 || end > seal.shape.sealStart) return false;
-    const join = (this.join ??= joinerFor(blockSize));
+    const join = joinerFor(blockSize);
     let expected = 0;
     for (let slot = first; slot < end; slot++) {
       const sum = this.sumAt(seal, slot);
