@@ -1,6 +1,6 @@
 // Exact live counts, from one scan of the DAT.
 import { corrupt } from '../base/errors.js';
-import { SEGMENT_DIRTY, SEGMENT_ERROR } from '../format/records.js';
+import { SEGMENT_DIRTY, SEGMENT_ERROR, type SegmentUsage } from '../format/records.js';
 import { isSnapshot } from '../metadata/cpfile.js';
 import { holdsCheckpoint, isNeeded } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
@@ -18,14 +18,17 @@ export interface Retention {
   keep?: readonly number[];
 }
 
-export interface SegmentCensus extends Candidate {
+export interface Assessment extends Candidate {
   segment: number;
   /** Blocks that cleaning it would have to move. */
   live: number;
-  /** Blocks of the DAT that hold its entries, which cleaning it would change. */
-  datBlocks: number;
   /** Blocks that cleaning it would gain, less the summaries that its live ones need again. */
   gain: number;
+}
+
+export interface SegmentCensus extends Assessment {
+  /** Blocks of the DAT that hold its entries, which cleaning it would change. */
+  datBlocks: number;
   /** It is being written, or is to be next. */
   isActive: boolean;
   /** The kernel has marked it as bad, so it is not worth freeing. */
@@ -63,26 +66,58 @@ interface Tally {
 /** The most that a summary spends on a block: a finfo and a binfo. */
 const SUMMARY_BYTES = 40;
 
-/** mkfs.nilfs2 leaves this flag of a segment set on disk, where it means nothing. */
-const SEGMENT_ACTIVE = 1;
+/** The kernel shows this flag on the segment that it writes and the next. On disk, where mkfs.nilfs2 leaves it set, it means nothing. */
+export const SEGMENT_ACTIVE = 1;
 
 /** The room that `blocks` take in logs: with their summaries, and with seals if the volume gets them. */
-export function withSummaries(blocks: number, { blockSize, sealShare }: Geometry): number {
+export function withSummaries(
+  blocks: number,
+  { blockSize, sealShare }: Pick<Geometry, 'blockSize' | 'sealShare'>,
+): number {
   return Math.ceil((blocks + Math.ceil((blocks * SUMMARY_BYTES) / blockSize)) * (1 + sealShare));
 }
 
-export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Retention): Census {
+/** A checkpoint dated far ahead comes from a wrong clock, and would otherwise be protected for ever. */
+export function isProtected(created: number, { now, protect }: Retention): boolean {
+  return Math.abs(now - created) < protect;
+}
+
+/** Whether the kernel has marked a segment that is in use as bad, so that it is not worth freeing. */
+export function isBadSegment({ flags }: SegmentUsage): boolean {
+  return (flags & ~SEGMENT_ACTIVE) !== SEGMENT_DIRTY;
+}
+
+/** What a policy needs to know of a segment, and what cleaning it would gain. */
+export function assess(
+  segment: number,
+  { live, ownBlocks, lifetime }: Pick<Tally, 'live' | 'ownBlocks' | 'lifetime'>,
+  age: number,
+  geometry: Geometry,
+): Assessment {
+  const capacity = geometry.segmentEnd(segment) - geometry.segmentStart(segment);
+  const cost = live > 0 ? withSummaries(live, geometry) + 1 : 0;
+  return {
+    segment,
+    live,
+    gain: capacity - cost,
+    // Summaries and seals are written again too. Taken for dead, they would make old, full segments look worth cleaning.
+    utilization: Math.min(1, cost / capacity),
+    age: Math.max(1, age),
+    hotness: lifetime > 0 ? (live - ownBlocks) / lifetime : 1,
+  };
+}
+
+export function takeCensus(state: VolumeState, retention: Retention): Census {
   const { metadata, geometry, head } = state;
   const { dat, cpfile, sufile, cno: newest } = metadata;
   const [snapshots, kept]: [number[], number[]] = [[], []];
-  const wanted = new Set(keep);
+  const wanted = new Set(retention.keep);
   // Both the flag and the list count: if they disagree, the damage must not cost a snapshot.
   const listed = new Set(Array.from(cpfile.snapshots(), ({ cno }) => cno));
   for (const checkpoint of cpfile.range(1, newest + 1)) {
     const { cno, created } = checkpoint;
     if (isSnapshot(checkpoint) || listed.has(cno)) snapshots.push(cno);
-    // A checkpoint dated far ahead comes from a wrong clock, and would otherwise be protected for ever.
-    if (snapshots.at(-1) === cno || Math.abs(now - created) < protect || wanted.has(cno) || cno === newest)
+    if (snapshots.at(-1) === cno || isProtected(created, retention) || wanted.has(cno) || cno === newest)
       kept.push(cno);
   }
 
@@ -122,21 +157,13 @@ export function takeCensus(state: VolumeState, { now, protect, keep = [] }: Rete
   });
 
   const active = [geometry.segmentOf(head.log.start), geometry.segmentOf(head.log.header.next)];
-  for (const [segment, { live, ownBlocks, blocks, lifetime, datBlocks }] of tallies) {
-    const { modified, flags } = sufile.usage(segment);
-    const capacity = geometry.segmentEnd(segment) - geometry.segmentStart(segment);
-    const cost = live > 0 ? withSummaries(live, geometry) + 1 : 0;
+  for (const [segment, tally] of tallies) {
+    const usage = sufile.usage(segment);
     census.segments.push({
-      segment,
-      live,
-      datBlocks,
-      gain: capacity - cost,
-      // Summaries and seals are written again too. Taken for dead, they would make old, full segments look worth cleaning.
-      utilization: Math.min(1, cost / capacity),
-      age: Math.max(1, now - modified),
-      hotness: lifetime > 0 ? (live - ownBlocks) / lifetime : 1,
-      isBad: (flags & ~SEGMENT_ACTIVE) !== SEGMENT_DIRTY,
-      isRetired: (flags & SEGMENT_ERROR) !== 0 && live + blocks === 0,
+      ...assess(segment, tally, retention.now - usage.modified, geometry),
+      datBlocks: tally.datBlocks,
+      isBad: isBadSegment(usage),
+      isRetired: (usage.flags & SEGMENT_ERROR) !== 0 && tally.live + tally.blocks === 0,
       isActive: active.includes(segment),
     });
   }

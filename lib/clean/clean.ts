@@ -1,6 +1,7 @@
 import { orUndefined } from '../base/errors.js';
 import { Pacer, type TaskOptions } from '../base/pacer.js';
 import { formatSize, MIB, plural } from '../base/units.js';
+import type { Geometry } from '../format/geometry.js';
 import { VolumeFull } from '../volume/write/segment-supply.js';
 import type { VolumeState } from '../volume/state.js';
 import type { TransactionOptions } from '../volume/write/transaction.js';
@@ -51,13 +52,33 @@ export const MIN_GAIN = { usual: 0.25, eager: 0.02 };
 /** With less than this share of the volume free, segments are cleaned even for a small gain. */
 const LOW_SPACE_SHARE = 0.1;
 
+/** One stage of a run. It cleans the segments that gain `minGain` of their size, until `free` bytes are free. */
+export interface Goal {
+  minGain: number;
+  free: number;
+}
+
+export function goalsOf({ target, all }: CleanOptions, { totalBytes }: Geometry): Goal[] {
+  if (target !== undefined || all) return [{ minGain: MIN_GAIN.eager, free: target ?? Infinity }];
+  return [
+    { minGain: MIN_GAIN.usual, free: Infinity },
+    { minGain: MIN_GAIN.eager, free: LOW_SPACE_SHARE * totalBytes },
+  ];
+}
+
+/** Blocks that are still to be gained before `bytes` are free, if `clean` segments are clean now. */
+export function blocksToGain(bytes: number, clean: number, geometry: Geometry): number {
+  const segments = Math.ceil(bytes / geometry.segmentSize) + geometry.reservedSegments - clean;
+  return segments * geometry.blocksPerSegment;
+}
+
 /** Blocks that are still to be gained before `bytes` are free. */
 export function blocksShortOf({ metadata, geometry }: VolumeState, bytes: number): number {
-  const segments =
-    Math.ceil(bytes / geometry.segmentSize) +
-    geometry.reservedSegments -
-    metadata.sufile.header().cleanSegments;
-  return segments * geometry.blocksPerSegment;
+  return blocksToGain(bytes, metadata.sufile.header().cleanSegments, geometry);
+}
+
+export function shortOfTarget(free: number, target: number): string {
+  return `only ${formatSize(free)} of the ${formatSize(target)} asked for could be freed`;
 }
 
 /** Returns the bytes discarded, or undefined if the storage cannot do it. */
@@ -97,15 +118,9 @@ async function cleanWithin(bound: MemoryBound, real: Volume, options: CleanOptio
   );
   const { geometry } = await volume.rewrite((state) => state);
   const freeBefore = volume.info().freeBytes;
-  const missing = (bytes: number) => (): number => blocksShortOf(volume.onDisk, bytes);
-
   const reclaim = async (): Promise<void> => {
-    if (target !== undefined || options.all) {
-      await cleaner.reclaim(MIN_GAIN.eager, target === undefined ? undefined : missing(target));
-    } else {
-      await cleaner.reclaim(MIN_GAIN.usual);
-      await cleaner.reclaim(MIN_GAIN.eager, missing(LOW_SPACE_SHARE * geometry.totalBytes));
-    }
+    for (const { minGain, free } of goalsOf(options, geometry))
+      await cleaner.reclaim(minGain, () => blocksShortOf(volume.onDisk, free));
   };
   const wantsSpace = target !== undefined || options.all || options.protect !== undefined;
   const history = options.seal && !wantsSpace ? volume.checkpoints().map(({ cno }) => cno) : [];
@@ -132,8 +147,7 @@ async function cleanWithin(bound: MemoryBound, real: Volume, options: CleanOptio
     warnings.push(
       `${plural(unsealed, 'segment')} could not be sealed for lack of room; try --all --protect 0, or \`lfs resize\``,
     );
-  if (target !== undefined && freeAfter < target)
-    warnings.push(`only ${formatSize(freeAfter)} of the ${formatSize(target)} asked for could be freed`);
+  if (target !== undefined && freeAfter < target) warnings.push(shortOfTarget(freeAfter, target));
   const discarded = options.discard && !dryRun ? discardClean(volume.onDisk) : 0;
   if (discarded === undefined)
     warnings.push('nothing was discarded: the storage cannot do it, or the optional koffi module is missing');

@@ -5,6 +5,15 @@ import type { DatRun } from '../metadata/dat.js';
 import { bitRun, flipBits } from '../metadata/entry-pool.js';
 import type { VolumeState } from '../volume/state.js';
 
+/** Throws unless a block that is about to be freed can have died by checkpoint `cno`. */
+export function checkEnded(
+  { pointer, start, end }: Pick<DatRun, 'pointer' | 'start' | 'end'>,
+  cno: number,
+): void {
+  if (!(start >= 1 && start <= end && end <= cno))
+    throw corrupt(`virtual block ${pointer} has the impossible lifetime [${start}, ${end})`);
+}
+
 export class DatAudit {
   /** For each segment, a bit for each block written, set once something has claimed it. */
   private readonly claimed = new Map<number, { bits: Buffer; written: number }>();
@@ -15,8 +24,7 @@ export class DatAudit {
 
   checkRun({ pointer, address, count, start, end }: DatRun, isLive: boolean): void {
     if (address === 0) throw corrupt(`virtual block ${pointer} is in use, but has no address`);
-    if (!isLive && !(start >= 1 && start <= end && end <= this.state.metadata.cno))
-      throw corrupt(`virtual block ${pointer} has the impossible lifetime [${start}, ${end})`);
+    if (!isLive) checkEnded({ pointer, start, end }, this.state.metadata.cno);
     if (isLive) this.claim(address, count);
   }
 

@@ -5,6 +5,9 @@ import { attemptRead } from '../device/block-device.js';
 import type { Log } from '../log/log-reader.js';
 import type { VolumeState } from '../volume/state.js';
 
+/** A judge, and the device that it judges. */
+export type Judged = Pick<VolumeState, 'device' | 'integrity' | 'geometry'>;
+
 interface Stretch {
   address: number;
   count: number;
@@ -24,7 +27,7 @@ function joinNeighbours(stretches: readonly Stretch[]): Stretch[] {
   return joined;
 }
 
-function isRight({ device, integrity, geometry: { blockSize } }: VolumeState, stretch: Stretch): boolean {
+function isRight({ device, integrity, geometry: { blockSize } }: Judged, stretch: Stretch): boolean {
   const end = stretch.address + stretch.count;
   for (let address = stretch.address; address < end; address += READ_BYTES / blockSize) {
     const data = (scratch ??= readBuffer(READ_BYTES)).subarray(0, (end - address) * blockSize);
@@ -35,7 +38,7 @@ function isRight({ device, integrity, geometry: { blockSize } }: VolumeState, st
 }
 
 /** Whether these blocks of `log`, and the summary that names their owners, are as they were written. False proves nothing. */
-export function sealVouchesFor(state: VolumeState, log: Log, stretches: readonly Stretch[]): boolean {
+export function sealVouchesFor(state: Judged, log: Log, stretches: readonly Stretch[]): boolean {
   const { integrity } = state;
   if (!integrity.covers(log.start) || !integrity.reader.summaryIsIntact(log)) return false;
   return attemptRead(() => joinNeighbours(stretches).every((stretch) => isRight(state, stretch))) === true;

@@ -13,6 +13,7 @@ import type { Policy } from './policies.js';
 import type { Arena } from '../base/memory/arena.js';
 import { RunList } from './dat-scan.js';
 import { attemptRead } from '../device/block-device.js';
+import { checkFailedLog } from './failed-log.js';
 import { sealVouchesFor } from './sealed-blocks.js';
 
 /** From a census of the very state that is to be cleaned. */
@@ -126,19 +127,8 @@ export class Victim {
 
   /** Throws unless the live blocks of a log may be moved. */
   private checkMovable(log: Log, checksums: ChecksumQueue): void {
-    const { integrity, mendedBlocks } = this.state;
     const sumHolds = attemptRead(() => checksums.isIntact(log));
-    if (sumHolds === true) return;
-    // Blocks that are right would still move under whatever owners a damaged summary gave them.
-    const areOwnersKnown = integrity.reader.summaryIsIntact(log);
-    const wrong = integrity.judge(log, () => false).restoration?.wrong;
-    if (areOwnersKnown && wrong && !this.liveIn(log).some((address) => wrong.has(address))) return;
-    if (!integrity.isRecordedFailure(log))
-      throw sumHolds || corrupt(`the log at block ${log.start} has a bad checksum`);
-    if (!integrity.reader.summaryIsIntact(log))
-      throw corrupt(`the summary at block ${log.start} has a bad checksum`);
-    // A read that failed during the move would end the whole pass, so each block is tried now.
-    for (const address of this.liveIn(log)) mendedBlocks.read(address);
+    if (sumHolds !== true) checkFailedLog(this.state, log, this.liveIn(log), sumHolds || undefined);
   }
 
   private liveIn(log: Log): number[] {

@@ -27,6 +27,55 @@ export const KernelCheckpoint = new Struct(56, {
 });
 export type KernelCheckpoint = Decoded<typeof KernelCheckpoint>;
 
+export const SegmentCounts = new Struct(48, {
+  segments: u64(0),
+  clean: u64(8),
+  /** A mount after a crash may start from either superblock, and needs the logs from this sequence number on. */
+  protectedSequence: u64(40),
+});
+export type SegmentCounts = Decoded<typeof SegmentCounts>;
+
+/** The kernel fills in the rest for `pointer`, from the DAT that it has in memory. */
+export const VirtualBlockInfo = new Struct(32, {
+  pointer: u64(0),
+  start: u64(8),
+  end: u64(16),
+  address: u64(24),
+});
+export type VirtualBlockInfo = Decoded<typeof VirtualBlockInfo>;
+
+/** A block of a file that the kernel is to move. Its level is 0 for data, and 1 for any node. */
+export const BlockToMove = new Struct(64, {
+  ino: u64(0),
+  cno: u64(8),
+  pointer: u64(16),
+  start: u64(24),
+  end: u64(32),
+  address: u64(40),
+  key: u64(48),
+  level: u32(56),
+});
+export type BlockToMove = Decoded<typeof BlockToMove>;
+
+/** A block of the DAT itself, as a summary lists it. The kernel fills in `current`, where the DAT has that block now. */
+export const DatBlockInfo = new Struct(40, {
+  ino: u64(0),
+  address: u64(8),
+  current: u64(16),
+  key: u64(24),
+  level: u32(32),
+});
+export type DatBlockInfo = Decoded<typeof DatBlockInfo>;
+
+/** The checkpoints [start, end). */
+export const Period = new Struct(16, { start: u64(0), end: u64(8) });
+export type Period = Decoded<typeof Period>;
+
+export const NumberItem = new Struct(8, { value: u64(0) });
+
+/** In bytes. The kernel sets `length` to what it has discarded. */
+export const TrimRange = new Struct(24, { start: u64(0), length: u64(8), minLength: u64(16) });
+
 /** A struct flock, for the locks that belong to one opening of a file. */
 export const RangeLock = new Struct(32, { type: u16(0), start: u64(8), length: u64(16) });
 export const LOCK_TYPE = { read: 0, write: 1, none: 2 };
@@ -43,6 +92,11 @@ export const Request = {
   checkpoints: request(GIVES, 0x82, ArrayArgument),
   checkpointCounts: request(GIVES, 0x83, CheckpointCounts),
   segmentUsages: request(GIVES, 0x84, ArrayArgument),
+  segmentCounts: request(GIVES, 0x85, SegmentCounts),
+  virtualBlocks: request(TAKES | GIVES, 0x86, ArrayArgument),
+  datBlocks: request(TAKES | GIVES, 0x87, ArrayArgument),
+  cleanSegments: request(TAKES, 0x88, { size: 5 * ArrayArgument.size }),
+  trim: request(TAKES | GIVES, 121, TrimRange, 'X'),
   sync: request(GIVES, 0x8a, CheckpointNumber),
   inodeGeneration: request(GIVES, 1, InodeGeneration, 'v'),
 };

@@ -73,7 +73,7 @@ export class JournalFile {
       throw new LfsError(
         'no-space',
         `${this.kernel.directory} is too full for lfs to note anything in ${JOURNAL_NAME}`,
-        'Release some snapshots with `lfs snapshot prune`, and have `nilfs-clean` win their space back.',
+        'Release some snapshots with `lfs snapshot prune`, and win their space back with `lfs clean`.',
       );
     }
   }

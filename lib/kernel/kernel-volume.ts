@@ -1,6 +1,6 @@
 // A volume as the kernel that has it mounted sees it. Holding it open keeps the volume from being unmounted.
 import fs from 'node:fs';
-import { hasErrno, hostError, LfsError, onHost, unlessThrowing } from '../base/errors.js';
+import { corrupt, hasErrno, hostError, LfsError, onHost, unlessThrowing } from '../base/errors.js';
 import { addressOf, native } from '../base/host/native.js';
 import { hostPath } from '../base/names.js';
 import { type Mount, mountsOfDevice } from '../device/host/mounts.js';
@@ -39,7 +39,8 @@ export class KernelVolume {
     /** Of the device: major and minor, as `8:1`. */
     readonly number: string,
     private readonly mount: Mount,
-    private readonly fd: number,
+    /** Of its root directory. */
+    readonly fd: number,
   ) {}
 
   /** `name` is what to call the volume. */
@@ -97,8 +98,26 @@ export class KernelVolume {
 
   /** The number that the next checkpoint will get. */
   nextCheckpoint(): number {
+    return this.checkpointCounts().next;
+  }
+
+  checkpointCounts(): Decoded<typeof CheckpointCounts> {
     const answer = this.call(Request.checkpointCounts, CheckpointCounts.encode({}), 'ask the kernel about');
-    return CheckpointCounts.decode(answer).next;
+    return CheckpointCounts.decode(answer);
+  }
+
+  /** All of them, in order. */
+  *checkpoints(): Generator<KernelCheckpoint> {
+    for (let first = 1; ;) {
+      const batch = this.list(Request.checkpoints, KernelCheckpoint, { first, count: Infinity });
+      if (batch.length === 0) return;
+      for (const checkpoint of batch) {
+        if (checkpoint.cno < first || !Number.isSafeInteger(checkpoint.cno))
+          throw corrupt(`the cpfile has checkpoint ${checkpoint.cno} out of order`);
+        first = checkpoint.cno + 1;
+        yield checkpoint;
+      }
+    }
   }
 
   /** The first block of the newest log with a super root, which the superblocks name only later. */
@@ -161,7 +180,8 @@ export class KernelVolume {
     unlessThrowing(() => fs.closeSync(this.fd));
   }
 
-  private call(request: number, argument: Buffer, action: string): Buffer {
+  /** Makes one request, and returns `argument` with the kernel's answer in it. */
+  call(request: number, argument: Buffer, action: string): Buffer {
     try {
       native('ioctl')!(this.fd, request, argument);
       return argument;
@@ -212,10 +232,10 @@ export function readOnlyMount(directory: string): LfsError {
   );
 }
 
-function notAdministrator(directory: string): LfsError {
+export function notAdministrator(directory: string, action = 'changing the snapshots of'): LfsError {
   return new LfsError(
     'denied',
-    `changing the snapshots of ${directory} needs root, with the capability CAP_SYS_ADMIN`,
+    `${action} ${directory} needs root, with the capability CAP_SYS_ADMIN`,
     'Run the command with sudo.',
   );
 }

@@ -52,6 +52,7 @@ export class Dat {
   readonly file: BlockFile;
   readonly pool: EntryPool;
   private addresses?: AddressCache;
+  private oneBlock?: Buffer;
 
   constructor(rawInode: Buffer, physical: BlockSpace) {
     this.file = new BlockFile(DAT_INO, rawInode, physical, PHYSICAL_POINTERS);
@@ -109,6 +110,21 @@ export class Dat {
         bit = nextSetBit(bitmap, bit, entriesPerGroup);
       }
     }
+  }
+
+  /**
+   * Like `forEachRun`, for the entries in block `key` of the DAT. A block of another kind has none.
+   * @internal
+   */
+  forEachRunIn(key: number, visit: (run: DatRun) => void): void {
+    const { layout } = this.pool;
+    const { kind, group, first } = layout.describe(key);
+    const bitmap = kind === 'entries' && this.file.read(layout.bitmapKey(group));
+    if (!bitmap) return;
+    const scratch = (this.oneBlock ??= readBuffer(this.file.blockSize));
+    const base = group * layout.entriesPerGroup;
+    this.file.readMany(key, scratch);
+    this.scanBlock({ scratch, view: viewOf(scratch), bitmap, base }, 0, first - base, visit);
   }
 
   /**

@@ -116,7 +116,7 @@ export async function watchingMemory<T>(
   const timer = setInterval(() => {
     if (controller.signal.aborted) return;
     shortage = checkHeap() ?? watch.check();
-    if (shortage) controller.abort();
+    if (shortage) controller.abort(shortage);
   }, INTERVAL_MS).unref();
   try {
     return await work();

@@ -113,7 +113,7 @@ END
       `lfs snapshot create -q $MNT first; mkdir $MNT/inner
       as_user() { setpriv --reuid 1000 --regid 1000 --clear-groups bash -c 'lfs "$@"' lfs "$@"; }
       echo --- resize; try lfs resize $MNT 32M
-      echo --- clean; try lfs clean $DEV
+      echo --- clean; try lfs clean $DEV --seal
       echo --- repair; try lfs fsck -y $MNT
       echo --- mkfs; try lfs mkfs -f $MNT
       echo --- inner; try lfs ls $MNT/inner
@@ -130,7 +130,7 @@ END
       detach`,
     );
     expect(parts.resize).toMatch(/Nothing was changed. `nilfs-resize \/dev\/\w+ SIZE`[^]*status 1/);
-    expect(parts.clean).toMatch(/is mounted at \/run\/volume[^]*`nilfs-clean \/dev\/\w+`[^]*status 1/);
+    expect(parts.clean).toMatch(/is mounted, and Linux writes no seals[^]*`lfs scrub [^]*status 1/);
     expect(parts.repair).toMatch(/`lfs fsck -n` checks it[^]*status 8/);
     expect(parts.mkfs).toMatch(/status 1/);
     expect(parts.inner).toMatch(/give \/run\/volume\.[^]*status 1/);

@@ -39,6 +39,12 @@ export interface FollowedState {
   labels: Labels;
 }
 
+/** Of a volume that is mounted for writing. Linux marks it clean for as long as it is frozen. */
+export function isFrozen(device: BlockDevice): boolean {
+  const [newest] = rankSuperblocks(readSuperblocks(device));
+  return newest !== undefined && (newest.fields.state & STATE_CLEAN) !== 0;
+}
+
 export class MountedVolume {
   readonly follower: Follower;
   readonly lock: CleanerLock;
@@ -69,9 +75,8 @@ export class MountedVolume {
   static open(device: BlockDevice, warn: (message: string) => void): MountedVolume | LfsError | undefined {
     const mount = device.mountAt?.(0);
     if (!mount || mount.isReadOnly) return undefined;
-    // Linux marks a volume clean for as long as it is frozen, and a pin would wait until it is thawed.
-    const [newest] = rankSuperblocks(readSuperblocks(device));
-    if (newest && newest.fields.state & STATE_CLEAN)
+    // A pin would wait until it is thawed.
+    if (isFrozen(device))
       return new LfsError(
         'busy',
         `${device.name} is frozen`,

@@ -1,0 +1,179 @@
+// One pass over a mounted volume. Choosing and verifying its victims is slow, and is done first, on a forecast of what is live.
+// What is live is then decided afresh under the cleaner's lock, and a victim for which the forecast no longer holds is left out.
+import { attempt, LfsError } from '../../base/errors.js';
+import type { Pacer } from '../../base/pacer.js';
+import type { Geometry } from '../../format/geometry.js';
+import { Integrity } from '../../integrity/integrity.js';
+import type { EvidenceSource } from '../../integrity/sources.js';
+import type { CleanerCalls } from '../../kernel/cleaner-calls.js';
+import type { MountedVolume } from '../../volume/mounted/mounted-volume.js';
+import { type Moment, Overtaken } from '../../volume/mounted/state-device.js';
+import { isBadSegment, SEGMENT_ACTIVE, withSummaries } from '../census.js';
+import { askLifetimes, type Contents, type Listing, readListing, sortOut } from './contents.js';
+import { checkSnapshotCount, type Kept, keptNow } from './kept.js';
+import { OrderBuilder } from './order.js';
+import { fits } from './room.js';
+import type { RunningCensus } from './running-census.js';
+import { movingAddresses, verifyMoving } from './verify.js';
+
+/** Bounds what a pass keeps in memory, since it has an object or two for each block of its victims. */
+export const MAX_LISTED_BLOCKS = 1 << 16;
+
+export interface PassContext {
+  volume: MountedVolume;
+  calls: CleanerCalls;
+  census: RunningCensus;
+  /** The super root that the census has counted. */
+  moment: Moment;
+  sources: EvidenceSource[];
+  protect: number;
+  dryRun: boolean;
+  /** Hears of a segment that is left alone because it holds damage. */
+  onDamage(segment: number, reason: string): void;
+}
+
+interface Victim {
+  listing: Listing;
+  /** Of its logs. Undefined if it has none. */
+  sequence?: number;
+  /** The addresses of the blocks that were live when it was chosen, which are the ones that get verified. */
+  moving: number[];
+}
+
+/** What has come of a segment that was offered to a pass. A `stale` one is not as the census has it. */
+export type Offer = 'taken' | 'too-large' | 'too-little-gain' | 'stale' | 'damaged';
+
+export class MountedPass {
+  /** The order as it is foreseen. */
+  forecast: OrderBuilder;
+  private victims = new Map<Contents, Victim>();
+  private listedBlocks = 0;
+  private readonly kept: Kept;
+  private readonly geometry: Geometry;
+
+  /** `clean` segments are clean. */
+  constructor(
+    private readonly context: PassContext,
+    private readonly clean: number,
+  ) {
+    this.geometry = context.volume.follower.geometry;
+    this.kept = keptNow(context.volume.kernel, context.protect);
+    this.forecast = new OrderBuilder(this.geometry, this.kept.expendable);
+  }
+
+  /** Reads a segment's summaries, and takes it if it fits and gains `leastGain` blocks. */
+  offer(segment: number, sequence: number | undefined, leastGain: number): Offer {
+    const { geometry, forecast } = this;
+    const { calls, census, volume, moment, sources } = this.context;
+    const tally = census.tallyOf(segment)!;
+    const { blocksPerSegment, sealShare, blockSize } = geometry;
+    if (this.victims.size > 0 && this.listedBlocks + blocksPerSegment > MAX_LISTED_BLOCKS) return 'too-large';
+    return this.orLeave(segment, sequence, (): Offer => {
+      const integrity = new Integrity(volume.follower.deviceAt(moment), geometry, { sources });
+      const listing = readListing(integrity, segment, tally);
+      const contents = sortOut(segment, askLifetimes(calls, listing), this.kept, census);
+      if (!contents) return 'stale';
+      OrderBuilder.checkMovable(contents);
+      const moving = movingAddresses(contents);
+      // Linux writes no seals, so moving would gain their room. That is no reason to move anything: it takes protection away.
+      tally.extraSealBlocks = Math.max(0, listing.sealBlocks - Math.ceil(moving.length * sealShare));
+      const needed = withSummaries(moving.length, { blockSize, sealShare: 0 }) + listing.sealBlocks;
+      if (contents.live.length > 0 && blocksPerSegment - needed < leastGain) return 'too-little-gain';
+      if (!this.admits(forecast, contents, this.clean)) return 'too-large';
+      forecast.add(contents);
+      this.victims.set(contents, { listing, sequence, moving });
+      this.listedBlocks += listing.blocks.length + listing.datBlocks.length;
+      return 'taken';
+    });
+  }
+
+  /** Verifies all that is to move, and drops the victims that fail. */
+  async verify(pacer: Pacer): Promise<void> {
+    const sound = new OrderBuilder(this.geometry, this.kept.expendable);
+    for (const [contents, victim] of this.victims) {
+      const outcome = this.orLeave(contents.segment, victim.sequence, () => this.verifyVictim(victim));
+      if (outcome === 'taken') sound.add(contents);
+      else this.victims.delete(contents);
+      if (pacer.due) await pacer.pause();
+    }
+    this.forecast = sound;
+  }
+
+  /** Has the kernel clean those of the victims that it still may, and returns the order that it was given. */
+  commit(): OrderBuilder {
+    const { volume, calls } = this.context;
+    // The pass would have to write what is pending anyway, and would hold the lock for that long.
+    volume.kernel.sync();
+    const order = volume.lock.holding(() => {
+      const decided = this.decide();
+      if (decided.victims.length > 0) calls.clean(decided.build());
+      return decided;
+    });
+    // The kernel may reuse the victims at once. A disk that reorders writes must not get those before it has the moved blocks.
+    volume.follower.device.flush();
+    return order;
+  }
+
+  /** With the lock held, so that no snapshot is made and no segment freed until the kernel has acted. */
+  private decide(): OrderBuilder {
+    const { volume, calls, census, protect } = this.context;
+    const kept = keptNow(volume.kernel, protect);
+    checkSnapshotCount(volume.kernel, kept);
+    const { clean, segments, protectedSequence } = calls.segmentCounts();
+    const order = new OrderBuilder(this.geometry, kept.expendable);
+    if (segments !== this.geometry.segments) return order;
+    for (const { listing, sequence, moving } of this.victims.values()) {
+      const { segment } = listing;
+      if (!this.isIdle(segment, sequence) || (sequence ?? -1) >= protectedSequence) continue;
+      const contents = this.orLeave(segment, sequence, () =>
+        sortOut(segment, askLifetimes(calls, listing), kept, census),
+      );
+      if (typeof contents !== 'object') continue;
+      // A new snapshot may have revived a block, which has then not been verified.
+      const verified = new Set(moving);
+      const isVerified = movingAddresses(contents).every((address) => verified.has(address));
+      if (isVerified && this.admits(order, contents, clean)) order.add(contents);
+    }
+    return order;
+  }
+
+  private admits(order: OrderBuilder, contents: Contents, clean: number): boolean {
+    const room = { victims: order.victims.length + 1, clean };
+    return !order.conflictsWith(contents) && fits(order.costWith(contents), room, this.geometry);
+  }
+
+  private verifyVictim({ listing, moving }: Victim): Offer {
+    const { volume, moment, sources } = this.context;
+    const device = volume.follower.deviceAt(moment);
+    const mends = verifyMoving({ device, geometry: this.geometry, sources }, listing, moving);
+    if (mends.size > 0) this.mend(mends);
+    return 'taken';
+  }
+
+  private mend(mends: ReadonlyMap<number, Buffer>): void {
+    throw new LfsError('corrupt', `${mends.size} of its blocks are damaged`);
+  }
+
+  /** Whether a segment is still in the use that has `sequence`, and is neither being written nor marked as bad. */
+  private isIdle(segment: number, sequence: number | undefined): boolean {
+    const { kernel, follower } = this.context.volume;
+    const [usage] = kernel.segmentUsages(segment, 1);
+    if (!usage || isBadSegment(usage) || usage.flags & SEGMENT_ACTIVE) return false;
+    return follower.uses.sequenceOf(segment, usage) === sequence;
+  }
+
+  /** What looks like damage is none if another cleaner has freed the segment meanwhile. */
+  private orLeave<T>(segment: number, sequence: number | undefined, work: () => T): T | 'stale' | 'damaged' {
+    let result: T | LfsError;
+    try {
+      result = attempt(work);
+    } catch (error) {
+      if (error instanceof Overtaken) return 'stale';
+      throw error;
+    }
+    if (!(result instanceof LfsError)) return result;
+    if (!this.isIdle(segment, sequence)) return 'stale';
+    this.context.onDamage(segment, result.message);
+    return 'damaged';
+  }
+}

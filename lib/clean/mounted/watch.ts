@@ -1,0 +1,266 @@
+// `lfs clean --watch`: keeps some of a mounted volume free, for as long as it is mounted. Between two rounds of cleaning it has
+// neither the volume nor its device open, and only asks the kernel how much is free.
+import { setTimeout } from 'node:timers/promises';
+import { type ErrorCode, LfsError } from '../../base/errors.js';
+import { type MemoryBound, withinMemory } from '../../base/memory/bound.js';
+import { cancelled, Pacer } from '../../base/pacer.js';
+import { formatSize } from '../../base/units.js';
+import { KernelVolume, notAdministrator } from '../../kernel/kernel-volume.js';
+import { type MountStatus, mountStatus } from '../../kernel/mount-status.js';
+import { rankSuperblocks, readSuperblocks } from '../../log/superblocks.js';
+import { isFrozen, type MountedVolume } from '../../volume/mounted/mounted-volume.js';
+import { type CleanResult, MIN_GAIN } from '../clean.js';
+import { DEFAULT_PROTECTION } from '../cleaner.js';
+import { policyNamed } from '../policies.js';
+import { CANNOT_DISCARD, type MountedCleanOptions, outOfRoom, refuseSealing } from './clean-mounted.js';
+import { MountedCleaner } from './cleaner.js';
+import { keptNow } from './kept.js';
+import { reserveMemory, withMountedVolume } from './open.js';
+import { RunningCensus } from './running-census.js';
+
+/** Every block that is kept free makes the segments in use fuller, and so cleaning dearer. */
+const DEFAULT_TARGET_SHARE = 0.05;
+/** Linux refuses writes while one segment is still free, or a few if data is waiting to be written. */
+const MIN_DEFAULT_SEGMENTS = 4;
+/** A round frees this much more than the target, so that the next write does not start another. */
+const HEADROOM_SHARE = 1 / 4;
+/** While half of the target is free, no segment is cleaned that would move more than 15 blocks for each one gained. */
+const UNHURRIED_GAIN = 1 / 16;
+/** The free space is asked for often while it changes, and less often while it does not. */
+const POLL_MS = { least: 25, most: 400 };
+/** The pause after a round that has fallen short doubles from one to the other. */
+const BACKOFF_MS = { least: 500, most: 8000 };
+/** A damaged segment is tried again after this long, since a scrub may have mended it. */
+const DAMAGE_RETRY_MS = 3_600_000;
+/** No later round would fare better after one of these. */
+const FATAL: readonly ErrorCode[] = ['denied', 'unsupported', 'no-memory', 'invalid-argument', 'cancelled'];
+
+export type Round = Pick<
+  CleanResult,
+  'segmentsFreed' | 'blocksMoved' | 'checkpointsDeleted' | 'freeBefore' | 'freeAfter'
+>;
+
+export interface WatchOptions extends Omit<MountedCleanOptions, 'all' | 'dryRun' | 'partition' | 'offset'> {
+  /** Hears of each round that has freed something. */
+  onRound(round: Round): void;
+  /** These two hear of each trouble once. */
+  onWarning(message: string): void;
+  onDamage(segment: number, reason: string): void;
+}
+
+class Watch {
+  readonly result: CleanResult;
+  private readonly protect: number;
+  private census?: RunningCensus;
+  /** Tells whether the census is still of this mount of this volume, at this size. */
+  private identity?: string;
+  /** It is learnt in the first round. */
+  private segmentSize = 0;
+  /** The segments that are left alone for now, and those that have been reported and not freed since. */
+  private readonly damaged = new Map<number, string>();
+  private readonly reported = new Map<number, string>();
+  private damageDue = Infinity;
+  /** The warnings that have been given since the target was last reached. */
+  private readonly warned = new Set<string>();
+  /** After a round that has fallen short: when to try again, and how things stood. */
+  private setback?: { pause: number; due: number; free: number; fingerprint?: string };
+
+  constructor(
+    private readonly number: string,
+    private readonly options: WatchOptions,
+    private readonly bound: MemoryBound,
+  ) {
+    const free = mountStatus(number)?.free ?? 0;
+    this.protect = options.protect ?? DEFAULT_PROTECTION;
+    this.result = {
+      ...{ passes: 0, segmentsFreed: 0, blocksMoved: 0, checkpointsDeleted: 0, discarded: 0 },
+      ...{ freeBefore: free, freeAfter: free, heldBySnapshots: 0, heldByProtection: 0 },
+      ...{ unsealedSegments: 0, damaged: [], warnings: [] },
+    };
+  }
+
+  /** Ends when the volume has been unmounted. */
+  async run(): Promise<void> {
+    const { result, options } = this;
+    for (let pause = POLL_MS.least, status; (status = mountStatus(this.number)); await setTimeout(pause)) {
+      if (options.signal?.aborted) throw cancelled();
+      pause = status.free === result.freeAfter ? Math.min(POLL_MS.most, pause * 1.2) : POLL_MS.least;
+      result.freeAfter = status.free;
+      if (status.isReadOnly) continue;
+      try {
+        if (this.identity === undefined) await this.open(status, async () => {});
+        if (status.free >= this.targetOf(status)) this.setback = undefined;
+        else if (this.isDue(status)) await this.open(status, (volume) => this.round(volume, status));
+      } catch (error) {
+        this.survive(error, status);
+      }
+    }
+  }
+
+  private targetOf({ size }: MountStatus): number {
+    const usual = Math.max(DEFAULT_TARGET_SHARE * size, MIN_DEFAULT_SEGMENTS * this.segmentSize);
+    return this.options.target?.(size) ?? Math.ceil(usual);
+  }
+
+  /** Whether another round could do better than the last. It asks only the kernel, which has the answers in memory. */
+  private isDue({ free, directory }: MountStatus): boolean {
+    const { setback } = this;
+    if (!setback || free < setback.free / 2 || performance.now() > this.damageDue) return true;
+    if (performance.now() < setback.due) return false;
+    setback.due = performance.now() + setback.pause;
+    const kernel = KernelVolume.open(this.number, directory);
+    try {
+      return this.fingerprint(kernel) !== setback.fingerprint;
+    } finally {
+      kernel.close();
+    }
+  }
+
+  /** It changes with every checkpoint that is written, deleted, or no longer kept. */
+  private fingerprint(kernel: KernelVolume): string {
+    const { next, checkpoints, snapshots, expendable } = keptNow(kernel, this.protect);
+    const unusedPins = snapshots.filter((cno) => !kernel.isInUse(cno)).length;
+    return [next, checkpoints.length, expendable.length, unusedPins].join();
+  }
+
+  private open({ directory }: MountStatus, work: (volume: MountedVolume) => Promise<void>): Promise<void> {
+    return withMountedVolume(directory, { warn: (message) => this.warn(message) }, (volume) => {
+      const { geometry, device } = volume.follower;
+      const { mounted, mountCount } = rankSuperblocks(readSuperblocks(device))[0]?.fields ?? {};
+      const identity = [geometry.crcSeed, geometry.segments, mounted, mountCount].join();
+      if (identity !== this.identity) {
+        reserveMemory(this.bound, geometry);
+        this.identity = identity;
+        this.segmentSize = geometry.segmentSize;
+        this.startAfresh();
+      }
+      return work(volume);
+    });
+  }
+
+  /** The damage may have been in the DAT, so the census goes too. */
+  private startAfresh(): void {
+    this.census = undefined;
+    this.damaged.clear();
+    this.damageDue = Infinity;
+  }
+
+  private async round(volume: MountedVolume, status: MountStatus): Promise<void> {
+    if (performance.now() > this.damageDue) this.startAfresh();
+    const { options, protect, damaged } = this;
+    const { geometry, device } = volume.follower;
+    const settings = {
+      policy: policyNamed(options.policy ?? 'cost-benefit'),
+      protect,
+      damaged,
+      dryRun: false,
+      waitsForKernel: false,
+      mayGoOn: () => mountStatus(this.number)?.isReadOnly === false && !isFrozen(device),
+      warn: (message: string) => this.warn(message),
+    };
+    this.census ??= new RunningCensus(geometry);
+    const cleaner = new MountedCleaner(volume, this.census, settings, new Pacer(options));
+    const target = this.targetOf(status);
+    const fingerprint = this.fingerprint(volume.kernel);
+    try {
+      await cleaner.start();
+      await cleaner.reclaim({ minGain: UNHURRIED_GAIN, free: target * (1 + HEADROOM_SHARE) });
+      await cleaner.reclaim({ minGain: MIN_GAIN.eager, free: target / 2 });
+    } finally {
+      this.report(cleaner, status, geometry.blockSize);
+    }
+    if (options.discard && cleaner.totals.segmentsFreed > 0) this.discard(cleaner);
+
+    const free = cleaner.freeBytes;
+    if (free >= target) this.warned.clear();
+    // Other writers may have taken the gain already, and then the next round must not wait.
+    if (free >= target || cleaner.totals.segmentsFreed > 0) return void (this.setback = undefined);
+    if (cleaner.isOutOfRoom && free === 0) throw outOfRoom(status.directory);
+    if (cleaner.isHeldUp) return this.backOff(free, { most: BACKOFF_MS.least });
+    this.backOff(free, { fingerprint });
+    const { heldBySnapshots, heldByProtection } = this.result;
+    this.warn(
+      `only ${formatSize(free)} of the ${formatSize(target)} asked for is free, and no segment is worth cleaning; ` +
+        `snapshots hold ${formatSize(heldBySnapshots)}, and protected checkpoints ${formatSize(heldByProtection)}`,
+      'short of the target',
+    );
+  }
+
+  private report(
+    { totals, census, freeBytes }: MountedCleaner,
+    status: MountStatus,
+    blockSize: number,
+  ): void {
+    const { result, options, damaged, reported } = this;
+    for (const name of ['passes', 'segmentsFreed', 'blocksMoved', 'checkpointsDeleted'] as const)
+      result[name] += totals[name];
+    const held = census.held();
+    result.heldBySnapshots = held.heldBySnapshots * blockSize;
+    result.heldByProtection = held.heldByProtection * blockSize;
+    result.freeAfter = freeBytes;
+    if (totals.segmentsFreed > 0)
+      options.onRound({ ...totals, freeBefore: status.free, freeAfter: freeBytes });
+
+    for (const segment of reported.keys()) if (!census.tallyOf(segment)) reported.delete(segment);
+    for (const [segment, reason] of damaged) {
+      if (!reported.has(segment)) options.onDamage(segment, reason);
+      reported.set(segment, reason);
+      this.damageDue = Math.min(this.damageDue, performance.now() + DAMAGE_RETRY_MS);
+    }
+    result.damaged = [...reported].map(([segment, reason]) => ({ segment, reason }));
+  }
+
+  private discard({ calls }: MountedCleaner): void {
+    const bytes = calls.trim();
+    if (bytes === undefined) this.warn(CANNOT_DISCARD);
+    this.result.discarded += bytes ?? 0;
+  }
+
+  private backOff(
+    free: number,
+    { fingerprint, most = BACKOFF_MS.most }: { fingerprint?: string; most?: number },
+  ): void {
+    const pause = Math.min(most, this.setback ? 2 * this.setback.pause : BACKOFF_MS.least);
+    this.setback = { pause, due: performance.now() + pause, free, fingerprint };
+  }
+
+  /** A cleaner that ends lets the volume fill up, so it goes on after any failure that may pass. */
+  private survive(error: unknown, status: MountStatus): void {
+    if (!(error instanceof LfsError) || error.code === 'cancelled') throw error;
+    // An unmount or a remount in the middle of a round fails it in many ways.
+    if (mountStatus(this.number)?.isReadOnly !== false) return;
+    if (FATAL.includes(error.code)) throw error;
+    // A freeze, a resize and a busy lock all pass by themselves.
+    if (error.code !== 'busy') this.warn(`${error.message}. ${error.hint ?? ''}`.trim());
+    this.backOff(status.free, error.code === 'busy' ? { most: BACKOFF_MS.least } : {});
+  }
+
+  private warn(message: string, topic = message): void {
+    if (!this.warned.has(topic)) this.options.onWarning(message);
+    this.warned.add(topic);
+  }
+}
+
+/**
+ * `number` is that of the mounted device, as `8:1`. It ends when the volume is unmounted or `signal` is aborted, and gives the
+ * totals of all its rounds.
+ */
+export function watchMounted(number: string, name: string, options: WatchOptions): Promise<CleanResult> {
+  return withinMemory(options, async (bound) => {
+    if (options.seal) throw refuseSealing(name);
+    const kernel = KernelVolume.open(number, name);
+    const { obstacle, directory } = kernel;
+    kernel.close();
+    if (process.geteuid?.() !== 0) throw notAdministrator(directory, 'cleaning');
+    if (obstacle?.code === 'unsupported') throw obstacle;
+    const watch = new Watch(number, options, bound);
+    try {
+      await watch.run();
+    } catch (error) {
+      // A task that is stopped for a reason, such as a lack of memory, has failed.
+      const isStopped = error instanceof LfsError && error.code === 'cancelled';
+      if (!isStopped || options.signal?.reason instanceof LfsError) throw error;
+    }
+    return watch.result;
+  });
+}
