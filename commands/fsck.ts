@@ -2,7 +2,7 @@ import * as Flags from '@oclif/core/flags';
 import type { Problem } from '../lib/check/findings.js';
 import type { FsckOptions, FsckResult } from '../lib/check/fsck.js';
 import { PASSES, PROBLEMS } from '../lib/check/problems.js';
-import { generationFlag, imageArg, mapfileFlag, memoryFlag } from '../src/cli/arguments.js';
+import { generationFlag, imageArg, mapfileFlag, memoryFlag, sealsFlag } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { canAsk } from '../src/cli/confirm.js';
 import { CheckerStatus as Status } from '../src/cli/exit-status.js';
@@ -101,6 +101,7 @@ ${Object.entries(PROBLEMS)
       summary:
         'Take damaged blocks from a backup set or an older image of this volume, if its checksums then hold. Implies --scrub.',
     }),
+    seals: sealsFlag(),
     accept: Flags.string({
       helpValue: 'PATH',
       multiple: true,
@@ -170,6 +171,7 @@ ${Object.entries(PROBLEMS)
           repair,
           scrub,
           healFrom,
+          seals: flags.seals,
           accept: flags.accept,
           mapfile,
           undoFile,

@@ -12,6 +12,7 @@ import {
   optionalArg,
   quietFlag,
   memoryFlag,
+  sealsFlag,
 } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { checkLocalOutput } from '../src/cli/local-output.js';
@@ -73,6 +74,7 @@ It also finds a volume that lies under another format, or on a disk whose partit
     }),
     volume: Flags.integer({ min: 1, helpValue: 'N', summary: 'Take volume N of those that --list shows.' }),
     mapfile: mapfileFlag,
+    seals: sealsFlag(),
     memory: memoryFlag,
     ...extractFlags,
     quiet: quietFlag,
@@ -109,6 +111,7 @@ It also finds a volume that lies under another format, or on a disk whose partit
           volume,
           checkpoint,
           mapfile: flags.mapfile,
+          seals: flags.seals,
           owners: !flags['no-owner'],
           xattrs: !flags['no-xattrs'],
         }),

@@ -9,6 +9,9 @@ import { Geometry } from '../format/geometry.js';
 import { BlockReader } from '../integrity/block-reader.js';
 import { Integrity } from '../integrity/integrity.js';
 import { Metadata } from '../metadata/metadata.js';
+import { SealDirectory } from '../outside-seals/directory.js';
+import { OutsideSeals } from '../outside-seals/source.js';
+import { VolumeState } from '../volume/state.js';
 import { Driver } from './driver.js';
 import { bestDiagnosis } from './fallback.js';
 import { Findings } from './findings.js';
@@ -19,7 +22,7 @@ import { SummaryIndex } from './model/summary-index.js';
 import type { CheckOptions } from './options.js';
 import { checkSuperblocks } from './passes/1-superblocks.js';
 import { findAnchor, mayBeCommitted, mendLastLogs } from './passes/2-log.js';
-import { startScrub } from './passes/9-scrub.js';
+import { disputeLaundered, startScrub } from './passes/9-scrub.js';
 import { findingOfMend, restorationsInUse } from './repair/mends.js';
 
 /** Passes 1 and 2, which settle on the super root from which everything else is read. */
@@ -27,7 +30,7 @@ export async function checkFoundation(
   inner: BlockDevice,
   pacer: Pacer,
   memory: MemoryBound,
-  { onPass, defects, healFrom = [], restored }: CheckOptions = {},
+  { onPass, defects, healFrom = [], seals, restored }: CheckOptions = {},
 ): Promise<Foundation> {
   const device = new LenientDevice(inner, defects);
   const findings = new Findings();
@@ -41,18 +44,40 @@ export async function checkFoundation(
   checkAreCopies(healFrom, geometry);
   // Older copies may be needed to find the super root, and are judged more strictly once it is known.
   let metadata: Metadata | undefined = undefined;
+  let mounted: Metadata | null | undefined;
+  // Until then, an outside seal can only be matched with the state that Linux would mount.
+  const likelyMetadata = (): Metadata | undefined =>
+    metadata ??
+    (mounted ??= orUndefined(() => VolumeState.load(device, { seals }).metadata) ?? null) ??
+    undefined;
+  const outside =
+    seals === undefined
+      ? undefined
+      : new OutsideSeals(new SealDirectory(seals, geometry), device, likelyMetadata);
+  const older = healFrom.length > 0 ? new OlderCopies(healFrom, geometry, () => metadata) : undefined;
   const integrity = new Integrity(device, geometry, {
-    sources: healFrom.length > 0 ? [new OlderCopies(healFrom, geometry, () => metadata)] : [],
+    sources: [outside ?? [], older ?? []].flat(),
     mayBeCommitted: (start, sequence) => mayBeCommitted(copies, start, sequence),
   });
   if (restored) integrity.restorer.adopt(restored);
   mendLastLogs(integrity, copies);
   const index = new SummaryIndex(integrity.reader, copies, new Arena(memory.pool), integrity.restorer);
   const anchor = findAnchor(index, findings);
-  if (healFrom.length > 0)
+  if (outside || older)
     metadata = orUndefined(() => new Metadata(new BlockReader(device, geometry), anchor.superRoot, 0));
   const blocks = new BlockReader(device, geometry, { policy: 'mend', integrity });
-  return { device, superblock, index, anchor, findings, memory, integrity, blocks, failedLogs: new Map() };
+  return {
+    device,
+    superblock,
+    index,
+    anchor,
+    findings,
+    memory,
+    integrity,
+    outside,
+    blocks,
+    failedLogs: new Map(),
+  };
 }
 
 /** Passes 3 to 9. */
@@ -62,6 +87,7 @@ export async function check(
   options: CheckOptions = {},
 ): Promise<Diagnosis> {
   foundation.memory.reserve(memoryNeed(foundation));
+  if (options.scrub) await disputeLaundered(foundation, pacer);
   const checksums = options.scrub ? await startScrub(foundation, pacer) : undefined;
   try {
     const driver = new Driver(foundation, pacer, options, checksums);

@@ -16,6 +16,8 @@ export interface CheckOptions {
   defects?: Defects;
   /** Backups and older images of the same volume. */
   healFrom?: readonly BlockDevice[];
+  /** The directory in which `lfs scrub --seals` keeps outside seals. */
+  seals?: string;
   /**
    * The last log, if rolling forward in memory has had to mend that.
    * @internal

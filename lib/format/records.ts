@@ -42,6 +42,8 @@ export const CpfileHeader = new Struct(32, {
 });
 export type CpfileHeader = Decoded<typeof CpfileHeader>;
 
+/** The kernel says this of the segment that it is writing, and of the next. On disk it means nothing, though mkfs.nilfs2 leaves it set. */
+export const SEGMENT_ACTIVE = 1;
 export const SEGMENT_DIRTY = 2;
 export const SEGMENT_ERROR = 4;
 

@@ -135,13 +135,18 @@ function xorOne(words: BigInt64Array, to: number, end: number, distance: number)
   for (let at = to; at < end; at++) words[at]! ^= words[at + distance]!;
 }
 
-/** Makes block `target` of a log the XOR of `sources`. `log` must start at a multiple of 8 in its memory. */
+/** Makes block `target` of a log the XOR of `sources`. */
 export function xorBlocks(log: Buffer, blockSize: number, target: number, sources: readonly number[]): void {
+  log.fill(0, target * blockSize, (target + 1) * blockSize);
+  xorInto(log, blockSize, target, sources);
+}
+
+/** Makes block `target` its XOR with `sources`. `log` must start at a multiple of 8 in its memory. */
+export function xorInto(log: Buffer, blockSize: number, target: number, sources: readonly number[]): void {
   const words = new BigInt64Array(log.buffer, log.byteOffset, log.length / 8);
   const width = blockSize / 8;
   const [to, end] = [target * width, (target + 1) * width];
   const distances = sources.map((source) => source * width - to);
-  words.fill(0n, to, end);
   while (distances.length >= 4) xorFour(words, to, end, distances.splice(-4));
   for (const distance of distances) xorOne(words, to, end, distance);
 }

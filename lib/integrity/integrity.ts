@@ -4,7 +4,6 @@ import type { BlockDevice } from '../device/block-device.js';
 import { LenientDevice } from '../device/lenient-device.js';
 import type { Geometry } from '../format/geometry.js';
 import type { FailedLog } from '../format/own/doubts.js';
-import { isSealOf } from '../format/seal.js';
 import { type Log, LogReader } from '../log/log-reader.js';
 import { type BirthOf, Listings } from './listings.js';
 import { LogMap } from './log-map.js';
@@ -25,7 +24,7 @@ export interface LogVerdict {
 }
 
 export interface IntegrityOptions extends Partial<Pick<RestorerSettings, 'mayBeCommitted'>> {
-  /** The evidence besides the logs' checksums and their seals. */
+  /** The evidence besides the logs' checksums and the seals inside them. */
   sources?: readonly EvidenceSource[];
   /** Hears of blocks that are mended, and of those that are used although they are wrong. */
   onWarning?: (message: string) => void;
@@ -76,7 +75,7 @@ export class Integrity {
    */
   judge(log: Log, sumHolds = (): boolean => this.sumHolds(log)): LogVerdict {
     const isKnown = this.restorer.at(log.start) !== undefined;
-    if (!isKnown && sumHolds()) return INTACT;
+    if (!isKnown && sumHolds() && !this.sources.some((source) => source.disputes?.(log))) return INTACT;
     const restoration = this.restorer.restore(log.start);
     if (!restoration) return FAILED;
     return {
@@ -111,8 +110,9 @@ export class Integrity {
 
   /** Of a log that has failed, if its seal can tell. */
   wrongBlocksOf(log: Log): ReadonlySet<number> | undefined {
-    const { seal, wrong } = this.restorer.at(log.start) ?? {};
-    return seal && isSealOf(seal, log.start, log.header) ? wrong : undefined;
+    const { summary, wrong } = this.restorer.at(log.start) ?? {};
+    const { sequence, summarySum } = log.header;
+    return summary?.sequence === sequence && summary.summarySum === summarySum ? wrong : undefined;
   }
 
   /** How a volume remembers a failed log. */

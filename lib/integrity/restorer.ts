@@ -68,7 +68,12 @@ export class Restorer {
     if (this.hopeless.has(start) || (refused && (sequence === undefined || refused.has(sequence))))
       return undefined;
     let found: Restoration | undefined;
-    for (const source of this.settings.sources) found ??= source.restore?.(start, this.aids, sequence);
+    for (const source of this.settings.sources) {
+      // An outside seal spans several logs, and may mend what the seal of a short log cannot.
+      const other = found?.wrong.size === 0 ? undefined : source.restore?.(start, this.aids, sequence);
+      if (other && other.wrong.size < (found?.wrong.size ?? Infinity)) found = other;
+    }
+    for (const source of this.settings.sources) found = source.amend?.(start, this.aids, found) ?? found;
     if (found && this.isWanted(found, sequence)) this.adopt(found);
     else if (sequence === undefined) this.hopeless.add(start);
     else this.refused.set(start, (refused ?? new Set<number>()).add(sequence));
@@ -107,9 +112,9 @@ export class Restorer {
     return this.settings.mayBeCommitted(found.start, own) && !wasErased(this.reader, found.start);
   }
 
-  private sequenceOf({ start, seal, mends }: Restoration): number | undefined {
-    const summary = mends.get(start);
-    if (seal) return seal.header.sequence;
-    return summary ? SummaryHeader.decode(summary).sequence : this.reader.logAt(start)?.header.sequence;
+  private sequenceOf({ start, summary, mends }: Restoration): number | undefined {
+    const mended = mends.get(start);
+    if (summary) return summary.sequence;
+    return mended ? SummaryHeader.decode(mended).sequence : this.reader.logAt(start)?.header.sequence;
   }
 }

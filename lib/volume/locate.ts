@@ -37,6 +37,11 @@ export interface OpenOptions extends Placement {
    * @internal
    */
   readsFiles?: boolean;
+  /**
+   * A directory of outside seals, for a writer that is to verify and mend by them.
+   * @internal
+   */
+  seals?: string;
 }
 
 export interface LocateOptions extends OpenOptions {

@@ -24,6 +24,8 @@ import {
   superblockOffsets,
 } from '../log/superblocks.js';
 import { Metadata } from '../metadata/metadata.js';
+import { SealDirectory } from '../outside-seals/directory.js';
+import { OutsideSeals } from '../outside-seals/source.js';
 import { DoubtList } from './doubt-list.js';
 import { notAVolume } from './locate.js';
 import { isTakenOver } from './occupants.js';
@@ -96,6 +98,8 @@ export interface LoadOptions extends Pick<IntegrityOptions, 'intactLogs'> {
   copies?: ReturnType<typeof readSuperblocks>;
   /** Hears of the damage that is met later, while the state is being read. */
   onWarning?: (message: string) => void;
+  /** A directory of outside seals, which then mend what is read. */
+  seals?: string;
 }
 
 /** A volume as of its newest complete checkpoint. It never changes: a commit makes a new one. */
@@ -118,14 +122,18 @@ export class VolumeState {
   readonly mendedBlocks: BlockReader;
   private loadedDoubts?: DoubtList;
 
-  private constructor(loaded: Loaded, options: Omit<LoadOptions, 'copies'> = {}) {
+  private constructor(loaded: Loaded, { seals, ...options }: Omit<LoadOptions, 'copies'> = {}) {
     Object.assign(this, loaded);
     const { reader, head } = loaded;
     const { device, geometry } = reader;
     const doubts: EvidenceSource = {
       isRecordedFailure: (log, sum) => this.doubts.isRecordedFailure(log, sum),
     };
-    const integrity = new Integrity(device, geometry, { ...options, sources: [doubts] });
+    const outside =
+      seals === undefined
+        ? []
+        : [new OutsideSeals(new SealDirectory(seals, geometry), device, () => this.metadata)];
+    const integrity = new Integrity(device, geometry, { ...options, sources: [...outside, doubts] });
     const blocks = new BlockReader(device, geometry, { policy: 'mend', integrity });
     this.integrity = integrity;
     this.metadata = new Metadata(blocks, reader.superRoot(head.log), head.cno);
@@ -191,6 +199,12 @@ export class VolumeState {
   /** What repairs could not vouch for. */
   get doubts(): DoubtList {
     return (this.loadedDoubts ??= DoubtList.load(this.metadata, this.integrity.warn));
+  }
+
+  /** The same state, with nothing remembered of its logs, and with the outside seals in a directory as further evidence. */
+  withSeals(seals: string | undefined): VolumeState {
+    const { reader, copy, head, clean, warnings, lostState, isMended } = this;
+    return new VolumeState({ reader, copy, head, clean, warnings, lostState, isMended }, { seals });
   }
 
   /** The same state, whose files are read through `metadata`. */

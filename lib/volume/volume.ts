@@ -51,6 +51,7 @@ export class Volume {
   readonly mounted?: MountedVolume;
   /** @internal */
   readonly followed?: FollowedState;
+  private readonly seals?: string;
   private loadedState?: VolumeState;
   private loadedView?: View;
   private transaction?: Transaction;
@@ -63,8 +64,9 @@ export class Volume {
     private readonly writable: boolean,
     /** The host file or device, if it was opened by name. */
     readonly path?: string,
-    { readsFiles = true }: OpenOptions = {},
+    { readsFiles = true, seals }: OpenOptions = {},
   ) {
+    this.seals = seals;
     const mounted = writable ? undefined : MountedVolume.open(device, this.warn);
     if (mounted instanceof MountedVolume) {
       this.mounted = mounted;
@@ -101,7 +103,9 @@ export class Volume {
    */
   get onDisk(): VolumeState {
     return (this.loadedState ??=
-      this.followed?.state ?? this.guard?.state() ?? VolumeState.load(this.device, { onWarning: this.warn }));
+      this.followed?.state ??
+      this.guard?.state() ??
+      VolumeState.load(this.device, { onWarning: this.warn, seals: this.seals }));
   }
 
   /**
@@ -283,6 +287,7 @@ export class Volume {
       new MemoryDevice(this.mounted?.stillAtOnce() ?? this.device, size).spillingTo(pool),
       true,
       this.path,
+      { seals: this.seals },
     );
   }
 

@@ -22,10 +22,12 @@ export const REF_HELP =
 
 export const sizeFlag = Flags.custom<number>({ helpValue: 'SIZE', parse: async (text) => parseSize(text) });
 
-export const protectFlag = Flags.custom<number>({
+export const durationFlag = Flags.custom<number>({
   helpValue: 'DURATION',
   parse: async (text) => parseDuration(text),
 });
+
+export const protectFlag = durationFlag;
 
 export const atFlag = Flags.string({ helpValue: 'REF', summary: `Read the volume as of REF: ${REF_HELP}.` });
 
@@ -136,6 +138,15 @@ export const mapfileFlag = Flags.string({
   helpValue: 'FILE',
   summary:
     "GNU ddrescue's map of IMAGE. What it does not show as rescued counts as unknown, and not as zeros.",
+});
+
+export const sealsFlag = Flags.custom<string>({
+  helpValue: 'DIR',
+  summary: 'Verify and mend by the outside seals that `lfs scrub --seals DIR` has made.',
+  parse: async (path) => {
+    if (path !== '') return path;
+    throw usageError('the directory of the seals is empty', 'Give --seals the path of a directory.');
+  },
 });
 
 export const noVerifyFlag = Flags.boolean({

@@ -6,7 +6,9 @@ import { DAT_INO } from '../../format/inode.js';
 import { ChecksumQueue, expectChecksums } from '../../log/checksum-queue.js';
 import { type Log, logEnd } from '../../log/log-reader.js';
 import { isNeeded } from '../../metadata/liveness.js';
-import type { Metadata } from '../../metadata/metadata.js';
+import { Metadata } from '../../metadata/metadata.js';
+import { traceHistory } from '../../outside-seals/history.js';
+import { MoveTracer } from '../../outside-seals/moves.js';
 import { needsCommit } from '../findings.js';
 import { rawMetadata } from '../model/anchor.js';
 import type { Evidence } from '../model/evidence.js';
@@ -65,6 +67,29 @@ export async function startScrub(foundation: Foundation, pacer: Pacer): Promise<
   // Rot is on the medium, not in the cache. And the host reads ahead far more slowly between cached pages.
   device.advise('drop', 0, Math.min(device.size, index.geometry.totalBytes));
   return new ChecksumQueue(index.reader, logs);
+}
+
+/** Tells the outside seals, if there are any, of the rotten blocks that a cleaner has moved under a good checksum. */
+export async function disputeLaundered(
+  { outside, index, anchor, blocks }: Foundation,
+  pacer: Pacer,
+): Promise<void> {
+  const metadata = outside && orUndefined(() => new Metadata(blocks, anchor.superRoot, 0));
+  if (!outside || !metadata) return;
+  const { directory } = outside;
+  const currentSeal = (segment: number): number | undefined => {
+    const isFree = segment >= index.geometry.segments || orUndefined(() => metadata.sufile.isClean(segment));
+    const sequence = isFree ? undefined : index.logsOf(segment)[0]?.header.sequence;
+    return directory.sequencesOf(segment).find((sealed) => sealed === sequence);
+  };
+  const history = traceHistory(directory, index.reader, anchor.finalLog?.header.sequence ?? Infinity);
+  const tracer = new MoveTracer(directory, history, {
+    reader: index.reader,
+    withMetadata: (read) => read(metadata),
+    currentSeal,
+    mayRead: () => true,
+  });
+  outside.dispute((await tracer.run(pacer)).laundered);
 }
 
 /** The logs that blocks are to be moved out of. What is moved gets a fresh checksum, so the old one is looked at first. */

@@ -30,6 +30,8 @@ export interface SalvageOptions extends Placement, MemoryOptions, Omit<ExtractOp
   checkpoint?: number;
   /** GNU ddrescue's map of the image. What it does not show as rescued counts as unknown. */
   mapfile?: string;
+  /** The directory in which `lfs scrub --seals` keeps outside seals. */
+  seals?: string;
   /** One of those that `findVolumes` lists, by its number. */
   volume?: number;
 }
@@ -179,7 +181,11 @@ export function withSalvagedTree<T>(
       const pacer = new Pacer(options);
       const defects = defectsOf(device, options.mapfile);
       const { device: recovered, restored, obstacle } = recoverInMemory(device, defects);
-      const foundation = await checkFoundation(recovered, pacer, memory, { defects, restored });
+      const foundation = await checkFoundation(recovered, pacer, memory, {
+        defects,
+        restored,
+        seals: options.seals,
+      });
       if (obstacle && options.checkpoint === undefined) foundation.findings.add(obstacle);
       const diagnosis = await check(foundation, pacer, { scrub: true, salvage: { cno: options.checkpoint } });
       const [evidence, tree] = [diagnosis.evidence, diagnosis.chosen!];
@@ -190,6 +196,7 @@ export function withSalvagedTree<T>(
         failed: new Set<number>(),
       };
       const checkpoint = tree.checkpoint.cno;
+      const absence = foundation.outside?.directory.absence;
       const report: SalvagedTree['report'] = () => {
         const { notes, warnings } = damageTo(source, options);
         guard.verifySurvey({ foundDamage: evidence.findings.list().length > 0 });
@@ -197,7 +204,7 @@ export function withSalvagedTree<T>(
           checkpoint,
           notes,
           warnings: [...guesses, ...warnings],
-          notices: [...guard.notes, ...notices],
+          notices: [...guard.notes, ...notices, ...(absence ? [absence] : [])],
           unreadableSectors: defects.sectorsFailed,
         };
       };

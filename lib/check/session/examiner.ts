@@ -51,7 +51,8 @@ export class Examiner {
     for (const arena of evidence ? [evidence.arena, evidence.index.arena] : []) arena.release();
     this.examination = undefined;
     const { defects, memory } = this.host;
-    return checkFoundation(this.device, this.pacer, memory, { defects, healFrom: this.options.healFrom });
+    const { healFrom, seals } = this.options;
+    return checkFoundation(this.device, this.pacer, memory, { defects, healFrom, seals });
   }
 
   /** Runs the other passes, and adds what they find to the report. */

@@ -7,7 +7,11 @@ import type { DamagedFile, Problem } from '../findings.js';
 import type { CheckOptions } from '../options.js';
 
 export interface FsckOptions
-  extends Placement, TaskOptions, MemoryOptions, Pick<CheckOptions, 'scrub' | 'onPass' | 'healFrom'> {
+  extends
+    Placement,
+    TaskOptions,
+    MemoryOptions,
+    Pick<CheckOptions, 'scrub' | 'onPass' | 'healFrom' | 'seals'> {
   /**
    * Which fixes to make. They build on each other, so either all are made or none. `safe` agrees if none
    * loses anything, and a function is asked.

@@ -89,6 +89,8 @@ async function acceptDoubts(
 export async function runSession(examiner: Examiner): Promise<SessionResult> {
   const { options, report, host } = examiner;
   const [foundation, recovery] = await checkRecovered(examiner);
+  const absence = foundation.outside?.directory.absence;
+  if (absence) report.warnings.push(absence);
   const resultWith = (totals: Totals, { complete }: { complete: boolean }): SessionResult => ({
     ...report.toResult({ scrubbed: options.scrub ?? false, unreadableSectors: host.defects.sectorsFailed }),
     ...totals,

@@ -108,16 +108,22 @@ function nilfsMountAround(directory: string): Mount | undefined {
 export const isNilfsMountPoint = (path: string): boolean =>
   unlessThrowing(() => nilfsMountAround(path)?.directory === realPathOf(path)) ?? false;
 
-/** The device of the volume that is mounted at `directory`. Undefined if that is not in a NILFS2 volume at all. */
-export function deviceMountedAt(directory: string): string | undefined {
-  const mount = nilfsMountAround(directory);
-  if (!mount) return undefined;
-  const { number, source, snapshot } = mount;
+/** The file in /dev, or elsewhere, of a block device that is mounted. */
+export function deviceFileOf(number: string): string | undefined {
   const isIt = (path: string | undefined): boolean => {
     const stats = path === undefined ? path : unlessThrowing(() => fs.statSync(hostPath(path)));
     return stats !== undefined && stats.isBlockDevice() && numberOf(stats.rdev) === number;
   };
-  const device = [source, `/dev/${nameOf(number)}`, `/dev/block/${number}`].find(isIt);
+  const sources = mountsOfDevice(number).map(({ source }) => source);
+  return [...sources, `/dev/${nameOf(number)}`, `/dev/block/${number}`].find(isIt);
+}
+
+/** The device of the volume that is mounted at `directory`. Undefined if that is not in a NILFS2 volume at all. */
+export function deviceMountedAt(directory: string): string | undefined {
+  const mount = nilfsMountAround(directory);
+  if (!mount) return undefined;
+  const { number, snapshot } = mount;
+  const device = deviceFileOf(number);
   if (!device)
     throw new LfsError(
       'not-found',

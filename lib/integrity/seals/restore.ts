@@ -147,6 +147,7 @@ function restoreBlocks(
     start,
     end: start + image.blocks,
     seal,
+    summary: seal.header,
     mends,
     wrong: new Set([...wrong].map((index) => start + index)),
     isBorrowed,

@@ -6,19 +6,26 @@ import type { KernelVolume } from '../../kernel/kernel-volume.js';
 import type { LogReader } from '../../log/log-reader.js';
 
 /** Stands for the sequence number of a segment whose first summary is damaged. It counts as older than any state. */
-const UNKNOWN = -1;
+export const UNKNOWN = -1;
 /** A segment that was written this lately could be freed and filled again under the same time and length. */
 const RECENT_SECONDS = 2;
 
 const isSame = (left: SegmentUsage, right: SegmentUsage): boolean =>
   left.modified === right.modified && left.blocks === right.blocks && left.flags === right.flags;
 
+/** A segment, as it was when someone began to read it. */
+export interface SegmentUse {
+  segment: number;
+  sequence: number;
+  usage: SegmentUsage;
+}
+
 export class SegmentUses {
   private readonly known = new Map<number, { usage: SegmentUsage; sequence: number }>();
 
   /** `reader` reads past the host's cache. */
   constructor(
-    private readonly kernel: KernelVolume,
+    private readonly kernel: Pick<KernelVolume, 'segmentUsages'>,
     private readonly reader: LogReader,
   ) {}
 
@@ -38,6 +45,19 @@ export class SegmentUses {
     return sequence ?? UNKNOWN;
   }
 
+  /** Undefined if the segment is free or still empty. */
+  useOf(segment: number): SegmentUse | undefined {
+    const usage = this.usageOf(segment);
+    const sequence = this.sequenceOf(segment, usage);
+    return sequence === undefined ? undefined : { segment, sequence, usage };
+  }
+
+  /** Whether a segment has not been freed since `useOf`. Where no summary tells, any change in the sufile counts as that. */
+  lasts({ segment, sequence, usage }: SegmentUse): boolean {
+    const now = this.useOf(segment);
+    return now?.sequence === sequence && (sequence !== UNKNOWN || isSame(usage, now.usage));
+  }
+
   /** Of every segment, with the kernel asked only once for many. */
   *usages(): Generator<[segment: number, usage: SegmentUsage]> {
     const { segments } = this.reader.geometry;
@@ -49,7 +69,7 @@ export class SegmentUses {
   }
 
   /** A segment that `nilfs-resize` has cut off is free. */
-  private usageOf(segment: number): SegmentUsage {
+  usageOf(segment: number): SegmentUsage {
     return this.kernel.segmentUsages(segment, 1)[0] ?? { modified: 0, blocks: 0, flags: 0 };
   }
 

@@ -4,7 +4,7 @@ import { color } from '../../output/text.js';
 
 /** By their first word, so a topic brings all of its commands. */
 export const JOBS: Record<string, string[]> = {
-  'Check and repair': ['fsck', 'undo', 'salvage', 'rollforward'],
+  'Check and repair': ['fsck', 'scrub', 'undo', 'salvage', 'rollforward'],
   'Get files out': ['ls', 'cat', 'extract', 'mount', 'find', 'history', 'diff'],
   'Make and change a volume': ['mkfs', 'sync', 'apply', 'tune', 'resize'],
   'Keep snapshots': ['snapshot', 'checkpoint'],

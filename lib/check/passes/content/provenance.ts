@@ -294,10 +294,12 @@ export class Provenance {
     const failure = wrong
       ? finding('log-checksum/blocks', { blocks: [...wrong] })
       : finding('log-checksum', { block: start });
+    // That log passes its checksum as it is, so passing must not end the doubt.
+    const endsWith = evidence.integrity.restorer.at(start)?.isLaundered ? undefined : start;
     const cause: Cause =
       isIncomplete && !wrong
         ? { ...finding('data-doubtful/incomplete', { block: start }), state: 'unverified', cause: start }
-        : { ...doubtful(failure), code: isRot ? 'log-checksum' : 'data-doubtful', cause: start };
+        : { ...doubtful(failure), code: isRot ? 'log-checksum' : 'data-doubtful', cause: endsWith };
     const causeOf = ({ address }: SummaryEntry): Cause =>
       isIncomplete && isMissing(address)
         ? { ...finding('data-lost/sectors', { block: address }), state: 'partial', cause: start }

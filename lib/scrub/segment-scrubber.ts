@@ -1,0 +1,188 @@
+// One segment of a scrub: read it, mend it if need be, and seal it.
+import { attempt, LfsError, orUndefined } from '../base/errors.js';
+import { OlderCopies } from '../check/model/older-copies.js';
+import { type BlockDevice, readBytes } from '../device/block-device.js';
+import { LenientDevice } from '../device/lenient-device.js';
+import { ownSum } from '../format/own/common.js';
+import { HAS_OPEN_ROT, LEFT_UNSEALED } from '../format/own/scrub-progress.js';
+import { SEGMENT_ACTIVE } from '../format/records.js';
+import type { Log } from '../log/log-reader.js';
+import type { Laundered } from '../outside-seals/moves.js';
+import { SegmentImage } from '../outside-seals/segment-image.js';
+import { OutsideSeals } from '../outside-seals/source.js';
+import type { SegmentUse } from '../volume/mounted/segment-uses.js';
+import type { VolumeState } from '../volume/state.js';
+import type { CoverageMap } from './coverage.js';
+import { type Damage, type Examination, examineSegment } from './examine.js';
+import { OwnWrites } from './own-writes.js';
+import { areInDoubt, isOwned, listedOwners, type Owners } from './owners.js';
+import type { ScrubRecord } from './record.js';
+import type { Subject } from './subject.js';
+
+export interface Finding extends Damage {
+  owners: Owners;
+  /** False if a repair has it on record, or if nothing needs it and the scrub before has reported it. */
+  isNew: boolean;
+}
+
+export interface ScrubberSettings {
+  mend?: boolean;
+  healFrom?: readonly BlockDevice[];
+  /** In milliseconds since 1970. */
+  startedAt: number;
+}
+
+export class SegmentScrubber {
+  /** By segment. */
+  readonly findings = new Map<number, Finding[]>();
+  /** Why blocks that could have been mended were not. */
+  readonly mendFailures = new Map<string, LfsError>();
+  readonly totals = { segmentsRead: 0, bytesRead: 0, segmentsSealed: 0, unreadableSectors: 0 };
+  private readonly image: SegmentImage;
+  private readonly ownWrites: OwnWrites;
+  private readonly older?: OlderCopies;
+  /** The state that the segment under examination is held against. */
+  private state?: VolumeState;
+
+  constructor(
+    private readonly subject: Subject,
+    private readonly record: ScrubRecord,
+    private readonly coverage: CoverageMap,
+    private readonly settings: ScrubberSettings,
+  ) {
+    const { geometry } = subject;
+    const { healFrom = [] } = settings;
+    this.image = new SegmentImage(geometry, { hasParity: record.seals !== undefined });
+    this.ownWrites = new OwnWrites(subject, record);
+    if (healFrom.length > 0) this.older = new OlderCopies(healFrom, geometry, () => this.state?.metadata);
+  }
+
+  /** `laundered` are blocks in it that are wrong whatever their logs' checksums say. Returns false if a cleaner came first. */
+  scrub(segment: number, laundered: readonly Laundered[] = []): boolean {
+    const { subject, image, totals } = this;
+    const use = subject.uses.useOf(segment);
+    if (!use) return false;
+    const blocks = this.coverage.blocksOf(segment, use.usage);
+    const { blockSize } = subject.geometry;
+    const device = new LenientDevice(subject.device);
+    let logs = image.load(device, segment, blocks).intactLogs();
+    let findings: Finding[] = [];
+    if (laundered.length === 0) totals.segmentsRead++;
+    totals.bytesRead += blocks * blockSize;
+
+    if (!logs || device.defects.sectorsFailed > 0 || laundered.length > 0) {
+      const { damage, mends } = subject.read((state) =>
+        this.examine(state, device, { segment, blocks }, laundered),
+      );
+      if (!subject.lasts(use) || (laundered.length > 0 && damage.length === 0)) return false;
+      totals.unreadableSectors += device.defects.sectorsFailed;
+      findings = subject.read((state) => this.assess(state, segment, damage));
+      if (this.settings.mend && mends.size > 0) this.mend(use, mends, findings);
+      // A seal must be of what the device has, or has had. Healing a laundered block makes another log of it.
+      const isHealedInMemory = findings.some(({ isLaundered, state }) => isLaundered && state === 'mendable');
+      logs = isHealedInMemory ? undefined : image.load(device, segment, blocks).intactLogs();
+    }
+    // What was read once must not push the user's own files out of the host's cache.
+    subject.device.advise?.('drop', image.start * blockSize, blocks * blockSize);
+    this.conclude(use, logs, findings);
+    return true;
+  }
+
+  private examine(
+    state: VolumeState,
+    device: LenientDevice,
+    extent: { segment: number; blocks: number },
+    laundered: readonly Laundered[],
+  ): Examination {
+    const { seals } = this.record;
+    const outside = seals && new OutsideSeals(seals, device, () => state.metadata);
+    outside?.dispute(laundered);
+    this.state = state;
+    return examineSegment(state, device, extent, [outside ?? [], this.older ?? []].flat());
+  }
+
+  private assess(state: VolumeState, segment: number, damage: readonly Damage[]): Finding[] {
+    const isAsBefore = this.record.slotOf(segment)?.rotSum === rotSumOf(damage);
+    return damage.flatMap((found) => {
+      const owners = listedOwners(state, found);
+      // The rot was not found here, and there is nothing to be done about it.
+      if (found.isLaundered && !isOwned(owners)) return [];
+      const isOnRecord = found.isOnRecord || (found.isLaundered && areInDoubt(state, owners));
+      return { ...found, owners, isOnRecord, isNew: !isOnRecord && (isOwned(owners) || !isAsBefore) };
+    });
+  }
+
+  /** It counts only once the disk gives the right bytes back. */
+  private mend(use: SegmentUse, mends: ReadonlyMap<number, Buffer>, findings: Finding[]): void {
+    const { device, geometry } = this.subject;
+    const { blockSize } = geometry;
+    const isBack = ([address, block]: [number, Buffer]): boolean => {
+      device.advise?.('drop', address * blockSize, blockSize);
+      return orUndefined(() => readBytes(device, address * blockSize, blockSize).equals(block)) ?? false;
+    };
+    const failure = attempt(() => {
+      if (!this.subject.mend(use, mends)) return freedMeanwhile(use.segment);
+      return [...mends].every(isBack) || !this.subject.lasts(use) ? undefined : notTaken(use.segment);
+    });
+    if (failure) this.mendFailures.set(failure.message, failure);
+    else for (const finding of findings) if (finding.state === 'mendable') finding.state = 'mended';
+  }
+
+  /** `logs` are set if the image holds the segment as it should be. */
+  private conclude(
+    { segment, usage, sequence: found }: SegmentUse,
+    logs: Log[] | undefined,
+    findings: Finding[],
+  ): void {
+    const { record, subject } = this;
+    const sequence =
+      logs?.[0]!.header.sequence ?? (found < 0 ? (record.seals?.sequencesOf(segment)[0] ?? 0) : found);
+    const isFull = record.seals && !(usage.flags & SEGMENT_ACTIVE) && subject.isClosed(sequence);
+    const name = { segment, sequence };
+    const hasSeal = (): boolean => record.seals!.sequencesOf(segment).includes(sequence);
+    const isToBeSealed = isFull && logs && (hasSeal() || !this.ownWrites.fill(this.image, logs));
+    if (isToBeSealed && record.writing((seals) => seals.store(this.image.seal(logs!)))) {
+      this.totals.segmentsSealed++;
+      this.ownWrites.add(name);
+    }
+    if (isFull && !logs && hasSeal() && !record.seals!.read(name))
+      record.writing((seals) => seals.remove(name));
+
+    // A second reading is only for the laundered blocks. The first has found the rest.
+    const earlier = this.findings
+      .get(segment)
+      ?.filter(({ isLaundered, state }) => !isLaundered || state === 'mended');
+    const all = earlier ? [...earlier, ...findings.filter(({ isLaundered }) => isLaundered)] : findings;
+    if (all.length > 0) this.findings.set(segment, all);
+    const left = findings.filter(({ state }) => state !== 'mended');
+    const isOpen = left.some(({ owners, isOnRecord }) => isOwned(owners) && !isOnRecord);
+    record.noteRead(segment, {
+      readAt: this.settings.startedAt,
+      sequence: Number.isSafeInteger(sequence) ? sequence : 0,
+      modified: Number.isSafeInteger(usage.modified) ? usage.modified : 0,
+      blocks: usage.blocks,
+      flags: (isFull && !isToBeSealed ? LEFT_UNSEALED : 0) | (isOpen ? HAS_OPEN_ROT : 0),
+      rotSum: rotSumOf(left),
+    });
+  }
+}
+
+/** Laundered blocks are left out, since a segment is first read without knowledge of them. */
+function rotSumOf(damage: readonly Damage[]): number {
+  const blocks = damage.flatMap(({ blocks, isLaundered }) => (isLaundered ? [] : blocks));
+  return blocks.length === 0 ? 0 : ownSum(Buffer.from(blocks.join()));
+}
+
+const freedMeanwhile = (segment: number): LfsError =>
+  new LfsError(
+    'busy',
+    `a cleaner freed segment ${segment} before it could be mended`,
+    'Run the command again.',
+  );
+
+const notTaken = (segment: number): LfsError =>
+  new LfsError(
+    'io',
+    `the disk does not give back what was written to segment ${segment}`,
+    'Unmount the volume, and run `lfs fsck -p --scrub` with the same --seals, which moves the blocks elsewhere. Replace the disk.',
+  );
