@@ -1,6 +1,7 @@
 import * as Flags from '@oclif/core/flags';
-import { formatSize } from '../lib/base/units.js';
+import { formatSize, plural } from '../lib/base/units.js';
 import {
+  SFS_GROUPS,
   simulate,
   SIMULATED_POLICIES,
   type Simulation,
@@ -27,10 +28,13 @@ export default class Simulate extends ImagelessCommand {
   static override summary = "Compare cleaning policies in Rosenblum's model.";
   static override description = `Files of one size are overwritten at random, and the cleaner runs whenever no segment is clean. The write cost is all disk time over the time to write only the new data, so 1 is ideal.
 
-The first four policies are the functions that lfs clean uses. hole-plugging writes live blocks into the dead slots of other segments, and adaptive chooses between that and cleaning at every pass; the format on disk can do neither.`;
+The first four policies are the functions that lfs clean uses. hole-plugging writes live blocks into the dead slots of other segments, and adaptive chooses between that and cleaning at every pass; the format on disk can do neither.
+
+cost-hotness is simulated as in SFS, the file system that it comes from: writes are counted, and files of like hotness share segments. That pays when a few files take most of the writes, as with zipf. A NILFS2 volume has neither counts nor groups, so to see what lfs clean would do, give --groups 0.`;
   static override examples = [
     'lfs simulate --workload hot-cold',
     'lfs simulate --policy greedy --utilization 0.75 --workload uniform --json',
+    'lfs simulate --workload zipf --policy cost-benefit,cost-hotness --groups 4',
     'lfs simulate --access-time 8ms --bandwidth 200M --policy cost-benefit',
   ];
   static override flags = {
@@ -39,6 +43,10 @@ The first four policies are the functions that lfs clean uses. hole-plugging wri
       multiple: true,
       delimiter: ',',
       summary: `Any of ${SIMULATED_POLICIES.join(', ')}. All by default.`,
+    }),
+    groups: Flags.integer({
+      helpValue: 'N',
+      summary: `Write in N groups by hotness, as SFS does (by default ${SFS_GROUPS} for cost-hotness, and 0 for the rest).`,
     }),
     utilization: scaled(
       { '': 1, '%': 0.01 },
@@ -88,7 +96,7 @@ The first four policies are the functions that lfs clean uses. hole-plugging wri
     const results = await this.task('Simulating:', async (task) => {
       const done: Simulation[] = [];
       for (const policy of flags.policy ?? SIMULATED_POLICIES)
-        done.push(await simulate({ ...task, ...settings, policy }));
+        done.push(await simulate({ ...task, ...settings, policy, groups: flags.groups }));
       return done;
     });
     const suggestedSegmentSize = suggestSegmentSize(settings.accessTime, settings.bandwidth);
@@ -97,8 +105,8 @@ The first four policies are the functions that lfs clean uses. hole-plugging wri
         `${settings.workload} writes, ${Math.round(settings.utilization * 100)}% full, segments of ${formatSize(settings.segmentSize)}`,
       );
       printTable(
-        results.map(({ policy, writeCost, victimUtilization }) => [
-          policy,
+        results.map(({ policy, groups, writeCost, victimUtilization }) => [
+          groups > 0 ? `${policy} in ${plural(groups, 'group')}` : policy,
           writeCost.toFixed(2),
           `${(victimUtilization * 100).toFixed(0)}%`,
         ]),

@@ -35,7 +35,7 @@ async function costOf(options) {
   }
 }
 
-/** Each step keeps those before it. The first is what `lfs simulate` prints. */
+/** Each step keeps those before it. The first is what `lfs simulate --groups 0` prints. */
 export const STEPS = [
   'Simulated',
   'Trigger',
@@ -55,6 +55,8 @@ export async function predictions(trial) {
   let options = {
     workload,
     policy: cleaner === CLEANERD ? 'timestamp' : cleaner,
+    // No real cleaner has the hotness groups of SFS.
+    groups: 0,
     fileSize: FILE_BLOCKS * BLOCK_BYTES,
     segmentSize: SEGMENT_BLOCKS * BLOCK_BYTES,
     files,

@@ -2,6 +2,8 @@
 import { LfsError } from '../base/errors.js';
 import { MIB } from '../base/units.js';
 import { POLICIES, type Policy, rank } from '../clean/policies.js';
+import { HotnessGroups } from './hotness-groups.js';
+import { seeded } from './random.js';
 
 /** What a real volume does and Rosenblum's model leaves out. The benchmark puts in what it has measured. */
 interface Departures {
@@ -17,6 +19,12 @@ interface Departures {
 
 export interface DiskOptions extends Departures {
   policy: string;
+  /**
+   * With 0 there is one log, and no writes are counted, as on a real volume. Otherwise the disk writes as SFS does: it
+   * counts the writes of each file, and gives each of so many groups of like hotness its own segments.
+   */
+  groups: number;
+  seed: number;
   utilization: number;
   files: number;
   fileSize: number;
@@ -31,17 +39,24 @@ const PASS_BYTES = 10 * MIB;
 const EMPTY = -1;
 
 class Segment {
-  /** How many live files it has, and the sum of the times at which those were written. */
+  /** How many live files it has, and the sums of the times at which those were written and of their write counts. */
   live = 0;
   births = 0;
+  writeCounts = 0;
   isFull = false;
   filledAt = 0;
-  /** The policies go by these three, which `Disk.choose` brings up to date. */
+  /** The policies go by these three, which `Disk.survey` brings up to date. */
   utilization = 0;
   age = 1;
   hotness = 1;
 
   constructor(readonly segment: number) {}
+}
+
+/** A segment that is being filled. */
+interface Head {
+  segment: number;
+  filled: number;
 }
 
 export class Disk {
@@ -58,35 +73,61 @@ export class Disk {
   private readonly slots: Int32Array;
   private readonly places: Int32Array;
   private readonly written: Float64Array;
+  /** Without groups every count stays 1, which makes the hotness of a segment one over the mean age of its files. */
+  private readonly writeCounts: Float64Array;
+  private readonly groups?: HotnessGroups;
   private readonly segments: Segment[];
   private readonly clean: number[];
-  private head: number;
-  private filled = 0;
+  /** One for each group. */
+  private readonly heads: Head[];
 
   constructor(private readonly options: DiskOptions) {
-    const { files, fileSize, utilization, segmentSize, accessTime, bandwidth } = options;
+    const { files, fileSize, utilization, segmentSize, accessTime, bandwidth, groups, seed } = options;
     this.perSegment = segmentSize / fileSize;
     this.capacity = this.perSegment - Math.round(options.overhead?.perSegment ?? 0);
     this.blockCost = (accessTime + fileSize / bandwidth) / (accessTime + segmentSize / bandwidth);
     const needed = files / this.perSegment;
-    const count = Math.max(Math.ceil(needed) + 3, Math.round(needed / utilization));
+    const heads = Math.max(1, groups);
+    // SFS holds a group in memory until it fills a segment. Here each further group keeps a clean segment and, on
+    // average, half of its head empty. The disk gets that much more room, or groups would make it fuller.
+    const idle = Math.round(1.5 * (heads - 1));
+    const count = Math.max(Math.ceil(needed) + 1 + 2 * heads, Math.round(needed / utilization) + idle);
     this.slots = new Int32Array(count * this.perSegment).fill(EMPTY);
     this.places = new Int32Array(files).fill(EMPTY);
     this.written = new Float64Array(files);
+    this.writeCounts = new Float64Array(files).fill(1);
+    // The workload draws from the seed itself, and the groups must not repeat its numbers.
+    if (groups > 0) this.groups = new HotnessGroups(groups, seeded(~seed));
     this.segments = Array.from({ length: count }, (_, segment) => new Segment(segment));
     this.clean = this.segments.map(({ segment }) => segment).reverse();
-    this.head = this.clean.pop()!;
-    for (let file = 0; file < files; file++) this.append(file);
+    this.heads = Array.from({ length: heads }, () => ({ segment: this.clean.pop()!, filled: 0 }));
+    for (let file = 0; file < files; file++) this.append(file, this.heads[0]!);
   }
 
   write(file: number): void {
     this.remove(file);
-    this.written[file] = ++this.clock;
-    this.append(file);
+    this.clock++;
+    this.writeAnew(file);
     const { trigger, overhead } = this.options;
     if (trigger && this.clock % trigger.filesPerCommit !== 0) return;
     this.skip(overhead?.perCommit);
-    while (this.clean.length < (trigger?.cleanSegments ?? 1)) this.reclaim();
+    while (this.clean.length < this.cleanSegmentsWanted()) this.reclaim();
+  }
+
+  /** Any head may be about to fill, so each needs a clean segment to go on to. */
+  private cleanSegmentsWanted(): number {
+    return (this.options.trigger?.cleanSegments ?? 1) + this.heads.length - 1;
+  }
+
+  /** The hotness of a file is its write count over its age, both as they stood before this write. */
+  private writeAnew(file: number): void {
+    let group = 0;
+    if (this.groups) {
+      group = this.groups.groupOf(this.writeCounts[file]! / Math.max(1, this.clock - this.written[file]!));
+      this.writeCounts[file]!++;
+    }
+    this.written[file] = this.clock;
+    this.append(file, this.heads[group]!);
   }
 
   private remove(file: number): void {
@@ -94,6 +135,7 @@ export class Disk {
     this.slots[this.places[file]!] = EMPTY;
     segment.live--;
     segment.births -= this.written[file]!;
+    segment.writeCounts -= this.writeCounts[file]!;
   }
 
   private put(file: number, slot: number): void {
@@ -102,32 +144,38 @@ export class Disk {
     this.slots[slot] = file;
     segment.live++;
     segment.births += this.written[file]!;
+    segment.writeCounts += this.writeCounts[file]!;
   }
 
-  private append(file: number): void {
-    this.put(file, this.head * this.perSegment + this.filled);
-    this.advance();
+  private append(file: number, head: Head): void {
+    this.put(file, head.segment * this.perSegment + head.filled);
+    this.advance(head);
   }
 
   private skip(slots = 0): void {
-    for (let left = Math.round(slots); left > 0; left--) this.advance();
+    for (let left = Math.round(slots); left > 0; left--) this.advance(this.heads[0]!);
   }
 
-  private advance(): void {
-    this.filled++;
-    if (this.filled < this.capacity) return;
-    Object.assign(this.segments[this.head]!, { isFull: true, filledAt: this.clock });
-    [this.head, this.filled] = [this.clean.pop()!, 0];
+  private advance(head: Head): void {
+    head.filled++;
+    if (head.filled < this.capacity) return;
+    Object.assign(this.segments[head.segment]!, { isFull: true, filledAt: this.clock });
+    [head.segment, head.filled] = [this.clean.pop()!, 0];
     this.cost++;
   }
 
-  private choose(policy: Policy): Segment[] {
+  /** Brings the figures of the full segments up to date, and returns those segments. */
+  private survey(): Segment[] {
     const full = this.segments.filter(({ isFull }) => isFull);
     for (const segment of full) {
       segment.utilization = segment.live / this.capacity;
       segment.age = Math.max(1, this.clock - segment.filledAt);
-      segment.hotness = segment.live / Math.max(1, segment.live * this.clock - segment.births);
+      segment.hotness = segment.writeCounts / Math.max(1, segment.live * this.clock - segment.births);
     }
+    return full;
+  }
+
+  private choose(full: Segment[], policy: Policy): Segment[] {
     const { minGain = 0 } = this.options;
     const worthCleaning = full.filter(({ utilization }) => 1 - utilization >= minGain);
     return rank(worthCleaning, policy);
@@ -136,15 +184,18 @@ export class Disk {
   private reclaim(): void {
     const { policy: name, fileSize, trigger, overhead } = this.options;
     const policy: Policy = (POLICIES as Record<string, Policy>)[name] ?? POLICIES.greedy;
-    const ranked = this.choose(policy);
+    const full = this.survey();
+    this.groups?.quantize(full.filter(({ live }) => live > 0).map(({ hotness }) => hotness));
+    const ranked = this.choose(full, policy);
     let [count, live] = [0, 0];
     const passSlots = Math.round(overhead?.perPass ?? 0);
+    const filled = this.heads.reduce((sum, head) => sum + head.filled, 0);
     const cleanAfter = (): number =>
-      this.clean.length + count - Math.floor((this.filled + live + passSlots) / this.capacity);
+      this.clean.length + count - Math.floor((filled + live + passSlots) / this.capacity);
     // A pass must gain at least a segment, which on a very full disk takes more than the usual amount.
     const isEnough = (): boolean =>
       trigger
-        ? cleanAfter() >= trigger.cleanSegments
+        ? cleanAfter() >= this.cleanSegmentsWanted()
         : live * fileSize >= PASS_BYTES && count * this.capacity - live >= this.capacity;
     while (count < ranked.length && !isEnough()) live += ranked[count++]!.live;
     if (trigger && !isEnough())
@@ -157,10 +208,19 @@ export class Disk {
 
     const files = (plugs ? plugged : ranked.slice(0, count)).flatMap((victim) => this.read(victim));
     if (plugs) return this.plug(files, ranked.slice(plugged.length));
-    if (policy.groupsBy !== 'nothing' || this.options.alwaysSorts)
-      files.sort((left, right) => this.written[left]! - this.written[right]!);
-    for (const file of files) this.append(file);
+    this.move(files, policy);
     this.skip(passSlots);
+  }
+
+  private move(survivors: number[], policy: Policy): void {
+    if (this.groups) {
+      // SFS hands survivors to its ordinary writer, so a move counts as a write (sections 3.2 and 3.5 of the paper).
+      for (const file of survivors) this.writeAnew(file);
+      return;
+    }
+    if (policy.groupsBy !== 'nothing' || this.options.alwaysSorts)
+      survivors.sort((left, right) => this.written[left]! - this.written[right]!);
+    for (const file of survivors) this.append(file, this.heads[0]!);
   }
 
   /** The emptiest segments whose live blocks fit in the holes of the rest. */
@@ -181,7 +241,7 @@ export class Disk {
     this.cost += Number(files.length > 0);
     this.victims++;
     this.victimBlocks += files.length;
-    Object.assign(victim, { live: 0, births: 0, isFull: false });
+    Object.assign(victim, { live: 0, births: 0, writeCounts: 0, isFull: false });
     this.clean.push(victim.segment);
     return files;
   }

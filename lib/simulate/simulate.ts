@@ -10,7 +10,6 @@ export const SIMULATED_POLICIES = [...Object.keys(POLICIES), 'hole-plugging', 'a
 
 export interface SimulationOptions extends TaskOptions, DiskOptions {
   workload: Workload;
-  seed: number;
   /** How many times over the files are written. The second half is measured. */
   rounds: number;
 }
@@ -29,12 +28,17 @@ export const SIMULATION_DEFAULTS = {
 
 export interface Simulation {
   policy: string;
+  /** How many hotness groups the files were written in, or 0 for one plain log. */
+  groups: number;
   /** All disk time, over the time to write only the new data. */
   writeCost: number;
   /** The mean live fraction of the segments that were cleaned. */
   victimUtilization: number;
 }
 
+/** SFS has hot, warm, cold and read-only. Its policy is simulated with them unless told otherwise. */
+export const SFS_GROUPS = 4;
+const MAX_GROUPS = 16;
 const BLOCK_SIZE = 4 * KIB;
 const WRITES_PER_PAUSE = 65_536;
 
@@ -44,7 +48,7 @@ export function suggestSegmentSize(accessTime: number, bandwidth: number): numbe
 }
 
 function checkOptions(options: SimulationOptions): void {
-  const { policy, workload, utilization, files, fileSize, segmentSize } = options;
+  const { policy, workload, utilization, groups, files, fileSize, segmentSize } = options;
   const invalid = (message: string, hint: string): LfsError =>
     new LfsError('invalid-argument', message, hint);
   if (!SIMULATED_POLICIES.includes(policy))
@@ -53,6 +57,8 @@ function checkOptions(options: SimulationOptions): void {
     throw invalid(`"${workload}" is not a workload`, `Choose from ${Object.keys(WORKLOADS).join(', ')}.`);
   if (!(utilization >= 0.05 && utilization <= 0.99))
     throw invalid(`a utilization of ${utilization} cannot be simulated`, 'Give 0.05 to 0.99.');
+  if (!(Number.isInteger(groups) && groups >= 0 && groups <= MAX_GROUPS))
+    throw invalid(`${groups} groups cannot be simulated`, `Give 1 to ${MAX_GROUPS}, or 0 for none.`);
   if (!(segmentSize % BLOCK_SIZE === 0 && segmentSize >= 16 * BLOCK_SIZE))
     throw invalid('the segment size is not a multiple of 4K, from 64K up', 'Try 2M.');
   if (!(fileSize % BLOCK_SIZE === 0 && segmentSize % fileSize === 0))
@@ -70,7 +76,8 @@ function checkOptions(options: SimulationOptions): void {
 }
 
 export async function simulate(given: Partial<SimulationOptions> & { policy: string }): Promise<Simulation> {
-  const options = { ...SIMULATION_DEFAULTS, ...given };
+  const groups = given.groups ?? (given.policy === 'cost-hotness' ? SFS_GROUPS : 0);
+  const options = { ...SIMULATION_DEFAULTS, ...given, groups };
   checkOptions(options);
   const { files, fileSize, rounds, segmentSize } = options;
   const pacer = new Pacer(options);
@@ -88,6 +95,7 @@ export async function simulate(given: Partial<SimulationOptions> & { policy: str
   const perSegment = segmentSize / fileSize;
   return {
     policy: options.policy,
+    groups,
     writeCost: disk.cost / (half / perSegment),
     victimUtilization: disk.victimBlocks / perSegment / Math.max(1, disk.victims),
   };
