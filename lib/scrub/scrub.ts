@@ -11,7 +11,6 @@ import { LogReader } from '../log/log-reader.js';
 import { readSuperblocks } from '../log/superblocks.js';
 import { type SealHistory, traceHistory } from '../outside-seals/history.js';
 import { type Laundered, MoveTracer } from '../outside-seals/moves.js';
-import { dropKernelCaches } from '../volume/mounted/mend.js';
 import type { VolumeState } from '../volume/state.js';
 import { type Coverage, CoverageMap } from './coverage.js';
 import type { RotState } from './examine.js';
@@ -99,7 +98,7 @@ class Scrub {
   private readonly reader: LogReader;
   private readonly coverage: CoverageMap;
   private readonly scrubber: SegmentScrubber;
-  private readonly warnings: string[];
+  private readonly warnings: string[] = [];
 
   constructor(
     private readonly subject: Subject,
@@ -107,7 +106,6 @@ class Scrub {
     private readonly options: ScrubOptions,
   ) {
     this.pacer = new Pacer(options);
-    this.warnings = [...subject.notes];
     this.reader = new LogReader(new LenientDevice(subject.device), subject.geometry);
     this.coverage = new CoverageMap(subject, record);
     this.scrubber = new SegmentScrubber(subject, record, this.coverage, {
@@ -130,10 +128,6 @@ class Scrub {
     const findings = [...scrubber.findings].flatMap(([segment, all]) =>
       all.map((found) => ({ ...found, segment })),
     );
-    if (subject.mount && findings.some(({ state }) => state === 'mended') && !dropKernelCaches())
-      warnings.push(
-        'Linux may go on serving what it has cached of the mended blocks until `sysctl vm.drop_caches=3` is run',
-      );
     const files = await this.nameFiles(findings.filter(({ isNew, state }) => isNew || state === 'mended'));
     const rot = findings.map(({ segment, blocks, state, isNew, isOnRecord, isLaundered, owners }) => ({
       ...{ segment, blocks, state, isNew, isOnRecord },
@@ -147,7 +141,7 @@ class Scrub {
       complete,
       ...scrubber.totals,
       ...this.coverage.summarise(),
-      warnings,
+      warnings: [...new Set([...subject.notes, ...warnings])],
     };
     return {
       result,

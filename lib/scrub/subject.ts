@@ -6,7 +6,7 @@ import type { Geometry } from '../format/geometry.js';
 import { SEGMENT_ACTIVE, type SegmentUsage } from '../format/records.js';
 import { LogReader } from '../log/log-reader.js';
 import { type Placement, withImage } from '../volume/locate.js';
-import { mendMounted, writePastKernel } from '../volume/mounted/mend.js';
+import { forgetMended, mendMounted, writePastKernel } from '../volume/mounted/mend.js';
 import { MountedVolume } from '../volume/mounted/mounted-volume.js';
 import { type SegmentUse, SegmentUses } from '../volume/mounted/segment-uses.js';
 import { ReadGuard } from '../volume/read-guard.js';
@@ -17,7 +17,7 @@ export interface Subject {
   readonly geometry: Geometry;
   readonly mount?: DeviceMount;
   readonly uses: SegmentUses;
-  /** What to tell the user of how the volume was found. */
+  /** What to tell the user of how the volume was found, and of its mends. */
   readonly notes: string[];
   /** Whether its log may go on past the newest checkpoint that can be found. */
   readonly isUnclean: boolean;
@@ -76,7 +76,7 @@ class MountedSubject implements Subject {
   }
 
   mend(use: SegmentUse, mends: ReadonlyMap<number, Buffer>): boolean {
-    return mendMounted(this.mounted, use, mends);
+    return mendMounted(this.mounted, use, mends, (message) => this.notes.push(message));
   }
 
   close(): void {
@@ -152,6 +152,13 @@ class OfflineSubject implements Subject {
       for (const [address, block] of mends) writer?.write(block, address * block.length);
       writer?.flush();
       this.load();
+      if (mount)
+        forgetMended(
+          mount.number,
+          mends,
+          (reader) => this.read(reader),
+          (message) => this.notes.push(message),
+        );
       return true;
     } finally {
       writer?.close();

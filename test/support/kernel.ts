@@ -17,8 +17,9 @@ export const RECOVERY =
 /**
  * Fails unless the script succeeds and the kernel logs nothing but what `allow` matches. The script can
  * use guest/helpers.sh; if it ends with the volume mounted, the power is cut. Up to 16 images.
+ * `parameters` are for the command line of the new kernel.
  */
-export async function inKernel(images, script, { allow = /^$/, newKernel = false } = {}) {
+export async function inKernel(images, script, { allow = /^$/, newKernel = false, parameters = [] } = {}) {
   const share = scratchDirectory();
   const read = (name) =>
     fs.existsSync(join(share, name)) ? fs.readFileSync(join(share, name), 'utf8') : undefined;
@@ -26,7 +27,7 @@ export async function inKernel(images, script, { allow = /^$/, newKernel = false
   let console = '';
   if (hasUml && !newKernel) console = await boot('uml', [images].flat(), share);
   if (read('booted') === undefined && hasQemu)
-    console = await boot('qemu', [images].flat(), share, qemuKernel);
+    console = await boot('qemu', [images].flat(), share, qemuKernel, undefined, parameters);
 
   const log = read('kernel-log') ?? console;
   expect(read('status'), `${read('output')}\n${log}`).toBe('0\n');

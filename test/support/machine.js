@@ -19,11 +19,11 @@ const machines = {
     ...QUICK_BOOT,
     ...[`init=${INIT}`, `SHARE=${share}`, ...images.map((image, index) => `ubd${index}=${image}`)],
   ],
-  qemu: (images, share, qemuKernel) => [
+  qemu: (images, share, qemuKernel, parameters) => [
     'qemu-system-x86_64',
     ...['-accel', 'tcg', '-m', '768', '-nic', 'none', '-nographic', '-no-reboot'],
     ...['-kernel', join(qemuKernel, 'vmlinuz'), '-initrd', join(qemuKernel, 'initrd')],
-    ...['-append', `quiet panic=-1 console=ttyS0 GUEST_INIT=${INIT}`],
+    ...['-append', ['quiet panic=-1 console=ttyS0', ...parameters, `GUEST_INIT=${INIT}`].join(' ')],
     ...['-virtfs', 'local,mount_tag=root,path=/,readonly=on,security_model=none,multidevs=remap'],
     ...['-virtfs', `local,mount_tag=share,path=${share},security_model=none`],
     ...images.flatMap((image) => ['-drive', `if=virtio,format=raw,file=${image}`]),
@@ -31,8 +31,8 @@ const machines = {
 };
 
 /** Runs `script.sh` in the directory `share`, and returns what the console showed. */
-export async function boot(machine, images, share, qemuKernel, seconds = 500) {
-  const [program, ...args] = machines[machine](images, share, qemuKernel);
+export async function boot(machine, images, share, qemuKernel, seconds = 500, parameters = []) {
+  const [program, ...args] = machines[machine](images, share, qemuKernel, parameters);
   // User-mode Linux kills its whole process group when it halts, and needs a tmpfs for its memory.
   const child = spawn(program, args, {
     detached: true,

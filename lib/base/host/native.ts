@@ -37,6 +37,7 @@ const DECLARATIONS = {
   recvmsg: 'int64_t recvmsg(int, void *, int)',
   poll: 'int poll(void *, uint64_t, int)',
   openat: 'int openat(int, const char *, int)',
+  openByHandle: 'int open_by_handle_at(int, const void *, int)',
   close: 'int close(int)',
   statx: 'int statx(int, const char *, int, uint32_t, void *)',
   ioctl: 'int ioctl(int, uint64_t, void *)',
