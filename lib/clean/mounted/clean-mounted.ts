@@ -46,7 +46,7 @@ export async function cleanMounted(image: string, options: MountedCleanOptions =
       const target = options.target?.(geometry.totalBytes);
       reserveMemory(bound, geometry);
       const census = new RunningCensus(geometry);
-      const settings = { policy, protect, dryRun, damaged, warn, waitsForKernel: true };
+      const settings = { policy, protect, dryRun, damaged, warn, isRound: false };
       const cleaner = new MountedCleaner(volume, census, settings, new Pacer(options));
       await cleaner.start();
       const [freeBefore, held] = [cleaner.freeBytes, census.held()];

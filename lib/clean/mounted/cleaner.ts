@@ -35,8 +35,11 @@ export interface MountedSettings {
   policy: Policy;
   protect: number;
   dryRun: boolean;
-  /** Whether to wait for segments that the kernel still protects, which keeps the volume open for that long. */
-  waitsForKernel: boolean;
+  /**
+   * A run that is one of many rounds does not wait for segments that the kernel protects, since the next round can take them.
+   * It may also take segments that were written while it ran, since `mayGoOn` ends it.
+   */
+  isRound: boolean;
   /** The segments that hold damage, and why. They are left alone, and those that are found are added. */
   damaged: Map<number, string>;
   /** It is asked before each pass. */
@@ -44,15 +47,18 @@ export interface MountedSettings {
   warn: (message: string) => void;
 }
 
+/** Once it is `exhausted`, nothing can be gained until the volume changes. What was `put-off` may work a moment later. */
+export type Ending = 'reached' | 'exhausted' | 'put-off';
+
 export class MountedCleaner {
   readonly totals = { passes: 0, segmentsFreed: 0, blocksMoved: 0, checkpointsDeleted: 0 };
-  /** Whether the last pass had to leave out a segment that the kernel protects. */
-  isHeldUp = false;
   /** Whether the last pass was empty for lack of room. */
   isOutOfRoom = false;
   readonly calls: CleanerCalls;
   private readonly geometry: Geometry;
   private readonly sources: EvidenceSource[];
+  /** Whether the last pass had to leave out a segment that the kernel protects. */
+  private isHeldUp = false;
   private moment!: Moment;
   /** When the census is next due. */
   private censusDue = 0;
@@ -89,18 +95,19 @@ export class MountedCleaner {
   async start(): Promise<void> {
     this.volume.kernel.sync();
     await this.count();
-    this.horizon = this.moment.log.header.sequence;
+    if (!this.settings.isRound) this.horizon = this.moment.log.header.sequence;
   }
 
   /** Cleans until the goal is reached, or no pass would gain anything. */
-  async reclaim({ minGain, free }: Goal): Promise<void> {
+  async reclaim({ minGain, free }: Goal): Promise<Ending> {
     const { geometry, settings, pacer } = this;
     const leastGain = Math.max(1, minGain * geometry.blocksPerSegment);
     const patience = performance.now() + SUPERBLOCK_PATIENCE_MS;
     for (let { policy } = settings, emptyPasses = 0, isFresh = true; emptyPasses < MAX_EMPTY_PASSES;) {
       await pacer.pause();
       const needed = blocksToGain(free, this.cleanSegments, geometry);
-      if (needed <= 0 || settings.mayGoOn?.() === false) return;
+      if (needed <= 0) return 'reached';
+      if (settings.mayGoOn?.() === false) return 'put-off';
       if (!isFresh && performance.now() > this.censusDue) isFresh = await this.recount();
       const pass = await this.gather(policy, leastGain, needed);
       if (pass.forecast.cost.gain > 0) {
@@ -113,13 +120,14 @@ export class MountedCleaner {
       } else if (policy !== POLICIES.greedy) {
         // Rewriting the DAT costs a pass all that it gains, so only emptier victims can make one pay.
         policy = POLICIES.greedy;
-      } else if (this.isHeldUp && settings.waitsForKernel && performance.now() < patience) {
+      } else if (this.isHeldUp && !settings.isRound && performance.now() < patience) {
         await setTimeout(SUPERBLOCK_POLL_MS);
         policy = settings.policy;
       } else {
-        return;
+        return this.isHeldUp ? 'put-off' : 'exhausted';
       }
     }
+    return 'put-off';
   }
 
   private async recount(): Promise<true> {

@@ -78,7 +78,8 @@ export class MountedPass {
       // Linux writes no seals, so moving would gain their room. That is no reason to move anything: it takes protection away.
       tally.extraSealBlocks = Math.max(0, listing.sealBlocks - Math.ceil(moving.length * sealShare));
       const needed = withSummaries(moving.length, { blockSize, sealShare: 0 }) + listing.sealBlocks;
-      if (contents.live.length > 0 && blocksPerSegment - needed < leastGain) return 'too-little-gain';
+      const capacity = geometry.segmentEnd(segment) - geometry.segmentStart(segment);
+      if (contents.live.length > 0 && capacity - needed < leastGain) return 'too-little-gain';
       if (!this.admits(forecast, contents, this.clean)) return 'too-large';
       forecast.add(contents);
       this.victims.set(contents, { listing, sequence, moving });
@@ -124,7 +125,9 @@ export class MountedPass {
     if (segments !== this.geometry.segments) return order;
     for (const { listing, sequence, moving } of this.victims.values()) {
       const { segment } = listing;
-      if (!this.isIdle(segment, sequence) || (sequence ?? -1) >= protectedSequence) continue;
+      // The listing has the true sequence number even if the first summary had to be mended.
+      const isProtected = listing.logs.some(({ header }) => header.sequence >= protectedSequence);
+      if (isProtected || !this.isIdle(segment, sequence)) continue;
       const contents = this.orLeave(segment, sequence, () =>
         sortOut(segment, askLifetimes(calls, listing), kept, census),
       );

@@ -8,12 +8,12 @@ import { formatSize } from '../../base/units.js';
 import { KernelVolume, notAdministrator } from '../../kernel/kernel-volume.js';
 import { type MountStatus, mountStatus } from '../../kernel/mount-status.js';
 import { rankSuperblocks, readSuperblocks } from '../../log/superblocks.js';
-import { isFrozen, type MountedVolume } from '../../volume/mounted/mounted-volume.js';
+import { isFrozen, type MountedVolume, VolumeFrozen } from '../../volume/mounted/mounted-volume.js';
 import { type CleanResult, MIN_GAIN } from '../clean.js';
 import { DEFAULT_PROTECTION } from '../cleaner.js';
 import { policyNamed } from '../policies.js';
 import { CANNOT_DISCARD, type MountedCleanOptions, outOfRoom, refuseSealing } from './clean-mounted.js';
-import { MountedCleaner } from './cleaner.js';
+import { type Ending, MountedCleaner } from './cleaner.js';
 import { keptNow } from './kept.js';
 import { reserveMemory, withMountedVolume } from './open.js';
 import { RunningCensus } from './running-census.js';
@@ -21,7 +21,9 @@ import { RunningCensus } from './running-census.js';
 /** Every block that is kept free makes the segments in use fuller, and so cleaning dearer. */
 const DEFAULT_TARGET_SHARE = 0.05;
 /** Linux refuses writes while one segment is still free, or a few if data is waiting to be written. */
-const MIN_DEFAULT_SEGMENTS = 4;
+const MIN_SEGMENTS = { always: 2, byDefault: 4 };
+/** A round ends after this many passes, so that it is reported even if writers never let it reach the target. */
+const MAX_PASSES = 16;
 /** A round frees this much more than the target, so that the next write does not start another. */
 const HEADROOM_SHARE = 1 / 4;
 /** While half of the target is free, no segment is cleaned that would move more than 15 blocks for each one gained. */
@@ -34,6 +36,8 @@ const BACKOFF_MS = { least: 500, most: 8000 };
 const DAMAGE_RETRY_MS = 3_600_000;
 /** No later round would fare better after one of these. */
 const FATAL: readonly ErrorCode[] = ['denied', 'unsupported', 'no-memory', 'invalid-argument', 'cancelled'];
+/** The warnings that the target cannot be reached count as one, whatever their figures. */
+const SHORTFALL = 'shortfall';
 
 export type Round = Pick<
   CleanResult,
@@ -60,7 +64,7 @@ class Watch {
   private readonly damaged = new Map<number, string>();
   private readonly reported = new Map<number, string>();
   private damageDue = Infinity;
-  /** The warnings that have been given since the target was last reached. */
+  /** The warnings that are not to be repeated. */
   private readonly warned = new Set<string>();
   /** After a round that has fallen short: when to try again, and how things stood. */
   private setback?: { pause: number; due: number; free: number; fingerprint?: string };
@@ -98,8 +102,8 @@ class Watch {
   }
 
   private targetOf({ size }: MountStatus): number {
-    const usual = Math.max(DEFAULT_TARGET_SHARE * size, MIN_DEFAULT_SEGMENTS * this.segmentSize);
-    return this.options.target?.(size) ?? Math.ceil(usual);
+    const usual = Math.max(DEFAULT_TARGET_SHARE * size, MIN_SEGMENTS.byDefault * this.segmentSize);
+    return Math.max(this.options.target?.(size) ?? Math.ceil(usual), MIN_SEGMENTS.always * this.segmentSize);
   }
 
   /** Whether another round could do better than the last. It asks only the kernel, which has the answers in memory. */
@@ -154,35 +158,40 @@ class Watch {
       protect,
       damaged,
       dryRun: false,
-      waitsForKernel: false,
-      mayGoOn: () => mountStatus(this.number)?.isReadOnly === false && !isFrozen(device),
+      isRound: true,
+      mayGoOn: (): boolean =>
+        cleaner.totals.passes < MAX_PASSES &&
+        mountStatus(this.number)?.isReadOnly === false &&
+        !isFrozen(device),
       warn: (message: string) => this.warn(message),
     };
     this.census ??= new RunningCensus(geometry);
-    const cleaner = new MountedCleaner(volume, this.census, settings, new Pacer(options));
+    const cleaner: MountedCleaner = new MountedCleaner(volume, this.census, settings, new Pacer(options));
     const target = this.targetOf(status);
+    const urgent = Math.max(target / 2, MIN_SEGMENTS.always * geometry.segmentSize);
     const fingerprint = this.fingerprint(volume.kernel);
+    const endings: Ending[] = [];
     try {
       await cleaner.start();
-      await cleaner.reclaim({ minGain: UNHURRIED_GAIN, free: target * (1 + HEADROOM_SHARE) });
-      await cleaner.reclaim({ minGain: MIN_GAIN.eager, free: target / 2 });
+      endings.push(await cleaner.reclaim({ minGain: UNHURRIED_GAIN, free: target * (1 + HEADROOM_SHARE) }));
+      endings.push(await cleaner.reclaim({ minGain: MIN_GAIN.eager, free: urgent }));
     } finally {
       this.report(cleaner, status, geometry.blockSize);
     }
     if (options.discard && cleaner.totals.segmentsFreed > 0) this.discard(cleaner);
 
     const free = cleaner.freeBytes;
-    if (free >= target) this.warned.clear();
+    if (free >= target) this.warned.delete(SHORTFALL);
     // Other writers may have taken the gain already, and then the next round must not wait.
     if (free >= target || cleaner.totals.segmentsFreed > 0) return void (this.setback = undefined);
     if (cleaner.isOutOfRoom && free === 0) throw outOfRoom(status.directory);
-    if (cleaner.isHeldUp) return this.backOff(free, { most: BACKOFF_MS.least });
+    if (endings.includes('put-off')) return this.backOff(free, { most: BACKOFF_MS.least });
     this.backOff(free, { fingerprint });
     const { heldBySnapshots, heldByProtection } = this.result;
     this.warn(
       `only ${formatSize(free)} of the ${formatSize(target)} asked for is free, and no segment is worth cleaning; ` +
         `snapshots hold ${formatSize(heldBySnapshots)}, and protected checkpoints ${formatSize(heldByProtection)}`,
-      'short of the target',
+      SHORTFALL,
     );
   }
 
@@ -227,12 +236,13 @@ class Watch {
   /** A cleaner that ends lets the volume fill up, so it goes on after any failure that may pass. */
   private survive(error: unknown, status: MountStatus): void {
     if (!(error instanceof LfsError) || error.code === 'cancelled') throw error;
-    // An unmount or a remount in the middle of a round fails it in many ways.
-    if (mountStatus(this.number)?.isReadOnly !== false) return;
+    // An unmount, a remount or a resize in the middle of a round fails it in many ways.
+    const now = mountStatus(this.number);
+    if (!now || now.isReadOnly || now.size !== status.size) return;
     if (FATAL.includes(error.code)) throw error;
-    // A freeze, a resize and a busy lock all pass by themselves.
-    if (error.code !== 'busy') this.warn(`${error.message}. ${error.hint ?? ''}`.trim());
-    this.backOff(status.free, error.code === 'busy' ? { most: BACKOFF_MS.least } : {});
+    if (error instanceof VolumeFrozen) return this.backOff(status.free, { most: BACKOFF_MS.least });
+    this.warn(`${error.message}. ${error.hint ?? ''}`.trim());
+    this.backOff(status.free, {});
   }
 
   private warn(message: string, topic = message): void {

@@ -39,6 +39,12 @@ export interface FollowedState {
   labels: Labels;
 }
 
+export class VolumeFrozen extends LfsError {
+  constructor(name: string) {
+    super('busy', `${name} is frozen`, 'lfs needs no freeze. `fsfreeze --unfreeze` ends it.');
+  }
+}
+
 /** Of a volume that is mounted for writing. Linux marks it clean for as long as it is frozen. */
 export function isFrozen(device: BlockDevice): boolean {
   const [newest] = rankSuperblocks(readSuperblocks(device));
@@ -76,12 +82,7 @@ export class MountedVolume {
     const mount = device.mountAt?.(0);
     if (!mount || mount.isReadOnly) return undefined;
     // A pin would wait until it is thawed.
-    if (isFrozen(device))
-      return new LfsError(
-        'busy',
-        `${device.name} is frozen`,
-        'lfs needs no freeze. `fsfreeze --unfreeze` ends it.',
-      );
+    if (isFrozen(device)) return new VolumeFrozen(device.name);
     const kernel = attempt(() => KernelVolume.open(mount.number, device.name));
     if (kernel instanceof LfsError) return kernel;
     try {
