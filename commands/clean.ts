@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import * as Flags from '@oclif/core/flags';
 import type * as Interfaces from '@oclif/core/interfaces';
 import { forgoThreads } from '../lib/base/threads/start.js';
@@ -8,7 +9,8 @@ import { cleanMounted } from '../lib/clean/mounted/clean-mounted.js';
 import { type Round, watchMounted } from '../lib/clean/mounted/watch.js';
 import { POLICIES, type PolicyName } from '../lib/clean/policies.js';
 import type { DeviceMount } from '../lib/device/block-device.js';
-import { dryRunFlag, imageArg, protectFlag, quietFlag, memoryFlag } from '../src/cli/arguments.js';
+import { SealDirectory } from '../lib/outside-seals/directory.js';
+import { dryRunFlag, imageArg, protectFlag, quietFlag, memoryFlag, sealsFlag } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { DONE, PARTIAL } from '../src/cli/exit-status.js';
 import { isBackupSet } from '../src/cli/image.js';
@@ -98,6 +100,7 @@ A mounted volume is cleaned through the kernel, which needs root. With --watch i
       summary:
         'Also rewrite the live blocks of unsealed logs, such as Linux writes, so that rot in them can be mended. Keeps the checkpoints that fit, unless --all, --target or --protect is given. Not for a mounted volume.',
     }),
+    seals: sealsFlag(),
     memory: memoryFlag,
     'dry-run': dryRunFlag,
     quiet: quietFlag,
@@ -118,8 +121,10 @@ A mounted volume is cleaned through the kernel, which needs root. With --watch i
   }
 
   private cleanUnmounted(image: string, flags: CleanFlags): Promise<CleanResult> {
-    const { policy, all, protect, discard, seal, 'dry-run': dryRun } = flags;
-    const volume = this.openToChange(image, flags);
+    const { policy, all, protect, discard, seal, seals, 'dry-run': dryRun } = flags;
+    const volume = this.openVolume(image, flags, { writable: !dryRun, readsFiles: false, seals });
+    const absence = seals === undefined ? seals : new SealDirectory(seals, volume.onDisk.geometry).absence;
+    if (absence) warn(absence);
     const target = parseTarget(flags.target)?.(volume.info().size);
     // A dry run has to hold what it would write, and the memory of a thread and of garbage pays for that.
     if (dryRun) {
@@ -134,8 +139,8 @@ A mounted volume is cleaned through the kernel, which needs root. With --watch i
   }
 
   private cleanMounted(image: string, flags: CleanFlags): Promise<CleanResult> {
-    const { policy, all, protect, discard, seal, partition, offset, 'dry-run': dryRun } = flags;
-    const options = { policy, all, protect, discard, seal, partition, offset, dryRun };
+    const { policy, all, protect, discard, seal, seals, partition, offset, 'dry-run': dryRun } = flags;
+    const options = { policy, all, protect, discard, seal, seals, partition, offset, dryRun };
     const target = parseTarget(flags.target);
     return this.task(
       flags.quiet ? undefined : 'Cleaning:',
@@ -158,6 +163,7 @@ A mounted volume is cleaned through the kernel, which needs root. With --watch i
         'Mount it with -o nogc, and give its mount point. Or leave out --watch, to clean it once.',
       );
     }
+    const seals = flags.seals === undefined ? undefined : resolve(flags.seals);
     // A working directory inside the volume would keep it from being unmounted.
     process.chdir('/');
     const onRound = (round: Round): void => {
@@ -170,6 +176,7 @@ A mounted volume is cleaned through the kernel, which needs root. With --watch i
       protect,
       discard,
       seal,
+      seals,
       target,
       onRound,
       onWarning: warn,

@@ -1,6 +1,6 @@
 // Exact live counts, from one scan of the DAT.
 import { corrupt } from '../base/errors.js';
-import { SEGMENT_DIRTY, SEGMENT_ERROR, type SegmentUsage } from '../format/records.js';
+import { SEGMENT_ACTIVE, SEGMENT_DIRTY, SEGMENT_ERROR, type SegmentUsage } from '../format/records.js';
 import { isSnapshot } from '../metadata/cpfile.js';
 import { holdsCheckpoint, isNeeded } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
@@ -65,9 +65,6 @@ interface Tally {
 
 /** The most that a summary spends on a block: a finfo and a binfo. */
 const SUMMARY_BYTES = 40;
-
-/** The kernel shows this flag on the segment that it writes and the next. On disk, where mkfs.nilfs2 leaves it set, it means nothing. */
-export const SEGMENT_ACTIVE = 1;
 
 /** The room that `blocks` take in logs: with their summaries, and with seals if the volume gets them. */
 export function withSummaries(

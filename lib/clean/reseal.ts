@@ -8,10 +8,9 @@ import { type Cleaner, emptiestFirst } from './cleaner.js';
 /** Where room is short, old checkpoints are given up in this many steps. Each costs a few scans of the DAT. */
 const STEPS = 8;
 
-function unsealedSegments(
-  { integrity, geometry }: VolumeState,
-  { scan, kept, segments }: Census,
-): SegmentCensus[] {
+function unsealedSegments(state: VolumeState, { scan, kept, segments }: Census): SegmentCensus[] {
+  // Outside seals do not count, since it is seals in the logs that were asked for.
+  const { integrity, geometry } = state.withSeals(undefined);
   const found = new Set<number>();
   const note = (address: number): void => {
     const segment = geometry.segmentOf(address);

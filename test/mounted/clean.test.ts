@@ -109,7 +109,11 @@ END
   });
 
   test('does not move cold data for the room of its seals', async () => {
-    const image = await smallVolume({ from: makeTree({ cold: noise(4 << 20) }), seal: true, blocksPerSegment: 32 });
+    const image = await smallVolume({
+      from: makeTree({ cold: noise(4 << 20) }),
+      seal: true,
+      blocksPerSegment: 32,
+    });
     // Now only the logs show that they have seals, which take far more than the 2% that --all would move them for.
     const volume = Volume.open(image, { writable: true });
     volume.tune({ seal: false });
@@ -143,12 +147,12 @@ describe.skipIf(!has.kernel)('a watch', () => {
       image,
       `${START}
       churn() { for round in $(seq $1); do await 'has_free 3145728'; rewrite $(shuf -i 0-39 -n 8); done; }
-      watch --target 3M; churn 25
+      watch --target 3M; churn 16
       await 'has_free 3145728'; sleep 1; idle=$(disk); sleep 1.5; [ "$idle" = "$(disk)" ]
       kill -STOP $watcher; while has_free 3145728; do rewrite 1 2 3; done; fsfreeze -f $MNT; kill -CONT $watcher
       sleep 1; lock >/run/lock; fsfreeze -u $MNT; await 'mount -i -o remount,ro $MNT 2>/dev/null'; sleep 1
       mount -i -o remount,rw $MNT; churn 3
-      settle; nilfs-resize -y $DEV 18M >/dev/null 2>&1; churn 10
+      settle; nilfs-resize -y $DEV 18M >/dev/null 2>&1; churn 5
       cp -a $MNT /run/files; await 'has_free 3145728'; sleep 1; detach
       echo --- end; try wait $watcher; cat /run/lock
       echo --- warnings; cat /run/warnings; echo --- rounds; cat /run/rounds

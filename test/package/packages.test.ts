@@ -89,8 +89,14 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
     });
   });
 
-  test('both hold the timers, and nothing enables them', () => {
-    const units = ['backup@.service', 'backup@.timer', 'snapshot@.service', 'snapshot@.timer'];
+  test('both hold the systemd units, and nothing enables them', () => {
+    const units = [
+      'backup@.service',
+      'backup@.timer',
+      'clean@.service',
+      'snapshot@.service',
+      'snapshot@.timer',
+    ];
     const unitsIn = (listing: string): string[] | null =>
       listing.match(/(?<=\/)(lib|etc)\/systemd\/.*[^/\n]$/gm);
     for (const listing of [run('tar -tzf "$1"', tarball), run('dpkg-deb -c "$1"', deb)])

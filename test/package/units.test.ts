@@ -91,7 +91,16 @@ test('the backup service adds to a set and prunes it, and starts none', () => {
   expect([night(2, { BACKUP_KEEP: '--keep-last 1' }), generations()]).toEqual([SILENT, [3]]);
 });
 
-test.each(['lfs-snapshot@.service', 'lfs-backup@.service'])(
+test('the cleaner service passes its flags to a watch, and is not restarted for a mistake in them', () => {
+  const run = (settings: Variables): ReturnType<typeof runService> =>
+    runService('lfs-clean@.service', newVolume(), settings);
+  expect(run({}).output).toMatch(/--watch needs a mounted volume, and .*with space is not mounted/);
+  const { status, output } = run({ CLEAN: '--protect 10m --target 200%' });
+  expect(output).toMatch(/"200%" is not a share/);
+  expect(valuesOf('lfs-clean@.service', 'RestartPreventExitStatus')).toEqual([String(status)]);
+});
+
+test.each(['lfs-snapshot@.service', 'lfs-backup@.service', 'lfs-clean@.service'])(
   '%s lets a killed lfs release its lock',
   (unit) => {
     expect(valuesOf(unit, 'KillMode')).toEqual(['process']);

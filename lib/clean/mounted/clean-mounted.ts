@@ -13,6 +13,8 @@ import { RunningCensus } from './running-census.js';
 export interface MountedCleanOptions extends Omit<CleanOptions, 'timeNs' | 'target'>, Placement {
   /** Gives the bytes that are to be free, for a volume of `size` bytes. */
   target?: (size: number) => number;
+  /** A directory of outside seals. */
+  seals?: string;
 }
 
 export const CANNOT_DISCARD = 'nothing was discarded: the storage cannot do it';
@@ -36,7 +38,7 @@ export function outOfRoom(image: string): LfsError {
 /** Reclaims dead blocks. The kernel commits each pass whole, so it can be stopped at any time. */
 export async function cleanMounted(image: string, options: MountedCleanOptions = {}): Promise<CleanResult> {
   if (options.seal) throw refuseSealing(image);
-  const { protect = DEFAULT_PROTECTION, dryRun = false, all } = options;
+  const { protect = DEFAULT_PROTECTION, dryRun = false, all, seals } = options;
   const policy = policyNamed(options.policy ?? 'cost-benefit');
   const [warnings, damaged] = [new Set<string>(), new Map<number, string>()];
   const warn = (message: string): void => void warnings.add(message);
@@ -46,7 +48,7 @@ export async function cleanMounted(image: string, options: MountedCleanOptions =
       const target = options.target?.(geometry.totalBytes);
       reserveMemory(bound, geometry);
       const census = new RunningCensus(geometry);
-      const settings = { policy, protect, dryRun, damaged, warn, isRound: false };
+      const settings = { policy, protect, dryRun, seals, damaged, warn, isRound: false };
       const cleaner = new MountedCleaner(volume, census, settings, new Pacer(options));
       await cleaner.start();
       const [freeBefore, held] = [cleaner.freeBytes, census.held()];

@@ -3,8 +3,8 @@ import { setTimeout } from 'node:timers/promises';
 import { orUndefined } from '../../base/errors.js';
 import type { Pacer } from '../../base/pacer.js';
 import type { Geometry } from '../../format/geometry.js';
-import type { EvidenceSource } from '../../integrity/sources.js';
 import { CleanerCalls } from '../../kernel/cleaner-calls.js';
+import { SealDirectory } from '../../outside-seals/directory.js';
 import { outrun } from '../../volume/mounted/follower.js';
 import type { MountedVolume } from '../../volume/mounted/mounted-volume.js';
 import { type Moment, Overtaken } from '../../volume/mounted/state-device.js';
@@ -35,6 +35,8 @@ export interface MountedSettings {
   policy: Policy;
   protect: number;
   dryRun: boolean;
+  /** A directory of outside seals. */
+  seals?: string;
   /**
    * A run that is one of many rounds does not wait for segments that the kernel protects, since the next round can take them.
    * It may also take segments that were written while it ran, since `mayGoOn` ends it.
@@ -56,7 +58,6 @@ export class MountedCleaner {
   isOutOfRoom = false;
   readonly calls: CleanerCalls;
   private readonly geometry: Geometry;
-  private readonly sources: EvidenceSource[];
   /** Whether the last pass had to leave out a segment that the kernel protects. */
   private isHeldUp = false;
   private moment!: Moment;
@@ -73,14 +74,8 @@ export class MountedCleaner {
     private readonly settings: MountedSettings,
     private readonly pacer: Pacer,
   ) {
-    const { kernel, follower } = volume;
-    this.calls = new CleanerCalls(kernel);
-    this.geometry = follower.geometry;
-    this.sources = [
-      {
-        isRecordedFailure: (log, sum) => follower.follow(({ doubts }) => doubts.isRecordedFailure(log, sum)),
-      },
-    ];
+    this.calls = new CleanerCalls(volume.kernel);
+    this.geometry = volume.follower.geometry;
   }
 
   get cleanSegments(): number {
@@ -93,6 +88,8 @@ export class MountedCleaner {
 
   /** It must come first. */
   async start(): Promise<void> {
+    const absence = this.listSeals()?.absence;
+    if (absence) this.settings.warn(absence);
     this.volume.kernel.sync();
     await this.count();
     if (!this.settings.isRound) this.horizon = this.moment.log.header.sequence;
@@ -130,6 +127,12 @@ export class MountedCleaner {
     return 'put-off';
   }
 
+  /** Afresh each time, since a scrub may be adding to them. */
+  private listSeals(): SealDirectory | undefined {
+    const { seals } = this.settings;
+    return seals === undefined ? undefined : new SealDirectory(seals, this.geometry);
+  }
+
   private async recount(): Promise<true> {
     if (!this.settings.dryRun) await this.count();
     return true;
@@ -145,7 +148,10 @@ export class MountedCleaner {
     for (let tries = 0; tries < MAX_CENSUS_TRIES; tries++) {
       try {
         const moment = follower.newest();
-        const state = VolumeState.load(follower.deviceAt(moment), { onWarning: settings.warn });
+        const state = VolumeState.load(follower.deviceAt(moment), {
+          onWarning: settings.warn,
+          seals: settings.seals,
+        });
         state.checkWritable();
         await census.update(state, keptNow(kernel, settings.protect), pacer);
         this.moment = moment;
@@ -161,10 +167,20 @@ export class MountedCleaner {
 
   /** Offers the best segments to a new pass, until that is full or gains `needed` blocks. */
   private async gather(policy: Policy, leastGain: number, needed: number): Promise<MountedPass> {
-    const { volume, calls, census, moment, sources, settings, pacer } = this;
-    const { protect, dryRun, damaged } = settings;
+    const { volume, calls, census, moment, settings, pacer } = this;
+    const { protect, dryRun, damaged, warn } = settings;
     const onDamage = (segment: number, reason: string): void => void damaged.set(segment, reason);
-    const context = { volume, calls, census, moment, sources, protect, dryRun, onDamage };
+    const context = {
+      volume,
+      calls,
+      census,
+      moment,
+      seals: this.listSeals(),
+      protect,
+      dryRun,
+      onDamage,
+      warn,
+    };
     const pass = new MountedPass(context, this.cleanSegments);
     const worthwhile = census
       .candidates(Date.now() / 1000)

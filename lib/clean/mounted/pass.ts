@@ -1,20 +1,27 @@
 // One pass over a mounted volume. Choosing and verifying its victims is slow, and is done first, on a forecast of what is live.
 // What is live is then decided afresh under the cleaner's lock, and a victim for which the forecast no longer holds is left out.
-import { attempt, LfsError } from '../../base/errors.js';
+import { attempt, LfsError, orUndefined } from '../../base/errors.js';
 import type { Pacer } from '../../base/pacer.js';
 import type { Geometry } from '../../format/geometry.js';
+import { SEGMENT_ACTIVE } from '../../format/records.js';
 import { Integrity } from '../../integrity/integrity.js';
+import { describeBlocks } from '../../integrity/restorer.js';
 import type { EvidenceSource } from '../../integrity/sources.js';
 import type { CleanerCalls } from '../../kernel/cleaner-calls.js';
+import type { Metadata } from '../../metadata/metadata.js';
+import type { SealDirectory } from '../../outside-seals/directory.js';
+import { OutsideSeals } from '../../outside-seals/source.js';
+import { dropKernelCaches, mendMounted } from '../../volume/mounted/mend.js';
 import type { MountedVolume } from '../../volume/mounted/mounted-volume.js';
 import { type Moment, Overtaken } from '../../volume/mounted/state-device.js';
-import { isBadSegment, SEGMENT_ACTIVE, withSummaries } from '../census.js';
+import { VolumeState } from '../../volume/state.js';
+import { isBadSegment, withSummaries } from '../census.js';
 import { askLifetimes, type Contents, type Listing, readListing, sortOut } from './contents.js';
 import { checkSnapshotCount, type Kept, keptNow } from './kept.js';
 import { OrderBuilder } from './order.js';
 import { fits } from './room.js';
 import type { RunningCensus } from './running-census.js';
-import { movingAddresses, verifyMoving } from './verify.js';
+import { type Evidence, movingAddresses, verifyMoving } from './verify.js';
 
 /** Bounds what a pass keeps in memory, since it has an object or two for each block of its victims. */
 export const MAX_LISTED_BLOCKS = 1 << 16;
@@ -25,11 +32,12 @@ export interface PassContext {
   census: RunningCensus;
   /** The super root that the census has counted. */
   moment: Moment;
-  sources: EvidenceSource[];
+  seals?: SealDirectory;
   protect: number;
   dryRun: boolean;
   /** Hears of a segment that is left alone because it holds damage. */
   onDamage(segment: number, reason: string): void;
+  warn(message: string): void;
 }
 
 interface Victim {
@@ -64,13 +72,13 @@ export class MountedPass {
   /** Reads a segment's summaries, and takes it if it fits and gains `leastGain` blocks. */
   offer(segment: number, sequence: number | undefined, leastGain: number): Offer {
     const { geometry, forecast } = this;
-    const { calls, census, volume, moment, sources } = this.context;
+    const { calls, census } = this.context;
     const tally = census.tallyOf(segment)!;
     const { blocksPerSegment, sealShare, blockSize } = geometry;
     if (this.victims.size > 0 && this.listedBlocks + blocksPerSegment > MAX_LISTED_BLOCKS) return 'too-large';
     return this.orLeave(segment, sequence, (): Offer => {
-      const integrity = new Integrity(volume.follower.deviceAt(moment), geometry, { sources });
-      const listing = readListing(integrity, segment, tally);
+      const { device, sources } = this.evidence();
+      const listing = readListing(new Integrity(device, geometry, { sources }), segment, tally);
       const contents = sortOut(segment, askLifetimes(calls, listing), this.kept, census);
       if (!contents) return 'stale';
       OrderBuilder.checkMovable(contents);
@@ -92,7 +100,9 @@ export class MountedPass {
   async verify(pacer: Pacer): Promise<void> {
     const sound = new OrderBuilder(this.geometry, this.kept.expendable);
     for (const [contents, victim] of this.victims) {
-      const outcome = this.orLeave(contents.segment, victim.sequence, () => this.verifyVictim(victim));
+      const outcome = this.orLeave(contents.segment, victim.sequence, () =>
+        this.verifyVictim(victim, contents),
+      );
       if (outcome === 'taken') sound.add(contents);
       else this.victims.delete(contents);
       if (pacer.due) await pacer.pause();
@@ -145,16 +155,38 @@ export class MountedPass {
     return !order.conflictsWith(contents) && fits(order.costWith(contents), room, this.geometry);
   }
 
-  private verifyVictim({ listing, moving }: Victim): Offer {
-    const { volume, moment, sources } = this.context;
-    const device = volume.follower.deviceAt(moment);
-    const mends = verifyMoving({ device, geometry: this.geometry, sources }, listing, moving);
-    if (mends.size > 0) this.mend(mends);
+  private verifyVictim({ listing, moving }: Victim, { datBlocks }: Contents): Offer {
+    const { volume, dryRun, warn } = this.context;
+    const use = volume.follower.uses.useOf(listing.segment);
+    const mends = verifyMoving(this.evidence(), listing, moving);
+    if (mends.size === 0) return 'taken';
+    const blocks = describeBlocks(mends.keys());
+    if (!dryRun) {
+      // The kernel moves what the disk has, so a block that is mended only in memory would still move rotten.
+      const isMended = use && attempt(() => mendMounted(volume, use, mends));
+      if (isMended instanceof LfsError)
+        throw isMended.reworded(`${blocks} damaged, and ${isMended.message}. ${isMended.hint}`);
+      if (!isMended) return 'stale';
+      if (verifyMoving(this.evidence(), listing, moving).size > 0)
+        throw new LfsError('io', `${blocks} damaged, and the disk does not keep what is written there`);
+      // The kernel reads any other block afresh to move it, but takes the DAT's from its cache.
+      if (datBlocks.some(({ address }) => mends.has(address))) dropKernelCaches();
+    }
+    warn(`${blocks} damaged, and ${dryRun ? 'would be' : 'now'} mended`);
     return 'taken';
   }
 
-  private mend(mends: ReadonlyMap<number, Buffer>): void {
-    throw new LfsError('corrupt', `${mends.size} of its blocks are damaged`);
+  /** It has cached nothing, so a judge that is made of it goes by what the disk holds now. */
+  private evidence(): Evidence {
+    const { volume, moment, seals } = this.context;
+    const { follower } = volume;
+    const device = follower.deviceAt(moment);
+    const doubts: EvidenceSource = {
+      isRecordedFailure: (log, sum) => follower.follow(({ doubts }) => doubts.isRecordedFailure(log, sum)),
+    };
+    const metadata = (): Metadata | undefined => orUndefined(() => VolumeState.load(device).metadata);
+    const outside = seals ? [new OutsideSeals(seals, device, metadata)] : [];
+    return { device, geometry: this.geometry, sources: [...outside, doubts] };
   }
 
   /** Whether a segment is still in the use that has `sequence`, and is neither being written nor marked as bad. */

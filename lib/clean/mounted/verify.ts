@@ -9,6 +9,13 @@ import { checkFailedLog } from '../failed-log.js';
 import { sealVouchesFor } from '../sealed-blocks.js';
 import type { Contents, Listing } from './contents.js';
 
+/** What a judge is made of. */
+export interface Evidence {
+  device: BlockDevice;
+  geometry: Geometry;
+  sources: EvidenceSource[];
+}
+
 /** The addresses of all that the kernel would read, ascending. */
 export function movingAddresses({ live, datBlocks }: Contents): number[] {
   return [...live, ...datBlocks].map(({ address }) => address).sort((left, right) => left - right);
@@ -19,7 +26,7 @@ export function movingAddresses({ live, datBlocks }: Contents): number[] {
  * makes its own judge, so with a `device` that has cached nothing, it goes by what the disk holds now.
  */
 export function verifyMoving(
-  { device, geometry, sources }: { device: BlockDevice; geometry: Geometry; sources: EvidenceSource[] },
+  { device, geometry, sources }: Evidence,
   { logs }: Listing,
   moving: readonly number[],
 ): Map<number, Buffer> {

@@ -157,6 +157,7 @@ class Watch {
       policy: policyNamed(options.policy ?? 'cost-benefit'),
       protect,
       damaged,
+      seals: options.seals,
       dryRun: false,
       isRound: true,
       mayGoOn: (): boolean =>
