@@ -157,6 +157,8 @@ describe.skipIf(!has.kernel)('a watch', () => {
       echo --- end; try wait $watcher; cat /run/lock
       echo --- warnings; cat /run/warnings; echo --- rounds; cat /run/rounds
       attach; diff -r /run/files $MNT; detach`,
+      // The device has not shrunk with the volume, so the last mount may miss the superblock that was marked clean.
+      { allow: RECOVERY },
     );
     expect([parts.end, parts.warnings]).toEqual(['status 0\nlock: 1\n', '']);
     expect(parts.rounds).toMatch(/^(Cleaned \d+ segments?, moving .* Free: .*\n){5,}$/);
