@@ -11,7 +11,7 @@ import type { CleanerCalls } from '../../kernel/cleaner-calls.js';
 import type { Metadata } from '../../metadata/metadata.js';
 import type { SealDirectory } from '../../outside-seals/directory.js';
 import { OutsideSeals } from '../../outside-seals/source.js';
-import { dropKernelCaches, mendMounted } from '../../volume/mounted/mend.js';
+import { mendMounted } from '../../volume/mounted/mend.js';
 import type { MountedVolume } from '../../volume/mounted/mounted-volume.js';
 import { type Moment, Overtaken } from '../../volume/mounted/state-device.js';
 import { VolumeState } from '../../volume/state.js';
@@ -100,9 +100,7 @@ export class MountedPass {
   async verify(pacer: Pacer): Promise<void> {
     const sound = new OrderBuilder(this.geometry, this.kept.expendable);
     for (const [contents, victim] of this.victims) {
-      const outcome = this.orLeave(contents.segment, victim.sequence, () =>
-        this.verifyVictim(victim, contents),
-      );
+      const outcome = this.orLeave(contents.segment, victim.sequence, () => this.verifyVictim(victim));
       if (outcome === 'taken') sound.add(contents);
       else this.victims.delete(contents);
       if (pacer.due) await pacer.pause();
@@ -155,7 +153,7 @@ export class MountedPass {
     return !order.conflictsWith(contents) && fits(order.costWith(contents), room, this.geometry);
   }
 
-  private verifyVictim({ listing, moving }: Victim, { datBlocks }: Contents): Offer {
+  private verifyVictim({ listing, moving }: Victim): Offer {
     const { volume, dryRun, warn } = this.context;
     const use = volume.follower.uses.useOf(listing.segment);
     const mends = verifyMoving(this.evidence(), listing, moving);
@@ -163,14 +161,12 @@ export class MountedPass {
     const blocks = describeBlocks(mends.keys());
     if (!dryRun) {
       // The kernel moves what the disk has, so a block that is mended only in memory would still move rotten.
-      const isMended = use && attempt(() => mendMounted(volume, use, mends));
+      const isMended = use && attempt(() => mendMounted(volume, use, mends, warn));
       if (isMended instanceof LfsError)
         throw isMended.reworded(`${blocks} damaged, and ${isMended.message}. ${isMended.hint}`);
       if (!isMended) return 'stale';
       if (verifyMoving(this.evidence(), listing, moving).size > 0)
         throw new LfsError('io', `${blocks} damaged, and the disk does not keep what is written there`);
-      // The kernel reads any other block afresh to move it, but takes the DAT's from its cache.
-      if (datBlocks.some(({ address }) => mends.has(address))) dropKernelCaches();
     }
     warn(`${blocks} damaged, and ${dryRun ? 'would be' : 'now'} mended`);
     return 'taken';
