@@ -11,6 +11,7 @@ import { jobs as large } from './large/jobs.js';
 import { sh } from './measure.js';
 import { jobs as mounted } from './mounted.js';
 import { jobs as scale } from './scale.js';
+import { jobs as scrub } from './scrub.js';
 import { jobs as seals } from './seals.js';
 import { jobs as speed } from './speed.js';
 import { jobs as wrecks } from './wrecks.js';
@@ -18,6 +19,7 @@ import { jobs as wrecks } from './wrecks.js';
 const jobs = {
   ...speed,
   ...seals,
+  ...scrub,
   ...attributes,
   ...clean,
   ...backup,

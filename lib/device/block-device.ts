@@ -38,6 +38,12 @@ export interface BlockDevice {
    */
   onHost?(offset: number, length: number): HostPlace | undefined;
   /**
+   * Reads whole pages from the medium itself, into memory from `alignedMemory`, while the caller does other work. It gives false
+   * if that fails for any reason, and `read` then has the last word. The device must stay open until it is done.
+   * @internal
+   */
+  readInBackground?(into: Buffer, offset: number): Promise<boolean>;
+  /**
    * How Linux has the volume that starts at `offset` mounted now, if it has.
    * @internal
    */

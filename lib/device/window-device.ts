@@ -44,6 +44,12 @@ export class WindowDevice implements BlockDevice {
   }
 
   /** @internal */
+  async readInBackground(into: Buffer, offset: number): Promise<boolean> {
+    const isInside = offset + into.length <= this.size;
+    return isInside && ((await this.inner.readInBackground?.(into, this.start + offset)) ?? false);
+  }
+
+  /** @internal */
   mountAt(offset: number): DeviceMount | undefined {
     return this.inner.mountAt?.(this.start + offset);
   }

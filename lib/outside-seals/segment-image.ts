@@ -1,7 +1,9 @@
 // The written part of a segment in memory, with a checksum for each block and the parity of each column.
+import { PAGE } from '../base/bytes.js';
 import { LfsError, orUndefined } from '../base/errors.js';
 import { formatSize, KIB, MIB, roundUp } from '../base/units.js';
 import type { BlockDevice } from '../device/block-device.js';
+import { alignedMemory } from '../device/host/write-behind.js';
 import { checksum, joinerFor } from '../format/checksum.js';
 import type { Geometry } from '../format/geometry.js';
 import { DAT_INO } from '../format/inode.js';
@@ -36,14 +38,24 @@ export class SegmentImage {
         'Verify it with `lfs fsck -n --scrub`.',
       );
     this.rowBytes = COLUMNS * geometry.blockSize;
-    this.memory = Buffer.allocUnsafeSlow(this.rowBytes + roundUp(geometry.segmentSize, this.rowBytes));
+    const bytes = this.rowBytes + roundUp(geometry.segmentSize, this.rowBytes);
+    this.memory = Buffer.from(alignedMemory(bytes), 0, bytes);
     const read = (into: Buffer, offset: number): void =>
       void this.memory.copy(into, 0, this.rowBytes + offset - this.start * geometry.blockSize);
     this.reader = new LogReader({ read } as BlockDevice, geometry);
   }
 
-  /** Reads the first `blocks` of a segment, in place of what was held before. */
-  load(device: BlockDevice, segment: number, blocks: number): this {
+  /** Reads the first `blocks` of a segment in the background. It gives whether that worked, for `load`. */
+  async fetch(device: BlockDevice, segment: number, blocks: number): Promise<boolean> {
+    const { rowBytes, geometry } = this;
+    const into = this.memory.subarray(rowBytes, rowBytes + roundUp(blocks * geometry.blockSize, PAGE));
+    return (
+      (await device.readInBackground?.(into, geometry.segmentStart(segment) * geometry.blockSize)) ?? false
+    );
+  }
+
+  /** Takes the first `blocks` of a segment, in place of what was held before. It reads them unless they have been fetched. */
+  load(device: BlockDevice, segment: number, blocks: number, { isFetched = false } = {}): this {
     const { memory, rowBytes, geometry } = this;
     const { blockSize } = geometry;
     this.start = geometry.segmentStart(segment);
@@ -55,7 +67,7 @@ export class SegmentImage {
     for (let first = 0; first < blocks; first += step) {
       const end = Math.min(blocks, first + step);
       const part = memory.subarray(rowBytes + first * blockSize, rowBytes + end * blockSize);
-      device.read(part, (this.start + first) * blockSize);
+      if (!isFetched) device.read(part, (this.start + first) * blockSize);
       for (let index = first; index < end; index++) this.sums[index] = checksum(0, this.block(index));
       const rows = Array.from(
         { length: Math.ceil((end - first) / COLUMNS) },

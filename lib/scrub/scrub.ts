@@ -17,7 +17,7 @@ import type { RotState } from './examine.js';
 import { nameFiles, type RottenFile } from './names.js';
 import { isOwned, unlistedOwners } from './owners.js';
 import { ScrubRecord } from './record.js';
-import { type Finding, SegmentScrubber } from './segment-scrubber.js';
+import { type Fetch, type Finding, SegmentScrubber } from './segment-scrubber.js';
 import { openSubject, type Subject, type SubjectOptions } from './subject.js';
 
 /** How often laundered blocks are sought again, if a cleaner moves them just as they are found. */
@@ -61,6 +61,8 @@ export interface ScrubResult extends Coverage {
   complete: boolean;
   segmentsRead: number;
   bytesRead: number;
+  /** The segments that a cleaner freed before they could be verified. */
+  segmentsCleaned: number;
   /** The seals that this scrub wrote. */
   segmentsSealed: number;
   unreadableSectors: number;
@@ -99,6 +101,7 @@ class Scrub {
   private readonly coverage: CoverageMap;
   private readonly scrubber: SegmentScrubber;
   private readonly warnings: string[] = [];
+  private segmentsCleaned = 0;
 
   constructor(
     private readonly subject: Subject,
@@ -124,6 +127,10 @@ class Scrub {
     const history = this.dropForeignSeals();
     const complete = await this.readSegments();
     if (history) await this.followMoves(history);
+    for (const segment of scrubber.unsteady)
+      warnings.push(
+        `segment ${segment} read wrong once and right the next time; check the disk, its cable and the memory`,
+      );
 
     const findings = [...scrubber.findings].flatMap(([segment, all]) =>
       all.map((found) => ({ ...found, segment })),
@@ -140,6 +147,7 @@ class Scrub {
       faults,
       complete,
       ...scrubber.totals,
+      segmentsCleaned: this.segmentsCleaned,
       ...this.coverage.summarise(),
       warnings: [...new Set([...subject.notes, ...warnings])],
     };
@@ -180,13 +188,31 @@ class Scrub {
     const { pacer, scrubber } = this;
     const due = this.coverage.due(this.startedAt);
     pacer.totalBytes = due.reduce((sum, { blocks }) => sum + blocks, 0) * this.subject.geometry.blockSize;
-    let hasReadFull = false;
-    for (const { segment, isActive } of due) {
-      if (hasReadFull && this.isLate) return false;
-      if (scrubber.scrub(segment) && !isActive) hasReadFull = true;
-      await this.keepPace();
+    let [hasReadFull, begun] = [false, 0];
+    const fetchNext = (): Fetch | undefined => {
+      while (begun < due.length && !(hasReadFull && this.isLate)) {
+        const { segment, isActive } = due[begun++]!;
+        const fetch = scrubber.fetch(segment);
+        hasReadFull ||= fetch !== undefined && !isActive;
+        if (fetch) return fetch;
+        this.segmentsCleaned++;
+      }
+      return undefined;
+    };
+    // The disk reads one segment while the one before is summed. Under a limit on the rate there is no hurry.
+    const overlaps = this.options.limitRate === undefined;
+    let next = fetchNext();
+    try {
+      for (let fetch = next; fetch; fetch = next ??= fetchNext()) {
+        await fetch.isFetched;
+        next = overlaps ? fetchNext() : undefined;
+        if (!(await scrubber.scrub(fetch))) this.segmentsCleaned++;
+        await this.keepPace();
+      }
+    } finally {
+      await next?.isFetched;
     }
-    return true;
+    return begun === due.length;
   }
 
   private async keepPace(): Promise<void> {
@@ -217,7 +243,8 @@ class Scrub {
       for (const block of laundered) appendTo(bySegment, subject.geometry.segmentOf(block.address), block);
       let areAllFound = true;
       for (const [segment, blocks] of bySegment) {
-        if (!scrubber.scrub(segment, blocks)) areAllFound = false;
+        const fetch = scrubber.fetch(segment);
+        if (!fetch || !(await scrubber.scrub(fetch, blocks))) areAllFound = false;
         await this.keepPace();
       }
       if (areAllFound) return;

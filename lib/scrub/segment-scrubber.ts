@@ -32,13 +32,24 @@ export interface ScrubberSettings {
   startedAt: number;
 }
 
+/** A segment that is being read. */
+export interface Fetch {
+  use: SegmentUse;
+  blocks: number;
+  image: SegmentImage;
+  isFetched: Promise<boolean>;
+}
+
 export class SegmentScrubber {
   /** By segment. */
   readonly findings = new Map<number, Finding[]>();
   /** Why blocks that could have been mended were not. */
   readonly mendFailures = new Map<string, LfsError>();
   readonly totals = { segmentsRead: 0, bytesRead: 0, segmentsSealed: 0, unreadableSectors: 0 };
-  private readonly image: SegmentImage;
+  /** The segments that failed their checksums when they were first read, and not when they were read again. */
+  readonly unsteady: number[] = [];
+  /** One is read into while the other is worked on. */
+  private readonly images: SegmentImage[];
   private readonly ownWrites: OwnWrites;
   private readonly older?: OlderCopies;
   /** The state that the segment under examination is held against. */
@@ -52,25 +63,39 @@ export class SegmentScrubber {
   ) {
     const { geometry } = subject;
     const { healFrom = [] } = settings;
-    this.image = new SegmentImage(geometry, { hasParity: record.seals !== undefined });
+    this.images = [0, 1].map(() => new SegmentImage(geometry, { hasParity: record.seals !== undefined }));
     this.ownWrites = new OwnWrites(subject, record);
     if (healFrom.length > 0) this.older = new OlderCopies(healFrom, geometry, () => this.state?.metadata);
   }
 
-  /** `laundered` are blocks in it that are wrong whatever their logs' checksums say. Returns false if a cleaner came first. */
-  scrub(segment: number, laundered: readonly Laundered[] = []): boolean {
-    const { subject, image, totals } = this;
+  /** Starts to read a segment, unless it is free. The fetch before the last must have been scrubbed by now. */
+  fetch(segment: number): Fetch | undefined {
+    const { subject, images } = this;
     const use = subject.uses.useOf(segment);
-    if (!use) return false;
-    const blocks = this.coverage.blocksOf(segment, use.usage);
+    if (!use) return undefined;
+    const [image, blocks] = [images.reverse()[0]!, this.coverage.blocksOf(segment, use.usage)];
+    return { use, blocks, image, isFetched: image.fetch(subject.device, segment, blocks) };
+  }
+
+  /** `laundered` are blocks in it that are wrong whatever their logs' checksums say. Returns false if a cleaner came first. */
+  async scrub(fetch: Fetch, laundered: readonly Laundered[] = []): Promise<boolean> {
+    const { subject, totals } = this;
+    const { use, blocks, image } = fetch;
+    const { segment } = use;
     const { blockSize } = subject.geometry;
     const device = new LenientDevice(subject.device);
-    let logs = image.load(device, segment, blocks).intactLogs();
+    const isFetched = await fetch.isFetched;
+    // Rot is on the medium, and not in the host's cache.
+    const uncache = (): void =>
+      device.advise('drop', subject.geometry.segmentStart(segment) * blockSize, blocks * blockSize);
+    if (!isFetched) uncache();
+    let logs = image.load(device, segment, blocks, { isFetched }).intactLogs();
     let findings: Finding[] = [];
     if (laundered.length === 0) totals.segmentsRead++;
     totals.bytesRead += blocks * blockSize;
 
     if (!logs || device.defects.sectorsFailed > 0 || laundered.length > 0) {
+      uncache();
       const { damage, mends } = subject.read((state) =>
         this.examine(state, device, { segment, blocks }, laundered),
       );
@@ -81,10 +106,9 @@ export class SegmentScrubber {
       // A seal must be of what the device has, or has had. Healing a laundered block makes another log of it.
       const isHealedInMemory = findings.some(({ isLaundered, state }) => isLaundered && state === 'mendable');
       logs = isHealedInMemory ? undefined : image.load(device, segment, blocks).intactLogs();
+      if (logs && damage.length === 0) this.unsteady.push(segment);
     }
-    // What was read once must not push the user's own files out of the host's cache.
-    subject.device.advise?.('drop', image.start * blockSize, blocks * blockSize);
-    this.conclude(use, logs, findings);
+    this.conclude(fetch, logs, findings);
     return true;
   }
 
@@ -130,7 +154,7 @@ export class SegmentScrubber {
 
   /** `logs` are set if the image holds the segment as it should be. */
   private conclude(
-    { segment, usage, sequence: found }: SegmentUse,
+    { use: { segment, usage, sequence: found }, image }: Fetch,
     logs: Log[] | undefined,
     findings: Finding[],
   ): void {
@@ -140,8 +164,8 @@ export class SegmentScrubber {
     const isFull = record.seals && !(usage.flags & SEGMENT_ACTIVE) && subject.isClosed(sequence);
     const name = { segment, sequence };
     const hasSeal = (): boolean => record.seals!.sequencesOf(segment).includes(sequence);
-    const isToBeSealed = isFull && logs && (hasSeal() || !this.ownWrites.fill(this.image, logs));
-    if (isToBeSealed && record.writing((seals) => seals.store(this.image.seal(logs!)))) {
+    const isToBeSealed = isFull && logs && (hasSeal() || !this.ownWrites.fill(image, logs));
+    if (isToBeSealed && record.writing((seals) => seals.store(image.seal(logs!)))) {
       this.totals.segmentsSealed++;
       this.ownWrites.add(name);
     }

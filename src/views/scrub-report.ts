@@ -133,6 +133,10 @@ export function printCoverage(result: ScrubResult, { image, seals }: Asked): voi
   const amount = `${formatSize(bytesRead)} in ${plural(segmentsRead, 'segment')}`;
   const verdict = hasNewRot ? 'found rot' : `found no ${rot.length > 0 ? 'new ' : ''}rot`;
   print(`${escapeName(image)}: read ${amount}${complete ? '' : ' before the time ran out'}, and ${verdict}.`);
+  if (result.segmentsCleaned > 0)
+    print(
+      `A cleaner freed ${plural(result.segmentsCleaned, 'segment')} meanwhile. The next scrub reads what it moved.`,
+    );
   const unread = result.rottenSegments.filter((segment) => !rot.some((found) => found.segment === segment));
   if (unread.length > 0)
     print(

@@ -66,6 +66,7 @@ export class FileDevice implements BlockDevice {
   private behind?: WriteBehind;
   private early?: EarlyFlush;
   private readerFd?: number;
+  private backgroundFd?: number | null;
   private direct?: DirectReader;
   private closed = false;
 
@@ -219,6 +220,16 @@ export class FileDevice implements BlockDevice {
   }
 
   /** @internal */
+  readInBackground(into: Buffer, offset: number): Promise<boolean> {
+    this.drain();
+    const fd = (this.backgroundFd ??= reopen(this.fd, O_RDONLY | O_DIRECT) ?? null);
+    return new Promise((resolve) => {
+      if (fd === null) return resolve(false);
+      fs.read(fd, into, 0, into.length, offset, (error, count) => resolve(!error && count === into.length));
+    });
+  }
+
+  /** @internal */
   mountAt(offset: number): DeviceMount | undefined {
     return mountedPartsOf(this.stats).find(({ start }) => start === offset);
   }
@@ -256,6 +267,7 @@ export class FileDevice implements BlockDevice {
     this.closed = true;
     this.behind?.close();
     this.direct?.close();
+    if (typeof this.backgroundFd === 'number') fs.closeSync(this.backgroundFd);
     if (this.readerFd !== undefined && this.readerFd !== this.fd) fs.closeSync(this.readerFd);
     fs.closeSync(this.fd);
   }
