@@ -11,6 +11,7 @@ import {
   Request,
   SegmentCounts,
   TrimRange,
+  UsageUpdate,
   VirtualBlockInfo,
 } from './ioctls.js';
 import { type KernelVolume, notAdministrator, readOnlyMount } from './kernel-volume.js';
@@ -110,6 +111,11 @@ export class CleanerCalls {
   /** With the lock held. An order to clean nothing updates one superblock, if the last update was over ten seconds ago. */
   updateSuperblock(): void {
     this.clean(NO_ORDER);
+  }
+
+  /** Makes the next sync write a checkpoint, even on a volume that is too full for any file to change. It changes no field. */
+  touchSufile(): void {
+    this.ask(Request.updateUsages, new ItemArray(UsageUpdate, [{ segment: 0, fields: 0 }]));
   }
 
   /** Discards all clean segments, and returns their bytes. Undefined if the storage cannot do that. */

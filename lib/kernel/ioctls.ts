@@ -71,6 +71,9 @@ export type DatBlockInfo = Decoded<typeof DatBlockInfo>;
 export const Period = new Struct(16, { start: u64(0), end: u64(8) });
 export type Period = Decoded<typeof Period>;
 
+/** `fields` has a bit for each field of the segment's usage that is to be set. */
+export const UsageUpdate = new Struct(32, { segment: u64(0), fields: u32(8) });
+
 export const NumberItem = new Struct(8, { value: u64(0) });
 
 /** In bytes. The kernel sets `length` to what it has discarded. */
@@ -96,6 +99,7 @@ export const Request = {
   virtualBlocks: request(TAKES | GIVES, 0x86, ArrayArgument),
   datBlocks: request(TAKES | GIVES, 0x87, ArrayArgument),
   cleanSegments: request(TAKES, 0x88, { size: 5 * ArrayArgument.size }),
+  updateUsages: request(TAKES, 0x8d, ArrayArgument),
   trim: request(TAKES | GIVES, 121, TrimRange, 'X'),
   sync: request(GIVES, 0x8a, CheckpointNumber),
   inodeGeneration: request(GIVES, 1, InodeGeneration, 'v'),

@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { fsck, LogReader, lookup, Volume } from '../../lib';
 import { DatEntry, SEGMENT_DIRTY, SEGMENT_ERROR } from '../../lib/format/records';
 import { CheckpointWriter } from '../../lib/volume/write/checkpoint-writer';
-import { json, lfs, succeeds } from '../support/cli';
+import { json, LFS, lfs, succeeds } from '../support/cli';
 import { withVolume } from '../support/manifest';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
@@ -114,6 +114,24 @@ describe.skipIf(!has.kernel)('the cleaner of a mounted volume', () => {
     expect([segmentsOf(parts.without), parts['without status']]).toEqual([[2, 4, 6], '3\n']);
     expect([segmentsOf(parts.with), parts['with status']]).toEqual([[], '0\n']);
     expect((await fsck(image, { scrub: true })).problems).toEqual([]);
+    expectFilesRight(image);
+  });
+
+  test('that watches warns of a segment once, and cleans it when it has been mended', async () => {
+    const { image, live } = await thinned(false);
+    const { address } = live[2]![0]!;
+    const saved = scratchPath();
+    fs.writeFileSync(saved, fs.readFileSync(image).subarray(address * BLOCK, (address + 1) * BLOCK));
+    spoil(image, [{ address }]);
+    const { output } = await onMounted(
+      image,
+      `${process.execPath} ${LFS} clean $MNT -q --watch --protect 0 --target 100% 2>/run/warnings & watcher=$!
+      await 'grep -q "no segment is worth" /run/warnings'; sleep 6
+      dd if=${saved} of=$DEV bs=${BLOCK} seek=${address} oflag=direct status=none
+      await 'sleep 1; [ -z "$(lssu -i 2 -n 1 $DEV | awk "\\$1 == 2")" ]'
+      kill $watcher; try wait $watcher; grep segment.2 /run/warnings; detach`,
+    );
+    expect(output).toMatch(/^status 0\nwarning: segment 2 was left alone.*\n$/);
     expectFilesRight(image);
   });
 

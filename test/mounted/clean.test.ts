@@ -108,6 +108,16 @@ END
     await expectSound(image);
   });
 
+  test('gets at the segments that the kernel protects, when a power cut has left the superblocks behind', async () => {
+    const image = await smallVolume();
+    // mkcp writes the log, and no superblock.
+    await onMounted(image, `head -c 6M /dev/zero >$MNT/file; mkcp $DEV; rm $MNT/file; mkcp $DEV`);
+    const { output } = await onMounted(image, `lfs clean $MNT --protect 0 --json; detach`, {
+      allow: RECOVERY,
+    });
+    expect(JSON.parse(output).segmentsFreed).toBeGreaterThan(20);
+  });
+
   test('does not move cold data for the room of its seals', async () => {
     const image = await smallVolume({
       from: makeTree({ cold: noise(4 << 20) }),

@@ -4,6 +4,7 @@ import { orUndefined } from '../../base/errors.js';
 import type { Pacer } from '../../base/pacer.js';
 import type { Geometry } from '../../format/geometry.js';
 import { CleanerCalls } from '../../kernel/cleaner-calls.js';
+import { rankSuperblocks, readSuperblocks } from '../../log/superblocks.js';
 import { SealDirectory } from '../../outside-seals/directory.js';
 import { outrun } from '../../volume/mounted/follower.js';
 import type { MountedVolume } from '../../volume/mounted/mounted-volume.js';
@@ -221,6 +222,12 @@ export class MountedCleaner {
     volume.kernel.sync();
     volume.lock.holding(() => calls.updateSuperblock());
     calls.syncFileSystem();
+    // After a crash both superblocks lag behind the log, and the kernel moves neither until it has written a checkpoint.
+    const [newest] = rankSuperblocks(readSuperblocks(volume.follower.device));
+    if (newest && newest.fields.lastSequence < this.moment.log.header.sequence && this.cleanSegments > 0) {
+      calls.touchSufile();
+      calls.syncFileSystem();
+    }
     return calls.segmentCounts().protectedSequence;
   }
 

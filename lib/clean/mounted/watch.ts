@@ -14,6 +14,7 @@ import { DEFAULT_PROTECTION } from '../cleaner.js';
 import { policyNamed } from '../policies.js';
 import { CANNOT_DISCARD, type MountedCleanOptions, outOfRoom, refuseSealing } from './clean-mounted.js';
 import { type Ending, MountedCleaner } from './cleaner.js';
+import { DamageList } from './damage-list.js';
 import { keptNow } from './kept.js';
 import { reserveMemory, withMountedVolume } from './open.js';
 import { RunningCensus } from './running-census.js';
@@ -32,12 +33,11 @@ const UNHURRIED_GAIN = 1 / 16;
 const POLL_MS = { least: 25, most: 400 };
 /** The pause after a round that has fallen short doubles from one to the other. */
 const BACKOFF_MS = { least: 500, most: 8000 };
-/** A damaged segment is tried again after this long, since a scrub may have mended it. */
-const DAMAGE_RETRY_MS = 3_600_000;
 /** No later round would fare better after one of these. */
 const FATAL: readonly ErrorCode[] = ['denied', 'unsupported', 'no-memory', 'invalid-argument', 'cancelled'];
 /** The warnings that the target cannot be reached count as one, whatever their figures. */
 const SHORTFALL = 'shortfall';
+const MAX_REPORTED_WARNINGS = 100;
 
 export type Round = Pick<
   CleanResult,
@@ -60,10 +60,7 @@ class Watch {
   private identity?: string;
   /** It is learnt in the first round. */
   private segmentSize = 0;
-  /** The segments that are left alone for now, and those that have been reported and not freed since. */
-  private readonly damaged = new Map<number, string>();
-  private readonly reported = new Map<number, string>();
-  private damageDue = Infinity;
+  private readonly damage: DamageList;
   /** The warnings that are not to be repeated. */
   private readonly warned = new Set<string>();
   /** After a round that has fallen short: when to try again, and how things stood. */
@@ -76,10 +73,20 @@ class Watch {
   ) {
     const free = mountStatus(number)?.free ?? 0;
     this.protect = options.protect ?? DEFAULT_PROTECTION;
+    this.damage = new DamageList(options.onDamage);
     this.result = {
-      ...{ passes: 0, segmentsFreed: 0, blocksMoved: 0, checkpointsDeleted: 0, discarded: 0 },
-      ...{ freeBefore: free, freeAfter: free, heldBySnapshots: 0, heldByProtection: 0 },
-      ...{ unsealedSegments: 0, damaged: [], warnings: [] },
+      segmentsFreed: 0,
+      blocksMoved: 0,
+      checkpointsDeleted: 0,
+      passes: 0,
+      freeBefore: free,
+      freeAfter: free,
+      heldBySnapshots: 0,
+      heldByProtection: 0,
+      discarded: 0,
+      unsealedSegments: 0,
+      damaged: [],
+      warnings: [],
     };
   }
 
@@ -109,7 +116,7 @@ class Watch {
   /** Whether another round could do better than the last. It asks only the kernel, which has the answers in memory. */
   private isDue({ free, directory }: MountStatus): boolean {
     const { setback } = this;
-    if (!setback || free < setback.free / 2 || performance.now() > this.damageDue) return true;
+    if (!setback || free < setback.free / 2 || this.damage.isRetryDue) return true;
     if (performance.now() < setback.due) return false;
     setback.due = performance.now() + setback.pause;
     const kernel = KernelVolume.open(this.number, directory);
@@ -123,8 +130,9 @@ class Watch {
   /** It changes with every checkpoint that is written, deleted, or no longer kept. */
   private fingerprint(kernel: KernelVolume): string {
     const { next, checkpoints, snapshots, expendable } = keptNow(kernel, this.protect);
-    const unusedPins = snapshots.filter((cno) => !kernel.isInUse(cno)).length;
-    return [next, checkpoints.length, expendable.length, unusedPins].join();
+    // A pin can be released once its reader has gone.
+    const unread = snapshots.filter((cno) => !kernel.isInUse(cno)).length;
+    return [next, checkpoints.length, expendable.length, unread].join();
   }
 
   private open({ directory }: MountStatus, work: (volume: MountedVolume) => Promise<void>): Promise<void> {
@@ -136,27 +144,24 @@ class Watch {
         reserveMemory(this.bound, geometry);
         this.identity = identity;
         this.segmentSize = geometry.segmentSize;
-        this.startAfresh();
+        this.census = undefined;
       }
       return work(volume);
     });
   }
 
-  /** The damage may have been in the DAT, so the census goes too. */
-  private startAfresh(): void {
-    this.census = undefined;
-    this.damaged.clear();
-    this.damageDue = Infinity;
-  }
-
   private async round(volume: MountedVolume, status: MountStatus): Promise<void> {
-    if (performance.now() > this.damageDue) this.startAfresh();
-    const { options, protect, damaged } = this;
+    const { options, protect, damage } = this;
+    if (damage.isRetryDue) {
+      // What looks like lasting damage may come from a block of the DAT that was damaged when the census read it.
+      if (damage.isLasting) this.census = undefined;
+      damage.retry();
+    }
     const { geometry, device } = volume.follower;
     const settings = {
       policy: policyNamed(options.policy ?? 'cost-benefit'),
       protect,
-      damaged,
+      damaged: damage.skipped,
       seals: options.seals,
       dryRun: false,
       isRound: true,
@@ -172,8 +177,8 @@ class Watch {
     const urgent = Math.max(target / 2, MIN_SEGMENTS.always * geometry.segmentSize);
     const fingerprint = this.fingerprint(volume.kernel);
     const endings: Ending[] = [];
+    await cleaner.start();
     try {
-      await cleaner.start();
       endings.push(await cleaner.reclaim({ minGain: UNHURRIED_GAIN, free: target * (1 + HEADROOM_SHARE) }));
       endings.push(await cleaner.reclaim({ minGain: MIN_GAIN.eager, free: urgent }));
     } finally {
@@ -201,7 +206,7 @@ class Watch {
     status: MountStatus,
     blockSize: number,
   ): void {
-    const { result, options, damaged, reported } = this;
+    const { result, options, damage } = this;
     for (const name of ['passes', 'segmentsFreed', 'blocksMoved', 'checkpointsDeleted'] as const)
       result[name] += totals[name];
     const held = census.held();
@@ -210,14 +215,8 @@ class Watch {
     result.freeAfter = freeBytes;
     if (totals.segmentsFreed > 0)
       options.onRound({ ...totals, freeBefore: status.free, freeAfter: freeBytes });
-
-    for (const segment of reported.keys()) if (!census.tallyOf(segment)) reported.delete(segment);
-    for (const [segment, reason] of damaged) {
-      if (!reported.has(segment)) options.onDamage(segment, reason);
-      reported.set(segment, reason);
-      this.damageDue = Math.min(this.damageDue, performance.now() + DAMAGE_RETRY_MS);
-    }
-    result.damaged = [...reported].map(([segment, reason]) => ({ segment, reason }));
+    damage.report(census);
+    result.damaged = damage.left;
   }
 
   private discard({ calls }: MountedCleaner): void {
@@ -247,8 +246,11 @@ class Watch {
   }
 
   private warn(message: string, topic = message): void {
-    if (!this.warned.has(topic)) this.options.onWarning(message);
+    if (this.warned.has(topic)) return;
     this.warned.add(topic);
+    this.options.onWarning(message);
+    // A watch may run for years, so its report has only the latest.
+    this.result.warnings = [...this.result.warnings.slice(1 - MAX_REPORTED_WARNINGS), message];
   }
 }
 

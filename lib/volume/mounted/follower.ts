@@ -117,6 +117,6 @@ export function outrun({ name }: BlockDevice): LfsError {
   return new LfsError(
     'busy',
     `Linux's cleaner moves the blocks of ${name} faster than they can be read`,
-    'Run the command as root, so that it can take turns with the cleaner. If you did, pause the cleaner with `nilfs-clean --suspend`, and resume it afterwards.',
+    'Run the command as root, so that it can take turns with the cleaner. If you did, stop `lfs clean`, or pause nilfs_cleanerd with `nilfs-clean --suspend`, and resume it afterwards.',
   );
 }
