@@ -58,8 +58,9 @@ export const CAN_FOLLOW = {
   'docs/guides/nightly-backups.md': fs.existsSync(SFTP_SERVER),
 };
 
-/** This guide's situation is inside a guest, in running-system.test.ts. */
+/** The situations of these two guides are inside a guest, in running-system.test.ts. */
 export const RUNNING_SYSTEM = 'docs/guides/running-system.md';
+export const SELF_HEALING = 'docs/guides/self-healing.md';
 
 export const SITUATIONS = {
   'README.md'(page) {

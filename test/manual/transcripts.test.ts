@@ -4,13 +4,13 @@ import { describe, expect, test } from 'vitest';
 import { projectRoot } from '../support/cli';
 import { hasUml } from '../support/needs';
 import { needsKernel, Page, transcriptsOf } from './page';
-import { CAN_FOLLOW, RUNNING_SYSTEM, SITUATIONS } from './situations';
+import { CAN_FOLLOW, RUNNING_SYSTEM, SELF_HEALING, SITUATIONS } from './situations';
 
 test('the README and every guide have transcripts, and a situation in which to follow them', () => {
   const guides = fs.readdirSync(join(projectRoot, 'docs/guides')).map((name) => `docs/guides/${name}`);
   for (const name of ['README.md', ...guides]) {
     expect(transcriptsOf(name), name).not.toEqual([]);
-    expect([...Object.keys(SITUATIONS), RUNNING_SYSTEM]).toContain(name);
+    expect([...Object.keys(SITUATIONS), RUNNING_SYSTEM, SELF_HEALING]).toContain(name);
   }
 });
 

@@ -5,7 +5,9 @@ import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { json, LFS, projectRoot, succeeds } from '../support/cli';
 import { hasProgram } from '../support/needs';
+import { noise } from '../support/random';
 import { scratchDirectory, scratchPath } from '../support/scratch';
+import { makeTree, writeAt } from '../support/volumes/sample-tree';
 
 type Variables = Record<string, string>;
 
@@ -24,6 +26,7 @@ const wordsOf = (line: string): string[] =>
 /** Follows systemd.service(5), and throws at any % or $ that systemd would not pass on as the unit means it. */
 function expand(word: string, mountPoint: string, variables: Variables): string[] {
   if (/^\$\w+$/.test(word)) return wordsOf(variables[word.slice(1)] ?? '');
+  if (/^\$\{\w+\}$/.test(word)) return [variables[word.slice(2, -1)] ?? ''];
   const meanings: Variables = { '%f': mountPoint, '%%': '%', $$: '$' };
   return [
     word.replace(/[%$].?/g, (escape) => meanings[escape] ?? expect.unreachable(`${escape} in ${word}`)),
@@ -91,6 +94,17 @@ test('the backup service adds to a set and prunes it, and starts none', () => {
   expect([night(2, { BACKUP_KEEP: '--keep-last 1' }), generations()]).toEqual([SILENT, [3]]);
 });
 
+test('the scrub service seals and mends, and fails for the night on which it has found rot', () => {
+  const [image, SEALS] = [scratchPath(), scratchPath('with space')];
+  const content = noise(3_000_000);
+  succeeds('mkfs', image, '--size', '32M', '--no-seal', '--from', makeTree({ file: content }));
+  const night = (): ReturnType<typeof runService> => runService('lfs-scrub@.service', image, { SEALS });
+  expect(night()).toMatchObject({ status: 0, output: expect.stringMatching(/Protected by outside seals/) });
+  writeAt(image, fs.readFileSync(image).indexOf(content.subarray(8192, 8200)), Buffer.from('rot'));
+  expect(night()).toMatchObject({ status: 3, output: expect.stringContaining('Mended (1):\n  /file\n') });
+  expect(night().status).toBe(0);
+});
+
 test('the cleaner service passes its flags to a watch, and is not restarted for a mistake in them', () => {
   const run = (settings: Variables): ReturnType<typeof runService> =>
     runService('lfs-clean@.service', newVolume(), settings);
@@ -100,7 +114,7 @@ test('the cleaner service passes its flags to a watch, and is not restarted for 
   expect(valuesOf('lfs-clean@.service', 'RestartPreventExitStatus')).toEqual([String(status)]);
 });
 
-test.each(['lfs-snapshot@.service', 'lfs-backup@.service', 'lfs-clean@.service'])(
+test.each(['lfs-snapshot@.service', 'lfs-backup@.service', 'lfs-clean@.service', 'lfs-scrub@.service'])(
   '%s lets a killed lfs release its lock',
   (unit) => {
     expect(valuesOf(unit, 'KillMode')).toEqual(['process']);
