@@ -6,7 +6,7 @@ import type { Geometry } from '../format/geometry.js';
 import { SEGMENT_ACTIVE, type SegmentUsage } from '../format/records.js';
 import { LogReader } from '../log/log-reader.js';
 import { type Placement, withImage } from '../volume/locate.js';
-import { forgetMended, mendMounted, writePastKernel } from '../volume/mounted/mend.js';
+import { mendMounted, writePastKernel } from '../volume/mounted/mend.js';
 import { MountedVolume } from '../volume/mounted/mounted-volume.js';
 import { type SegmentUse, SegmentUses } from '../volume/mounted/segment-uses.js';
 import { ReadGuard } from '../volume/read-guard.js';
@@ -148,17 +148,16 @@ class OfflineSubject implements Subject {
       : withImage(this.image, { partition, offset, writable: true }, (device) => device);
     try {
       if (!this.lasts(use)) return false;
-      if (mount) writePastKernel(mount.number, mends);
-      for (const [address, block] of mends) writer?.write(block, address * block.length);
-      writer?.flush();
-      this.load();
       if (mount)
-        forgetMended(
+        writePastKernel(
           mount.number,
           mends,
           (reader) => this.read(reader),
           (message) => this.notes.push(message),
         );
+      for (const [address, block] of mends) writer?.write(block, address * block.length);
+      writer?.flush();
+      this.load();
       return true;
     } finally {
       writer?.close();
