@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { fsck, LogReader, lookup, Volume } from '../../lib';
 import { DatEntry, SEGMENT_DIRTY, SEGMENT_ERROR } from '../../lib/format/records';
 import { CheckpointWriter } from '../../lib/volume/write/checkpoint-writer';
-import { json, LFS, lfs, succeeds } from '../support/cli';
+import { json, LFS, lfs, projectRoot, succeeds } from '../support/cli';
 import { withVolume } from '../support/manifest';
 import { has } from '../support/needs';
 import { noise } from '../support/random';
@@ -115,6 +115,26 @@ describe.skipIf(!has.kernel)('the cleaner of a mounted volume', () => {
     expect([segmentsOf(parts.with), parts['with status']]).toEqual([[], '0\n']);
     expect((await fsck(image, { scrub: true })).problems).toEqual([]);
     expectFilesRight(image);
+  });
+
+  test('sees rot that strikes while it waits for the lock', async () => {
+    const { image, live } = await thinned(false);
+    const { output } = await onMounted(
+      image,
+      `program <<'END'
+        import { cleanMounted } from '${projectRoot}/dist/lib/clean/mounted/clean-mounted.js';
+        import { CleanerLock } from '${projectRoot}/dist/lib/kernel/cleaner-lock.js';
+        const { acquire } = CleanerLock.prototype;
+        CleanerLock.prototype.acquire = function () {
+          CleanerLock.prototype.acquire = acquire;
+          sh('dd if=/dev/urandom of=$DEV bs=${BLOCK} seek=${live[2]![0]!.address} count=1 oflag=direct status=none');
+          acquire.call(this);
+        };
+        console.log(JSON.stringify(await cleanMounted(MNT, { all: true, protect: 0, policy: 'timestamp' })));
+END
+      detach`,
+    );
+    expect(segmentsOf(output)).toEqual([2]);
   });
 
   test('that watches warns of a segment once, and cleans it when it has been mended', async () => {

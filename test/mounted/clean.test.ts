@@ -9,15 +9,15 @@ import { noise } from '../support/random';
 import { makeTree, manyFiles } from '../support/volumes/sample-tree';
 import { onMounted, smallVolume } from './guest';
 
-/** In a `program`, this runs a script after the next pass has verified its victims, and before it takes the lock. */
+/** In a `program`, this runs a script after the next pass has chosen its victims, and before it takes the lock. */
 const BEFORE_LOCK = `
   import { cleanMounted } from '${join(projectRoot, 'dist/lib/clean/mounted/clean-mounted.js')}';
   import { MountedPass } from '${join(projectRoot, 'dist/lib/clean/mounted/pass.js')}';
   const { commit } = MountedPass.prototype;
-  const beforeLock = (script) => (MountedPass.prototype.commit = function () {
+  const beforeLock = (script) => (MountedPass.prototype.commit = function (pacer) {
     MountedPass.prototype.commit = commit;
     sh(script);
-    return commit.call(this);
+    return commit.call(this, pacer);
   });`;
 
 /** `settle` moves both superblocks past what has been written, which spares the cleaner a wait of ten seconds. */

@@ -169,7 +169,7 @@ export class MountedCleaner {
   /** Offers the best segments to a new pass, until that is full or gains `needed` blocks. */
   private async gather(policy: Policy, leastGain: number, needed: number): Promise<MountedPass> {
     const { volume, calls, census, moment, settings, pacer } = this;
-    const { protect, dryRun, damaged, warn } = settings;
+    const { protect, dryRun, damaged, warn, mayGoOn } = settings;
     const onDamage = (segment: number, reason: string): void => void damaged.set(segment, reason);
     const context = {
       volume,
@@ -181,6 +181,7 @@ export class MountedCleaner {
       dryRun,
       onDamage,
       warn,
+      mayGoOn,
     };
     const pass = new MountedPass(context, this.cleanSegments);
     const worthwhile = census
@@ -234,11 +235,8 @@ export class MountedCleaner {
   /** Returns whether any segment was freed. */
   private async run(pass: MountedPass): Promise<boolean> {
     const { settings, pacer } = this;
-    await pass.verify(pacer);
-    if (pass.forecast.cost.gain <= 0) return false;
     await pacer.settle();
-    if (settings.mayGoOn?.() === false) return false;
-    const order = settings.dryRun ? pass.forecast : pass.commit();
+    const order = await (settings.dryRun ? pass.rehearse(pacer) : pass.commit(pacer));
     if (order.victims.length > 0) this.add(order);
     return order.victims.length > 0;
   }

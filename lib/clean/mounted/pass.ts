@@ -1,5 +1,5 @@
-// One pass over a mounted volume. Choosing and verifying its victims is slow, and is done first, on a forecast of what is live.
-// What is live is then decided afresh under the cleaner's lock, and a victim for which the forecast no longer holds is left out.
+// One pass over a mounted volume. Its victims are chosen and audited first, on a forecast of what is live. Under the cleaner's
+// lock they are verified, what is live is decided afresh, and a victim for which the forecast no longer holds is left out.
 import { attempt, LfsError, orUndefined } from '../../base/errors.js';
 import type { Pacer } from '../../base/pacer.js';
 import type { Geometry } from '../../format/geometry.js';
@@ -25,6 +25,8 @@ import { type Evidence, movingAddresses, verifyMoving } from './verify.js';
 
 /** Bounds what a pass keeps in memory, since it has an object or two for each block of its victims. */
 export const MAX_LISTED_BLOCKS = 1 << 16;
+/** A pass verifies no further victims once it has had the lock for this long, provided that it gains something. */
+const MAX_VERIFY_MS = 2000;
 
 export interface PassContext {
   volume: MountedVolume;
@@ -38,6 +40,8 @@ export interface PassContext {
   /** Hears of a segment that is left alone because it holds damage. */
   onDamage(segment: number, reason: string): void;
   warn(message: string): void;
+  /** It is asked just before the kernel is given the order, which would block on a volume that has been frozen. */
+  mayGoOn?: () => boolean;
 }
 
 interface Victim {
@@ -96,31 +100,43 @@ export class MountedPass {
     });
   }
 
-  /** Verifies all that is to move, and drops the victims that fail. */
-  async verify(pacer: Pacer): Promise<void> {
+  /** Returns the order that `commit` would give. */
+  async rehearse(pacer: Pacer): Promise<OrderBuilder> {
+    await this.verify(pacer, Infinity);
+    return this.forecast.cost.gain > 0 ? this.forecast : new OrderBuilder(this.geometry, []);
+  }
+
+  /** Has the kernel clean those of the victims that it still may, and returns the order that it was given. */
+  async commit(pacer: Pacer): Promise<OrderBuilder> {
+    const { volume, calls } = this.context;
+    let order = new OrderBuilder(this.geometry, []);
+    // The pass would have to write what is pending anyway, and would hold the lock for that long.
+    volume.kernel.sync();
+    volume.lock.acquire();
+    try {
+      // Waiting for the lock can take long, and rot that came after an earlier verification would be moved.
+      await this.verify(pacer, performance.now() + MAX_VERIFY_MS);
+      if (this.forecast.cost.gain > 0 && this.context.mayGoOn?.() !== false) order = this.decide();
+      if (order.victims.length > 0) calls.clean(order.build());
+    } finally {
+      volume.lock.release();
+    }
+    // The kernel may reuse the victims at once. A disk that reorders writes must not get those before it has the moved blocks.
+    volume.follower.device.flush();
+    return order;
+  }
+
+  /** Verifies all that is to move. It drops the victims that fail, and those for which there is no time. */
+  private async verify(pacer: Pacer, deadline: number): Promise<void> {
     const sound = new OrderBuilder(this.geometry, this.kept.expendable);
     for (const [contents, victim] of this.victims) {
-      const outcome = this.orLeave(contents.segment, victim.sequence, () => this.verifyVictim(victim));
-      if (outcome === 'taken') sound.add(contents);
+      const isLate = performance.now() > deadline && sound.cost.gain > 0;
+      const verify = (): Offer => this.verifyVictim(victim);
+      if (!isLate && this.orLeave(contents.segment, victim.sequence, verify) === 'taken') sound.add(contents);
       else this.victims.delete(contents);
       if (pacer.due) await pacer.pause();
     }
     this.forecast = sound;
-  }
-
-  /** Has the kernel clean those of the victims that it still may, and returns the order that it was given. */
-  commit(): OrderBuilder {
-    const { volume, calls } = this.context;
-    // The pass would have to write what is pending anyway, and would hold the lock for that long.
-    volume.kernel.sync();
-    const order = volume.lock.holding(() => {
-      const decided = this.decide();
-      if (decided.victims.length > 0) calls.clean(decided.build());
-      return decided;
-    });
-    // The kernel may reuse the victims at once. A disk that reorders writes must not get those before it has the moved blocks.
-    volume.follower.device.flush();
-    return order;
   }
 
   /** With the lock held, so that no snapshot is made and no segment freed until the kernel has acted. */
