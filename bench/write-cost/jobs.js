@@ -1,6 +1,7 @@
 // Write cost in the steady state, as Rosenblum measures it. docs/write-cost.md has the method.
 import fs from 'node:fs';
 import { POLICIES } from '../../dist/lib/clean/policies.js';
+import { job as mounted } from './mounted.js';
 import { plot } from './plot.js';
 import { predictions } from './predict.js';
 import { report } from './report.js';
@@ -43,4 +44,4 @@ async function run() {
   return { ours: ours.toFixed(2), theirs: theirs.toFixed(2), ratio: ours / theirs };
 }
 
-export const jobs = { 'write-cost': { peer: CLEANERD, limit: 1, run } };
+export const jobs = { 'write-cost': { peer: CLEANERD, limit: 1, run }, 'mounted-write-cost': mounted };

@@ -9,6 +9,7 @@ import { runLinux } from './with-linux.js';
 import { commitsOf, FILE_BLOCKS, FILES_PER_COMMIT, fill } from './workload.js';
 
 export const CLEANERD = 'nilfs_cleanerd';
+export const WATCHER = 'lfs-clean-watch';
 
 export const PERCENTS = [50, 60, 70, 80, 90];
 
@@ -23,6 +24,7 @@ const ROUNDS = {
   'cost-hotness': [24, 24, 20, 20, 6],
   [CLEANERD]: [40, 40, 44, 28, 3],
 };
+ROUNDS[WATCHER] = ROUNDS[CLEANERD];
 
 export const mean = (steps, name) => steps.reduce((sum, step) => sum + step[name], 0) / steps.length;
 export const secondHalf = (steps) => steps.slice(Math.floor(steps.length / 2));
@@ -55,8 +57,8 @@ export async function trial({ workload, percent, cleaner, seal, secondsPerCommit
   if (!fs.existsSync(saved)) {
     const files = await fill(image, percent / 100, { seal });
     const commits = commitsOf(workload, files, rounds);
-    const result = await (cleaner === CLEANERD
-      ? runLinux(image, commits)
+    const result = await ([CLEANERD, WATCHER].includes(cleaner)
+      ? runLinux(image, commits, { byLfs: cleaner === WATCHER })
       : runLfs(image, commits, { policy: cleaner, secondsPerCommit }));
     fs.writeFileSync(
       saved,
