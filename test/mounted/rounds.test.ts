@@ -1,20 +1,10 @@
 // A quick share of the campaign on a mounted volume. test/mounted/rounds/run.js lists the settings.
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
-import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { has, hasUml } from '../support/needs';
+import { runCampaign } from './campaign';
 
 async function expectRoundsPass(kernel: string, rounds: number): Promise<void> {
-  const args = ['--seed', process.env.LFS_SEED || '1', '--kernel', kernel, '--rounds', String(rounds)];
-  // In a process of its own, since vitest would compile the built library again and slow it down.
-  const campaign = spawn(process.execPath, [join(import.meta.dirname, 'rounds/run.js'), ...args], {
-    stdio: ['ignore', 'pipe', 'pipe'],
-  });
-  let output = '';
-  for (const stream of [campaign.stdout, campaign.stderr])
-    stream.setEncoding('utf8').on('data', (text) => (output += text));
-  const [status] = await once(campaign, 'close');
+  const { status, output } = await runCampaign('rounds', ['--kernel', kernel, '--rounds', String(rounds)]);
   expect(status, output).toBe(0);
 }
 

@@ -1,11 +1,9 @@
 // Judges what one boot has left in its shared directory. Node is many times quicker here than in the guest.
 import fs from 'node:fs';
 import { join } from 'node:path';
+import { ROUTINE } from './kernels.js';
 import { contentOf, differences, differencesFromEdits, readImage } from './manifests.js';
 import { lfs } from './program.js';
-
-const ROUTINE =
-  /segctord starting|random: crng|hrtimer: interrupt|clocksource|tsc: |sched: RT throttling|^input: |^$/;
 
 const namesOf = (snapshots) => Object.fromEntries(snapshots.map(({ cno, name }) => [cno, name]));
 

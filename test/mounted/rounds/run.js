@@ -8,18 +8,14 @@
 //   --keep DIR     keeps the volume, the copies and the records of each boot that fails
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
-import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { parseArgs } from 'node:util';
 import { boot } from '../../support/machine.js';
 import { quickScratch } from '../../wrecks/scratch.js';
 import { Judge } from './judge.js';
+import { KERNELS, QEMU_KERNEL } from './kernels.js';
 import { PROJECT } from './program.js';
 import { makeVolume, SEGMENTS } from './volume.js';
-
-/** Emulation is so slow that the writer and the cleaner, at their usual pace, would leave a command a fifth of the core. */
-const KERNELS = { 6.1: { machine: 'uml', slowness: 1 }, 6.12: { machine: 'qemu', slowness: 5 } };
-const QEMU_KERNEL = join(process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache'), 'lfs-test-kernel');
 
 const text = (fallback) => ({ type: 'string', default: fallback });
 const { values } = parseArgs({
