@@ -85,6 +85,7 @@ A mounted volume is cleaned through the kernel, which needs root. With --watch i
       options: Object.keys(POLICIES) as PolicyName[],
       helpValue: 'NAME',
       summary: `How to choose segments: ${Object.keys(POLICIES).join(', ')}. The first is the default.`,
+      description: 'cost-hotness is there for comparison, and costs more than the default.',
     })(),
     all: Flags.boolean({ summary: 'Compact as far as gains anything.' }),
     protect: protectFlag({ summary: 'Keep the checkpoints made within this long (1h by default).' }),
