@@ -16,12 +16,13 @@ import { Driver } from './driver.js';
 import { bestDiagnosis } from './fallback.js';
 import { Findings } from './findings.js';
 import { memoryNeed } from './memory-need.js';
+import type { Anchor } from './model/anchor.js';
 import type { Diagnosis, Foundation } from './model/diagnosis.js';
 import { checkAreCopies, OlderCopies } from './model/older-copies.js';
 import { SummaryIndex } from './model/summary-index.js';
 import type { CheckOptions } from './options.js';
 import { checkSuperblocks } from './passes/1-superblocks.js';
-import { findAnchor, mayBeCommitted, mendLastLogs } from './passes/2-log.js';
+import { findAnchor, mayBeCommitted, mendLastLogs, mendSealedEnd } from './passes/2-log.js';
 import { disputeLaundered, startScrub } from './passes/9-scrub.js';
 import { findingOfMend, restorationsInUse } from './repair/mends.js';
 
@@ -30,7 +31,7 @@ export async function checkFoundation(
   inner: BlockDevice,
   pacer: Pacer,
   memory: MemoryBound,
-  { onPass, defects, healFrom = [], seals, restored }: CheckOptions = {},
+  { onPass, defects, healFrom = [], seals, restored = [] }: CheckOptions = {},
 ): Promise<Foundation> {
   const device = new LenientDevice(inner, defects);
   const findings = new Findings();
@@ -53,19 +54,35 @@ export async function checkFoundation(
   const outside =
     seals === undefined
       ? undefined
-      : new OutsideSeals(new SealDirectory(seals, geometry), device, likelyMetadata);
+      : new OutsideSeals(new SealDirectory(seals, geometry), device, likelyMetadata, copies[0]?.lastSequence);
   const older = healFrom.length > 0 ? new OlderCopies(healFrom, geometry, () => metadata) : undefined;
   const integrity = new Integrity(device, geometry, {
     sources: [outside ?? [], older ?? []].flat(),
     mayBeCommitted: (start, sequence) => mayBeCommitted(copies, start, sequence),
   });
-  if (restored) integrity.restorer.adopt(restored);
-  mendLastLogs(integrity, copies);
-  const index = new SummaryIndex(integrity.reader, copies, new Arena(memory.pool), integrity.restorer);
-  const anchor = findAnchor(index, findings);
-  if (outside || older)
-    metadata = orUndefined(() => new Metadata(new BlockReader(device, geometry), anchor.superRoot, 0));
+  for (const restoration of restored) integrity.restorer.adopt(restoration);
   const blocks = new BlockReader(device, geometry, { policy: 'mend', integrity });
+  const readSummaries = (): SummaryIndex => {
+    mendLastLogs(integrity, copies);
+    if (outside) mendSealedEnd(integrity, outside, copies);
+    return new SummaryIndex(integrity.reader, copies, new Arena(memory.pool), integrity.restorer);
+  };
+  const metadataOf = ({ superRoot }: Anchor): Metadata | undefined =>
+    orUndefined(() => new Metadata(new BlockReader(device, geometry), superRoot, 0));
+
+  let index = readSummaries();
+  if (outside) {
+    metadata = metadataOf(findAnchor(index, new Findings()));
+    // The search has met logs that it could not tell the seals of. With the volume's own metadata it may, and then find more.
+    if (mounted !== undefined) {
+      outside.forgetMatches();
+      integrity.restorer.forgetFailures();
+      index.arena.release();
+      index = readSummaries();
+    }
+  }
+  const anchor = findAnchor(index, findings);
+  if (outside || older) metadata = metadataOf(anchor);
   return {
     device,
     superblock,

@@ -19,10 +19,10 @@ export interface CheckOptions {
   /** The directory in which `lfs scrub --seals` keeps outside seals. */
   seals?: string;
   /**
-   * The last log, if rolling forward in memory has had to mend that.
+   * The logs that rolling forward in memory has had to mend.
    * @internal
    */
-  restored?: Restoration;
+  restored?: readonly Restoration[];
   /** @internal */
   doubtLimits?: DoubtLimits;
   /** Makes a scrub read the free space too. It gives the next offset that may hold data. */

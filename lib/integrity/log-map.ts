@@ -1,4 +1,4 @@
-// Which log a block lies in: by the summaries before it, or where those are damaged, by the seal after it.
+// Which log a block lies in: by the summaries before it, or where those are damaged, by its seal.
 import { Cache } from '../base/cache.js';
 import { MIN_LOG_BLOCKS } from '../format/geometry.js';
 import { logEnd, type LogReader } from '../log/log-reader.js';
@@ -67,11 +67,13 @@ export class LogMap {
     const known = restorer.all.find(({ start, end }) => address >= start && address < end);
     if (known) return { start: known.start, end: known.end, seal: known.seal };
     if (chain.searched && address >= chain.searched[0] && address < chain.searched[1]) return undefined;
+    const segment = geometry.segmentOf(address);
+    const listed = restorer.knownLogsIn(segment).find(({ start, end }) => address >= start && address < end);
+    if (listed) return listed;
     const seal = seekSeal(reader, address);
     const lastSound = chain.logs
       .flatMap(({ start }) => reader.logAt(start) ?? [])
       .findLast((log) => log.start !== seal?.header.start && reader.summaryIsIntact(log));
-    const segment = geometry.segmentOf(address);
     const soundEnd = lastSound ? logEnd(lastSound) : geometry.segmentStart(segment);
     const start = seal?.header.start ?? soundEnd;
     // A seal that reaches back into sound logs is from an earlier use of the segment.

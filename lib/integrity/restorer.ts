@@ -4,7 +4,7 @@ import type { LenientDevice } from '../device/lenient-device.js';
 import { SummaryHeader } from '../format/summary.js';
 import { wasErased } from '../log/follow.js';
 import { type Log, logEnd, type LogReader } from '../log/log-reader.js';
-import type { EvidenceSource, Restoration, RestoreAids } from './sources.js';
+import type { EvidenceSource, LogExtent, Restoration, RestoreAids } from './sources.js';
 
 export function describeBlocks(addresses: Iterable<number>): string {
   const sorted = [...addresses].sort((left, right) => left - right);
@@ -85,6 +85,17 @@ export class Restorer {
     return !this.at(start) && Boolean(this.restore(start)?.mends.size);
   }
 
+  /** The logs that the sources know a segment to have, even where their summaries are destroyed. */
+  knownLogsIn(segment: number): LogExtent[] {
+    return this.settings.sources.flatMap((source) => source.logsIn?.(segment) ?? []);
+  }
+
+  /** For a caller whose sources have learnt more, so that a log which they could not restore is tried again. */
+  forgetFailures(): void {
+    this.hopeless.clear();
+    this.refused.clear();
+  }
+
   adopt(restoration: Restoration): void {
     this.byStart.set(restoration.start, restoration);
     this.inOrder.push(restoration);
@@ -109,7 +120,10 @@ export class Restorer {
   private isWanted(found: Restoration, sequence: number | undefined): boolean {
     const own = this.sequenceOf(found);
     if (own === undefined || own !== (sequence ?? own)) return false;
-    return this.settings.mayBeCommitted(found.start, own) && !wasErased(this.reader, found.start);
+    const { mayBeCommitted, sources } = this.settings;
+    const isCommitted =
+      mayBeCommitted(found.start, own) || sources.some((source) => source.showsCommitted?.(found.start));
+    return isCommitted && !wasErased(this.reader, found.start);
   }
 
   private sequenceOf({ start, summary, mends }: Restoration): number | undefined {

@@ -39,6 +39,10 @@ export interface RestoreAids {
 
 /** Each source answers only the questions that it can. */
 export interface EvidenceSource {
+  /** The logs that it knows a segment to have, in order, even where their summaries are destroyed. */
+  logsIn?(segment: number): LogExtent[];
+  /** Whether it knows that the log at `start` was committed, whatever the superblocks say. */
+  showsCommitted?(start: number): boolean;
   /** Whether it has a checksum for each block of a log. */
   covers?(log: LogExtent): boolean;
   /** Whether the blocks in `data`, read from `address` on, are as they were written. Undefined if it cannot tell. */

@@ -3,7 +3,7 @@ import { Cache, cached } from '../base/cache.js';
 import type { BlockDevice } from '../device/block-device.js';
 import { LenientDevice } from '../device/lenient-device.js';
 import { checksum } from '../format/checksum.js';
-import { COLUMNS, type SegmentSeal } from '../format/own/segment-seal.js';
+import { COLUMNS, placedLogs, placedRuns, type SegmentSeal } from '../format/own/segment-seal.js';
 import { SummaryHeader } from '../format/summary.js';
 import type { EvidenceSource, LogExtent, Restoration, RestoreAids } from '../integrity/sources.js';
 import { type Log, logEnd, LogReader } from '../log/log-reader.js';
@@ -11,7 +11,7 @@ import type { Metadata } from '../metadata/metadata.js';
 import type { SealDirectory, SealName } from './directory.js';
 import { type SealHistory, traceHistory } from './history.js';
 import { healLaundered } from './laundered-log.js';
-import { currentLogOf, type PlacedLog } from './matching.js';
+import { currentLogOf, matchOf, type PlacedLog, type Witnesses } from './matching.js';
 import type { Laundered } from './moves.js';
 import { rebuildSegment, type Rebuilt } from './rebuild.js';
 
@@ -23,26 +23,42 @@ interface Sealed {
   log: PlacedLog;
 }
 
+/** The seals of a segment's uses, and which of them is of each log that has been asked about. */
+interface SealedSegment {
+  seals: SegmentSeal[];
+  logs: Map<number, Sealed | null>;
+}
+
+/** A block as the DAT has it. */
+export interface VirtualBlock {
+  pointer: number;
+  address: number;
+  /** The checkpoint that wrote it. */
+  birth: number;
+}
+
 /** On a mounted volume, another log may have been written there since the block was found. */
 const isOfLog = ({ summarySum }: Laundered, { header }: Log): boolean => header.summarySum === summarySum;
 
 export class OutsideSeals implements EvidenceSource {
   private readonly reader: LogReader;
-  /** By segment, the seals of its uses, and which of them is of each log that has been asked about. */
-  private readonly segments = new Cache<number, { seals: SegmentSeal[]; logs: Map<number, Sealed | null> }>(
-    CACHED_SEALS,
-  );
+  private segments = new Cache<number, SealedSegment>(CACHED_SEALS);
   /** By the path of the seal. The logs of a segment share its parity, so they are worked out together. */
   private readonly rebuilt = new Cache<string, Rebuilt>(CACHED_SEALS);
-  private history?: SealHistory;
+  private knownHistory?: SealHistory;
+  private knownSettled?: number;
   /** By segment. */
   private readonly laundered = new Map<number, Laundered[]>();
 
-  /** `metadata` gives the volume's files, if they are known yet. It is asked only about a log whose summary is destroyed. */
+  /**
+   * `metadata` gives the volume's files, if they are known yet. It is asked only about a log whose summary is destroyed.
+   * `superblockSequence` is that of the log which a superblock names. No segment that was written since has been freed.
+   */
   constructor(
     readonly directory: SealDirectory,
     device: BlockDevice,
     private readonly metadata: () => Metadata | undefined,
+    private readonly superblockSequence = Infinity,
   ) {
     const lenient = device instanceof LenientDevice ? device : new LenientDevice(device);
     this.reader = new LogReader(lenient, directory.geometry);
@@ -52,6 +68,57 @@ export class OutsideSeals implements EvidenceSource {
   dispute(blocks: readonly Laundered[]): void {
     for (const block of blocks)
       cached(this.laundered, this.directory.geometry.segmentOf(block.address), () => []).push(block);
+  }
+
+  /** For a caller whose `metadata` has become better, and may now tell whose some seals are. */
+  forgetMatches(): void {
+    this.segments = new Cache(CACHED_SEALS);
+  }
+
+  logsIn(segment: number): LogExtent[] {
+    const starts = new Set(
+      this.sealsOf(segment)
+        .seals.flatMap(placedLogs)
+        .map(({ start }) => start),
+    );
+    return [...starts]
+      .sort((left, right) => left - right)
+      .flatMap((start) => this.sealedLogAt(start) ?? [])
+      .map(({ log }) => ({ start: log.start, end: log.start + log.blocks }));
+  }
+
+  /** Whether this very log was sealed. A scrub seals a segment only once a checkpoint has been committed after it. */
+  hasSealed({ start, header }: Log): boolean {
+    const { log } = this.sealedLogAt(start) ?? {};
+    return log?.summarySum === header.summarySum && log.dataSum === header.dataSum;
+  }
+
+  showsCommitted(start: number): boolean {
+    const { seal, log } = this.sealedLogAt(start) ?? {};
+    if (!seal || !log) return false;
+    return matchOf(this.reader, log) === 'same' || this.history.provenUntil >= seal.sequence;
+  }
+
+  /**
+   * Whether `data` is what a virtual block held when it was sealed, or undefined if no seal has that block in that place. A
+   * match needs no summary, and no proof that the seal is of the segment's present use: a seal of another use has other
+   * blocks there, and one of another history has other bytes. So only a match is certain.
+   */
+  checkVirtualBlock({ pointer, address, birth }: VirtualBlock, data: Buffer): boolean | undefined {
+    const hasBlock = (seal: SegmentSeal): boolean => {
+      const run = placedRuns(seal).find(
+        (each) => address >= each.address && address < each.address + each.count,
+      );
+      if (!run || run.pointer - run.address !== pointer - address || birth > seal.lastCno) return false;
+      // Summaries give no checkpoint to the blocks of the cpfile and the sufile.
+      return run.cno === 0 || run.cno === birth >>> 0;
+    };
+    const seal = this.sealsOf(this.directory.geometry.segmentOf(address)).seals.find(hasBlock);
+    if (!seal) return undefined;
+    return (
+      seal.sums[address - seal.start] === checksum(0, data) &&
+      this.launderedIn(address, address + 1).length === 0
+    );
   }
 
   checkBlocks(data: Buffer, address: number, { start, end }: LogExtent): boolean | undefined {
@@ -119,23 +186,36 @@ export class OutsideSeals implements EvidenceSource {
 
   /**
    * Where the log's own checksum is destroyed, a block that differs from the seal could be right, and the seal be of a copy of
-   * the volume that was written just as ours was. That is ruled out by a later log, of a later time, that both have. And blocks
-   * next to the summary are taken to have been hit with it.
+   * the volume that was written just as ours was. That is ruled out by a later log, of a later time, that both have. Failing
+   * that, and unless the two are known to differ, blocks in one stretch with the summary are taken to have been hit with it.
    */
-  private isSurelyRot({ start, mends }: Restoration, { seal, log }: Sealed): boolean {
+  private isSurelyRot({ start, mends, wrong }: Restoration, { seal, log }: Sealed): boolean {
     if (SummaryHeader.decode(this.reader.readBlock(start)).dataSum === log.dataSum) return true;
-    if ([...mends.keys()].every((address) => address < start + COLUMNS)) return true;
+    const { provenUntil, provenTime, foreign } = this.history;
+    if (seal.sequence > provenUntil && foreign.length > 0) return false;
+    const isWithSummary = (address: number): boolean =>
+      address === start || (address < start + COLUMNS && (mends.has(address - 1) || wrong.has(address - 1)));
+    if ([...mends.keys()].every(isWithSummary)) return true;
+    if (seal.sequence > provenUntil) return false;
     const summary = mends.get(start);
-    const { provenUntil, provenTime } = (this.history ??= traceHistory(
-      this.directory,
-      this.reader,
-      Infinity,
-    ));
-    return (
-      summary !== undefined &&
-      provenUntil >= seal.sequence &&
-      provenTime > SummaryHeader.decode(summary).created
-    );
+    return summary
+      ? provenTime > SummaryHeader.decode(summary).created
+      : seal.sequence < this.settledSequence;
+  }
+
+  private get history(): SealHistory {
+    return (this.knownHistory ??= traceHistory(this.directory, this.reader, Infinity));
+  }
+
+  /** The last sealed segment that was begun earlier than the log that proves the history. All before it are earlier too. */
+  private get settledSequence(): number {
+    const { directory, reader, history } = this;
+    const isEarlier = ({ segment, sequence }: SealName): boolean => {
+      const log = sequence <= history.provenUntil && reader.logAt(directory.geometry.segmentStart(segment));
+      if (!log || log.header.sequence !== sequence) return false;
+      return log.header.created < history.provenTime && reader.summaryIsIntact(log);
+    };
+    return (this.knownSettled ??= directory.all().findLast(isEarlier)?.sequence ?? -1);
   }
 
   /** A freed segment keeps its bytes until Linux comes round to it again, and until then its parity still works. */
@@ -162,18 +242,40 @@ export class OutsideSeals implements EvidenceSource {
     return blocks.filter(({ address }) => address >= start && address < end);
   }
 
-  private sealedLogAt(start: number): Sealed | null {
-    const { directory, reader } = this;
-    const segment = directory.geometry.segmentOf(start);
-    const { seals, logs } = cached(this.segments, segment, () => ({
+  private isSealedElsewhere({ start, header }: Log): boolean {
+    const { directory } = this;
+    return directory
+      .all()
+      .flatMap((name) => (name.sequence === header.sequence && directory.read(name)) || [])
+      .flatMap(placedLogs)
+      .some(
+        (log) =>
+          log.start !== start && log.summarySum === header.summarySum && log.dataSum === header.dataSum,
+      );
+  }
+
+  private sealsOf(segment: number): SealedSegment {
+    const { directory } = this;
+    return cached(this.segments, segment, () => ({
       seals: directory
         .sequencesOf(segment)
         .flatMap((sequence) => directory.read({ segment, sequence }) ?? []),
-      logs: new Map<number, Sealed | null>(),
+      logs: new Map(),
     }));
+  }
+
+  private sealedLogAt(start: number): Sealed | null {
+    const { directory, reader } = this;
+    const { seals, logs } = this.sealsOf(directory.geometry.segmentOf(start));
     const sealed = cached(logs, start, () => {
+      const witnesses: Witnesses = {
+        metadata: () => this.metadata()?.readBy('raw'),
+        isUnfreed: ({ sequence }) =>
+          sequence >= this.superblockSequence && sequence <= this.history.provenUntil,
+        isStray: (log) => this.isSealedElsewhere(log),
+      };
       for (const seal of seals) {
-        const log = currentLogOf(seal, start, reader, () => this.metadata()?.readBy('raw'));
+        const log = currentLogOf(seal, start, reader, witnesses);
         if (log) return { seal, log };
       }
       return null;

@@ -6,18 +6,28 @@ import { expect, test } from 'vitest';
 import { has, hasUml, qemuKernel } from '../support/needs';
 import { scratchDirectory } from '../support/scratch';
 
+/** For chosen cases, which need the frozen volumes, and are spared the slowest trials. */
+const REPLAY = { LFS_WRECK_LINUX: '0', LFS_WRECK_TWINS: '100', LFS_SEED: '' };
+
 test.skipIf(!has.kernel).each([
   ['unsealed', {}],
   ['sealed', { LFS_WRECK_SEALED: '1' }],
   [
     'where the seal of a later log lies over an old checkpoint',
+    { ...REPLAY, LFS_WRECK_SEALED: '1', LFS_WRECK_ID: 'wide/77' },
+  ],
+  [
+    'with outside seals, where the end of a checkpoint is lost, and where summaries are stale or misdirected',
     {
-      LFS_WRECK_SEALED: '1',
-      LFS_WRECK_ID: 'wide/77',
-      LFS_WRECK_LINUX: '0',
-      LFS_WRECK_TWINS: '100',
-      LFS_SEED: '',
+      ...REPLAY,
+      LFS_WRECK_OUTSIDE: 'sound',
+      LFS_WRECK_ID: 'small/54,small/18,small/36',
+      LFS_WRECK_LINUX: '0.3',
     },
+  ],
+  [
+    'with outside seals that are stale, damaged, cut short, of another history or of another volume',
+    { ...REPLAY, LFS_WRECK_OUTSIDE: 'harmed', LFS_WRECK_ID: 'small/15,small/6,small/12,small/63,small/39' },
   ],
 ])(
   'fsck and salvage keep what a wreck has left, and name all the rest: %s',

@@ -25,6 +25,10 @@ export function shareInPlace(cases, tool, isStrict = false) {
     : (total(cases, tool, 'inPlace') + (isStrict ? 0 : total(cases, tool, 'asBefore'))) / notHit;
 }
 
+/** How many files are named although they are right, for each file whose data was not hit. */
+export const shareNamed = (cases, tool) =>
+  total(cases, tool, 'rightNamed') / Math.max(1, total(cases, tool, 'notHit'));
+
 /** Rounded down, so that a miss never prints as the goal. */
 export const percent = (share) => `${(Math.floor(share * 10_000) / 100).toFixed(2)}%`;
 
@@ -61,6 +65,7 @@ export function figuresOf(cases) {
         ...counts,
         ['Share in place', ...shares(cases)],
         ['  by the last checkpoint alone', ...TOOLS.map((tool) => percent(shareInPlace(cases, tool, true)))],
+        ['Share of right files named', ...TOOLS.map((tool) => percent(shareNamed(cases, tool)))],
       ],
     ),
     tableOf(['In place, by damage', 'Cases', ...TOOLS, 'Alone', ...TOOLS], byKind),
@@ -68,9 +73,9 @@ export function figuresOf(cases) {
   ].join('\n');
 }
 
-export const failureLines = (cases) =>
+export const failureLines = (cases, tools = TOOLS) =>
   cases.flatMap((each) =>
-    TOOLS.flatMap((tool) =>
+    tools.flatMap((tool) =>
       each[tool].failures.map(({ rule, detail }) => `${each.id} [${each.what}] ${tool}: ${rule}: ${detail}`),
     ),
   );

@@ -3,6 +3,7 @@
 //   LFS_SEED          other volumes and other damage
 //   LFS_WRECK_ID      only these cases, with commas between
 //   LFS_WRECK_SEALED  seals the volumes first
+//   LFS_WRECK_OUTSIDE gives fsck and salvage the outside seals of a scrub: `sound`, or `harmed` in one way after another
 //   LFS_WRECK_CACHE   a directory that keeps the aged volumes between runs
 //   LFS_WRECK_KEEP    a directory for each case's images, bad sectors (by byte offset) and problems
 //   LFS_WRECK_LINUX   the share of repaired volumes that Linux gets, from 0 to 1
@@ -26,6 +27,9 @@ function numberFrom(name, fallback) {
   return value;
 }
 
+if (!['', 'sound', 'harmed'].includes(env.LFS_WRECK_OUTSIDE ?? ''))
+  throw new Error('LFS_WRECK_OUTSIDE must be sound or harmed.');
+
 const replayed = env.LFS_WRECK_ID ? env.LFS_WRECK_ID.split(',') : undefined;
 const ids =
   replayed ?? caseIds(numberFrom('LFS_WRECKS', env.LFS_REQUIRE ? (env.LFS_WRECK_SEALED ? 21 : 45) : 3));
@@ -38,6 +42,7 @@ const settings = {
   linuxShare: numberFrom('LFS_WRECK_LINUX', replayed ? 1 : 0.1),
   twinsEvery: numberFrom('LFS_WRECK_TWINS', replayed ? 1 : 4),
   isSealed: Boolean(env.LFS_WRECK_SEALED),
+  outsideSeals: env.LFS_WRECK_OUTSIDE || undefined,
   qemuKernel: env.LFS_WRECK_QEMU,
 };
 const { cases, mounted } = await runInParallel(ids, settings, numberFrom('LFS_WRECK_JOBS', 1));

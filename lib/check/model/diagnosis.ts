@@ -4,7 +4,7 @@ import type { Inode } from '../../format/inode.js';
 import type { Checkpoint, SegmentUsage } from '../../format/records.js';
 import type { Superblock } from '../../format/superblock.js';
 import type { Log } from '../../log/log-reader.js';
-import type { OutsideSeals } from '../../outside-seals/source.js';
+
 import type { DatCorrections } from './dat/corrections.js';
 import type { Evidence, Medium } from './evidence.js';
 import type { Report, InodeInfo, TreeFault } from './inodes/inode-info.js';
@@ -25,8 +25,6 @@ export interface Foundation extends Medium {
   superblock: TrustedSuperblock;
   failedLogs: Map<number, Log>;
   memory: MemoryBound;
-  /** One of the sources of `integrity`, if the user has given a directory of them. */
-  outside?: OutsideSeals;
 }
 
 /** Why the passes had to be run again. */

@@ -6,10 +6,11 @@ import { IFILE_INO, isRootMetadata } from '../../format/inode.js';
 import type { BlockReader } from '../../integrity/block-reader.js';
 import type { Integrity } from '../../integrity/integrity.js';
 import type { Log } from '../../log/log-reader.js';
+import type { OutsideSeals } from '../../outside-seals/source.js';
 import type { Findings } from '../findings.js';
 import type { Anchor } from './anchor.js';
 import { Commits } from './commits.js';
-import { ALLOCATED, UNVOUCHED } from './dat/dat-table.js';
+import { ALLOCATED, GUESSED, UNVOUCHED } from './dat/dat-table.js';
 import type { NotesView, Owner, TableView } from './dat/notes.js';
 import type { BlockSource } from './file-map.js';
 import { MAX_ENTRY, PATCH_CNO } from './limits.js';
@@ -19,7 +20,7 @@ import { compareLogs, isCopy, type SummaryIndex, type SummaryEntry } from './sum
 /** The volume as the device has it, seen from one super root. */
 export type Medium = Pick<
   Evidence,
-  'device' | 'index' | 'anchor' | 'integrity' | 'blocks' | 'failedLogs' | 'findings'
+  'device' | 'index' | 'anchor' | 'integrity' | 'blocks' | 'failedLogs' | 'findings' | 'outside'
 >;
 type Parts = Medium & Pick<Evidence, 'table' | 'notes' | 'arena' | 'metadataCache' | 'commits'>;
 
@@ -28,6 +29,8 @@ export class Evidence {
   readonly index!: SummaryIndex;
   readonly anchor!: Anchor;
   readonly integrity!: Integrity;
+  /** One of the sources of `integrity`, if the user has given a directory of them. */
+  readonly outside?: OutsideSeals;
   /** It mends what it reads. */
   readonly blocks!: BlockReader;
   /** The failed logs that files are answerable for, by their starts: a scrub met them, or a repair would empty them. */
@@ -84,7 +87,8 @@ export class Evidence {
   }
 
   isCommitted(log: Log): boolean {
-    return this.commits.fateOf(log) === 'committed';
+    const fate = this.commits.fateOf(log);
+    return fate === 'unknown' ? (this.outside?.hasSealed(log) ?? false) : fate === 'committed';
   }
 
   /** Whether the blocks of a log may speak for other copies of them. This may read the whole log. */
@@ -167,7 +171,32 @@ export class Evidence {
     if (typeof block !== 'number') return false;
     const address = this.table.address(block);
     const log = this.index.logListing(address);
-    return log !== undefined && !this.notes.uncommitted.has(block) && this.integrity.vouchesFor(log, address);
+    if (!log || this.notes.uncommitted.has(block)) return this.hasOutsideSeal(block);
+    return this.integrity.vouchesFor(log, address);
+  }
+
+  /**
+   * Whether an outside seal vouches for a virtual block, whatever has become of its log. An entry of the DAT that is not sure
+   * may be of an earlier holder of the number, which the seal would vouch for just as well.
+   */
+  hasOutsideSeal(pointer: number): boolean {
+    const { outside, table } = this;
+    if (!outside || !table.isSure(pointer) || table.flags(pointer) & GUESSED) return false;
+    return this.checkByOutsideSeal(pointer) === true;
+  }
+
+  /** Whether a virtual block, as the DAT has it, matches its outside seal. Undefined if it has none. */
+  checkByOutsideSeal(pointer: number): boolean | undefined {
+    const { outside, table, blocks } = this;
+    const address = this.addressOf(pointer);
+    if (!outside || !this.geometry.holds(address)) return undefined;
+    return outside.checkVirtualBlock({ pointer, address, birth: table.start(pointer) }, blocks.read(address));
+  }
+
+  /** Whether an outside seal has these bytes for a block of a log that the volume uses. */
+  matchesOutsideSeal(data: Buffer, address: number): boolean {
+    const log = this.outside && this.integrity.logs.around(address);
+    return log !== undefined && this.outside!.checkBlocks(data, address, log) === true;
   }
 
   isPossibleLifetime(start: number, end: number): boolean {

@@ -319,11 +319,22 @@ export class SummaryIndex {
   private restoreSummary(scan: SegmentScan, segment: number): boolean {
     const last = scan.logs.at(-1);
     const start = last ? logEnd(last) : this.geometry.segmentStart(segment);
-    if (scan.searched !== start + 1 || scan.restored === start || this.disowned.has(start)) return false;
+    if (scan.searched !== start + 1) return false;
+    const isDue = scan.restored !== start && !this.disowned.has(start);
     scan.restored = start;
-    if (!this.restorer?.restore(start, last?.header.sequence)?.mends.size) return false;
-    scan.searched = start;
-    return true;
+    const isMended = isDue && Boolean(this.restorer?.restore(start, last?.header.sequence)?.mends.size);
+    this.restoreSummariesAfter(start);
+    if (isMended) scan.searched = start;
+    return isMended;
+  }
+
+  /** If the summary at `broken` stays lost, only a search finds the later ones, so those have to be mended before it. */
+  private restoreSummariesAfter(broken: number): void {
+    const { reader, restorer, geometry } = this;
+    for (const { start } of restorer?.knownLogsIn(geometry.segmentOf(broken)) ?? []) {
+      const log = reader.logAt(start);
+      if (start > broken && !(log && reader.summaryIsIntact(log))) restorer!.restore(start);
+    }
   }
 
   /**

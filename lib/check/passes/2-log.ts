@@ -7,6 +7,7 @@ import { STATE_CLEAN, type Superblock } from '../../format/superblock.js';
 import type { Integrity } from '../../integrity/integrity.js';
 import { checkpointGap, nextLog, successorsOf } from '../../log/follow.js';
 import { hasSuperRoot, type Log } from '../../log/log-reader.js';
+import type { OutsideSeals } from '../../outside-seals/source.js';
 import { Findings } from '../findings.js';
 import { compareLogs, fillsSegment, isPlacedAfter, type SummaryIndex } from '../model/summary-index.js';
 import { type Anchor, isPast, type LogPosition } from '../model/anchor.js';
@@ -154,6 +155,33 @@ export function mendLastLogs({ reader, geometry, restorer }: Integrity, copies: 
   for (const [start, sequence] of new Map(copies.map((copy) => [copy.lastLog, copy.lastSequence]))) {
     const log = reader.logAt(start);
     if (geometry.holds(start) && !(log && reader.isIntact(log))) restorer.restore(start, sequence);
+  }
+}
+
+/**
+ * Restores the damaged logs that outside seals have at the end of the log, where neither the kernel's recovery nor the search
+ * for a super root would mend them. It goes back as far as a sound super root, and after a crash, as far as the superblock.
+ */
+export function mendSealedEnd(
+  { reader, restorer }: Integrity,
+  outside: OutsideSeals,
+  [best, second]: readonly Superblock[],
+): void {
+  const isSound = (start: number): boolean => {
+    const log = reader.logAt(start);
+    return log !== undefined && reader.isIntact(log);
+  };
+  const isClean = best !== undefined && (best.state & STATE_CLEAN) !== 0;
+  if (isClean && second && isSound(best.lastLog)) return;
+  const oldest = best && !isClean ? best.lastSequence : Infinity;
+  for (const { segment, sequence } of outside.directory.all().reverse()) {
+    let hasRoot = false;
+    for (const { start } of outside.logsIn(segment)) {
+      const isWhole = isSound(start) || restorer.restore(start)?.wrong.size === 0;
+      const log = isWhole ? reader.logAt(start) : undefined;
+      hasRoot ||= log?.header.sequence === sequence && hasSuperRoot(log);
+    }
+    if (sequence < oldest && hasRoot) return;
   }
 }
 

@@ -69,13 +69,13 @@ export async function startScrub(foundation: Foundation, pacer: Pacer): Promise<
   return new ChecksumQueue(index.reader, logs);
 }
 
-/** Tells the outside seals, if there are any, of the rotten blocks that a cleaner has moved under a good checksum. */
+/** Tells the outside seals, if there are any, of the rotten blocks that a cleaner has moved under a good checksum. Gives their logs. */
 export async function disputeLaundered(
   { outside, index, anchor, blocks }: Foundation,
   pacer: Pacer,
-): Promise<void> {
+): Promise<Log[]> {
   const metadata = outside && orUndefined(() => new Metadata(blocks, anchor.superRoot, 0));
-  if (!outside || !metadata) return;
+  if (!outside || !metadata) return [];
   const { directory } = outside;
   const currentSeal = (segment: number): number | undefined => {
     const isFree = segment >= index.geometry.segments || orUndefined(() => metadata.sufile.isClean(segment));
@@ -89,7 +89,9 @@ export async function disputeLaundered(
     currentSeal,
     mayRead: () => true,
   });
-  outside.dispute((await tracer.run(pacer)).laundered);
+  const { laundered } = await tracer.run(pacer);
+  outside.dispute(laundered);
+  return [...new Set(laundered.flatMap(({ address }) => index.logAround(address) ?? []))];
 }
 
 /** The logs that blocks are to be moved out of. What is moved gets a fresh checksum, so the old one is looked at first. */
@@ -154,6 +156,12 @@ export function reportUnnamedFailures(evidence: Evidence, logs: Log[], kept: num
       ? table.addresses.get(key) === address
       : table.address(pointer) === address && isNeeded(kept, table.start(pointer), table.end(pointer));
   for (const { start } of logs) {
+    // Nothing refuses a log whose checksum holds with the rot, so it needs no record.
+    if (
+      evidence.integrity.restorer.at(start)?.isLaundered &&
+      index.reader.isIntact(index.reader.logAt(start)!)
+    )
+      continue;
     const log = index.logAround(start);
     const kind = log && summaryEntriesOf(log).some(isLive) ? 'log-checksum/no-file' : 'dead-log';
     findings.add(finding(kind, { block: start }));

@@ -83,7 +83,10 @@ export const TREE_WORDING = {
   'data-doubtful/misdated': 'the log at block {block} is older than its blocks',
   'data-doubtful/uncommitted': 'the log at block {block} may never have been committed',
   'data-doubtful/unlisted': 'segment {segment} has blocks that no intact summary lists',
+  'data-doubtful/unlisted-earlier':
+    'segment {segment} has blocks of earlier checkpoints that no intact summary lists, and that differ from the seal',
   'data-doubtful/outdated': 'a later version of the inode may have been lost',
+  'data-doubtful/half-lost': 'these may have been changed in checkpoint {cno}, whose end is lost',
   'data-doubtful/contested': 'a pointer and the DAT disagree on which version of a block is the right one',
   'data-doubtful/incomplete': 'the log at block {block} lacks sectors, so its checksum cannot be verified',
   'data-lost/sectors': 'some sectors of block {block} are missing',

@@ -69,6 +69,8 @@ export const VOLUME_WORDING = {
   // The cpfile.
   'block-map/cpfile': 'the inode or B-tree of the cpfile is damaged',
   'checkpoints-lost/open-ended': 'the log breaks off after checkpoint {cno}, and any later ones are lost',
+  'checkpoints-lost/in-part':
+    'the end of checkpoint {cno} is lost, so any file may be as it was in checkpoint {before}',
   'cpfile-counts/deleted': 'checkpoint {cno} is wrongly marked as deleted',
   'cpfile-counts/existing': 'checkpoint {cno} is wrongly marked as existing',
   'checkpoint-dropped/unknown': 'part of the cpfile is gone, with the records of any checkpoints in it',

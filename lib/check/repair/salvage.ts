@@ -180,7 +180,7 @@ export function withSalvagedTree<T>(
     try {
       const pacer = new Pacer(options);
       const defects = defectsOf(device, options.mapfile);
-      const { device: recovered, restored, obstacle } = recoverInMemory(device, defects);
+      const { device: recovered, restored, obstacle } = recoverInMemory(device, defects, options.seals);
       const foundation = await checkFoundation(recovered, pacer, memory, {
         defects,
         restored,

@@ -142,10 +142,10 @@ class Remainder {
  * Throws for a path that no checkpoint has. It runs before the check, so that a typing error need not wait for that. A
  * volume that does not open passes.
  */
-export function checkPathsExist(device: BlockDevice, paths: readonly string[]): void {
+export function checkPathsExist(device: BlockDevice, paths: readonly string[], seals?: string): void {
   const directories = new Directories();
   const missing = orUndefined(() => {
-    const { metadata } = Volume.open(device);
+    const { metadata } = Volume.open(device, { seals });
     let left = paths;
     for (const { cno } of [...metadata.cpfile.range(1, metadata.cno + 1)].reverse()) {
       if (left.length === 0) break;

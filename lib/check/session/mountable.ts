@@ -10,9 +10,9 @@ export interface MountTrial {
 }
 
 /** Reads what a mount does: the headers of the cpfile and the sufile, the newest checkpoint, and the root directory. */
-export function tryMounting(device: BlockDevice): MountTrial {
+export function tryMounting(device: BlockDevice, seals?: string): MountTrial {
   const trial = orUndefined((): MountTrial => {
-    const volume = Volume.open(device);
+    const volume = Volume.open(device, { seals });
     const { segments, cleanSegments, checkpoints, snapshots } = volume.info();
     const root = volume.root();
     const unverified = root.unverified?.();

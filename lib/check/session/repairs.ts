@@ -8,7 +8,7 @@ import { VolumeState } from '../../volume/state.js';
 import { type RecoveryReport, rollForward } from '../../volume/write/recovery.js';
 import { VolumeFull } from '../../volume/write/segment-supply.js';
 import type { Problem } from '../findings.js';
-import { noteIfFailed } from '../passes/9-scrub.js';
+import { disputeLaundered, noteIfFailed } from '../passes/9-scrub.js';
 import { identityOf } from '../problems/finding.js';
 import { writeMends } from '../repair/mends.js';
 import { repair } from '../repair/repair.js';
@@ -25,6 +25,8 @@ const MAX_FAILED_WRITES = 8;
 
 const PENDING =
   'a log has a bad checksum, and the files that were copied from it are recorded as doubtful; `lfs fsck -p --scrub` names all that it concerns';
+
+const NO_ROOM = 'there is too little free space to write the repair in';
 
 const losesSomething = ({ cost, method }: Problem): boolean => cost !== null && method !== 'none';
 
@@ -49,7 +51,10 @@ export async function recover(examiner: Examiner, { recoveredBlocks }: RecoveryR
   for (let tries = 1; ; tries++) {
     const avoided = defects.failures.map(({ offset }) => Math.floor(offset / geometry.segmentSize));
     const failure = attempt(() =>
-      rollForward(VolumeState.load(new WaryDevice(device, defects, offsets)), avoided),
+      rollForward(
+        VolumeState.load(new WaryDevice(device, defects, offsets), { seals: examiner.options.seals }),
+        avoided,
+      ),
     );
     if (!(failure instanceof LfsError)) break;
     if (!isMediumError(failure) || tries === MAX_FAILED_WRITES) throw failure;
@@ -87,6 +92,9 @@ async function checkRepair(examiner: Examiner, { scrub }: { scrub?: boolean }): 
   const foundation = await examiner.startCheck();
   for (const log of failed.flatMap((start) => foundation.index.logAround(start) ?? []))
     noteIfFailed(foundation, log);
+  // The repair may have moved wrong blocks, or put the DAT right, and outside seals may only now be able to trace them.
+  if (examiner.options.scrub && !scrub)
+    for (const log of await disputeLaundered(foundation, examiner.pacer)) noteIfFailed(foundation, log);
   await examiner.finishCheck(foundation, { scrub });
 }
 
@@ -103,10 +111,7 @@ export async function repairAll(examiner: Examiner): Promise<void> {
     failedWrites = metBadSector ? failedWrites + 1 : 0;
     if (failure instanceof LfsError && (!metBadSector || failedWrites === MAX_FAILED_WRITES)) {
       if (failure.code === 'io') throw failure;
-      report.failure =
-        failure instanceof VolumeFull
-          ? 'there is too little free space to write the repair in'
-          : failure.message;
+      report.failure = failure instanceof VolumeFull ? NO_ROOM : failure.message;
       break;
     }
     report.modified ||= !metBadSector;
@@ -121,5 +126,8 @@ export async function repairAll(examiner: Examiner): Promise<void> {
     const hasNewLoss = fixable.some((problem) => losesSomething(problem) && !agreed.has(identityOf(problem)));
     if (hasNewLoss && !(await agreesTo(options, fixable))) break;
   }
+  // The rounds have only moved blocks about. What is mended in bad segments stays unreadable to all who lack the seals.
+  if (extraRounds === MAX_EXTRA_ROUNDS && options.seals !== undefined && examiner.latest.room.isPartial)
+    report.failure ??= NO_ROOM;
   report.markFixed(examiner.latest.fixable);
 }

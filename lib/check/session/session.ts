@@ -29,12 +29,18 @@ function totalsOf({ evidence, newest, checkpoints, segments }: Diagnosis): Total
 async function checkRecovered(examiner: Examiner): Promise<[Foundation, RecoveryReport | null]> {
   const { device, pacer, options } = examiner;
   const { defects, memory } = examiner.host;
-  const { device: view, recovery, obstacle, stopsKernel, restored } = recoverInMemory(device, defects);
+  const {
+    device: view,
+    recovery,
+    obstacle,
+    stopsKernel,
+    restored,
+  } = recoverInMemory(device, defects, options.seals);
   // Rolling forward writes both superblocks, so what was wrong with them has to be seen on the device itself.
   const hidden = view === device ? [] : (await examiner.startCheck()).findings.withCode('superblock-damaged');
   const foundation = await checkFoundation(view, pacer, memory, { ...options, defects, restored });
   for (const earlier of [...hidden, obstacle, stopsKernel]) if (earlier) foundation.findings.add(earlier);
-  if (options.accept?.length) checkPathsExist(view, options.accept);
+  if (options.accept?.length) checkPathsExist(view, options.accept, options.seals);
   return [foundation, recovery];
 }
 
@@ -99,7 +105,7 @@ export async function runSession(examiner: Examiner): Promise<SessionResult> {
   });
 
   const mayStopEarly = options.quick && !options.scrub && !recovery && seemsSound(foundation);
-  const trial = mayStopEarly ? tryMounting(foundation.device) : undefined;
+  const trial = mayStopEarly ? tryMounting(foundation.device, options.seals) : undefined;
   if (trial?.isSound) {
     const totals = {
       recovery,

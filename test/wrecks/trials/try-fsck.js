@@ -40,11 +40,11 @@ function readBack(disk) {
   return seen;
 }
 
-async function checkAgain(disk, outcome) {
+async function checkAgain(disk, outcome, { seals }) {
   for (const scrub of [false, true]) {
     const rule = scrub ? 'second scrub not clean' : 'second check not clean';
     try {
-      const { problems } = await fsck(disk, { scrub, ...patience() });
+      const { problems } = await fsck(disk, { scrub, seals, ...patience() });
       const left = problems.filter(({ code }) => !(scrub && code === 'doubtful-data'));
       if (left.length > 0)
         return outcome.fail(rule, `${[...new Set(left.map(({ code }) => code))]}: ${left[0].message}`);
@@ -52,6 +52,13 @@ async function checkAgain(disk, outcome) {
       return outcome.fail(rule, error.name === 'LfsError' ? error.message : error.stack);
     }
   }
+}
+
+/** A seal tells which blocks are wrong. If it blames one that was spared, that is a false alarm or a wrong mend. */
+function checkBlamedBlocks(problems, { hit }, outcome) {
+  const blamed = problems.filter(({ code, message }) => code === 'block-damaged' || /seal/.test(message));
+  const spared = blamed.flatMap(({ context }) => context.blocks).filter((block) => !hit.has(block));
+  if (spared.length > 0) outcome.fail('a seal blames a spared block', spared.join(' '));
 }
 
 /** Whether the segments with no bad sector cannot hold the files, one more being needed to write in and one as the next. */
@@ -66,7 +73,7 @@ function isTooBad({ size, blockSize, blocksPerSegment, newest, snapshots }, { ba
 }
 
 /** Repairs the wreck in place. Unless fsck gave up, `repaired` is what Linux should be shown, and should see. */
-export async function tryFsck(volume, wreck, scratch, options = {}) {
+export async function tryFsck(volume, wreck, scratch, options = {}, { checksAgain = true } = {}) {
   const { hit } = wreck;
   const outcome = new Outcome();
   const { problems, error, disk, isReadOnly } = await repair(volume, wreck, scratch, options);
@@ -104,7 +111,8 @@ export async function tryFsck(volume, wreck, scratch, options = {}) {
     else if (!isReported) outcome.fail('lost, not reported', 'it is no snapshot any more', cno);
     else if (isWhole(snapshot, hit)) outcome.fail('intact, but lost', 'none of its blocks was hit', cno);
   }
-  await checkAgain(disk, outcome);
+  if (checksAgain) await checkAgain(disk, outcome, options);
+  checkBlamedBlocks(problems, wreck, outcome);
   if (isReadOnly && wreck.bad.size === 0) outcome.fail('no free segment', 'and none is bad');
   return { outcome, problems, disk, repaired: { ...seen, isReadOnly } };
 }

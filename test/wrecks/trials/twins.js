@@ -22,12 +22,12 @@ async function diagnosis({ image, bad }, options) {
 }
 
 /** `first` has what salvage and fsck made of it with all the memory that they wanted. Differences count against those. */
-export async function tryTwins(volume, plan, scratch, snapshot, first) {
+export async function tryTwins(volume, plan, scratch, snapshot, first, options) {
   const wreck = inflict(volume, plan);
-  const followed = await diagnosis(wreck, {});
+  const followed = await diagnosis(wreck, options);
   const named = (problems, cno) =>
     new Set(problems.flatMap(({ snapshots, paths }) => (snapshots.includes(cno) ? paths : [])));
-  const thorough = await diagnosis(wreck, { isThorough: true });
+  const thorough = await diagnosis(wreck, { ...options, isThorough: true });
   for (const { cno } of volume.snapshots) {
     const known = named(followed, cno);
     // A problem lists the paths of all its checkpoints together.
@@ -36,10 +36,10 @@ export async function tryTwins(volume, plan, scratch, snapshot, first) {
       first.fsck.outcome.fail('the full check names more', unnamed.slice(0, 3).join(' '), cno);
   }
 
-  const salvage = await trySalvage(volume, wreck, scratch, snapshot, LITTLE_MEMORY);
+  const salvage = await trySalvage(volume, wreck, scratch, snapshot, { ...options, ...LITTLE_MEMORY });
   if (!isDeepStrictEqual(salvage, first.salvage))
     first.salvage.fail('differs in little memory', 'other files');
-  const { problems, disk } = await tryFsck(volume, wreck, scratch, LITTLE_MEMORY);
+  const { problems, disk } = await tryFsck(volume, wreck, scratch, { ...options, ...LITTLE_MEMORY });
   if (
     !isDeepStrictEqual(problems, first.fsck.problems) ||
     !withoutSuperblocks(disk).equals(withoutSuperblocks(first.fsck.disk))

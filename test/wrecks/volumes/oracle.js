@@ -1,10 +1,14 @@
 // What an aged volume must hold, by the workload's model, and where on the undamaged image that lies.
 import { isDeepStrictEqual } from 'node:util';
 import { agedVolume } from './age.js';
+import { scrubbed } from './outside-seals.js';
 import { PlainReader, treeOf } from '../plain-reader.js';
 import { sealedVolume } from './seal.js';
 
-/** Adds `newest` and `snapshots`, whose `files` say where each path's blocks are, and the `logs` in their order. */
+/**
+ * Adds `newest` and `snapshots`, whose `files` say where each path's blocks are, and the `logs` in their order. If outside
+ * seals are asked for, `seals` is their directory.
+ */
 export async function knownVolume(name, settings) {
   const aged = await agedVolume(name, settings);
   const volume = settings.isSealed ? await sealedVolume(aged) : aged;
@@ -22,6 +26,7 @@ export async function knownVolume(name, settings) {
   return {
     ...volume,
     logs,
+    seals: settings.outsideSeals && (await scrubbed(volume, settings.scratch)),
     firstBlock: reader.firstBlock,
     newest: locate(volume.syncs.at(-1)),
     snapshots: volume.syncs.filter(({ isSnapshot }) => isSnapshot).map(locate),

@@ -18,7 +18,7 @@ import { findingOfMend } from '../../repair/mends.js';
 import type { FollowedTree } from '../trees/followed-tree.js';
 import type { LinkedTree } from '../trees/linked-tree.js';
 import { mayBeOutdated } from '../trees/reconnection.js';
-import { covers, DoubtLedger, type TreePart } from './doubt-ledger.js';
+import { covers, DoubtLedger, type DoubtReason, type TreePart } from './doubt-ledger.js';
 import { type DoubtLimits, DoubtRange, nameMany, publishRange } from './doubt-ranges.js';
 import { dropHealedLogs } from './healed-logs.js';
 import { checkOwnFile, newestCopy, STORED_DOUBTS } from './own-files.js';
@@ -217,7 +217,10 @@ export class ContentCheck {
     const stored = this.ledger.storedFor(part);
     for (const [ino, reason] of this.provenance.traceDoubts(tree, only)) {
       // A stored doubt is not reported twice. A failed log that is not on record is reported even so.
-      if (reason.cause === undefined && stored.get(ino)?.some((held) => covers(held, reason))) continue;
+      // A repair that has moved a wrong block has left a doubt for the log that the block came from.
+      const isCoveredBy = (held: DoubtReason): boolean =>
+        covers(held, reason.isLaundered ? { ...reason, cause: held.cause } : reason);
+      if (reason.cause === undefined && stored.get(ino)?.some(isCoveredBy)) continue;
       tree.report(reason, { ino, isOfContent: true });
     }
     this.ledger.addForTree(part, stored);

@@ -1,5 +1,6 @@
 // Which files of a tree rest on suspect blocks: those that no checksum vouches for. It goes by where each block
 // lies, whether or not the passes found a fault in it.
+import { cached } from '../../../base/cache.js';
 import { appendTo } from '../../../base/multimap.js';
 import { DAT_INO, IFILE_INO, isRootMetadata, ROOT_INO } from '../../../format/inode.js';
 import { isOwnInode } from '../../../format/own/inodes.js';
@@ -15,9 +16,10 @@ import { finding, type Finding, identityOf } from '../../problems/finding.js';
 import { contestedBlocks, isInPlace, livesIn } from './block-versions.js';
 import type { DoubtReason } from './doubt-ledger.js';
 import { type DoubtLimits, DoubtRange } from './doubt-ranges.js';
+import { HalfLostCheckpoint } from './half-lost-checkpoint.js';
 
 /** Why a block is not verified. */
-export type Cause = DoubtReason & Finding;
+export type Cause = DoubtReason & Finding & { isLaundered?: boolean };
 
 export interface Suspect extends Pick<SummaryEntry, 'ino' | 'pointer' | 'key' | 'level' | 'address'> {
   cause: Cause;
@@ -75,14 +77,17 @@ export class Provenance {
     const { collected } = this;
     const { table, geometry } = this.evidence;
     const { claims, uncommitted } = this.evidence.notes;
-    const causes = new Map<number, Cause>();
+    const causes = new Map<string, Cause>();
     const fresh = claims.size > collected.claims ? [...claims].slice(collected.claims) : [];
     for (const [pointer, owner] of fresh) {
       const address = table.address(pointer);
       const segment = geometry.segmentOf(address);
-      if (this.isSealedAsRight(pointer, address)) continue;
-      if (!causes.has(segment)) causes.set(segment, doubtful(finding('data-doubtful/unlisted', { segment })));
-      this.add({ ...owner, pointer, address, cause: causes.get(segment)! });
+      if (this.evidence.hasOutsideSeal(pointer) || this.isSealedAsRight(pointer, address)) continue;
+      const kind = this.isWrongInPastOnly(pointer)
+        ? 'data-doubtful/unlisted-earlier'
+        : 'data-doubtful/unlisted';
+      const cause = cached(causes, `${kind} ${segment}`, () => doubtful(finding(kind, { segment })));
+      this.add({ ...owner, pointer, address, cause });
     }
     collected.claims = claims.size;
     if (uncommitted.size > collected.uncommitted)
@@ -157,9 +162,14 @@ export class Provenance {
         }
       }
     }
-    const outdated = doubtful(finding('data-doubtful/outdated', {}));
-    for (const ino of file.unproven.flatMap((key) => this.slotsIn(key)))
-      if (tree.inodes.has(ino)) add(ino, outdated);
+    const halfLost = file.unproven.length > 0 ? HalfLostCheckpoint.of(this.evidence, tree) : undefined;
+    if (halfLost) this.evidence.findings.add(halfLost.finding);
+    const outdated = doubtful(
+      halfLost ? finding('data-doubtful/half-lost', { cno }) : finding('data-doubtful/outdated', {}),
+    );
+    for (const key of file.unproven)
+      for (const ino of this.slotsIn(key))
+        if (tree.inodes.has(ino) && !halfLost?.isWhole(ino, key)) add(ino, outdated);
     const misled = doubtful(finding('data-doubtful/contested', {}));
     for (const block of contestedBlocks(this.evidence, cno))
       for (const ino of this.ownersOf(block)) if (tree.inodes.has(ino)) add(ino, misled);
@@ -218,7 +228,7 @@ export class Provenance {
   }
 
   /**
-   * Whether a seal vouches for a block whose summary is destroyed. The seal shows only that the block is as that
+   * Whether a log's own seal vouches for a block whose summary is destroyed. The seal shows only that the block is as that
    * log wrote it, so it counts only if the DAT surely means a block of that log.
    */
   private isSealedAsRight(pointer: number, address: number): boolean {
@@ -244,6 +254,15 @@ export class Provenance {
     const leadsHereLater = ({ header }: Log): boolean =>
       header.sequence >= sequence && geometry.segmentOf(header.next) === geometry.segmentOf(start);
     return !index.allLogs().some(leadsHereLater);
+  }
+
+  /**
+   * Whether an outside seal singles out a block as wrong, and the newest checkpoint does not use it. Such blocks are reported
+   * apart, since a problem lists its paths together, and those of old versions would pass for present files.
+   */
+  private isWrongInPastOnly(pointer: number): boolean {
+    const { evidence } = this;
+    return evidence.checkByOutsideSeal(pointer) === false && !this.isUsed(pointer, evidence.cno);
   }
 
   /** A block is no longer suspect once it is out of use, or has been found equal to a copy in an intact log. */
@@ -291,20 +310,31 @@ export class Provenance {
     const isIncomplete = Array.from({ length: log.header.blocks }).some((_, at) => isMissing(start + at));
     const wrong = evidence.integrity.wrongBlocksOf(log);
     const isRot = this.settings.isScrub && start !== evidence.anchor.suspect?.start;
+    const blocks = summaryEntriesOf(log).filter(({ address }) => wrong?.has(address) ?? true);
+    const isPast = ({ ino, pointer, address }: SummaryEntry): boolean =>
+      ino !== DAT_INO && evidence.addressOf(pointer) === address && this.isWrongInPastOnly(pointer);
+    const past = new Set((wrong ? blocks.filter(isPast) : []).map(({ address }) => address));
     const failure = wrong
-      ? finding('log-checksum/blocks', { blocks: [...wrong] })
+      ? finding('log-checksum/blocks', { blocks: [...wrong].filter((address) => !past.has(address)) })
       : finding('log-checksum', { block: start });
     // That log passes its checksum as it is, so passing must not end the doubt.
-    const endsWith = evidence.integrity.restorer.at(start)?.isLaundered ? undefined : start;
+    const lasting = evidence.integrity.restorer.at(start)?.isLaundered ? { isLaundered: true } : undefined;
+    const causeFrom = (found: Finding): Cause => ({
+      ...doubtful(found),
+      code: isRot ? 'log-checksum' : 'data-doubtful',
+      ...(lasting ?? { cause: start }),
+    });
     const cause: Cause =
       isIncomplete && !wrong
         ? { ...finding('data-doubtful/incomplete', { block: start }), state: 'unverified', cause: start }
-        : { ...doubtful(failure), code: isRot ? 'log-checksum' : 'data-doubtful', cause: endsWith };
-    const causeOf = ({ address }: SummaryEntry): Cause =>
-      isIncomplete && isMissing(address)
-        ? { ...finding('data-lost/sectors', { block: address }), state: 'partial', cause: start }
-        : cause;
-    const blocks = summaryEntriesOf(log).filter(({ address }) => wrong?.has(address) ?? true);
+        : causeFrom(failure);
+    const pastCause =
+      past.size > 0 ? causeFrom(finding('log-checksum/blocks', { blocks: [...past] })) : cause;
+    const causeOf = ({ address }: SummaryEntry): Cause => {
+      if (isIncomplete && isMissing(address))
+        return { ...finding('data-lost/sectors', { block: address }), state: 'partial', cause: start };
+      return past.has(address) ? pastCause : cause;
+    };
     return blocks.map((block) => ({ ...block, cause: causeOf(block) }));
   }
 

@@ -123,10 +123,12 @@ class DatLoader {
     const listing = this.listingOf(walker);
     const data = this.read(walker, listing);
     if (!data) return false;
-    const isVerified =
-      listing &&
-      (!integrity.reached.has(listing.log.start) || integrity.vouchesFor(listing.log, walker.pointer));
-    return this.load(walker.key, walker.pointer, data, isVerified === true);
+    // A seal shows that a block is as it was written, but only a summary that it is this block of the DAT.
+    const isVerified = listing
+      ? !integrity.reached.has(listing.log.start) || integrity.vouchesFor(listing.log, walker.pointer)
+      : this.evidence.matchesOutsideSeal(data, walker.pointer) &&
+        looksLikeBlock(this.evidence, walker.key, data);
+    return this.load(walker.key, walker.pointer, data, isVerified);
   }
 
   private readNode(walker: MapWalker<MapNode>): MapNode | undefined {
