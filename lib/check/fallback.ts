@@ -4,6 +4,7 @@ import { isRootMetadata } from '../format/inode.js';
 import type { Driver } from './driver.js';
 import type { Anchor } from './model/anchor.js';
 import type { Diagnosis, Foundation } from './model/diagnosis.js';
+import type { TreeFault } from './model/inodes/inode-info.js';
 import type { CheckOptions } from './options.js';
 import { isWholeCheckpoint } from './passes/2-log.js';
 import { newestSoundHead, soundHeadOf } from './passes/super-root/super-roots.js';
@@ -44,18 +45,34 @@ async function newestOrFallback(driver: Driver, options: CheckOptions): Promise<
   return fallback.evidence.cno === newest.evidence.cno || !losesMore ? fallback : newest;
 }
 
+/** How many faults have surely cost the chosen tree something, and how many only cast doubt on it. */
+function harmOf({ chosen, evidence }: Diagnosis): [losses: number, doubts: number] {
+  const costly = chosen!.faults.filter(({ code }) => PROBLEMS[code].cost);
+  // An old super root may lead into segments that have been cleaned and written over since.
+  const isOverwritten = ({ context: { segment } }: TreeFault): boolean =>
+    segment !== undefined && evidence.index.logsOf(segment).some((log) => evidence.isLate(log));
+  const doubts = costly.filter(
+    (fault) => ['data-doubtful', 'log-checksum'].includes(fault.code) && !isOverwritten(fault),
+  );
+  return [costly.length - doubts.length, doubts.length];
+}
+
+function isLessHarmed(left: Diagnosis, right: Diagnosis): boolean {
+  const [[losses, doubts], [otherLosses, otherDoubts]] = [harmOf(left), harmOf(right)];
+  return losses === otherLosses ? doubts < otherDoubts : losses < otherLosses;
+}
+
 /** A checkpoint is reached from the newest super root, or if it is deleted or damaged there, from its own. */
 async function newestOrOwnRoot(driver: Driver, options: CheckOptions, cno: number): Promise<Diagnosis> {
-  const lossesOf = ({ chosen }: Diagnosis): number =>
-    chosen!.faults.filter(({ code }) => PROBLEMS[code].cost).length;
   const fromNewest = await newestOrFallback(driver, options).catch((error: unknown) => {
     if (error instanceof LfsError && error.code === 'not-found') return error;
     throw error;
   });
   const isMissing = fromNewest instanceof LfsError;
-  const own = isMissing || lossesOf(fromNewest) > 0 ? soundHeadOf(driver.foundation.index, cno) : undefined;
+  const isHarmed = isMissing || harmOf(fromNewest).some((count) => count > 0);
+  const own = isHarmed ? soundHeadOf(driver.foundation.index, cno) : undefined;
   const fromOwn = own && (await driver.diagnose({ anchor: { ...own, head: undefined } }));
-  if (fromOwn && (isMissing || lossesOf(fromOwn) < lossesOf(fromNewest))) return fromOwn;
+  if (fromOwn && (isMissing || isLessHarmed(fromOwn, fromNewest))) return fromOwn;
   if (isMissing) throw fromNewest;
   return fromNewest;
 }
