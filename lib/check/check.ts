@@ -45,12 +45,11 @@ export async function checkFoundation(
   checkAreCopies(healFrom, geometry);
   // Older copies may be needed to find the super root, and are judged more strictly once it is known.
   let metadata: Metadata | undefined = undefined;
-  let mounted: Metadata | null | undefined;
   // Until then, an outside seal can only be matched with the state that Linux would mount.
+  let guess: { metadata?: Metadata } | undefined;
   const likelyMetadata = (): Metadata | undefined =>
     metadata ??
-    (mounted ??= orUndefined(() => VolumeState.load(device, { seals }).metadata) ?? null) ??
-    undefined;
+    (guess ??= { metadata: orUndefined(() => VolumeState.load(device, { seals }).metadata) }).metadata;
   const outside =
     seals === undefined
       ? undefined
@@ -73,9 +72,9 @@ export async function checkFoundation(
   let index = readSummaries();
   if (outside) {
     metadata = metadataOf(findAnchor(index, new Findings()));
-    // The search has met logs that it could not tell the seals of. With the volume's own metadata it may, and then find more.
-    if (mounted !== undefined) {
-      outside.forgetMatches();
+    // The search has had to guess which seals some logs have. With the volume's own metadata it may find more.
+    if (guess) {
+      outside.catalog.forgetMatches();
       integrity.restorer.forgetFailures();
       index.arena.release();
       index = readSummaries();

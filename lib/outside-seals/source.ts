@@ -8,26 +8,12 @@ import { SummaryHeader } from '../format/summary.js';
 import type { EvidenceSource, LogExtent, Restoration, RestoreAids } from '../integrity/sources.js';
 import { type Log, logEnd, LogReader } from '../log/log-reader.js';
 import type { Metadata } from '../metadata/metadata.js';
+import { CACHED_SEALS, SealCatalog, type Sealed } from './catalog.js';
 import type { SealDirectory, SealName } from './directory.js';
-import { type SealHistory, traceHistory } from './history.js';
 import { healLaundered } from './laundered-log.js';
-import { currentLogOf, matchOf, type PlacedLog, type Witnesses } from './matching.js';
+import { matchOf } from './matching.js';
 import type { Laundered } from './moves.js';
 import { rebuildSegment, type Rebuilt } from './rebuild.js';
-
-/** Each cache holds up to twice as many. */
-const CACHED_SEALS = 32;
-
-interface Sealed {
-  seal: SegmentSeal;
-  log: PlacedLog;
-}
-
-/** The seals of a segment's uses, and which of them is of each log that has been asked about. */
-interface SealedSegment {
-  seals: SegmentSeal[];
-  logs: Map<number, Sealed | null>;
-}
 
 /** A block as the DAT has it. */
 export interface VirtualBlock {
@@ -41,27 +27,22 @@ export interface VirtualBlock {
 const isOfLog = ({ summarySum }: Laundered, { header }: Log): boolean => header.summarySum === summarySum;
 
 export class OutsideSeals implements EvidenceSource {
-  private readonly reader: LogReader;
-  private segments = new Cache<number, SealedSegment>(CACHED_SEALS);
+  readonly catalog: SealCatalog;
   /** By the path of the seal. The logs of a segment share its parity, so they are worked out together. */
   private readonly rebuilt = new Cache<string, Rebuilt>(CACHED_SEALS);
-  private knownHistory?: SealHistory;
-  private knownSettled?: number;
   /** By segment. */
   private readonly laundered = new Map<number, Laundered[]>();
 
-  /**
-   * `metadata` gives the volume's files, if they are known yet. It is asked only about a log whose summary is destroyed.
-   * `superblockSequence` is that of the log which a superblock names. No segment that was written since has been freed.
-   */
+  /** `SealCatalog` says what `metadata` and `superblockSequence` are for. */
   constructor(
     readonly directory: SealDirectory,
     device: BlockDevice,
-    private readonly metadata: () => Metadata | undefined,
-    private readonly superblockSequence = Infinity,
+    metadata: () => Metadata | undefined,
+    superblockSequence = Infinity,
   ) {
     const lenient = device instanceof LenientDevice ? device : new LenientDevice(device);
-    this.reader = new LogReader(lenient, directory.geometry);
+    const reader = new LogReader(lenient, directory.geometry);
+    this.catalog = new SealCatalog(directory, reader, metadata, superblockSequence);
   }
 
   /** From now on, these blocks count as wrong. */
@@ -70,33 +51,29 @@ export class OutsideSeals implements EvidenceSource {
       cached(this.laundered, this.directory.geometry.segmentOf(block.address), () => []).push(block);
   }
 
-  /** For a caller whose `metadata` has become better, and may now tell whose some seals are. */
-  forgetMatches(): void {
-    this.segments = new Cache(CACHED_SEALS);
-  }
-
   logsIn(segment: number): LogExtent[] {
     const starts = new Set(
-      this.sealsOf(segment)
-        .seals.flatMap(placedLogs)
+      this.catalog
+        .sealsOf(segment)
+        .flatMap(placedLogs)
         .map(({ start }) => start),
     );
     return [...starts]
       .sort((left, right) => left - right)
-      .flatMap((start) => this.sealedLogAt(start) ?? [])
+      .flatMap((start) => this.catalog.sealedLogAt(start) ?? [])
       .map(({ log }) => ({ start: log.start, end: log.start + log.blocks }));
   }
 
   /** Whether this very log was sealed. A scrub seals a segment only once a checkpoint has been committed after it. */
   hasSealed({ start, header }: Log): boolean {
-    const { log } = this.sealedLogAt(start) ?? {};
+    const { log } = this.catalog.sealedLogAt(start) ?? {};
     return log?.summarySum === header.summarySum && log.dataSum === header.dataSum;
   }
 
   showsCommitted(start: number): boolean {
-    const { seal, log } = this.sealedLogAt(start) ?? {};
+    const { seal, log } = this.catalog.sealedLogAt(start) ?? {};
     if (!seal || !log) return false;
-    return matchOf(this.reader, log) === 'same' || this.history.provenUntil >= seal.sequence;
+    return matchOf(this.catalog.reader, log) === 'same' || this.catalog.history.provenUntil >= seal.sequence;
   }
 
   /**
@@ -113,7 +90,7 @@ export class OutsideSeals implements EvidenceSource {
       // Summaries give no checkpoint to the blocks of the cpfile and the sufile.
       return run.cno === 0 || run.cno === birth >>> 0;
     };
-    const seal = this.sealsOf(this.directory.geometry.segmentOf(address)).seals.find(hasBlock);
+    const seal = this.catalog.sealsOf(this.directory.geometry.segmentOf(address)).find(hasBlock);
     if (!seal) return undefined;
     return (
       seal.sums[address - seal.start] === checksum(0, data) &&
@@ -124,7 +101,7 @@ export class OutsideSeals implements EvidenceSource {
   checkBlocks(data: Buffer, address: number, { start, end }: LogExtent): boolean | undefined {
     const { blockSize } = this.directory.geometry;
     const count = data.length / blockSize;
-    const { seal, log } = this.sealedLogAt(start) ?? {};
+    const { seal, log } = this.catalog.sealedLogAt(start) ?? {};
     const isInLog = log && address + count <= Math.min(end, start + log.blocks);
     if (!seal || !isInLog || this.launderedIn(address, address + count).length > 0) return undefined;
     for (let at = 0; at < count; at++)
@@ -137,11 +114,11 @@ export class OutsideSeals implements EvidenceSource {
   }
 
   covers({ start }: LogExtent): boolean {
-    return this.sealedLogAt(start) !== null;
+    return this.catalog.sealedLogAt(start) !== null;
   }
 
   restore(start: number, aids: RestoreAids): Restoration | undefined {
-    const { seal, log } = this.sealedLogAt(start) ?? {};
+    const { seal, log } = this.catalog.sealedLogAt(start) ?? {};
     if (!seal || !log) return undefined;
     const { mends, wrong, borrowed } = this.rebuild(seal, aids);
     // With no summary to tie it down, a seal that fits so little is most likely of another use of the segment.
@@ -190,8 +167,8 @@ export class OutsideSeals implements EvidenceSource {
    * that, and unless the two are known to differ, blocks in one stretch with the summary are taken to have been hit with it.
    */
   private isSurelyRot({ start, mends, wrong }: Restoration, { seal, log }: Sealed): boolean {
-    if (SummaryHeader.decode(this.reader.readBlock(start)).dataSum === log.dataSum) return true;
-    const { provenUntil, provenTime, foreign } = this.history;
+    if (SummaryHeader.decode(this.catalog.reader.readBlock(start)).dataSum === log.dataSum) return true;
+    const { provenUntil, provenTime, foreign } = this.catalog.history;
     if (seal.sequence > provenUntil && foreign.length > 0) return false;
     const isWithSummary = (address: number): boolean =>
       address === start || (address < start + COLUMNS && (mends.has(address - 1) || wrong.has(address - 1)));
@@ -200,22 +177,7 @@ export class OutsideSeals implements EvidenceSource {
     const summary = mends.get(start);
     return summary
       ? provenTime > SummaryHeader.decode(summary).created
-      : seal.sequence < this.settledSequence;
-  }
-
-  private get history(): SealHistory {
-    return (this.knownHistory ??= traceHistory(this.directory, this.reader, Infinity));
-  }
-
-  /** The last sealed segment that was begun earlier than the log that proves the history. All before it are earlier too. */
-  private get settledSequence(): number {
-    const { directory, reader, history } = this;
-    const isEarlier = ({ segment, sequence }: SealName): boolean => {
-      const log = sequence <= history.provenUntil && reader.logAt(directory.geometry.segmentStart(segment));
-      if (!log || log.header.sequence !== sequence) return false;
-      return log.header.created < history.provenTime && reader.summaryIsIntact(log);
-    };
-    return (this.knownSettled ??= directory.all().findLast(isEarlier)?.sequence ?? -1);
+      : seal.sequence < this.catalog.settledSequence;
   }
 
   /** A freed segment keeps its bytes until Linux comes round to it again, and until then its parity still works. */
@@ -240,50 +202,5 @@ export class OutsideSeals implements EvidenceSource {
   private launderedIn(start: number, end: number): Laundered[] {
     const blocks = this.laundered.get(this.directory.geometry.segmentOf(start)) ?? [];
     return blocks.filter(({ address }) => address >= start && address < end);
-  }
-
-  private isSealedElsewhere({ start, header }: Log): boolean {
-    const { directory } = this;
-    return directory
-      .all()
-      .flatMap((name) => (name.sequence === header.sequence && directory.read(name)) || [])
-      .flatMap(placedLogs)
-      .some(
-        (log) =>
-          log.start !== start && log.summarySum === header.summarySum && log.dataSum === header.dataSum,
-      );
-  }
-
-  private sealsOf(segment: number): SealedSegment {
-    const { directory } = this;
-    return cached(this.segments, segment, () => ({
-      seals: directory
-        .sequencesOf(segment)
-        .flatMap((sequence) => directory.read({ segment, sequence }) ?? []),
-      logs: new Map(),
-    }));
-  }
-
-  private sealedLogAt(start: number): Sealed | null {
-    const { directory, reader } = this;
-    const { seals, logs } = this.sealsOf(directory.geometry.segmentOf(start));
-    const sealed = cached(logs, start, () => {
-      const witnesses: Witnesses = {
-        metadata: () => this.metadata()?.readBy('raw'),
-        isUnfreed: ({ sequence }) =>
-          sequence >= this.superblockSequence && sequence <= this.history.provenUntil,
-        isStray: (log) => this.isSealedElsewhere(log),
-      };
-      for (const seal of seals) {
-        const log = currentLogOf(seal, start, reader, witnesses);
-        if (log) return { seal, log };
-      }
-      return null;
-    });
-    // On a mounted volume, the blocks of a segment that has been freed come from where they were moved, or not at all.
-    return sealed &&
-      !reader.isReclaimed({ start: sealed.seal.start, header: { blocks: sealed.seal.sums.length } })
-      ? sealed
-      : null;
   }
 }

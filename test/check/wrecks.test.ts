@@ -27,7 +27,7 @@ test.skipIf(!has.kernel).each([
   ],
   [
     'with outside seals that are stale, damaged, cut short, of another history or of another volume',
-    { ...REPLAY, LFS_WRECK_OUTSIDE: 'harmed', LFS_WRECK_ID: 'small/15,small/6,small/12,small/63,small/39' },
+    { ...REPLAY, LFS_WRECK_OUTSIDE: 'harmed', LFS_WRECK_ID: 'small/15,small/6,small/12,wide/68,small/39' },
   ],
 ])(
   'fsck and salvage keep what a wreck has left, and name all the rest: %s',

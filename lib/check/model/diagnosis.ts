@@ -4,7 +4,6 @@ import type { Inode } from '../../format/inode.js';
 import type { Checkpoint, SegmentUsage } from '../../format/records.js';
 import type { Superblock } from '../../format/superblock.js';
 import type { Log } from '../../log/log-reader.js';
-
 import type { DatCorrections } from './dat/corrections.js';
 import type { Evidence, Medium } from './evidence.js';
 import type { Report, InodeInfo, TreeFault } from './inodes/inode-info.js';

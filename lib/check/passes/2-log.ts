@@ -172,9 +172,11 @@ export function mendSealedEnd(
     return log !== undefined && reader.isIntact(log);
   };
   const isClean = best !== undefined && (best.state & STATE_CLEAN) !== 0;
-  if (isClean && second && isSound(best.lastLog)) return;
+  const isNamedLogSound = best !== undefined && isSound(best.lastLog);
+  if (isClean && second && isNamedLogSound) return;
   const oldest = best && !isClean ? best.lastSequence : Infinity;
   for (const { segment, sequence } of outside.directory.all().reverse()) {
+    if (isNamedLogSound && sequence < best.lastSequence) return;
     let hasRoot = false;
     for (const { start } of outside.logsIn(segment)) {
       const isWhole = isSound(start) || restorer.restore(start)?.wrong.size === 0;

@@ -54,8 +54,13 @@ async function checkAgain(disk, outcome, { seals }) {
   }
 }
 
-/** A seal tells which blocks are wrong. If it blames one that was spared, that is a false alarm or a wrong mend. */
-function checkBlamedBlocks(problems, { hit }, outcome) {
+/**
+ * A seal tells which blocks are wrong. If it blames one that was spared, that is a false alarm or a wrong mend. This is asked
+ * of the wreck itself, since a repair may move a wrong block to a place that was spared.
+ */
+async function checkBlamedBlocks({ image, bad, hit }, { seals }, outcome) {
+  const check = fsck(new FailingDisk(image, bad), { scrub: true, seals, ...patience() });
+  const { problems = [] } = await check.catch(() => ({}));
   const blamed = problems.filter(({ code, message }) => code === 'block-damaged' || /seal/.test(message));
   const spared = blamed.flatMap(({ context }) => context.blocks).filter((block) => !hit.has(block));
   if (spared.length > 0) outcome.fail('a seal blames a spared block', spared.join(' '));
@@ -76,6 +81,7 @@ function isTooBad({ size, blockSize, blocksPerSegment, newest, snapshots }, { ba
 export async function tryFsck(volume, wreck, scratch, options = {}, { checksAgain = true } = {}) {
   const { hit } = wreck;
   const outcome = new Outcome();
+  if (options.seals && checksAgain) await checkBlamedBlocks(wreck, options, outcome);
   const { problems, error, disk, isReadOnly } = await repair(volume, wreck, scratch, options);
   const seen = readBack(disk);
   // Those two may name every file, and say nothing of what this wreck has done to its content.
@@ -112,7 +118,6 @@ export async function tryFsck(volume, wreck, scratch, options = {}, { checksAgai
     else if (isWhole(snapshot, hit)) outcome.fail('intact, but lost', 'none of its blocks was hit', cno);
   }
   if (checksAgain) await checkAgain(disk, outcome, options);
-  checkBlamedBlocks(problems, wreck, outcome);
   if (isReadOnly && wreck.bad.size === 0) outcome.fail('no free segment', 'and none is bad');
   return { outcome, problems, disk, repaired: { ...seen, isReadOnly } };
 }
