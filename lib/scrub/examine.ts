@@ -77,8 +77,9 @@ class SegmentExaminer {
 
     const { restoration } = verdict;
     const isLaundered = restoration?.isLaundered ?? false;
-    // A repair records the sum that it finds after its own mends.
-    const isOnRecord = [foundSum, reader.sumOf(log)].some((sum) => state.doubts.isRecordedFailure(log, sum));
+    const isAsRecorded = state.doubts.isRecordedFailure(log, foundSum);
+    // If the log fails as on record only once it is mended, the blocks to mend have rotted since, and the others have not.
+    const isRestAsRecorded = isAsRecorded || state.doubts.isRecordedFailure(log, reader.sumOf(log));
     const list = orUndefined(() => reader.blockList(reader.logAt(log.start)!));
     const add = (rot: RotState, addresses: number[]): void => {
       const blocks = toRanges(addresses.sort((left, right) => left - right));
@@ -86,6 +87,7 @@ class SegmentExaminer {
       // The summary of a laundered log changes only to follow the healed blocks.
       const hitsSummary = rot !== 'doubtful' && !isLaundered && addresses[0]! < (list?.first ?? Infinity);
       const lastCno = log.header.cno || Infinity;
+      const isOnRecord = rot === 'mendable' ? isAsRecorded : isRestAsRecorded;
       if (blocks.length > 0)
         this.result.damage.push({ state: rot, blocks, runs, hitsSummary, lastCno, isOnRecord, isLaundered });
     };

@@ -131,6 +131,10 @@ describe('a scrub with outside seals', () => {
         files: [],
         rottenSegments: [],
       });
+    subject.spoil(live[1]);
+    const beside = await subject.scrub({ mend: true });
+    expect([beside.hasNewRot, named(beside)]).toEqual([true, ['mended /d2/f50']]);
+    expect((await subject.scrub()).hasNewRot).toBe(false);
     subject.spoil(live[2], live[18]);
     expect((await subject.scrub()).hasNewRot).toBe(true);
   });
