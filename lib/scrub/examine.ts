@@ -7,12 +7,13 @@ import type { EvidenceSource } from '../integrity/sources.js';
 import { type BlockRun, partOfRun } from '../log/block-list.js';
 import { type Log, logEnd } from '../log/log-reader.js';
 import type { VolumeState } from '../volume/state.js';
+import { staleSequenceOf } from './stale-logs.js';
 
 /**
  * - `mended`: the right bytes are back on the disk.
  * - `mendable`: the right bytes are known.
  * - `wrong`: its own checksum fails, and the right bytes are not known.
- * - `doubtful`: it is in a log whose checksum fails, and nothing tells which blocks of that are wrong.
+ * - `doubtful`: it is in a log whose checksum fails or whose summary is lost, and nothing tells which blocks of that are wrong.
  */
 export type RotState = 'mended' | 'mendable' | 'wrong' | 'doubtful';
 
@@ -41,17 +42,20 @@ export interface Examination {
 class SegmentExaminer {
   readonly result: Examination = { damage: [], mends: new Map() };
 
+  /** Logs with `staleSequence` do not belong here. Mending one would write over what does. */
   constructor(
     private readonly state: VolumeState,
     private readonly device: LenientDevice,
     private readonly integrity: Integrity,
+    private readonly staleSequence: number | undefined,
   ) {}
 
   /** Goes through the logs in the blocks [first, end). */
   walk(first: number, end: number): void {
     let sequence: number | undefined;
     for (let start = first; start < end;) {
-      if (!this.listedLogAt(start, sequence)) this.integrity.restorer.restore(start, sequence);
+      if (!this.listedLogAt(start, sequence) && !this.isStale(this.integrity.reader.logAt(start)))
+        this.integrity.restorer.restore(start, sequence);
       const log = this.listedLogAt(start, sequence);
       sequence ??= log?.header.sequence;
       if (log) this.judge(log);
@@ -63,7 +67,11 @@ class SegmentExaminer {
     const { reader } = this.integrity;
     const log = reader.logAt(start);
     const isOfUse = log && log.header.sequence === (sequence ?? log.header.sequence);
-    return isOfUse && reader.summaryIsIntact(log) ? log : undefined;
+    return isOfUse && !this.isStale(log) && reader.summaryIsIntact(log) ? log : undefined;
+  }
+
+  private isStale(log: Log | undefined): boolean {
+    return log !== undefined && log.header.sequence === this.staleSequence;
   }
 
   private judge(log: Log): void {
@@ -137,7 +145,9 @@ export function examineSegment(
 ): Examination {
   const first = state.geometry.segmentStart(segment);
   device.defects.forgetMends();
-  const examiner = new SegmentExaminer(state, device, new Integrity(device, state.geometry, { sources }));
+  const integrity = new Integrity(device, state.geometry, { sources });
+  const staleSequence = staleSequenceOf(state, integrity.reader, segment);
+  const examiner = new SegmentExaminer(state, device, integrity, staleSequence);
   examiner.walk(first, first + blocks);
   return examiner.result;
 }

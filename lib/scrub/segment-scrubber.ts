@@ -17,6 +17,7 @@ import { type Damage, type Examination, examineSegment } from './examine.js';
 import { OwnWrites } from './own-writes.js';
 import { areInDoubt, isOwned, listedOwners, type Owners } from './owners.js';
 import type { ScrubRecord } from './record.js';
+import { staleSequenceOf } from './stale-logs.js';
 import type { Subject } from './subject.js';
 
 export interface Finding extends Damage {
@@ -89,7 +90,7 @@ export class SegmentScrubber {
     const uncache = (): void =>
       device.advise('drop', subject.geometry.segmentStart(segment) * blockSize, blocks * blockSize);
     if (!isFetched) uncache();
-    let logs = image.load(device, segment, blocks, { isFetched }).intactLogs();
+    let logs = this.soundLogs(image.load(device, segment, blocks, { isFetched }), use);
     let findings: Finding[] = [];
     if (laundered.length === 0) totals.segmentsRead++;
     totals.bytesRead += blocks * blockSize;
@@ -105,11 +106,26 @@ export class SegmentScrubber {
       if (this.settings.mend && mends.size > 0) this.mend(use, mends, findings);
       // A seal must be of what the device has, or has had. Healing a laundered block makes another log of it.
       const isHealedInMemory = findings.some(({ isLaundered, state }) => isLaundered && state === 'mendable');
-      logs = isHealedInMemory ? undefined : image.load(device, segment, blocks).intactLogs();
+      logs = isHealedInMemory ? undefined : this.soundLogs(image.load(device, segment, blocks), use);
       if (logs && damage.length === 0) this.unsteady.push(segment);
     }
     this.conclude(fetch, logs, findings);
     return true;
+  }
+
+  /** Undefined unless all the logs in the image verify, and belong there. */
+  private soundLogs(image: SegmentImage, { segment, usage }: SegmentUse): Log[] | undefined {
+    const logs = image.intactLogs();
+    const last = logs?.at(-1)?.header;
+    if (!last) return logs;
+    // Asking the DAT costs a seek, which is spared where the sufile and the record agree with the logs.
+    const isExpected =
+      last.created === usage.modified &&
+      !((this.record.slotOf(segment)?.flags ?? 0) & HAS_OPEN_ROT) &&
+      (this.record.seals?.sequencesOf(segment)[0] ?? last.sequence) === last.sequence;
+    const isStale = (state: VolumeState): boolean =>
+      staleSequenceOf(state, image.reader, segment) !== undefined;
+    return isExpected || !this.subject.read(isStale) ? logs : undefined;
   }
 
   private examine(

@@ -22,7 +22,7 @@ export interface Asked {
 
 const OUTCOMES: Record<RotState, [ofBlocks: string, ofFiles: string]> = {
   wrong: ['wrong, and cannot be mended', 'Wrong'],
-  doubtful: ['in a log with a bad checksum, and no seal tells which are wrong', 'May be wrong'],
+  doubtful: ['in a damaged log, and no seal tells which are wrong', 'May be wrong'],
   mendable: ['wrong, and can be mended', 'Wrong, but can be mended'],
   mended: ['mended', 'Mended'],
 };

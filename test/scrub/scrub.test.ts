@@ -1,5 +1,5 @@
 import fs from 'node:fs';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { FileDevice, fsck, salvage } from '../../lib';
 import { fails, succeeds } from '../support/cli';
 import { withVolume } from '../support/manifest';
@@ -111,6 +111,30 @@ describe('a scrub with outside seals', () => {
     expect(result.files.length).toBeLessThanOrEqual(inLog.length + 1);
     expect(result.rottenSegments).toEqual([1]);
     expect(subject.sealFiles().filter((path) => /\/1-\d+\.seal$/.test(path))).toEqual([]);
+  });
+
+  test.each([
+    ['all of a segment', 256],
+    ['a summary', 8],
+  ])('names the files where the disk has lost the write of %s, and leaves them', async (_, count) => {
+    vi.stubEnv('SOURCE_DATE_EPOCH', '1800000000');
+    onTestFinished(() => void vi.unstubAllEnvs());
+    const subject = await Subject.make();
+    const [before, older] = [subject.bytes, FileDevice.open(subject.copy())];
+    vi.stubEnv('SOURCE_DATE_EPOCH', '1800000001');
+    const isInSegment = (path) => subject.blocksOf(path).some((address) => address >= 768 && address < 1024);
+    const filesThere = () => Object.keys(subject.files).filter(isInSegment);
+    do await subject.moveAll();
+    while (filesThere().length < 11);
+    const expected = filesThere().map((path) => `doubtful /${path}`);
+    subject.write(before.subarray(768 * 1024, (768 + count) * 1024), 768 * 1024);
+    const damaged = subject.bytes;
+    for (const options of [{ mend: true, healFrom: [older] }, {}]) {
+      const result = await subject.scrub(options);
+      expect(subject.bytes.equals(damaged)).toBe(true);
+      expect(named(result)).toEqual(expect.arrayContaining(expected));
+    }
+    expect(subject.sealFiles().filter((path) => /\/3-\d+\.seal$/.test(path))).toEqual([]);
   });
 
   test('reports rot that nothing needs once, and rot that a repair has recorded not at all', async () => {
