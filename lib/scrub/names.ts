@@ -1,12 +1,14 @@
 // From the inodes that have damaged blocks to their paths, in the newest checkpoint and in each snapshot.
 import { cached } from '../base/cache.js';
 import { attempt, LfsError, orUndefined } from '../base/errors.js';
-import { splitPath } from '../base/names.js';
+import { appendTo } from '../base/multimap.js';
+import { isPlainName, joinPath, splitPath } from '../base/names.js';
 import type { Pacer } from '../base/pacer.js';
+import type { DirectoryEntry } from '../format/directory.js';
 import { ROOT_INO } from '../format/inode.js';
-import type { Ifile, LiveInode } from '../metadata/ifile.js';
-import { entriesOf, PathFinder } from '../snapshot/paths.js';
+import type { Ifile } from '../metadata/ifile.js';
 import { Catalog } from '../volume/catalog.js';
+import { scanDirectory } from '../volume/inode-content.js';
 import type { VolumeState } from '../volume/state.js';
 import type { RotState } from './examine.js';
 import { livesIn, type Owner } from './owners.js';
@@ -30,45 +32,64 @@ const ORDER: RotState[] = ['mended', 'mendable', 'doubtful', 'wrong'];
 const worse = (left: RotState | undefined, right: RotState): RotState =>
   left && ORDER.indexOf(left) > ORDER.indexOf(right) ? left : right;
 
+/** As many as can be read. The directory may be among what has rotted. */
+function entriesOf(ifile: Ifile, ino: number): DirectoryEntry[] {
+  const entries: DirectoryEntry[] = [];
+  const inode = orUndefined(() => ifile.find(ino));
+  if (inode?.type === 'dir')
+    scanDirectory(inode, ifile.space, { entry: (entry) => void entries.push(entry), fault: () => {} });
+  return entries.filter(({ name }) => isPlainName(name));
+}
+
+/** An inode that has rotted does not say how many names it has, so the whole tree is searched for those. */
+function namesExpected(ifile: Ifile, ino: number): number {
+  const inode = orUndefined(() => ifile.find(ino));
+  return inode?.type === 'dir' ? 1 : (inode?.links ?? Infinity);
+}
+
+/** It goes by the entries alone, so damage costs only the names that lie in it or below it. */
+function search(ifile: Ifile, inos: readonly number[]): Map<number, string[]> {
+  const found = new Map([[ROOT_INO, ['/']]]);
+  const sought = new Map(inos.map((ino) => [ino, namesExpected(ifile, ino)]));
+  sought.delete(ROOT_INO);
+  const queue = new Map([[ROOT_INO, '/']]);
+  for (const [directory, path] of queue) {
+    if (sought.size === 0) break;
+    for (const { name, ino, type } of entriesOf(ifile, directory)) {
+      if ((type ?? 'dir') === 'dir') cached(queue, ino, () => joinPath(path, name));
+      if (!sought.has(ino)) continue;
+      appendTo(found, ino, joinPath(path, name));
+      if (found.get(ino)!.length >= sought.get(ino)!) sought.delete(ino);
+    }
+  }
+  return found;
+}
+
 class PathCache {
   /** The paths that each inode had in the checkpoint before. Trying those spares a search of the whole tree. */
   private readonly known = new Map<number, string[]>();
 
-  /** An inode whose name cannot be found is called by its number. */
+  /** An inode that is in use, and whose name cannot be found, is called by its number. */
   pathsOf(ifile: Ifile, inos: Iterable<number>): Map<number, string[]> {
     const directories = new Map<number, Map<string, number>>();
+    const list = (directory: number): Map<string, number> =>
+      new Map(entriesOf(ifile, directory).map(({ name, ino }) => [name, ino]));
     const lookUp = (directory: number | undefined, name: string): number | undefined =>
-      directory === undefined || ifile.find(directory)?.type !== 'dir'
-        ? undefined
-        : cached(
-            directories,
-            directory,
-            () => new Map(entriesOf(ifile.get(directory), ifile).map((entry) => [entry.name, entry.ino])),
-          ).get(name);
-    const isUnchanged = ({ ino, type, links }: LiveInode): boolean => {
+      directory === undefined ? undefined : cached(directories, directory, () => list(directory)).get(name);
+    const isUnchanged = (ino: number): boolean => {
       const paths = this.known.get(ino) ?? [];
       const leadsThere = (path: string): boolean => splitPath(path).reduce(lookUp, ROOT_INO) === ino;
-      return (
-        paths.length === (type === 'dir' ? 1 : links) && (orUndefined(() => paths.every(leadsThere)) ?? false)
-      );
+      return paths.length === namesExpected(ifile, ino) && paths.every(leadsThere);
     };
-    const inodes = [...inos].flatMap((ino) => ifile.find(ino) ?? []);
-    const changed = inodes.filter((inode) => !isUnchanged(inode));
-    const finder = new PathFinder(ifile);
-    // One damaged directory must not cost the other directories their names.
-    const groups = [
-      changed.filter(({ type }) => type !== 'dir'),
-      ...changed.flatMap((inode) => (inode.type === 'dir' ? [[inode]] : [])),
-    ];
-    for (const group of groups) {
-      const found = orUndefined(() => finder.names(group));
-      for (const { ino } of group) this.known.set(ino, found?.get(ino) ?? []);
-    }
+    // The bitmap may have rotted as well as the inode, so the word of either will do.
+    const isInUse = (ino: number): boolean =>
+      orUndefined(() => ifile.pool.isAllocated(ino) || ifile.find(ino) !== undefined) ?? true;
+    const inUse = [...inos].filter(isInUse);
+    const changed = inUse.filter((ino) => !isUnchanged(ino));
+    const found = search(ifile, changed);
+    for (const ino of changed) this.known.set(ino, found.get(ino) ?? []);
     return new Map(
-      inodes.map(({ ino }) => [
-        ino,
-        this.known.get(ino)!.length > 0 ? this.known.get(ino)! : [`<inode ${ino}>`],
-      ]),
+      inUse.map((ino) => [ino, this.known.get(ino)!.length > 0 ? this.known.get(ino)! : [`<inode ${ino}>`]]),
     );
   }
 }

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { FileDevice, fsck, salvage } from '../../lib';
+import { FileDevice, fsck, lookup, salvage } from '../../lib';
 import { fails, succeeds } from '../support/cli';
 import { withVolume } from '../support/manifest';
 import { has } from '../support/needs';
@@ -97,6 +97,22 @@ describe('a scrub with outside seals', () => {
       { path: '/d2/f5', state: 'mendable', isCurrent: false, checkpoints: [first, second] },
       { path: '/twin', state: 'mendable', isCurrent: false, checkpoints: [second, third] },
     ]);
+  });
+
+  test('names a rotten directory, and the rotten files beside it and with a rotten inode', async () => {
+    const subject = await sealed();
+    const ifile = withVolume(subject.image, (volume) => {
+      const { pool, file } = volume.metadata.ifile(volume.metadata.cno);
+      const key = pool.layout.entryKey(lookup(volume.root(), '/d1/f31').id);
+      return volume.metadata.dat.address(file.map.lookup(key));
+    });
+    const lost = [subject.blocksOf('/d0')[0], subject.blocksOf('/d2/f50')[0], ifile];
+    // Without their parity, the seals tell which blocks are wrong, and mend none.
+    for (const path of subject.sealFiles()) fs.truncateSync(path, fs.statSync(path).size - 16 * 1024);
+    for (const address of lost) subject.write(Buffer.alloc(1024), address * 1024);
+    const names = named(await subject.scrub());
+    expect(names).toEqual(expect.arrayContaining(['wrong /d0', 'wrong /d1/f31', 'wrong /d2/f50']));
+    expect(names.length).toBeLessThanOrEqual(2 + 1024 / 128);
   });
 
   test('names the files behind a summary that is lost for good, and no others', async () => {
