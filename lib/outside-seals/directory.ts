@@ -8,6 +8,7 @@ import { makeDirectories } from '../base/host/directories.js';
 import { hostPath } from '../base/names.js';
 import type { Geometry } from '../format/geometry.js';
 import {
+  COLUMNS,
   decodeSegmentSeal,
   encodeSegmentSeal,
   maxSealBytes,
@@ -84,6 +85,12 @@ export class SealDirectory {
     const data = readCacheFile(this.pathOf(name), maxSealBytes(this.geometry));
     const seal = data && decodeSegmentSeal(data, name.segment, this.geometry);
     return seal?.sequence === name.sequence ? seal : undefined;
+  }
+
+  /** Whether a seal's file is too short for its checksums and parity, as a full disk or a power cut leaves it. It is not read. */
+  isCutShort(name: SealName, blocks: number): boolean {
+    const bytes = unlessThrowing(() => fs.statSync(hostPath(this.pathOf(name))).size) ?? 0;
+    return bytes < blocks * Uint32Array.BYTES_PER_ELEMENT + COLUMNS * this.geometry.blockSize;
   }
 
   /** Writes a seal, unless the very same bytes are there. Returns whether it did. */

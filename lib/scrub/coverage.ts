@@ -82,11 +82,16 @@ export class CoverageMap {
         segment,
         blocks: this.blocksOf(segment, usage),
         isActive: (usage.flags & SEGMENT_ACTIVE) !== 0,
-        isSealed: this.currentSeal(segment, usage) !== undefined,
+        isSealed: this.isSealed(segment, usage),
         lastRead: isRead ? slot : undefined,
       });
     }
     return standings;
+  }
+
+  private isSealed(segment: number, usage: SegmentUsage): boolean {
+    const sequence = this.currentSeal(segment, usage);
+    return sequence !== undefined && !this.record.seals!.isCutShort({ segment, sequence }, usage.blocks);
   }
 
   /** Reading the first summary of every segment would take a hard disk minutes, so the record answers where the sufile has not changed. */

@@ -171,7 +171,7 @@ class Scrub {
     const history = traceHistory(record.seals, this.reader, headSequence);
     // After a crash, rot may hide the last checkpoints, and fsck then needs their seals.
     const dropped = history.foreign.filter(({ sequence }) => !subject.isUnclean || sequence < headSequence);
-    for (const name of dropped) record.writing((seals) => seals.remove(name));
+    for (const name of dropped) record.remove(name);
     this.warnOfForeign(dropped.length);
     return history;
   }
@@ -238,7 +238,7 @@ class Scrub {
       });
       const { laundered, spent, foreign } = await tracer.run(this.pacer);
       this.warnOfForeign(foreign);
-      for (const name of spent) record.writing((seals) => seals.remove(name));
+      for (const name of spent) record.remove(name);
       const bySegment = new Map<number, Laundered[]>();
       for (const block of laundered) appendTo(bySegment, subject.geometry.segmentOf(block.address), block);
       let areAllFound = true;

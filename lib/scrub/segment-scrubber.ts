@@ -181,12 +181,11 @@ export class SegmentScrubber {
     const name = { segment, sequence };
     const hasSeal = (): boolean => record.seals!.sequencesOf(segment).includes(sequence);
     const isToBeSealed = isFull && logs && (hasSeal() || !this.ownWrites.fill(image, logs));
-    if (isToBeSealed && record.writing((seals) => seals.store(image.seal(logs!)))) {
+    if (isToBeSealed && record.store(image.seal(logs!))) {
       this.totals.segmentsSealed++;
       this.ownWrites.add(name);
     }
-    if (isFull && !logs && hasSeal() && !record.seals!.read(name))
-      record.writing((seals) => seals.remove(name));
+    if (isFull && !logs && hasSeal() && !record.seals!.read(name)) record.remove(name);
 
     // A second reading is only for the laundered blocks. The first has found the rest.
     const earlier = this.findings
@@ -196,12 +195,14 @@ export class SegmentScrubber {
     if (all.length > 0) this.findings.set(segment, all);
     const left = findings.filter(({ state }) => state !== 'mended');
     const isOpen = left.some(({ owners, isOnRecord }) => isOwned(owners) && !isOnRecord);
+    // A segment that cannot be sealed would otherwise come first each time, and the others would never be read.
+    const isLeftUnsealed = isFull && (!isToBeSealed || record.failure !== undefined);
     record.noteRead(segment, {
       readAt: this.settings.startedAt,
       sequence: Number.isSafeInteger(sequence) ? sequence : 0,
       modified: Number.isSafeInteger(usage.modified) ? usage.modified : 0,
       blocks: usage.blocks,
-      flags: (isFull && !isToBeSealed ? LEFT_UNSEALED : 0) | (isOpen ? HAS_OPEN_ROT : 0),
+      flags: (isLeftUnsealed ? LEFT_UNSEALED : 0) | (isOpen ? HAS_OPEN_ROT : 0),
       rotSum: rotSumOf(left),
     });
   }

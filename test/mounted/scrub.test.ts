@@ -73,8 +73,8 @@ describe.skipIf(!has.kernel)('a scrub of a mounted volume', () => {
       seals() { find $MNT/.seals -name '*.seal' | wc -l; }
       for _ in 1 2; do lfs scrub -q $MNT --seals $MNT/.seals; done
       echo --- counts; seals; for _ in 1 2 3 4; do lfs scrub -q $MNT --seals $MNT/.seals; done; seals
-      cp -a $MNT/.seals $SEALS; rot $MNT/a 3 2; mount -i -o remount,ro $MNT; uncache
-      echo --- read-only; same a; try lfs scrub -q $MNT --seals $SEALS --mend; same a; detach`,
+      rot $MNT/a 3 2; mount -i -o remount,ro $MNT; uncache
+      echo --- read-only; same a; try lfs scrub -q $MNT --seals $MNT/.seals --mend; same a; detach`,
     );
     const [before, after] = parts.counts.split('\n').map(Number);
     expect(before).toBeGreaterThan(10);

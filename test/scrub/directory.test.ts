@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { gunzipSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { FileDevice, fsck, readFile } from '../../lib';
+import { scrub } from '../../lib/scrub/scrub';
 import { withVolume } from '../support/manifest';
 import { noise, seededRandom } from '../support/random';
 import { fixturePath } from '../support/volumes/fixtures';
@@ -130,6 +131,30 @@ describe('a directory of seals', () => {
     subject.spoil(start, start + 100);
     expect((await subject.scrub({ mend: true })).hasNewRot).toBe(true);
     expect(subject.bytes.equals(sound)).toBe(true);
+  });
+
+  test('counts no seal that is cut short as protection, and makes those first', async () => {
+    const subject = await Subject.make();
+    const { sealedBytes } = await subject.scrub();
+    for (const path of subject.sealFiles().slice(-2)) fs.truncateSync(path, 4096);
+    const first = await subject.scrub({ maxTime: 0 });
+    expect([first.segmentsSealed, first.sealedBytes]).toEqual([1, sealedBytes - 256 * 1024]);
+  });
+
+  test('that is full still gives up its spent seals, and notes the place', async () => {
+    const subject = await Subject.make();
+    await subject.scrub();
+    await subject.edit((each) => Object.keys(subject.files).forEach((path) => each.remove(`/${path}`)));
+    await subject.moveAll();
+    await subject.pad();
+    const before = subject.sealFiles().length;
+    const refusal = vi.spyOn(fs, 'writeFileSync').mockImplementation(() => {
+      throw Object.assign(new Error('full'), { code: 'ENOSPC', errno: -28, syscall: 'write' });
+    });
+    onTestFinished(() => refusal.mockRestore());
+    expect((await scrub(subject.image, { seals: subject.seals })).sealFailure.message).toMatch(/no space/);
+    expect(subject.sealFiles().length).toBeLessThan(before);
+    expect((await subject.scrub({ maxTime: 0 })).lastRead[0].time).not.toBeNull();
   });
 
   test('may serve several volumes', async () => {
