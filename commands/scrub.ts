@@ -62,18 +62,19 @@ Rot that a file needs is reported by each scrub until it is mended, the file is 
     const outcome = await this.task(flags.quiet ? undefined : 'Scrubbing:', (task) =>
       scrub(args.image, { ...task, partition, offset, seals, mend, healFrom, limitRate, maxTime }),
     );
-    const { result, sealFailure, mendFailures } = outcome;
+    const { result, sealFailure, mendFailures, interruption } = outcome;
     const asked = { ...flags, image: args.image };
     result.warnings.push(...mendFailures.map((failure) => describeMendFailure(failure, outcome, asked)));
     if (sealFailure)
       result.warnings.push(`${sealFailure.message}, so no more seals were made. ${sealFailure.hint}`);
-    if (!result.complete && seals === undefined)
+    if (interruption) result.warnings.push(`${interruption.message}. ${interruption.hint}`);
+    else if (!result.complete && seals === undefined)
       result.warnings.push('without --seals, the next scrub starts from the beginning again');
     this.present(result, () => {
-      if (result.hasNewRot || !flags.quiet) printRot(outcome, asked);
-      if (!flags.quiet) printCoverage(result, asked);
+      if (result.hasNewRot || result.files.length > 0 || !flags.quiet) printRot(outcome, asked);
+      if (!flags.quiet) printCoverage(outcome, asked);
     });
     result.warnings.forEach(warn);
-    return result.hasNewRot ? PARTIAL : sealFailure ? FAILED : DONE;
+    return result.hasNewRot ? PARTIAL : (sealFailure ?? interruption) ? FAILED : DONE;
   }
 }

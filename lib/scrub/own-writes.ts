@@ -31,6 +31,10 @@ export class OwnWrites {
     for (const name of seals.all()) this.add(name);
   }
 
+  get areOnVolume(): boolean {
+    return this.seals !== undefined;
+  }
+
   add(name: SealName): void {
     const path = this.seals?.pathOf(name);
     if (path) for (const each of [path, dirname(path)]) this.addPath(each);

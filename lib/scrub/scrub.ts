@@ -57,7 +57,7 @@ export interface ScrubResult extends Coverage {
   files: RottenFile[];
   /** Damage to the superblocks or to the end of the log, which only fsck repairs. It counts as new rot. */
   faults: string[];
-  /** False if the time ran out first. */
+  /** False if the time ran out first, or if it was stopped after it had found rot. */
   complete: boolean;
   segmentsRead: number;
   bytesRead: number;
@@ -75,6 +75,10 @@ export interface ScrubOutcome {
   /** Why seals could not be written. */
   sealFailure?: LfsError;
   mendFailures: LfsError[];
+  /** Why it ended early. */
+  interruption?: LfsError;
+  /** If so, the seals are out of reach once the volume is unmounted. */
+  areSealsOnVolume: boolean;
   mount?: Subject['mount'];
 }
 
@@ -92,6 +96,8 @@ function faultsOf({ device, lostState, isMended, metadata: { sufile }, geometry 
     ...(addsUp ? [] : ['the sufile does not add up, so segments that are in use may not have been read']),
   ];
 }
+
+const isNews = ({ isNew, state }: Finding): boolean => isNew || state === 'mended';
 
 class Scrub {
   private readonly pacer: Pacer;
@@ -120,13 +126,13 @@ class Scrub {
   async run(): Promise<ScrubOutcome> {
     const { subject, record, scrubber, warnings } = this;
     const faults = subject.read(faultsOf);
-    if (subject.isUnclean && !subject.mount)
+    // Damage to a superblock or to the last log makes a volume look unclean too.
+    if (subject.isUnclean && !subject.mount && faults.length === 0)
       warnings.push(
         'the volume is in use or was not cleanly unmounted, and what follows its last checkpoint is not read',
       );
     const history = this.dropForeignSeals();
-    const complete = await this.readSegments();
-    if (history) await this.followMoves(history);
+    const { complete, interruption } = await this.search(history);
     for (const segment of scrubber.unsteady)
       warnings.push(
         `segment ${segment} read wrong once and right the next time; check the disk, its cable and the memory`,
@@ -135,7 +141,7 @@ class Scrub {
     const findings = [...scrubber.findings].flatMap(([segment, all]) =>
       all.map((found) => ({ ...found, segment })),
     );
-    const files = await this.nameFiles(findings.filter(({ isNew, state }) => isNew || state === 'mended'));
+    const files = await this.nameFiles(findings.filter(isNews));
     const rot = findings.map(({ segment, blocks, state, isNew, isOnRecord, isLaundered, owners }) => ({
       ...{ segment, blocks, state, isNew, isOnRecord },
       ...{ isMoved: isLaundered, isNeeded: isOwned(owners), structures: [...owners.structures] },
@@ -155,6 +161,8 @@ class Scrub {
       result,
       sealFailure: record.failure,
       mendFailures: [...scrubber.mendFailures.values()],
+      interruption,
+      areSealsOnVolume: scrubber.ownWrites.areOnVolume,
       mount: subject.mount,
     };
   }
@@ -181,6 +189,21 @@ class Scrub {
       this.warnings.push(
         `${plural(seals, 'seal seems', 'seals seem')} to be of another copy of the volume, or from before it was put back to an older state, and went unused`,
       );
+  }
+
+  /** What has been found is reported however the search ends, since no later scrub would know of rot that was mended. */
+  private async search(
+    history: SealHistory | undefined,
+  ): Promise<{ complete: boolean; interruption?: LfsError }> {
+    try {
+      const complete = await this.readSegments();
+      if (history) await this.followMoves(history);
+      return { complete };
+    } catch (error) {
+      const hasNews = [...this.scrubber.findings.values()].flat().some(isNews);
+      if (!(error instanceof LfsError) || !hasNews) throw error;
+      return { complete: false, interruption: error };
+    }
   }
 
   /** Returns whether all were read. */
@@ -270,7 +293,8 @@ class Scrub {
     const owners = findings.flatMap(({ owners: { files }, state }) =>
       files.map((owner) => ({ ...owner, state })),
     );
-    return nameFiles(subject, owners, this.pacer, (message) => warnings.push(message));
+    // This pacer has no signal, so that a first Ctrl-C does not take the report with it.
+    return nameFiles(subject, owners, new Pacer(), (message) => warnings.push(message));
   }
 }
 

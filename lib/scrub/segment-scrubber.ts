@@ -49,9 +49,9 @@ export class SegmentScrubber {
   readonly totals = { segmentsRead: 0, bytesRead: 0, segmentsSealed: 0, unreadableSectors: 0 };
   /** The segments that failed their checksums when they were first read, and not when they were read again. */
   readonly unsteady: number[] = [];
+  readonly ownWrites: OwnWrites;
   /** One is read into while the other is worked on. */
   private readonly images: SegmentImage[];
-  private readonly ownWrites: OwnWrites;
   private readonly older?: OlderCopies;
   /** The state that the segment under examination is held against. */
   private state?: VolumeState;

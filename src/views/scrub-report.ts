@@ -54,10 +54,23 @@ function unmountedImage({ mount }: ScrubOutcome, { image }: Asked): string {
   );
 }
 
+/** The steps that lead up to a command on the unmounted volume, and that command. */
+function whenUnmounted(command: string, outcome: ScrubOutcome, asked: Asked): [steps: string, line: string] {
+  const image = unmountedImage(outcome, asked);
+  if (!outcome.areSealsOnVolume)
+    return [outcome.mount ? 'unmount the volume, and run' : 'run', commandLine(command, image, asked)];
+  return [
+    `copy ${escapeName(asked.seals!)} to a directory COPY off the volume, unmount the volume, and run`,
+    commandLine(command, image, { ...asked, seals: 'COPY' }),
+  ];
+}
+
+const capitalised = (text: string): string => text[0]!.toUpperCase() + text.slice(1);
+
 export function describeMendFailure(failure: LfsError, outcome: ScrubOutcome, asked: Asked): string {
   const advice =
     failure instanceof WriteForbidden
-      ? `Unmount the volume, and run: ${commandLine('scrub --mend', unmountedImage(outcome, asked), asked)}`
+      ? capitalised(whenUnmounted('scrub --mend', outcome, asked).join(': '))
       : failure.hint;
   return `not everything was mended: ${failure.message}. ${advice}`;
 }
@@ -84,17 +97,26 @@ function describeFile({ path, isCurrent, checkpoints }: RottenFile): string {
 
 function adviceOn(outcome: ScrubOutcome, asked: Asked): string[] {
   const { rot, faults, unreadableSectors } = outcome.result;
-  const has = (...states: RotState[]): boolean =>
-    rot.some(({ state, isNew, isNeeded }) => states.includes(state) && isNew && isNeeded);
-  const fsck = (mode: string): string =>
-    `${outcome.mount ? 'unmount the volume, and run ' : 'run '}\`${commandLine(`fsck ${mode}`, unmountedImage(outcome, asked), asked)}\``;
+  const open = rot.filter(
+    ({ state, isNew, isNeeded }) => (state === 'wrong' || state === 'doubtful') && isNew && isNeeded,
+  );
+  const fsck = (mode: string): string => {
+    const [steps, line] = whenUnmounted(`fsck ${mode}`, outcome, asked);
+    return `${steps} \`${line}\``;
+  };
+  // Replacing files does not rewrite the volume's own structures.
+  const lastResort = open.some(({ structures }) => structures.length > 0)
+    ? `${fsck('-n --scrub')} to see what a repair would do`
+    : `replace those files, or ${fsck('-p --scrub')} to record them as doubtful`;
   return [
     !asked.mend &&
       rot.some(({ state }) => state === 'mendable') &&
       `To mend it: ${commandLine('scrub --mend', asked.image, asked)}`,
-    has('wrong', 'doubtful') &&
-      `If you have a backup set or an older image, add --mend --heal-from. Otherwise replace those files, or ${fsck('-p --scrub')} to record them as doubtful.`,
-    faults.length > 0 && `To repair the volume, ${fsck('-pf')}.`,
+    open.length > 0 &&
+      `${asked['heal-from'] ? 'If you have another backup set or image, give it with --heal-from' : 'If you have a backup set or an older image, add --mend --heal-from'}. Otherwise ${lastResort}.`,
+    rot.some(({ state, isOnRecord, isNeeded }) => state === 'mended' && isOnRecord && isNeeded) &&
+      `To end the doubts about what was mended, ${fsck('-p --scrub')}.`,
+    faults.length > 0 && `To repair that, ${fsck('-pf')}.`,
     unreadableSectors > 0 &&
       `${plural(unreadableSectors, 'sector')} could not be read. The disk is failing: back it up, and replace it.`,
   ].filter((line) => line !== false);
@@ -102,7 +124,7 @@ function adviceOn(outcome: ScrubOutcome, asked: Asked): string[] {
 
 export function printRot(outcome: ScrubOutcome, asked: Asked): void {
   const { rot, faults, files } = outcome.result;
-  for (const fault of faults) print(`${escapeText(fault[0]!.toUpperCase() + fault.slice(1))}.`);
+  for (const fault of faults) print(`${escapeText(capitalised(fault))}.`);
   for (const found of rot) print(describeRot(found));
   for (const [state, [, heading]] of Object.entries(OUTCOMES)) {
     const listed = files.filter((file) => file.state === state);
@@ -127,12 +149,13 @@ function describeReadings(readings: ScrubResult['lastRead']): string[] {
   return readings[0]?.time === null ? [`${formatSize(readings[0].bytes)} never`, ...lines] : lines;
 }
 
-export function printCoverage(result: ScrubResult, { image, seals }: Asked): void {
+export function printCoverage({ result, interruption }: ScrubOutcome, { image, seals }: Asked): void {
   const { hasNewRot, complete, bytesRead, segmentsRead, segmentsSealed, usedBytes, sealedBytes, rot } =
     result;
   const amount = `${formatSize(bytesRead)} in ${plural(segmentsRead, 'segment')}`;
   const verdict = hasNewRot ? 'found rot' : `found no ${rot.length > 0 ? 'new ' : ''}rot`;
-  print(`${escapeName(image)}: read ${amount}${complete ? '' : ' before the time ran out'}, and ${verdict}.`);
+  const end = interruption ? ' before it was stopped' : ' before the time ran out';
+  print(`${escapeName(image)}: read ${amount}${complete ? '' : end}, and ${verdict}.`);
   if (result.segmentsCleaned > 0)
     print(
       `A cleaner freed ${plural(result.segmentsCleaned, 'segment')} meanwhile. The next scrub reads what it moved.`,

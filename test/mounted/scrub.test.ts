@@ -74,11 +74,13 @@ describe.skipIf(!has.kernel)('a scrub of a mounted volume', () => {
       for _ in 1 2; do lfs scrub -q $MNT --seals $MNT/.seals; done
       echo --- counts; seals; for _ in 1 2 3 4; do lfs scrub -q $MNT --seals $MNT/.seals; done; seals
       rot $MNT/a 3 2; mount -i -o remount,ro $MNT; uncache
-      echo --- read-only; same a; try lfs scrub -q $MNT --seals $MNT/.seals --mend; same a; detach`,
+      echo --- read-only; same a; try lfs scrub -q $MNT --seals $MNT/.seals --mend; same a
+      echo --- advice; rot $MNT/b 20 40; try lfs scrub -q $MNT --seals $MNT/.seals; detach`,
     );
     const [before, after] = parts.counts.split('\n').map(Number);
     expect(before).toBeGreaterThan(10);
     expect(after).toBe(before);
+    expect(parts.advice).toMatch(/copy \S+\.seals to a directory COPY off the volume.* --seals COPY`/);
     expect(parts['read-only']).toMatch(
       /^a is wrong\n[^]*Mended \(1\):\n {2}\/a\n[^]*status 3\na is right\n$/,
     );

@@ -204,6 +204,15 @@ describe('a scrub with outside seals', () => {
     );
   });
 
+  test('reports what it has mended when it is interrupted', async () => {
+    const subject = await sealed();
+    subject.spoil(subject.blocksOf('/d0/f0')[0]);
+    const interrupted = () => subject.scrub({ mend: true, limitRate: 1, signal: AbortSignal.abort() });
+    const result = await interrupted();
+    expect([result.hasNewRot, result.complete, named(result)]).toEqual([true, false, ['mended /d0/f0']]);
+    await expect(interrupted()).rejects.toMatchObject({ code: 'cancelled' });
+  });
+
   test('does not take the work of a writer beside it for rot', async () => {
     const subject = await sealed();
     let rounds = 0;
@@ -263,6 +272,16 @@ describe('lfs scrub', () => {
       /Mended \(1\):\n {2}\/d0\/f0\n[^]*Protected by outside seals/,
     );
     succeeds(...command);
+  });
+
+  test('says how to end a recorded doubt that it has healed', async () => {
+    const subject = await sealed();
+    const [{ image, seals }, older, blocks] = [subject, subject.copy(), subject.blocksOf('/d0/f0')];
+    subject.spoil(blocks[0], blocks[16]);
+    await fsck(image, { scrub: true, seals, repair: 'all' });
+    const { stdout } = succeeds('scrub', '-q', image, '--seals', seals, '--mend', '--heal-from', older);
+    const command = /^To end the doubts.*`lfs (.*)`/m.exec(stdout)[1].split(' ');
+    expect(fails(1, /^$/, ...command).stdout).toContain('doubts-outdated');
   });
 
   test('counts a damaged superblock as rot', async () => {
