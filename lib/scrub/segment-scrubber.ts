@@ -142,12 +142,16 @@ export class SegmentScrubber {
   }
 
   private assess(state: VolumeState, segment: number, damage: readonly Damage[]): Finding[] {
-    const isAsBefore = this.record.slotOf(segment)?.rotSum === rotSumOf(damage);
+    const slot = this.record.slotOf(segment);
+    const isAsBefore = slot?.rotSum === rotSumOf(damage);
+    // Mending part of a log changes the sum by which a repair has recorded it. What was left is no newer for that.
+    const wasOnRecord = isAsBefore && !(slot.flags & HAS_OPEN_ROT);
     return damage.flatMap((found) => {
       const owners = listedOwners(state, found);
       // The rot was not found here, and there is nothing to be done about it.
       if (found.isLaundered && !isOwned(owners)) return [];
-      const isOnRecord = found.isOnRecord || (found.isLaundered && areInDoubt(state, owners));
+      const isOnRecord =
+        found.isOnRecord || ((found.isLaundered || wasOnRecord) && areInDoubt(state, owners));
       return { ...found, owners, isOnRecord, isNew: !isOnRecord && (isOwned(owners) || !isAsBefore) };
     });
   }

@@ -179,6 +179,15 @@ describe('a scrub with outside seals', () => {
     expect((await subject.scrub()).hasNewRot).toBe(true);
   });
 
+  test('does not take the rest of recorded rot for new once it has mended a part', async () => {
+    const subject = await sealed();
+    const blocks = subject.blocksOf('/d0/f0');
+    subject.spoil(blocks[0], blocks[16], blocks[1]);
+    await fsck(subject.image, { scrub: true, repair: 'all' });
+    expect((await subject.scrub({ mend: true })).rot.map(({ state }) => state)).toEqual(['wrong', 'mended']);
+    for (let count = 0; count < 2; count++) expect((await subject.scrub()).hasNewRot).toBe(false);
+  });
+
   test('goes on where it stopped, with the segments that have no seal first', async () => {
     const subject = await Subject.make();
     const full = withVolume(subject.image, ({ metadata }) => [...metadata.sufile.usedSegments()].length - 2);
