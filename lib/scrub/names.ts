@@ -11,7 +11,7 @@ import { Catalog } from '../volume/catalog.js';
 import { scanDirectory } from '../volume/inode-content.js';
 import type { VolumeState } from '../volume/state.js';
 import type { RotState } from './examine.js';
-import { livesIn, type Owner } from './owners.js';
+import { hasDamageIn, type Owner } from './owners.js';
 import type { Subject } from './subject.js';
 
 export interface RottenFile {
@@ -109,11 +109,12 @@ export async function nameFiles(
   if (snapshots instanceof LfsError) warn(`the files of the snapshots cannot be named: ${snapshots.message}`);
 
   for (const snapshot of [undefined, ...(snapshots instanceof LfsError ? [] : snapshots.reverse())]) {
-    const name = ({ metadata }: VolumeState): [string, RotState][] => {
+    const name = (volume: VolumeState): [string, RotState][] => {
+      const { metadata } = volume;
       const cno = snapshot ?? metadata.cno;
       const states = new Map<number, RotState>();
       for (const owner of owners)
-        if (livesIn(owner, cno)) states.set(owner.ino, worse(states.get(owner.ino), owner.state));
+        if (hasDamageIn(volume, owner, cno)) states.set(owner.ino, worse(states.get(owner.ino), owner.state));
       // A snapshot may have been released and cleaned away meanwhile.
       if (states.size === 0 || !metadata.cpfile.find(cno)) return [];
       return [...paths.pathsOf(metadata.ifile(cno), states.keys())].flatMap(([ino, found]) =>

@@ -1,4 +1,5 @@
 // Whose the damaged blocks are. A block counts only if the newest checkpoint or a snapshot has it.
+import { cached } from '../base/cache.js';
 import { orUndefined } from '../base/errors.js';
 import { hasBlocks } from '../base/file-mode.js';
 import { appendTo } from '../base/multimap.js';
@@ -18,6 +19,8 @@ export interface Owner {
   ino: number;
   start: number;
   end: number;
+  /** The virtual numbers of those blocks. There are none if the DAT could not say when they live. */
+  pointers: number[];
 }
 
 export interface Owners {
@@ -44,12 +47,22 @@ export function keptCheckpoints({ metadata: { cpfile, cno } }: VolumeState): num
   return [...new Set([...snapshots, cno])].sort((left, right) => left - right);
 }
 
-export const livesIn = ({ start, end }: Omit<Owner, 'ino'>, cno: number): boolean =>
+const livesIn = ({ start, end }: { start: number; end: number }, cno: number): boolean =>
   start <= cno && cno < end;
+
+/** On a mounted volume, a block that was current when it was found may have been replaced since, so the DAT is asked again. */
+export function hasDamageIn({ metadata: { dat } }: VolumeState, owner: Owner, cno: number): boolean {
+  const isStillThere = (pointer: number): boolean =>
+    orUndefined(() => {
+      const entry = dat.entry(pointer);
+      return entry?.start === owner.start && livesIn(entry, cno);
+    }) ?? true;
+  return livesIn(owner, cno) && (owner.pointers.length === 0 || owner.pointers.some(isStillThere));
+}
 
 class OwnerList {
   readonly owners: Owners = { files: [], structures: new Set() };
-  private readonly seen = new Set<string>();
+  private readonly seen = new Map<string, Owner>();
   private readonly layout: PoolLayout;
   private readonly firstIno: number;
 
@@ -68,10 +81,13 @@ class OwnerList {
 
   private addOne(owner: Owner): void {
     const { ino, start, end } = owner;
-    const identity = `${ino} ${start} ${end}`;
-    if (!this.isFile(ino)) this.owners.structures.add(STRUCTURES.get(ino) ?? `inode ${ino}`);
-    else if (!this.seen.has(identity)) this.owners.files.push(owner);
-    this.seen.add(identity);
+    if (!this.isFile(ino)) return void this.owners.structures.add(STRUCTURES.get(ino) ?? `inode ${ino}`);
+    const known = cached(this.seen, `${ino} ${start} ${end}`, () => {
+      const first = { ...owner, pointers: [] };
+      this.owners.files.push(first);
+      return first;
+    });
+    known.pointers.push(...owner.pointers);
   }
 
   private isFile(ino: number): boolean {
@@ -95,7 +111,15 @@ export function listedOwners(state: VolumeState, { runs = [], hitsSummary, lastC
           return entry !== undefined && entry.start <= lastCno && entry;
         }) ?? unknown;
       if (lifetime && isNeeded(isRootMetadata(ino) ? [] : kept, lifetime.start, lifetime.end))
-        list.add({ ino, start: lifetime.start, end: lifetime.end }, { key: key + at, level });
+        list.add(
+          {
+            ino,
+            start: lifetime.start,
+            end: lifetime.end,
+            pointers: lifetime === unknown ? [] : [pointer + at],
+          },
+          { key: key + at, level },
+        );
     }
   }
   return list.owners;
@@ -134,7 +158,7 @@ export function unlistedOwners(state: VolumeState, all: readonly Damage[]): Owne
       orUndefined(() => {
         for (const block of map.blocks()) {
           const found = sought.get(block.pointer);
-          found?.list.add({ ino, start: found.start, end: found.end }, block);
+          found?.list.add({ ino, start: found.start, end: found.end, pointers: [block.pointer] }, block);
         }
       });
     for (const [pointer] of living) sought.delete(pointer);

@@ -1,6 +1,7 @@
 // A scrub of a volume that Linux has mounted, and has written itself.
 import { describe, expect, test } from 'vitest';
 import { fsck } from '../../lib';
+import { projectRoot } from '../support/cli';
 import { has } from '../support/needs';
 import { onMounted, smallVolume } from './guest';
 
@@ -45,6 +46,27 @@ describe.skipIf(!has.kernel)('a scrub of a mounted volume', () => {
     expect(parts.heal).toMatch(/Mended \(1\):\n {2}\/b .*\nstatus 3\nb is right\n$/);
     expect(parts.after).toBe('status 0\na is right\nb is right\nc is right\nlock: 1\n');
     expect((await fsck(image, { scrub: true })).problems).toEqual([]);
+  });
+
+  test('does not name a file whose rotten block was replaced while it ran', async () => {
+    const { output } = await onMounted(
+      await smallVolume(),
+      `BLOCK=4096; ${HELPERS}
+      lfs scrub -q $MNT --seals $SEALS; rot $MNT/a 20 1; rot $MNT/b 20 1
+      program <<'END'
+        import { MoveTracer } from '${projectRoot}/dist/lib/outside-seals/moves.js';
+        import { scrub } from '${projectRoot}/dist/lib/scrub/scrub.js';
+        const { run } = MoveTracer.prototype;
+        MoveTracer.prototype.run = function (pacer) {
+          sh('cp /run/c $MNT/a; sync');
+          return run.call(this, pacer);
+        };
+        const { result } = await scrub(MNT, { seals: '/run/seals' });
+        console.log(result.rot.length, ...result.files.map(({ path }) => path));
+END
+      detach`,
+    );
+    expect(output).toBe('2 /b\n');
   });
 
   test('makes Linux forget a directory and a B-tree node that it has mended', async () => {
