@@ -22,7 +22,7 @@ type AnyStruct = Struct<Record<string, Field<unknown>>>;
 export interface CleaningOrder {
   /** The kernel writes the files in the reverse of this order, and each file's blocks by offset. */
   moves: readonly BlockToMove[];
-  /** The checkpoints to delete. No snapshot may be among them. */
+  /** The checkpoints to delete. If a snapshot is among them, the kernel frees nothing. */
   periods: readonly Period[];
   /** The virtual blocks to free, ascending. */
   freed: readonly number[];
@@ -147,8 +147,8 @@ export class CleanerCalls {
     if (!hasErrno(error, 'EBUSY')) return hostError(error, `clean ${directory}`);
     return new LfsError(
       'busy',
-      `another program cleans ${directory} or changes its snapshots, and does not take turns with lfs`,
-      'They take turns through /dev/shm, so run both outside any container or sandbox.',
+      `the kernel refuses to clean ${directory}, because another cleaner is at work or a snapshot is in the way`,
+      'Cleaners and programs that make snapshots take turns through /dev/shm, so run them all outside any container or sandbox. If they are, the cpfile may be damaged: run `lfs fsck`.',
     );
   }
 }

@@ -48,7 +48,14 @@ describe('an order', () => {
     );
     const { moves, periods, freed } = order.build();
     expect(moves.map(({ cno }) => cno).reverse()).toEqual([1, 3, 7, 0]);
-    expect([periods, [...order.deleted], freed]).toEqual([[{ start: 2, end: 5 }], [2, 3, 4], [6, 7, 8, 9]]);
+    expect(periods).toEqual([
+      { start: 2, end: 5 },
+      { start: 7, end: 9 },
+    ]);
+    expect([[...order.deleted], freed]).toEqual([
+      [2, 3, 4],
+      [6, 7, 8, 9],
+    ]);
   });
 
   test('never has two blocks for one place in a file', () => {

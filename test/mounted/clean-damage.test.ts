@@ -3,6 +3,7 @@ import fs from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { fsck, LogReader, lookup, Volume } from '../../lib';
 import { DatEntry, SEGMENT_DIRTY, SEGMENT_ERROR } from '../../lib/format/records';
+import type { Cpfile } from '../../lib/metadata/cpfile';
 import { CheckpointWriter } from '../../lib/volume/write/checkpoint-writer';
 import { json, LFS, lfs, projectRoot, succeeds } from '../support/cli';
 import { withVolume } from '../support/manifest';
@@ -115,6 +116,32 @@ describe.skipIf(!has.kernel)('the cleaner of a mounted volume', () => {
     expect([segmentsOf(parts.with), parts['with status']]).toEqual([[], '0\n']);
     expect((await fsck(image, { scrub: true })).problems).toEqual([]);
     expectFilesRight(image);
+  });
+
+  test('frees nothing of a snapshot that the cpfile lists under a wrong number', async () => {
+    const image = await smallVolume({ from: makeTree(FILES) });
+    const volume = Volume.open(image, { writable: true });
+    const snapshot = volume.metadata.cno;
+    const change = (work: (cpfile: Cpfile) => void): Promise<void> =>
+      volume.rewrite((state) => {
+        const writer = new CheckpointWriter(state.origin(), { reserve: 'all' });
+        work(writer.metadata.cpfile);
+        writer.commit();
+      });
+    await volume.transact((edit) => Object.keys(FILES).forEach((name) => edit.remove(`/${name}`)));
+    await change((cpfile) => cpfile.makeSnapshot(snapshot));
+    await change((cpfile) => {
+      cpfile.delete(snapshot + 1);
+      cpfile.update(snapshot, { cno: snapshot + 1 });
+    });
+    volume.close();
+    const { output } = await onMounted(image, `try lfs clean $MNT --all --protect 0; detach`, {
+      allow: /cannot delete checkpoints/,
+    });
+    expect(output).toMatch(/lfs fsck[^]*status 1\n$/);
+    const out = scratchPath();
+    succeeds('extract', '-q', image, out, '--at', snapshot);
+    for (const name in FILES) expect(fs.readFileSync(`${out}/${name}`).equals(FILES[name]!), name).toBe(true);
   });
 
   test('sees rot that strikes while it waits for the lock', async () => {

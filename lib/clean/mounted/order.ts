@@ -98,6 +98,11 @@ export class OrderBuilder {
     return { moved, metadata, gain: capacity - moved - metadata };
   }
 
+  /** The checkpoints that freeing a victim deletes. */
+  checkpointsOf({ dead }: Contents): number[] {
+    return this.periodsOf(dead).flatMap((period) => this.checkpointsIn(period));
+  }
+
   add(victim: Contents): void {
     this.victims.push(victim);
     this.capacity += this.capacityOf(victim);
@@ -140,14 +145,12 @@ export class OrderBuilder {
     return keys;
   }
 
-  /** The lifetimes of dead blocks, as far as any checkpoint is left in them. */
+  /**
+   * The lifetimes of dead blocks. The kernel is given even those in which no checkpoint seems to be left. It lists checkpoints by
+   * the numbers that the cpfile stores, which may be wrong, but deletes them by their places, and refuses if it finds a snapshot.
+   */
   private periodsOf(dead: readonly BlockToMove[]): Period[] {
-    const lifetimes = dead.filter(({ ino, start, end }) => !isRootMetadata(ino) && end > start);
-    return joinPeriods(lifetimes).filter((period) => this.checkpointsIn(period).length > 0);
-  }
-
-  private checkpointsOf({ dead }: Contents): number[] {
-    return this.periodsOf(dead).flatMap((period) => this.checkpointsIn(period));
+    return joinPeriods(dead.filter(({ ino, start, end }) => !isRootMetadata(ino) && end > start));
   }
 
   private checkpointsIn({ start, end }: Period): number[] {
