@@ -118,6 +118,25 @@ describe.skipIf(!has.kernel)('the cleaner of a mounted volume', () => {
     expectFilesRight(image);
   });
 
+  test('mends a block of the DAT before the kernel changes an entry in it', async () => {
+    const { image, live } = await thinned(true);
+    const { pointer } = live[6]![0]!;
+    const volume = Volume.open(image, { writable: true });
+    // Linux would not mount a volume whose last log is rotten.
+    await volume.transact((edit) => edit.mkdir('/later'));
+    const { file, pool } = volume.metadata.dat;
+    const address = file.map.lookup(pool.layout.entryKey(pointer));
+    volume.close();
+    const fd = fs.openSync(image, 'r+');
+    fs.writeSync(fd, 'rot', address * BLOCK + pool.layout.entryOffset(pointer));
+    fs.closeSync(fd);
+    const { parts } = await onMounted(image, `${cleanAll('first')}; detach`, { allow: /drop_caches/ });
+    expect(segmentsOf(parts.first)).toEqual([]);
+    expect(JSON.parse(parts.first).warnings).toContain(`block ${address} is damaged, and now mended`);
+    expect((await fsck(image, { scrub: true })).problems).toEqual([]);
+    expectFilesRight(image);
+  });
+
   test('frees nothing of a snapshot that the cpfile lists under a wrong number', async () => {
     const image = await smallVolume({ from: makeTree(FILES) });
     const volume = Volume.open(image, { writable: true });

@@ -62,6 +62,8 @@ export class MountedCleaner {
   /** Whether the last pass had to leave out a segment that the kernel protects. */
   private isHeldUp = false;
   private moment!: Moment;
+  /** The state of `moment`, until a pass has changed the volume. */
+  private counted?: VolumeState;
   /** When the census is next due. */
   private censusDue = 0;
   /** Segments from this sequence number on were written during this run. They are left for the next, so that each run ends. */
@@ -156,6 +158,7 @@ export class MountedCleaner {
         state.checkWritable();
         await census.update(state, keptNow(kernel, settings.protect), pacer);
         this.moment = moment;
+        this.counted = state;
         const now = performance.now();
         this.censusDue = isFirst ? now : now + (now - began) / CENSUS_TIME_SHARE;
         return pacer.begin('moving');
@@ -176,6 +179,7 @@ export class MountedCleaner {
       calls,
       census,
       moment,
+      counted: this.counted,
       seals: this.listSeals(),
       protect,
       dryRun,
@@ -235,6 +239,7 @@ export class MountedCleaner {
   /** Returns whether any segment was freed. */
   private async run(pass: MountedPass): Promise<boolean> {
     const { settings, pacer } = this;
+    if (!settings.dryRun) this.counted = undefined;
     await pacer.settle();
     const order = await (settings.dryRun ? pass.rehearse(pacer) : pass.commit(pacer));
     if (order.victims.length > 0) this.add(order);

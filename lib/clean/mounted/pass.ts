@@ -13,6 +13,7 @@ import type { SealDirectory } from '../../outside-seals/directory.js';
 import { OutsideSeals } from '../../outside-seals/source.js';
 import { mendMounted } from '../../volume/mounted/mend.js';
 import type { MountedVolume } from '../../volume/mounted/mounted-volume.js';
+import type { SegmentUse } from '../../volume/mounted/segment-uses.js';
 import { type Moment, Overtaken } from '../../volume/mounted/state-device.js';
 import { VolumeState } from '../../volume/state.js';
 import { isBadSegment, withSummaries } from '../census.js';
@@ -21,6 +22,7 @@ import { checkSnapshotCount, type Kept, keptNow } from './kept.js';
 import { OrderBuilder } from './order.js';
 import { fits } from './room.js';
 import type { RunningCensus } from './running-census.js';
+import { checkpointEntries, entriesOf, type TableReader, verifyTables } from './tables.js';
 import { type Evidence, movingAddresses, verifyMoving } from './verify.js';
 
 /** Bounds what a pass keeps in memory, since it has an object or two for each block of its victims. */
@@ -34,6 +36,8 @@ export interface PassContext {
   census: RunningCensus;
   /** The super root that the census has counted. */
   moment: Moment;
+  /** The state of `moment`, unless a pass has made that stale. What the census has read of it need not be read again. */
+  counted?: VolumeState;
   seals?: SealDirectory;
   protect: number;
   dryRun: boolean;
@@ -60,6 +64,8 @@ export class MountedPass {
   forecast: OrderBuilder;
   private victims = new Map<Contents, Victim>();
   private listedBlocks = 0;
+  /** The state whose tables are verified. */
+  private tables?: VolumeState;
   private readonly kept: Kept;
   private readonly geometry: Geometry;
 
@@ -69,6 +75,7 @@ export class MountedPass {
     private readonly clean: number,
   ) {
     this.geometry = context.volume.follower.geometry;
+    this.tables = context.counted;
     this.kept = keptNow(context.volume.kernel, context.protect);
     this.forecast = new OrderBuilder(this.geometry, this.kept.expendable);
   }
@@ -83,6 +90,7 @@ export class MountedPass {
     return this.orLeave(segment, sequence, (): Offer => {
       const { device, sources } = this.evidence();
       const listing = readListing(new Integrity(device, geometry, { sources }), segment, tally);
+      if (!this.secureTables(entriesOf(listing))) return 'stale';
       const contents = sortOut(segment, askLifetimes(calls, listing), this.kept, census);
       if (!contents) return 'stale';
       OrderBuilder.checkMovable(contents);
@@ -93,6 +101,8 @@ export class MountedPass {
       const capacity = geometry.segmentEnd(segment) - geometry.segmentStart(segment);
       if (contents.live.length > 0 && capacity - needed < leastGain) return 'too-little-gain';
       if (!this.admits(forecast, contents, this.clean)) return 'too-large';
+      const deleted = forecast.checkpointsOf(contents).filter((cno) => !forecast.deleted.has(cno));
+      if (!this.secureTables(checkpointEntries(deleted))) return 'stale';
       forecast.add(contents);
       this.victims.set(contents, { listing, sequence, moving });
       this.listedBlocks += listing.blocks.length + listing.datBlocks.length;
@@ -170,22 +180,53 @@ export class MountedPass {
   }
 
   private verifyVictim({ listing, moving }: Victim): Offer {
+    const use = this.context.volume.follower.uses.useOf(listing.segment);
+    const findMends = (): Map<number, Buffer> => verifyMoving(this.evidence(), listing, moving);
+    const mends = findMends();
+    return mends.size === 0 || this.mend(use, mends, () => findMends().size === 0) ? 'taken' : 'stale';
+  }
+
+  /** Verifies and mends what `read` reads. Returns false if a segment that was to be mended has been freed meanwhile. */
+  private secureTables(read: TableReader): boolean {
+    const { follower } = this.context.volume;
+    const state = (this.tables ??= this.newestState());
+    for (const { start, mends } of verifyTables(state, read)) {
+      const use = follower.uses.useOf(this.geometry.segmentOf(start));
+      const isSameUse = use !== undefined && use.sequence <= state.head.log.header.sequence;
+      const isKept = (): boolean =>
+        verifyTables((this.tables = this.newestState()), read).every((other) => other.start !== start);
+      if (!this.mend(isSameUse ? use : undefined, mends, isKept)) return false;
+    }
+    return true;
+  }
+
+  /**
+   * The kernel copies what the disk has, so a block that is mended only in memory would still be copied rotten. Returns false
+   * if the segment is no longer in `use`. `isKept` verifies the blocks afresh.
+   */
+  private mend(
+    use: SegmentUse | undefined,
+    mends: ReadonlyMap<number, Buffer>,
+    isKept: () => boolean,
+  ): boolean {
     const { volume, dryRun, warn } = this.context;
-    const use = volume.follower.uses.useOf(listing.segment);
-    const mends = verifyMoving(this.evidence(), listing, moving);
-    if (mends.size === 0) return 'taken';
     const blocks = describeBlocks(mends.keys());
     if (!dryRun) {
-      // The kernel moves what the disk has, so a block that is mended only in memory would still move rotten.
       const isMended = use && attempt(() => mendMounted(volume, use, mends, warn));
       if (isMended instanceof LfsError)
         throw isMended.reworded(`${blocks} damaged, and ${isMended.message}. ${isMended.hint}`);
-      if (!isMended) return 'stale';
-      if (verifyMoving(this.evidence(), listing, moving).size > 0)
+      if (!isMended) return false;
+      if (!isKept())
         throw new LfsError('io', `${blocks} damaged, and the disk does not keep what is written there`);
     }
     warn(`${blocks} damaged, and ${dryRun ? 'would be' : 'now'} mended`);
-    return 'taken';
+    return true;
+  }
+
+  private newestState(): VolumeState {
+    const { volume, seals } = this.context;
+    const { follower } = volume;
+    return VolumeState.load(follower.deviceAt(follower.newest()), { seals: seals?.root });
   }
 
   /** It has cached nothing, so a judge that is made of it goes by what the disk holds now. */
@@ -215,8 +256,9 @@ export class MountedPass {
     try {
       result = attempt(work);
     } catch (error) {
-      if (error instanceof Overtaken) return 'stale';
-      throw error;
+      if (!(error instanceof Overtaken)) throw error;
+      this.tables = undefined;
+      return 'stale';
     }
     if (!(result instanceof LfsError)) return result;
     if (!this.isIdle(segment, sequence)) return 'stale';
