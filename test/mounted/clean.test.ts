@@ -175,6 +175,17 @@ describe.skipIf(!has.kernel)('a watch', () => {
     await expectSound(image);
   });
 
+  test('warns of missing seals at once, and does not go on to the next mount of its device', async () => {
+    const { output } = await onMounted(
+      await smallVolume(),
+      `${START}
+      watch --seals /run/typo; await '[ -s /run/warnings ]'; sleep 0.5
+      kill -STOP $watcher; detach; mkfs.nilfs2 -qf -B 64 $DEV; attach; kill -CONT $watcher
+      await '! kill -0 $watcher 2>/dev/null'; try wait $watcher; cat /run/warnings; detach`,
+    );
+    expect(output).toMatch(/^status 0\nwarning: \/run\/typo has no seals.*\n$/);
+  });
+
   test('waits in silence while snapshots hold the space, notices their release, and ends on SIGTERM', async () => {
     const image = await smallVolume({ from: makeTree(files(50)) });
     const { parts } = await onMounted(

@@ -1,13 +1,16 @@
 // `lfs clean --watch`: keeps some of a mounted volume free, for as long as it is mounted. Between two rounds of cleaning it has
 // neither the volume nor its device open, and only asks the kernel how much is free.
+import fs from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
-import { type ErrorCode, LfsError } from '../../base/errors.js';
+import { type ErrorCode, LfsError, unlessThrowing } from '../../base/errors.js';
 import { type MemoryBound, withinMemory } from '../../base/memory/bound.js';
 import { cancelled, Pacer } from '../../base/pacer.js';
 import { formatSize } from '../../base/units.js';
+import { nilfsDevices } from '../../device/host/sysfs.js';
 import { KernelVolume, notAdministrator } from '../../kernel/kernel-volume.js';
 import { type MountStatus, mountStatus } from '../../kernel/mount-status.js';
 import { rankSuperblocks, readSuperblocks } from '../../log/superblocks.js';
+import { SealDirectory } from '../../outside-seals/directory.js';
 import { isFrozen, type MountedVolume, VolumeFrozen } from '../../volume/mounted/mounted-volume.js';
 import { type CleanResult, MIN_GAIN } from '../clean.js';
 import { DEFAULT_PROTECTION } from '../cleaner.js';
@@ -52,11 +55,18 @@ export interface WatchOptions extends Omit<MountedCleanOptions, 'all' | 'dryRun'
   onDamage(segment: number, reason: string): void;
 }
 
+/** It tells one mount of a device from the next, since Linux makes the volume's folder in sysfs anew for each. */
+function mountingOf(number: string): number | undefined {
+  const folder = nilfsDevices().get(number);
+  return folder === undefined ? undefined : unlessThrowing(() => fs.statSync(folder).ino);
+}
+
 class Watch {
   readonly result: CleanResult;
   private readonly protect: number;
+  private readonly mounting?: number;
   private census?: RunningCensus;
-  /** Tells whether the census is still of this mount of this volume, at this size. */
+  /** Tells whether the census is still of this volume, at this size, with no remount since. */
   private identity?: string;
   /** It is learnt in the first round. */
   private segmentSize = 0;
@@ -71,7 +81,8 @@ class Watch {
     private readonly options: WatchOptions,
     private readonly bound: MemoryBound,
   ) {
-    const free = mountStatus(number)?.free ?? 0;
+    this.mounting = mountingOf(number);
+    const free = this.status()?.free ?? 0;
     this.protect = options.protect ?? DEFAULT_PROTECTION;
     this.damage = new DamageList(options.onDamage);
     this.result = {
@@ -93,7 +104,7 @@ class Watch {
   /** Ends when the volume has been unmounted. */
   async run(): Promise<void> {
     const { result, options } = this;
-    for (let pause = POLL_MS.least, status; (status = mountStatus(this.number)); await setTimeout(pause)) {
+    for (let pause = POLL_MS.least, status; (status = this.status()); await setTimeout(pause)) {
       if (options.signal?.aborted) throw cancelled();
       pause = status.free === result.freeAfter ? Math.min(POLL_MS.most, pause * 1.2) : POLL_MS.least;
       result.freeAfter = status.free;
@@ -106,6 +117,12 @@ class Watch {
         this.survive(error, status);
       }
     }
+  }
+
+  /** Undefined once the volume has been unmounted, even if its device, such as a loop, has another mounted already. */
+  private status(): MountStatus | undefined {
+    const status = mountStatus(this.number);
+    return mountingOf(this.number) === this.mounting ? status : undefined;
   }
 
   private targetOf({ size }: MountStatus): number {
@@ -136,7 +153,9 @@ class Watch {
   }
 
   private open({ directory }: MountStatus, work: (volume: MountedVolume) => Promise<void>): Promise<void> {
-    return withMountedVolume(directory, { warn: (message) => this.warn(message) }, (volume) => {
+    return withMountedVolume(directory, { warn: (message) => this.warn(message) }, async (volume) => {
+      // Another volume may have taken its place since it was last asked about. Now that it is open, none can.
+      if (volume.kernel.number !== this.number || !this.status()) return;
       const { geometry, device } = volume.follower;
       const { mounted, mountCount } = rankSuperblocks(readSuperblocks(device))[0]?.fields ?? {};
       const identity = [geometry.crcSeed, geometry.segments, mounted, mountCount].join();
@@ -145,8 +164,12 @@ class Watch {
         this.identity = identity;
         this.segmentSize = geometry.segmentSize;
         this.census = undefined;
+        // The first round may be weeks away, and by then nobody looks for a mistake in the flags.
+        const { seals } = this.options;
+        const absence = seals === undefined ? undefined : new SealDirectory(seals, geometry).absence;
+        if (absence) this.warn(absence);
       }
-      return work(volume);
+      await work(volume);
     });
   }
 
@@ -166,9 +189,7 @@ class Watch {
       dryRun: false,
       isRound: true,
       mayGoOn: (): boolean =>
-        cleaner.totals.passes < MAX_PASSES &&
-        mountStatus(this.number)?.isReadOnly === false &&
-        !isFrozen(device),
+        cleaner.totals.passes < MAX_PASSES && this.status()?.isReadOnly === false && !isFrozen(device),
       warn: (message: string) => this.warn(message),
     };
     this.census ??= new RunningCensus(geometry);
@@ -237,7 +258,7 @@ class Watch {
   private survive(error: unknown, status: MountStatus): void {
     if (!(error instanceof LfsError) || error.code === 'cancelled') throw error;
     // An unmount, a remount or a resize in the middle of a round fails it in many ways.
-    const now = mountStatus(this.number);
+    const now = this.status();
     if (!now || now.isReadOnly || now.size !== status.size) return;
     if (FATAL.includes(error.code)) throw error;
     if (error instanceof VolumeFrozen) return this.backOff(status.free, { most: BACKOFF_MS.least });
