@@ -122,6 +122,7 @@ async function searchCheckpoints(volume: Volume, glob: string, options: TaskOpti
           [...found.values()].filter(({ deleted }) => !deleted),
           new Map<string, FileType>(),
         ];
+        ifile.expectWalk(ROOT_INO, 'names');
         search.gather(all, ifile, '/', { ino: ROOT_INO, type: 'dir' }, cno);
         return { ifile, changes: [new Map(present.map(({ path, type }) => [path, type])), all] };
       });

@@ -8,6 +8,7 @@ import { LenientDevice } from '../device/lenient-device.js';
 import { Geometry } from '../format/geometry.js';
 import { BlockReader } from '../integrity/block-reader.js';
 import { Integrity } from '../integrity/integrity.js';
+import { expectChecksums } from '../log/checksum-queue.js';
 import { Metadata } from '../metadata/metadata.js';
 import { SealDirectory } from '../outside-seals/directory.js';
 import { OutsideSeals } from '../outside-seals/source.js';
@@ -23,7 +24,7 @@ import { SummaryIndex } from './model/summary-index.js';
 import type { CheckOptions } from './options.js';
 import { checkSuperblocks } from './passes/1-superblocks.js';
 import { findAnchor, mayBeCommitted, mendLastLogs, mendSealedEnd } from './passes/2-log.js';
-import { disputeLaundered, startScrub } from './passes/9-scrub.js';
+import { disputeLaundered } from './passes/9-scrub.js';
 import { findingOfMend, restorationsInUse } from './repair/mends.js';
 
 /** Passes 1 and 2, which settle on the super root from which everything else is read. */
@@ -103,15 +104,11 @@ export async function check(
   options: CheckOptions = {},
 ): Promise<Diagnosis> {
   foundation.memory.reserve(memoryNeed(foundation));
+  if (options.scrub) expectChecksums(foundation.device.size);
   if (options.scrub) await disputeLaundered(foundation, pacer);
-  const checksums = options.scrub ? await startScrub(foundation, pacer) : undefined;
-  try {
-    const driver = new Driver(foundation, pacer, options, checksums);
-    const diagnosis = await driver.withCurrentSummaries(() => bestDiagnosis(driver, options));
-    for (const restoration of restorationsInUse(diagnosis))
-      if (restoration.mends.size > 0) diagnosis.evidence.findings.addForTree(findingOfMend(restoration), []);
-    return diagnosis;
-  } finally {
-    checksums?.close();
-  }
+  const driver = new Driver(foundation, pacer, options);
+  const diagnosis = await driver.withCurrentSummaries(() => bestDiagnosis(driver, options));
+  for (const restoration of restorationsInUse(diagnosis))
+    if (restoration.mends.size > 0) diagnosis.evidence.findings.addForTree(findingOfMend(restoration), []);
+  return diagnosis;
 }

@@ -2,7 +2,6 @@
 // all of it from their start. Every such restart is decided here, and has a name. A sound volume is read once.
 import { LfsError } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
-import type { ChecksumQueue } from '../log/checksum-queue.js';
 import type { Diagnosis, Foundation, RestartReason } from './model/diagnosis.js';
 import { SummaryIndex } from './model/summary-index.js';
 import type { CheckOptions } from './options.js';
@@ -35,7 +34,6 @@ export class Driver {
     public foundation: Foundation,
     private readonly pacer: Pacer,
     private readonly options: CheckOptions,
-    private readonly checksums?: ChecksumQueue,
   ) {}
 
   /** Runs `work`, which asks for diagnoses. If those rest on a summary that turns out to be superseded, it starts afresh. */
@@ -60,6 +58,7 @@ export class Driver {
     const foundation = alternative
       ? { ...this.foundation, ...alternative, index: this.foundation.index.fork() }
       : this.foundation;
+    const { scrub = false } = this.options;
     let { skipHole } = this.options;
     for (let count = 1; count <= MAX_READINGS; count++) {
       verifyIncompleteLogs(foundation);
@@ -73,9 +72,9 @@ export class Driver {
       this.hasBegun = true;
       try {
         const diagnosis = { ...(await reading.runPasses()), restarts: this.restarts };
-        if (this.checksums) onPass?.('scrub');
-        await verifyLogs(foundation, diagnosis, this.pacer, this.checksums);
-        if (this.checksums && skipHole) await readFreeSpace(diagnosis, this.pacer, skipHole);
+        if (scrub) onPass?.('scrub');
+        await verifyLogs(foundation, diagnosis, this.pacer, scrub);
+        if (scrub && skipHole) await readFreeSpace(diagnosis, this.pacer, skipHole);
         skipHole = undefined;
         if (news().length === 0 || this.hasSupersededSummary) return diagnosis;
       } catch (error) {

@@ -1,12 +1,15 @@
 // One pass of the cleaner: one commit that empties some segments.
 import { attempt, LfsError, orUndefined } from '../base/errors.js';
+import type { FileType } from '../base/file-mode.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
 import { flushingEarly } from '../device/block-device.js';
-import { FIRST_USER_INO } from '../format/inode.js';
+import { FIRST_USER_INO, ROOT_INO } from '../format/inode.js';
+import { DIRECT_BLOCKS } from '../format/map-node.js';
 import { SEGMENT_ERROR } from '../format/records.js';
 import { ChecksumQueue } from '../log/checksum-queue.js';
 import type { DatRun } from '../metadata/dat.js';
+import type { Ifile } from '../metadata/ifile.js';
 import { CheckpointWriter, type WriterOptions } from '../volume/write/checkpoint-writer.js';
 import type { VolumeState } from '../volume/state.js';
 import type { Policy } from './policies.js';
@@ -45,6 +48,7 @@ export interface PassResult {
 export class CleaningPass {
   private readonly writer: CheckpointWriter;
   private readonly result: PassResult = { freed: [], moved: 0, deleted: 0, refused: [] };
+  private newest?: Ifile;
   private survivors: Survivor[] = [];
   private emptied: Victim[] = [];
   private batchBytes = 0;
@@ -183,6 +187,15 @@ export class CleaningPass {
     const isLeftOut = writer.dryRun && run.ino >= FIRST_USER_INO;
     const read = (into: Buffer, done: number): unknown =>
       isLeftOut ? into.fill(0) : state.mendedBlocks.readInto(into, run.address + done);
-    writer.builder.appendRun(run.ino, run, read, run.cno);
+    writer.builder[this.isStructure(run) ? 'gatherRun' : 'appendRun'](run.ino, run, read, run.cno);
+  }
+
+  /** It only decides where the blocks go, so the inode that now has the number is a good enough guess. */
+  private isStructure({ ino, level, count }: Survivor): boolean {
+    if (ino < FIRST_USER_INO && ino !== ROOT_INO) return false;
+    if (level > 0 || count > DIRECT_BLOCKS) return level > 0;
+    const typeOf = (): FileType | undefined =>
+      (this.newest ??= this.state.metadata.readBy('raw').ifile()).find(ino)?.type;
+    return (orUndefined(typeOf) ?? 'file') !== 'file';
   }
 }

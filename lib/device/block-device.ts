@@ -55,6 +55,11 @@ export interface BlockDevice {
    */
   isReclaimed?(offset: number, length: number): boolean;
   /**
+   * Whether reads have proved to wait for the medium, so that it pays to plan them and `advise` each.
+   * @internal
+   */
+  readonly isSlow?: boolean;
+  /**
    * Steers the host's cache, where it can.
    * @internal
    */
@@ -72,8 +77,8 @@ export interface BlockDevice {
   close(): void;
 }
 
-/** `drop` makes the next read of a range come from the medium, and `fetch` starts that read now. */
-export type CacheAdvice = 'drop' | 'fetch';
+/** `drop` makes the next read of a range come from the medium, `fetch` starts that read now, and `load` waits for it. */
+export type CacheAdvice = 'drop' | 'fetch' | 'load';
 
 export interface HostPlace {
   fd: number;

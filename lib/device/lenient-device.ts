@@ -49,8 +49,12 @@ export class LenientDevice implements BlockDevice {
     return this.inner.isReclaimed?.(offset, length) ?? false;
   }
 
+  get isSlow(): boolean | undefined {
+    return this.inner.isSlow;
+  }
+
   advise(advice: CacheAdvice, offset: number, length: number): void {
-    this.inner.advise?.(advice, offset, length);
+    if (advice !== 'load' || !this.hasFailed(offset, length)) this.inner.advise?.(advice, offset, length);
   }
 
   flush(): void {

@@ -77,6 +77,11 @@ export class MemoryDevice implements BlockDevice {
   }
 
   /** @internal */
+  get isSlow(): boolean | undefined {
+    return this.base?.isSlow;
+  }
+
+  /** @internal */
   advise(advice: CacheAdvice, offset: number, length: number): void {
     this.base?.advise?.(advice, offset, length);
   }

@@ -60,6 +60,11 @@ export class WindowDevice implements BlockDevice {
   }
 
   /** @internal */
+  get isSlow(): boolean | undefined {
+    return this.inner.isSlow;
+  }
+
+  /** @internal */
   advise(advice: CacheAdvice, offset: number, length: number): void {
     this.inner.advise?.(advice, this.start + offset, length);
   }

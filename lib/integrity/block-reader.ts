@@ -1,11 +1,16 @@
 // The one way to read the blocks of a log. Its policy says how far they are checked.
 import { readBuffer } from '../base/bytes.js';
+import { orUndefined } from '../base/errors.js';
 import { type BlockDevice, isMediumError } from '../device/block-device.js';
+import { LenientDevice } from '../device/lenient-device.js';
 import { ReadWindow } from '../device/read-window.js';
 import { type Piece, readScattered } from '../device/scattered-read.js';
 import type { Geometry } from '../format/geometry.js';
+import { type Log, LogReader } from '../log/log-reader.js';
 import type { Integrity } from './integrity.js';
 import type { BirthOf } from './listings.js';
+import { fetchInOrder } from './read-plan.js';
+import { shapeOf } from './seals/find.js';
 import { VerifyFailure } from './verify-failure.js';
 
 /**
@@ -75,6 +80,20 @@ export class BlockReader {
       if (isRead) this.check(part, offset / this.geometry.blockSize, integrity!);
       else this.readInto(part, offset / this.geometry.blockSize, 'mayBeInSequence');
     }
+  }
+
+  /** Has blocks that are about to be read fetched in the order of the disk, with what checking them takes. */
+  fetch(addresses: readonly number[]): void {
+    const { policy, integrity } = this.settings;
+    // A log without a seal is read whole when its first block is verified. That is cheapest as the head passes over it.
+    const verifyWhole = (log: Log): void => {
+      if (!shapeOf(reader, log)) orUndefined(() => integrity!.verify(log.start));
+    };
+    const reader = integrity?.reader ?? new LogReader(new LenientDevice(this.device), this.geometry);
+    fetchInOrder(reader, addresses, {
+      isChecked: this.isChecking,
+      onLog: policy === 'verify' ? verifyWhole : undefined,
+    });
   }
 
   /** Sees each address that the DAT gives, and may throw. */

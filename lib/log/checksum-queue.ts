@@ -12,6 +12,8 @@ import type { Log, LogReader } from './log-reader.js';
 const WORTHWHILE_BYTES = 64 * MIB;
 /** Small logs go together, until a job has this much. */
 const JOB_BYTES = 4 * MIB;
+/** From a slow disk, this many jobs are loaded before they are asked for. */
+const JOBS_AHEAD = 2;
 /** Long enough to still be there for a cleaner's next pass. */
 const IDLE_MS = 30_000;
 
@@ -66,56 +68,72 @@ export function expectChecksums(bytes: number): void {
  */
 export class ChecksumQueue {
   private helper: typeof spare;
-  private readonly tickets: Ticket<Job, Verdicts>[] = [];
+  /** The logs of each job. */
+  private readonly batches: Log[][] = [];
+  /** A job has none if one of its logs has to be read through the device. */
+  private readonly tickets: (Ticket<Job, Verdicts> | undefined)[] = [];
   /** By a log's first block: its job, and its place in that. */
   private readonly places = new Map<number, [job: number, index: number]>();
-  /** The jobs from this one on have been seen to. */
-  private untried: number;
 
-  /** Nothing may write over `expected` until `close`. */
+  /** Nothing may write over `expected` until `close`. They should be in the order in which they will be asked for. */
   constructor(
     private readonly reader: LogReader,
     expected: readonly Log[],
   ) {
-    const { blockSize, crcSeed: seed } = reader.geometry;
-    const jobs: Job[] = [];
+    const { batches } = this;
     let [bytes, jobStart] = [0, -Infinity];
-    for (const { start, header } of expected) {
-      const length = header.blocks * blockSize;
-      const place = reader.device.onHost?.(start * blockSize, length);
-      if (!place) continue;
+    for (const log of expected.filter((each) => this.placeOf(each))) {
       if (bytes - jobStart >= JOB_BYTES) {
-        jobs.push({ seed, logs: [] });
+        batches.push([]);
         jobStart = bytes;
       }
-      this.places.set(start, [
-        jobs.length - 1,
-        jobs.at(-1)!.logs.push({ ...place, length, sum: header.dataSum }) - 1,
-      ]);
-      bytes += length;
+      this.places.set(log.start, [batches.length - 1, batches.at(-1)!.push(log) - 1]);
+      bytes += log.header.blocks * reader.geometry.blockSize;
     }
     expectChecksums(bytes);
-    const helper = (this.helper = takeSpare());
-    if (helper) this.tickets = jobs.map((job) => helper.submit(job));
-    this.untried = this.tickets.length;
+    this.helper = takeSpare();
+    this.submitUpTo(JOBS_AHEAD);
   }
 
   isIntact(log: Log): boolean {
     const { helper, tickets } = this;
-    const place = this.places.get(log.start);
-    if (!helper || !place) return this.reader.isIntact(log);
-    const [job, index] = place;
-    helper.tryHere(tickets[job]!);
-    // Rather than wait, work from the far end, which leaves the helper's reading in one piece.
-    while (this.untried > job && !helper.isDone(tickets[job]!)) helper.tryHere(tickets[--this.untried]!);
-    return helper.result(tickets[job]!)[index] ?? this.reader.isIntact(log);
+    const [job, index] = this.places.get(log.start) ?? [-1, -1];
+    if (job >= 0) this.submitUpTo(job + 1 + JOBS_AHEAD);
+    const ticket = tickets[job];
+    if (!helper || !ticket) return this.reader.isIntact(log);
+    // Rather than wait, this thread takes the jobs that come next.
+    for (let next = job; next < tickets.length && !helper.isDone(ticket); next++)
+      if (tickets[next]) helper.tryHere(tickets[next]!);
+    return helper.result(ticket)[index] ?? this.reader.isIntact(log);
   }
 
   close(): void {
     const { helper } = this;
     this.helper = undefined;
     if (!helper) return;
-    for (const ticket of this.tickets.toReversed()) helper.cancel(ticket);
+    for (const ticket of this.tickets.toReversed()) if (ticket) helper.cancel(ticket);
     keepSpare(helper);
+  }
+
+  private placeOf({ start, header }: Log): Job['logs'][number] | undefined {
+    const { device, geometry } = this.reader;
+    const length = header.blocks * geometry.blockSize;
+    const place = device.onHost?.(start * geometry.blockSize, length);
+    return place && { ...place, length, sum: header.dataSum };
+  }
+
+  /** Two threads that read from one disk would make it seek. So this one loads each job into the cache first. */
+  private submitUpTo(end: number): void {
+    const { helper, tickets, batches } = this;
+    const { device, geometry } = this.reader;
+    while (helper && tickets.length < batches.length && (tickets.length < end || !device.isSlow)) {
+      const [batch, wasSlow] = [batches[tickets.length]!, device.isSlow];
+      for (const { start, header } of wasSlow ? batch : [])
+        device.advise?.('load', start * geometry.blockSize, header.blocks * geometry.blockSize);
+      const logs = batch.flatMap((log) => this.placeOf(log) ?? []);
+      // A device that fails a load is no longer called slow.
+      const isReadable = logs.length === batch.length && device.isSlow === wasSlow;
+      tickets.push(isReadable ? helper.submit({ seed: geometry.crcSeed, logs }) : undefined);
+    }
   }
 }

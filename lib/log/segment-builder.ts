@@ -46,6 +46,17 @@ export interface PlannedBlock extends Binfo {
 /** A finfo and a binfo take 40 bytes, and the rest allows for padding. */
 const MAX_SUMMARY_BYTES_PER_BLOCK = 48;
 
+/** Fills `into` with blocks of a run, from the `done`th on. */
+type ReadRun = (into: Buffer, done: number) => void;
+
+/** Blocks of a directory, a symbolic link or a B-tree that wait for the end of their log. */
+interface Gathered {
+  ino: number;
+  cno: number;
+  run: Required<BinfoRun>;
+  data: Buffer;
+}
+
 /** Turns blocks into the logs of one logical segment. Everything that writes a volume goes through it. */
 export class SegmentBuilder {
   blocksWritten = 0;
@@ -59,6 +70,8 @@ export class SegmentBuilder {
   private readonly payloadOffset: number;
   private position?: ChainPosition;
   private open?: LogLayout;
+  private gathered: Gathered[] = [];
+  private gatheredBlocks = 0;
 
   constructor(
     private readonly reader: LogReader,
@@ -76,12 +89,13 @@ export class SegmentBuilder {
   }
 
   get blocksAppended(): number {
-    return this.blocksWritten + (this.open?.blocks ?? 0);
+    return this.blocksWritten + (this.open?.blocks ?? 0) + this.gatheredBlocks;
   }
 
   /** About how many blocks can be added without taking another segment. */
   get room(): number {
-    return this.open?.room ?? 0;
+    const summaryBlocks = (MAX_SUMMARY_BYTES_PER_BLOCK * this.gatheredBlocks) / this.geometry.blockSize;
+    return Math.max(0, (this.open?.room ?? 0) - this.gatheredBlocks - Math.ceil(summaryBlocks));
   }
 
   /** Adds one block. */
@@ -89,44 +103,53 @@ export class SegmentBuilder {
     this.appendRun(ino, { pointer, key, level, count: 1 }, (into) => copyPadded(data, into), cno);
   }
 
-  /** Adds a run of virtual blocks. `read` fetches some, from the `done`th on, straight into the log. */
-  appendRun(
-    ino: number,
-    run: Required<BinfoRun>,
-    read: (into: Buffer, done: number) => void,
-    cno = this.start.cno,
-  ): void {
-    const { blockSize } = this.geometry;
-    const { pointer, key, level } = run;
+  /** Adds a run of virtual blocks, which are read straight into the log. */
+  appendRun(ino: number, run: Required<BinfoRun>, read: ReadRun, cno = this.start.cno): void {
     for (let done = 0; done < run.count;) {
-      const open = (this.open ??= this.layoutAt(this.position));
-      const at = this.payloadOffset + open.listedBlocks * blockSize;
-      const count = open.add(ino, cno, {
-        pointer: pointer + done,
-        key: key + done,
-        level,
-        count: run.count - done,
-      });
-      if (count > 0) read(this.buffer.subarray(at, at + count * blockSize), done);
-      done += count;
-      if (done < run.count) this.closeLog();
+      if (this.room === 0) this.placeGathered();
+      const count = Math.min(run.count - done, this.gatheredBlocks > 0 ? this.room : Infinity);
+      const part = { pointer: run.pointer + done, key: run.key + done, level: run.level, count };
+      done += this.fillLog(ino, cno, part, (into) => read(into, done));
     }
+  }
+
+  /**
+   * Like `appendRun`, for blocks that a check or a walk of the tree reads. They go together at the end of the log, where one seek
+   * gets them, the seal and the next summary. They stay in their own log, so that no one accident takes all of a volume's names.
+   */
+  gatherRun(ino: number, run: Required<BinfoRun>, read: ReadRun, cno = this.start.cno): void {
+    this.open ??= this.layoutAt(this.position);
+    if (run.count >= this.room) {
+      this.placeGathered();
+      return this.appendRun(ino, run, read, cno);
+    }
+    const data = readBuffer(run.count * this.geometry.blockSize);
+    read(data, 0);
+    this.gathered.push({ ino, cno, run, data });
+    this.gatheredBlocks += run.count;
+  }
+
+  /** Puts what has been gathered in the log now. */
+  placeGathered(): void {
+    const { gathered } = this;
+    [this.gathered, this.gatheredBlocks] = [[], 0];
+    for (const { ino, cno, run, data } of gathered)
+      this.appendRun(ino, run, (into, done) => data.copy(into, 0, done * this.geometry.blockSize), cno);
   }
 
   /** A copy of a virtual block that was appended but has no address yet. */
   pendingBlock(pointer: number): Buffer | undefined {
+    const { blockSize } = this.geometry;
+    const copyOf = (data: Buffer, at: number): Buffer => Buffer.from(data.subarray(at, at + blockSize));
+    const held = this.gathered.find(({ run }) => pointer >= run.pointer && pointer < run.pointer + run.count);
+    if (held) return copyOf(held.data, (pointer - held.run.pointer) * blockSize);
     const index = this.open?.indexOf(pointer);
-    if (index === undefined) return undefined;
-    const at = this.payloadOffset + index * this.geometry.blockSize;
-    return Buffer.from(this.buffer.subarray(at, at + this.geometry.blockSize));
+    return index === undefined ? undefined : copyOf(this.buffer, this.payloadOffset + index * blockSize);
   }
 
   closeLog(): void {
-    const layout = this.open;
-    if (!layout) return;
-    this.open = undefined;
-    this.hooks.placed(layout);
-    this.emit(layout);
+    this.placeGathered();
+    this.emitOpenLog();
   }
 
   /** Lays `blocks` out after the last closed log and allocates their segments, but writes nothing. */
@@ -154,6 +177,25 @@ export class SegmentBuilder {
 
   private get buffer(): Buffer {
     return (this.current ??= this.reader.device.lend?.(this.ownBuffer.length) ?? this.ownBuffer);
+  }
+
+  /** Puts as much of a run as fits in the open log, and closes that if it is not all. Returns how many blocks it took. */
+  private fillLog(ino: number, cno: number, run: Required<BinfoRun>, read: (into: Buffer) => void): number {
+    const { blockSize } = this.geometry;
+    const open = (this.open ??= this.layoutAt(this.position));
+    const [at, wanted] = [this.payloadOffset + open.listedBlocks * blockSize, run.count];
+    const count = open.add(ino, cno, run);
+    if (count > 0) read(this.buffer.subarray(at, at + count * blockSize));
+    if (count < wanted) this.emitOpenLog();
+    return count;
+  }
+
+  private emitOpenLog(): void {
+    const layout = this.open;
+    if (!layout) return;
+    this.open = undefined;
+    this.hooks.placed(layout);
+    this.emit(layout);
   }
 
   private segmentAt(link: number): number {

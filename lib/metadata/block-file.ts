@@ -31,6 +31,11 @@ export class BlockFile {
    * @internal
    */
   onCopy?: (pointer: number, key: number) => void;
+  /**
+   * Is called before a block is read from the device.
+   * @internal
+   */
+  onMiss?: (key: number) => void;
   private unclaimed = 0;
   /** Neighbouring entries are read in turn, so the last block is the likeliest next one. */
   private lastKey = -1;
@@ -64,6 +69,7 @@ export class BlockFile {
   read(key: number): Buffer | undefined {
     if (key === this.lastKey) return this.lastBlock;
     let data = this.dirty.get(key)?.data ?? this.clean.get(key);
+    if (!data) this.onMiss?.(key);
     const pointer = data ? 0 : this.map.lookup(key);
     if (pointer !== 0) this.clean.set(key, (data = this.space.read(pointer)));
     this.lastKey = key;

@@ -1,7 +1,7 @@
 // What the pointers of a block map mean: addresses in the DAT's own map, virtual numbers in all others.
 import { readBuffer } from '../base/bytes.js';
 import { ScanProofCache } from '../base/cache.js';
-import { corrupt } from '../base/errors.js';
+import { corrupt, orUndefined } from '../base/errors.js';
 import { ScratchPool } from '../base/scratch-pool.js';
 import { MIB } from '../base/units.js';
 import type { BlockDevice } from '../device/block-device.js';
@@ -37,6 +37,7 @@ export class BlockSpace {
     private readonly translate: Translate = (pointer) => pointer,
     /** @internal */
     readonly birthOf: BirthOf = () => 0,
+    private readonly prepare?: (pointers: readonly number[]) => void,
   ) {
     this.device = blocks.device;
     this.geometry = blocks.geometry;
@@ -49,6 +50,18 @@ export class BlockSpace {
     const found = this.translate(pointer);
     if (typeof found !== 'number' || this.geometry.holds(found)) return found;
     throw corrupt(`pointer ${pointer} leads to block ${found}, which is outside the volume`);
+  }
+
+  /**
+   * The address of each pointer, or 0 if it has none. What translating them takes is fetched first.
+   * @internal
+   */
+  locateAll(pointers: readonly number[]): number[] {
+    this.prepare?.(pointers);
+    return pointers.map((pointer) => {
+      const found = pointer > 0 && this.device.isSlow && orUndefined(() => this.translate(pointer));
+      return typeof found === 'number' ? found : 0;
+    });
   }
 
   /**

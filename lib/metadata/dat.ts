@@ -1,9 +1,10 @@
 import { readBuffer } from '../base/bytes.js';
-import { corrupt } from '../base/errors.js';
+import { corrupt, orUndefined } from '../base/errors.js';
 import { KIB } from '../base/units.js';
 import { datRunLength, viewOf, writeRun } from '../format/runs.js';
 import { DAT_INO } from '../format/inode.js';
 import { DatEntry, FREED_ENTRY } from '../format/records.js';
+import { windowBytes } from '../integrity/read-plan.js';
 import { AddressCache } from './address-cache.js';
 import { BlockFile } from './block-file.js';
 import type { BlockSpace, PointerSource } from './block-space.js';
@@ -74,6 +75,39 @@ export class Dat {
     return (this.addresses ??= new AddressCache(this.file, this.pool.layout)).get(pointer);
   }
 
+  /**
+   * Fetches the blocks that have these entries, and their bitmaps, in the order of the disk.
+   * @internal
+   */
+  fetchEntries(pointers: readonly number[]): void {
+    const { layout } = this.pool;
+    const { map } = this.file;
+    const keys = new Set<number>();
+    for (const pointer of pointers)
+      if (pointer > 0 && Number.isSafeInteger(pointer))
+        keys.add(layout.entryKey(pointer)).add(layout.bitmapKey(layout.groupOf(pointer)));
+    map.space.blocks.fetch([...keys].map((key) => orUndefined(() => map.lookup(key)) ?? 0));
+  }
+
+  /**
+   * Fetches as many blocks from `key` on as a plan may have, in the order of the disk. Returns the key of the next.
+   * @internal
+   */
+  fetchFrom(key: number, blocks = this.file.map.space.blocks): number {
+    const room = windowBytes() / this.file.blockSize;
+    const addresses: number[] = [];
+    let next = Infinity;
+    for (const block of this.file.map.entries(key)) {
+      if (addresses.length >= room) {
+        next = block.key;
+        break;
+      }
+      addresses.push(block.pointer);
+    }
+    blocks.fetch(addresses);
+    return next;
+  }
+
   /** Undefined unless the virtual block is allocated. */
   entry(pointer: number): DatEntry | undefined {
     const block = this.pool.isAllocated(pointer) ? this.pool.read(pointer) : undefined;
@@ -98,7 +132,11 @@ export class Dat {
     const { blockSize } = this.file;
     const scratch = readBuffer(SCAN_BYTES);
     const view = viewOf(scratch);
+    let plannedUntil = 0;
     for (const { group, bitmap } of this.pool.groups()) {
+      const key = layout.bitmapKey(group);
+      if (key >= plannedUntil && this.file.map.space.device.isSlow)
+        plannedUntil = orUndefined(() => this.fetchFrom(key)) ?? Infinity;
       const base = group * entriesPerGroup;
       let bit = nextSetBit(bitmap, 0, entriesPerGroup);
       while (bit < entriesPerGroup) {

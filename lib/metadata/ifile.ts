@@ -1,9 +1,10 @@
 import { corrupt, LfsError } from '../base/errors.js';
 import { type FileType, typeOfMode } from '../base/file-mode.js';
-import { IFILE_INO, Inode } from '../format/inode.js';
+import { IFILE_INO, Inode, ROOT_INO } from '../format/inode.js';
 import { BlockFile } from './block-file.js';
 import type { BlockSpace, PointerSource } from './block-space.js';
 import { EntryPool } from './entry-pool.js';
+import { InodePlanner, type InodeSource, type WalkNeeds } from './inode-plan.js';
 
 /** An inode that a directory may name. */
 export interface LiveInode extends Inode {
@@ -28,6 +29,26 @@ export class Ifile {
   ) {
     this.file = new BlockFile(IFILE_INO, rawInode, space, source);
     this.pool = new EntryPool(this.file, space.geometry.inodeSize, space.geometry.firstIno);
+  }
+
+  /**
+   * Says that the tree under directory `ino` is about to be walked, so that a slow disk is read in its own order.
+   * @internal
+   */
+  expectWalk(ino: number, needs: WalkNeeds): void {
+    const { file, space, pool } = this;
+    const source: InodeSource = {
+      blocks: space.blocks,
+      layout: pool.layout,
+      ifileBlocks: (keys) => {
+        const blocks: { key: number; pointer: number }[] = [];
+        file.map.forEach(...keys, (key, pointer) => blocks.push({ key, pointer }));
+        return blocks;
+      },
+      locate: (pointers) => space.locateAll(pointers),
+    };
+    const planner = new InodePlanner(source, needs, { isWholeTree: ino === ROOT_INO });
+    file.onMiss ??= (key) => planner.approach(key);
   }
 
   /** Whatever the slot holds, in use or not. Undefined if its block was never written. */

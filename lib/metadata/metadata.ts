@@ -38,7 +38,9 @@ export class Metadata {
       if (typeof found === 'number') blocks.checkPlace(pointer, found, birthOf);
       return found;
     };
-    this.space = new BlockSpace(pendingBlock ? blocks : blocks.windowed(), translate, birthOf);
+    this.space = new BlockSpace(pendingBlock ? blocks : blocks.windowed(), translate, birthOf, (pointers) =>
+      this.dat.fetchEntries(pointers),
+    );
     this.pointers = this.dat.pointersFor(cno + 1, { keepsHistory: true });
     const withoutHistory = this.dat.pointersFor(cno + 1, { keepsHistory: false });
     this.cpfile = new Cpfile(superRoot.cpfile, this.space, withoutHistory);

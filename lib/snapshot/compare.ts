@@ -5,6 +5,7 @@ import { MAP_ROOT_SIZE, mtimeOf, ROOT_INO } from '../format/inode.js';
 import { BlockMap } from '../metadata/block-map.js';
 import type { BlockSpace } from '../metadata/block-space.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
+import { InodePlanner, type InodeSource } from '../metadata/inode-plan.js';
 import { readTarget } from '../volume/inode-content.js';
 import type { Integrity } from '../integrity/integrity.js';
 import { changedAttributes, storedXattrs } from '../volume/attributes/stored.js';
@@ -24,8 +25,8 @@ export function mapOf(inode: LiveInode | undefined, space: BlockSpace): BlockMap
 }
 
 /** In order of key. */
-export function* changedBlocks(before: BlockMap, after: BlockMap): Generator<ChangedBlock> {
-  const [olds, news] = [before.blocks(), after.blocks()];
+export function* changedBlocks(before: BlockMap, after: BlockMap, from = 0): Generator<ChangedBlock> {
+  const [olds, news] = [before.blocks(from), after.blocks(from)];
   let [left, right] = [olds.next().value, news.next().value];
   while (left || right) {
     if (left && right && left.pointer === right.pointer && left.key === right.key) {
@@ -35,7 +36,7 @@ export function* changedBlocks(before: BlockMap, after: BlockMap): Generator<Cha
     // Step on the side that is behind; at the same key, open the taller node, which may hold the other.
     const order = !right ? -1 : !left ? 1 : left.key - right.key || right.level - left.level;
     const { key, level } = (order <= 0 ? left : right)!;
-    if (level === 0)
+    if (level === 0 && key >= from)
       yield { key, before: order <= 0 ? left!.pointer : 0, after: order >= 0 ? right!.pointer : 0 };
     if (order <= 0) left = olds.next().value;
     if (order >= 0) right = news.next().value;
@@ -53,10 +54,27 @@ export function* changedInodes(before: Ifile, after: Ifile): Generator<number> {
   yield* relabelled.reverse();
 }
 
+function plannerOfChanges(old: Ifile, { file, pool, space }: Ifile): InodePlanner {
+  const source: InodeSource = {
+    blocks: space.blocks,
+    layout: pool.layout,
+    *ifileBlocks([first, end]) {
+      for (const { key, before, after } of changedBlocks(old.file.map, file.map, first)) {
+        if (key >= end) return;
+        yield { key, pointer: after, other: before };
+      }
+    },
+    locate: (pointers) => space.locateAll(pointers),
+  };
+  return new InodePlanner(source, 'names', { isWholeTree: true });
+}
+
 function* changedSlots(before: Ifile, after: Ifile): Generator<number> {
   const { layout } = after.pool;
   const { firstIno } = after.space.geometry;
+  const planner = plannerOfChanges(before, after);
   for (const { key } of changedBlocks(before.file.map, after.file.map)) {
+    planner.approach(key);
     const { kind, first, end } = layout.describe(key);
     if (kind !== 'entries') continue;
     const [left, right] = [before.file.read(key), after.file.read(key)];

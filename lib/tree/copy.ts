@@ -5,7 +5,8 @@ import type { Pacer } from '../base/pacer.js';
 import { MIB, roundUp } from '../base/units.js';
 import { DoubtReport } from './doubt-report.js';
 import type { Extent, FileContent, SkippedEntry, TreeNode, Watch } from './tree-node.js';
-import { walk, type WalkOptions } from './walk.js';
+import { walkFetchingContent } from './walk-ahead.js';
+import type { WalkOptions } from './walk.js';
 import { checkXattrs, NO_XATTRS, storableXattrs, type Xattrs } from '../base/xattrs.js';
 
 export interface Item {
@@ -124,7 +125,7 @@ export class TreeCopy<Directory> {
     // Undefined stands for a directory that could not be made. What is under it goes unmentioned.
     const open: (Directory | undefined)[] = [destination];
     this.noteDoubt({ path: options?.path ?? '/', node: root });
-    for (const step of walk(root, options)) {
+    for (const step of walkFetchingContent(root, options, this.options)) {
       const parent = step.kind === 'leave' ? open.pop() : open.at(-1);
       if (step.kind === 'enter') open.push(undefined);
       if (parent === undefined) continue;

@@ -54,7 +54,7 @@ async function copyToHost(
   const directory = sink.openRoot(item.node);
   try {
     if (item.node.type === 'dir') {
-      await copy.copyContents(item.node, directory, { path: item.path });
+      await copy.copyContents(item.node, directory, { path: item.path, readsFiles: true });
       sink.closeDirectory(directory, item);
     } else {
       await copy.copyLeaf(directory, item);
@@ -96,7 +96,7 @@ async function copyToTar(
     const copy = new TreeCopy(sink, new Pacer(options), options);
     if (item.node.type === 'dir') {
       sink.openDirectory('', { ...item, name: '.' });
-      await copy.copyContents(item.node, '', { path: item.path });
+      await copy.copyContents(item.node, '', { path: item.path, readsFiles: true });
     } else {
       await copy.copyLeaf('', item);
     }

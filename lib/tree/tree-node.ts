@@ -57,6 +57,13 @@ export interface FileContent {
   close(): void;
 }
 
+/** @internal */
+export interface ContentPlan {
+  /** Returns whether there is room for more. */
+  add(node: TreeNode): boolean;
+  fetch(): void;
+}
+
 /** For a file of a volume. By default, reading fails where no checksum vouches for the bytes. */
 export interface OpenFileOptions {
   /** False gives the bytes as they are, unverified and unmended. */
@@ -105,6 +112,16 @@ export interface TreeNode extends Readonly<Attributes> {
    * @internal
    */
   unverified?(): string | undefined;
+  /**
+   * Says that all under this directory is about to be walked, and whether the content of its files will be read.
+   * @internal
+   */
+  expectWalk?(options: { readsFiles: boolean }): void;
+  /**
+   * A way to fetch the content of many files of this tree at once, where reading them in turn has proved slow.
+   * @internal
+   */
+  planContent?(options: Pick<OpenFileOptions, 'verify'>): ContentPlan | undefined;
   /**
    * Throws if a writer may have spoilt what was read of the tree, or made a read fail.
    * @internal

@@ -13,6 +13,11 @@ export interface WalkOptions {
   depth?: number;
   /** Asked of each path before it is loaded, and again with its node. */
   exclude?: (path: string, node?: TreeNode) => boolean;
+  /**
+   * Whether the caller is going to read each file.
+   * @internal
+   */
+  readsFiles?: boolean;
 }
 
 interface Frame {
@@ -37,7 +42,8 @@ function isSameDirectory(left: Frame, right: Frame): boolean {
  * read is an error step; only a root that cannot be read throws.
  */
 export function* walk(root: TreeNode, options: WalkOptions = {}): Generator<WalkStep> {
-  const { path = '/', depth = Infinity, exclude } = options;
+  const { path = '/', depth = Infinity, exclude, readsFiles = false } = options;
+  if (depth === Infinity) root.expectWalk?.({ readsFiles });
   const stack: Frame[] = [{ path, name: '', node: root, entries: root.entries(), next: 0 }];
   const directories = new Set([root.id]);
 

@@ -4,10 +4,12 @@ import { type DeviceNumber, hasBlocks, isDevice, splitDevice } from '../base/fil
 import type { DoubtState } from '../format/own/doubts.js';
 import { mtimeOf, ROOT_INO } from '../format/inode.js';
 import { VerifyFailure } from '../integrity/verify-failure.js';
+import { FilePlan } from '../metadata/file-plan.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { InodeNode } from '../tree/inode-node.js';
 import {
   byName,
+  type ContentPlan,
   type FileContent,
   notADirectory,
   type OpenFileOptions,
@@ -95,6 +97,24 @@ export class VolumeNode extends InodeNode implements TreeNode {
 
   verifyUndisturbed(): void {
     this.vouching?.verifyUndisturbed?.();
+  }
+
+  /** @internal */
+  expectWalk({ readsFiles }: { readsFiles: boolean }): void {
+    this.ifile.expectWalk(this.inode.ino, readsFiles ? 'maps' : 'names');
+  }
+
+  /** @internal */
+  planContent({ verify = true }: OpenFileOptions): ContentPlan | undefined {
+    const { space } = this.ifile;
+    if (!space.device.isSlow) return undefined;
+    const verified = verify ? orUndefined(() => this.vouching?.verified?.()) : undefined;
+    const { blocks } = verified?.space ?? (verify ? space : space.raw());
+    const plan = new FilePlan(space, blocks);
+    return {
+      add: (node) => !(node instanceof VolumeNode) || plan.add(node.inode),
+      fetch: () => plan.fetch(),
+    };
   }
 
   readLink(): string {

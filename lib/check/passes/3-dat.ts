@@ -1,8 +1,10 @@
 // Pass 3: the DAT, against the summaries.
 // It fills and corrects the copy of the DAT, and gives its reasons for running the passes again.
+import { orUndefined } from '../../base/errors.js';
 import type { Pacer } from '../../base/pacer.js';
 import { DAT_INO, Inode, SECTOR_SIZE } from '../../format/inode.js';
 import { bitRun, testBit } from '../../metadata/entry-pool.js';
+import { rawMetadata } from '../model/anchor.js';
 import { correctBookkeeping } from '../model/bookkeeping.js';
 import { isOfAge } from '../model/dat/copies.js';
 import type { DatCorrections } from '../model/dat/corrections.js';
@@ -120,12 +122,22 @@ function decideEntry(dat: DatCorrections, pointer: number): void {
   if (isOutdated && table.end(pointer) === Infinity) dat.markGuessed(pointer);
 }
 
+/** The entries would ask for the summaries in an order of their own. The sufile is not checked yet, so this is only a guess at which. */
+async function readSummariesInOrder({ index, anchor, device }: Evidence, pacer: Pacer): Promise<void> {
+  const used = orUndefined(() => [...rawMetadata(index.reader, anchor.superRoot, 0).sufile.usedSegments()]);
+  for (const segment of used ?? []) {
+    if (device.isSlow) index.logsOf(segment);
+    if (pacer.due) await pacer.pause();
+  }
+}
+
 export async function checkDat(dat: DatCorrections, pacer: Pacer): Promise<RestartReason[]> {
   const { evidence } = dat;
   const { table, findings, index, failedLogs, anchor, geometry } = evidence;
   const blocks = (Inode.fields.sectors.get(anchor.superRoot.dat, 0) * SECTOR_SIZE) / geometry.blockSize;
   pacer.begin('dat', (1 + SUMMARY_WORK) * blocks);
   await loadDat(dat, pacer);
+  if (evidence.device.isSlow) await readSummariesInOrder(evidence, pacer);
   let disputed: number[] = [];
   for (const { first, end } of table.ranges()) {
     acceptRange(dat, first, end, disputed);

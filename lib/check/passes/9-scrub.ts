@@ -3,14 +3,13 @@
 import { orUndefined } from '../../base/errors.js';
 import type { Pacer } from '../../base/pacer.js';
 import { DAT_INO } from '../../format/inode.js';
-import { ChecksumQueue, expectChecksums } from '../../log/checksum-queue.js';
+import { ChecksumQueue } from '../../log/checksum-queue.js';
 import { type Log, logEnd } from '../../log/log-reader.js';
 import { isNeeded } from '../../metadata/liveness.js';
 import { Metadata } from '../../metadata/metadata.js';
 import { traceHistory } from '../../outside-seals/history.js';
 import { MoveTracer } from '../../outside-seals/moves.js';
 import { needsCommit } from '../findings.js';
-import { rawMetadata } from '../model/anchor.js';
 import type { Evidence } from '../model/evidence.js';
 import { type SummaryEntry, summaryEntriesOf } from '../model/summary-index.js';
 import type { Diagnosis, Foundation } from '../model/diagnosis.js';
@@ -19,55 +18,6 @@ import { MIB } from '../../base/units.js';
 import { touches } from '../model/dat/dat-table.js';
 import { restorationsInUse } from '../repair/mends.js';
 import { finding } from '../problems/finding.js';
-
-/** The other passes need the DAT first, so a segment with this many of its blocks is read before the rest. */
-const RICH_BLOCKS = 128;
-/** How many segments' summaries are on their way while one is decoded. */
-const FETCHED_AHEAD = 64;
-/** The most that a summary says of one block, as a rule: a binfo, and a share of a finfo. */
-const SUMMARY_BYTES_PER_BLOCK = 24;
-
-/** Each segment in use with its count of written blocks. Those that hold much of the DAT come first. */
-function usedSegments({ dat, sufile, geometry }: Metadata): [number, number][] {
-  const datBlocks = new Map<number, number>();
-  for (const { pointer } of dat.file.map.blocks()) {
-    const segment = geometry.segmentOf(pointer);
-    datBlocks.set(segment, (datBlocks.get(segment) ?? 0) + 1);
-  }
-  const isRich = (segment: number): boolean => (datBlocks.get(segment) ?? 0) >= RICH_BLOCKS;
-  return [...sufile.usedSegments()]
-    .sort((left, right) => Number(isRich(right)) - Number(isRich(left)))
-    .map((segment) => [segment, sufile.usage(segment).blocks]);
-}
-
-/** The logs that the sufile has in use. It is not checked yet, so they are only a guess at what will be asked about. */
-async function likelyLogs({ device, index, anchor }: Foundation, pacer: Pacer): Promise<Log[]> {
-  const { geometry } = index;
-  const segments = orUndefined(() => usedSegments(rawMetadata(index.reader, anchor.superRoot, 0))) ?? [];
-  const logs: Log[] = [];
-  for (let at = 0, fetched = 0; at < segments.length; at++) {
-    for (; fetched < Math.min(segments.length, at + FETCHED_AHEAD); fetched++) {
-      const start = geometry.segmentStart(segments[fetched]![0]) * geometry.blockSize;
-      device.advise('fetch', start, geometry.blocksPerSegment * SUMMARY_BYTES_PER_BLOCK);
-    }
-    for (const log of index.writtenLogsOf(...segments[at]!)) logs.push(log);
-    if (pacer.due) await pacer.pause();
-  }
-  return logs;
-}
-
-/**
- * Starts verifying logs on other threads while the passes run. The summaries are read first, before that takes up the
- * disk.
- */
-export async function startScrub(foundation: Foundation, pacer: Pacer): Promise<ChecksumQueue> {
-  const { device, index } = foundation;
-  expectChecksums(device.size);
-  const logs = await likelyLogs(foundation, pacer);
-  // Rot is on the medium, not in the cache. And the host reads ahead far more slowly between cached pages.
-  device.advise('drop', 0, Math.min(device.size, index.geometry.totalBytes));
-  return new ChecksumQueue(index.reader, logs);
-}
 
 /** Tells the outside seals, if there are any, of the rotten blocks that a cleaner has moved under a good checksum. Gives their logs. */
 export async function disputeLaundered(
@@ -119,28 +69,36 @@ export function noteIfFailed(foundation: Foundation, log: Log, checksums?: Check
   if (!isGood && !failedLogs.has(log.start)) failedLogs.set(log.start, log);
 }
 
-/** Notes the logs that fail: with `checksums` among all in use, and otherwise among those that a repair would empty. */
+/** Notes the logs that fail: with `scrub` among all in use, and otherwise among those that a repair would empty. */
 export async function verifyLogs(
   foundation: Foundation,
   diagnosis: Diagnosis,
   pacer: Pacer,
-  checksums?: ChecksumQueue,
+  scrub: boolean,
 ): Promise<void> {
-  const { index, geometry } = diagnosis.evidence;
-  const inUse = checksums ? [...diagnosis.segments.usage] : [];
+  const { index, geometry, device, integrity } = diagnosis.evidence;
+  const inUse = scrub ? [...diagnosis.segments.usage].sort(([left], [right]) => left - right) : [];
   const written = inUse.flatMap(([segment, { blocks }]) => index.writtenLogsOf(segment, blocks));
   // The passes verify each sealed block that they read, and may have met one that is wrong for good.
   const unmended = restorationsInUse(diagnosis).filter(({ wrong }) => wrong.size > 0);
   const met = unmended.flatMap(({ start }) => index.logAround(start) ?? []);
   const logs = [...written, ...met, ...logsToBeEmptied(diagnosis)];
   const bytesOf = ({ header }: Log): number => header.blocks * geometry.blockSize;
-  if (checksums) pacer.begin('scrub');
+  if (scrub) pacer.begin('scrub');
   pacer.bytes = 0;
   pacer.totalBytes = logs.reduce((sum, log) => sum + bytesOf(log), 0);
-  for (const log of logs) {
-    noteIfFailed(foundation, log, checksums);
-    pacer.bytes += bytesOf(log);
-    if (pacer.due) await pacer.pause();
+  const unread = written.filter(({ start }) => !integrity.reached.has(start));
+  // Rot is on the medium, not in the cache. And the host reads ahead far more slowly between cached pages.
+  if (unread.length > 0) device.advise('drop', 0, Math.min(device.size, geometry.totalBytes));
+  const checksums = new ChecksumQueue(index.reader, unread);
+  try {
+    for (const log of logs) {
+      noteIfFailed(foundation, log, checksums);
+      pacer.bytes += bytesOf(log);
+      if (pacer.due) await pacer.pause();
+    }
+  } finally {
+    checksums.close();
   }
 }
 

@@ -84,6 +84,10 @@ export class UndoRecorder implements BlockDevice {
     this.inner.write(data, offset);
   }
 
+  get isSlow(): boolean | undefined {
+    return this.inner.isSlow;
+  }
+
   advise(advice: CacheAdvice, offset: number, length: number): void {
     this.inner.advise?.(advice, offset, length);
   }

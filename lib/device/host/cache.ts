@@ -4,10 +4,9 @@ import { PAGE, writeFully } from '../../base/bytes.js';
 import { hasErrno, unlessThrowing } from '../../base/errors.js';
 import { native } from '../../base/host/native.js';
 import { MIB } from '../../base/units.js';
-import type { CacheAdvice } from '../block-device.js';
 
 const START_WRITEBACK = 2;
-const ADVICE: Record<CacheAdvice, number> = { fetch: 3, drop: 4 };
+const ADVICE = { fetch: 3, drop: 4 };
 /** ext4 and XFS. Elsewhere direct writes may be slow, or pass by compression and checksums. */
 const TAKE_DIRECT_WRITES = [0xef53, 0x58465342];
 /**
@@ -27,7 +26,7 @@ export function startWriteback(fd: number, offset: number, length: number): void
 }
 
 /** Dropping a range from the cache loses no changes that are still to be written. */
-export function adviseCache(fd: number, advice: CacheAdvice, offset: number, length: number): void {
+export function adviseCache(fd: number, advice: keyof typeof ADVICE, offset: number, length: number): void {
   native('fadvise')?.(fd, offset, length, ADVICE[advice]);
 }
 

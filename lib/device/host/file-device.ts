@@ -22,6 +22,7 @@ import {
   EarlierWriteFailed,
   type HostPlace,
 } from '../block-device.js';
+import { CacheLoader } from './cache-loader.js';
 import { DirectReader } from './direct-reader.js';
 import { EarlyFlush } from './early-flush.js';
 import { inUse, lockExclusively } from './exclusive.js';
@@ -61,6 +62,7 @@ export interface FileDeviceOptions {
 export class FileDevice implements BlockDevice {
   readonly isBlockDevice: boolean;
   readonly sectorSize: number;
+  private readonly loader: CacheLoader;
   private length: number;
   private bytesWritten = 0;
   private behind?: WriteBehind;
@@ -80,6 +82,7 @@ export class FileDevice implements BlockDevice {
     this.isBlockDevice = stats.isBlockDevice();
     this.sectorSize = this.isBlockDevice ? sectorSizeOf(stats) : 512;
     this.length = this.isBlockDevice ? measureDevice(fd) : stats.size;
+    this.loader = new CacheLoader(fd);
   }
 
   /** `name` may also be the mount point of a NILFS2 volume, which stands for its device. */
@@ -147,6 +150,11 @@ export class FileDevice implements BlockDevice {
     return this.length;
   }
 
+  /** @internal */
+  get isSlow(): boolean {
+    return this.loader.isSlow;
+  }
+
   read(into: Buffer, offset: number): void {
     this.checkAccess(offset, into.length);
     const lost =
@@ -154,7 +162,7 @@ export class FileDevice implements BlockDevice {
     if (lost) throw new EarlierWriteFailed(lost.code, lost.message, lost.hint);
     let count: number;
     try {
-      count = this.direct ? this.direct.read(into, offset) : readFully(this.fd, into, offset);
+      count = this.direct ? this.direct.read(into, offset) : this.loader.read(into, offset);
     } catch (error) {
       throw hostError(error, `read ${this.name} at byte ${offset}`);
     }
@@ -165,6 +173,7 @@ export class FileDevice implements BlockDevice {
 
   write(data: Buffer, offset: number): void {
     this.checkAccess(offset, data.length);
+    this.loader.forgetFailure();
     this.writing(() => {
       if (this.behind?.ready) return this.behind.write(data, offset);
       this.behind?.drain();
@@ -238,7 +247,9 @@ export class FileDevice implements BlockDevice {
   advise(advice: CacheAdvice, offset: number, length: number): void {
     this.drain();
     if (this.direct) return;
-    adviseCache(this.fd, advice, offset, length);
+    if (advice === 'load') this.loader.load(offset, length);
+    else adviseCache(this.fd, advice, offset, length);
+    if (advice === 'drop') this.loader.expectSlowReads();
   }
 
   /**

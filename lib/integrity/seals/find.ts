@@ -11,7 +11,7 @@ import {
   sealIn,
   SealShape,
 } from '../../format/seal.js';
-import { hasSuperRoot, type Log, type LogReader } from '../../log/log-reader.js';
+import { hasSuperRoot, type Log, logEnd, type LogReader } from '../../log/log-reader.js';
 
 const sealAt = (reader: LogReader, address: number): Seal | undefined =>
   sealIn(reader.readBlock(address), address, reader.geometry.crcSeed);
@@ -31,6 +31,12 @@ export function sealOf(reader: LogReader, log: Log): Seal | undefined {
   if (last || blocks * blockSize > MAX_LOG_BYTES) return last;
   const shape = new SealShape(sealedCapacity(blocks, blockSize) - root, root > 0, blockSize);
   return shape.logBlocks === blocks && shape.columns > 1 ? own(shape.parityStart - 1) : undefined;
+}
+
+/** The blocks that checking by a log's seal reads first, if it has one: the last copy of the table, and any super root. */
+export function sealBlocksOf(log: Log, blockSize: number): [first: number, end: number] {
+  const { tableBlocks } = new SealShape(log.header.blocks, false, blockSize);
+  return [Math.max(log.start, logEnd(log) - tableBlocks - Number(hasSuperRoot(log))), logEnd(log)];
 }
 
 /** The shape of the seal that an intact summary leaves room for. */

@@ -72,6 +72,7 @@ export async function mirror(
   // Built only once a new file turns up, since it costs a second look at both trees.
   let moved: MovedFiles | undefined;
   const { writer } = namespace;
+  if (target && !options.merge) writer.ifile.expectWalk(target.ino, options.checksum ? 'maps' : 'names');
   // The search reads the committed tree, so it is right only while this transaction has not changed it.
   const before =
     target && writer.origin.head && !options.merge && !namespace.hasChanges ? target.ino : undefined;
@@ -101,7 +102,10 @@ export async function mirror(
   const copy = new TreeCopy(sink, pacer);
   if (target) {
     const directory = sink.reopen(target, source);
-    await copy.copyContents(source, directory, { exclude: walkFilter(exclude, omit) });
+    await copy.copyContents(source, directory, {
+      exclude: walkFilter(exclude, omit),
+      readsFiles: !writer.origin.head,
+    });
     sink.closeDirectory(directory, { path: '/', name: '', node: source });
   } else {
     const place = paths.place(path);

@@ -1,4 +1,4 @@
-import { readBuffer } from '../../base/bytes.js';
+import { copyPadded, readBuffer } from '../../base/bytes.js';
 import { currentTimeNs } from '../../base/clock.js';
 import { MIB, splitTime } from '../../base/units.js';
 import type { Geometry } from '../../format/geometry.js';
@@ -10,7 +10,7 @@ import type { Superblock } from '../../format/superblock.js';
 import { CommitRecord, cursorAt } from '../../log/commit-record.js';
 import type { LogLayout } from '../../log/log-layout.js';
 import { type Log, logEnd } from '../../log/log-reader.js';
-import { type BuilderStart, SegmentBuilder } from '../../log/segment-builder.js';
+import { type BuilderStart, type PlannedBlock, SegmentBuilder } from '../../log/segment-builder.js';
 import type { BlockFile } from '../../metadata/block-file.js';
 import type { ClaimedBlock } from '../../metadata/block-map-editor.js';
 import { Ifile } from '../../metadata/ifile.js';
@@ -124,6 +124,12 @@ export class CheckpointWriter {
     for (const block of blocks) this.builder.append(block.ino, block, block.encode(this.spareBlock.fill(0)));
   }
 
+  /** Adds a node of a file's B-tree. `encode` is given a block of zeros. */
+  appendNode({ ino, pointer, key, level, encode }: PlannedBlock): void {
+    const read = (into: Buffer): void => copyPadded(encode(this.spareBlock.fill(0)), into);
+    this.builder.gatherRun(ino, { pointer, key, level, count: 1 }, read);
+  }
+
   /** Keeps memory bounded. Call it between edits, never while a metadata block is being changed. */
   spillIfOverBudget(): void {
     if (this.ifile.file.dirtyBytes > this.spillBytes) this.spillIfile();
@@ -213,6 +219,8 @@ export class CheckpointWriter {
   }
 
   private writeOut(file: BlockFile): void {
+    // As in Linux's logs, no block of a file comes after the inode that leads to it. fsck relies on that.
+    this.builder.placeGathered();
     this.append(file.claim());
     file.markWritten();
   }

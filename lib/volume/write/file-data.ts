@@ -11,7 +11,7 @@ import type { CheckpointWriter } from './checkpoint-writer.js';
  */
 export function appendData(
   writer: CheckpointWriter,
-  { ino, isUserData }: { ino: number; isUserData: boolean },
+  { ino, isUserData, isStructure }: { ino: number; isUserData: boolean; isStructure?: boolean },
   key: number,
   limit: number,
   data: Buffer,
@@ -20,7 +20,8 @@ export function appendData(
   if (isUserData) writer.supply.checkRoomForData();
   const most = Math.min(limit, Math.max(1, builder.room));
   const span = writer.metadata.dat.allocateRun(most, writer.cno, Infinity);
-  builder.appendRun(ino, { pointer: span.pointer, key, level: 0, count: span.count }, (into, done) => {
+  const run = { pointer: span.pointer, key, level: 0, count: span.count };
+  builder[isStructure ? 'gatherRun' : 'appendRun'](ino, run, (into, done) => {
     const from = isUserData && writer.dryRun ? data.length : done * geometry.blockSize;
     copyPadded(from === 0 ? data : data.subarray(from), into);
   });
@@ -56,8 +57,14 @@ export function appendWhole(
   let root: MapNode = { level: 1, keys, pointers };
   if (length > DIRECT_BLOCKS) {
     const pointer = writer.metadata.pointers.allocate();
-    const leaf = encodeNode(root, blockSize, writer.scratch(blockSize).fill(0));
-    writer.builder.append(ino, { pointer, key: 0, level: 1 }, leaf);
+    const leaf = root;
+    writer.appendNode({
+      ino,
+      pointer,
+      key: 0,
+      level: 1,
+      encode: (zeros) => encodeNode(leaf, blockSize, zeros),
+    });
     root = { level: 2, keys: [0], pointers: [pointer] };
   }
   const blocks = length + root.level - 1;

@@ -170,6 +170,7 @@ export class FileEditor {
     const owner = {
       ino: inode.ino,
       isUserData: inode.type === 'file' && inode.ino >= writer.geometry.firstIno,
+      isStructure: inode.type !== 'file',
     };
     for (const end = key + blocks; key < end;) {
       const rest = offset === 0 ? data : data.subarray(offset);
@@ -199,7 +200,7 @@ export class FileEditor {
   }
 
   private writeNodes(): void {
-    this.writer.append(this.map.claimNodes(this.inode.ino));
+    for (const node of this.map.claimNodes(this.inode.ino)) this.writer.appendNode(node);
     this.map.markWritten();
   }
 

@@ -7,6 +7,7 @@ import { decodeNode, decodeRoot, hasLoneChild, type MapNode } from '../../../for
 import { DatEntry } from '../../../format/records.js';
 import { testBit } from '../../../metadata/entry-pool.js';
 import { MapWalker, skipWrongLevel } from '../../../metadata/map-walker.js';
+import { rawMetadata } from '../../model/anchor.js';
 import type { DatCorrections } from '../../model/dat/corrections.js';
 import type { Evidence } from '../../model/evidence.js';
 import { MAX_ENTRY } from '../../model/limits.js';
@@ -37,6 +38,8 @@ class DatLoader {
   fault?: Finding;
   private readonly keyLimit: number;
   private readonly ahead: ReadAhead;
+  /** The blocks with lower keys have been fetched. */
+  private plannedUntil = 0;
 
   constructor(
     private readonly dat: DatCorrections,
@@ -54,6 +57,7 @@ class DatLoader {
     while (walker.next()) {
       if (walker.index === 0 && pacer.due) await pacer.pause();
       const { pointer, key, level } = walker;
+      if (key >= this.plannedUntil && this.evidence.device.isSlow) this.planFrom(key);
       const isSound = level === 0 ? this.loadData(walker) : this.enterNode(walker);
       if (!isSound) this.fault ??= finding('dat-map/pointer', { ino: DAT_INO, block: pointer, key });
       pacer.done++;
@@ -94,6 +98,14 @@ class DatLoader {
         !hasNewer.has(key) && evidence.isWholeAfter(log.header.cno) && evidence.isCommitted(log);
       this.dat.markBlock(key, { isOutdated: !isLatest });
     }
+  }
+
+  private planFrom(key: number): void {
+    const { index, anchor, blocks } = this.evidence;
+    const fetched = orUndefined(() =>
+      rawMetadata(index.reader, anchor.superRoot, 0).dat.fetchFrom(key, blocks),
+    );
+    this.plannedUntil = fetched ?? Infinity;
   }
 
   /** What a summary says of the entry's block, if that agrees with the entry. */

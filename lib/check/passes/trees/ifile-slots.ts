@@ -4,6 +4,7 @@ import { typeOfMode } from '../../../base/file-mode.js';
 import { IFILE_INO, Inode } from '../../../format/inode.js';
 import type { Checkpoint } from '../../../format/records.js';
 import { bitsIn, testBit } from '../../../metadata/entry-pool.js';
+import { InodePlanner, type InodeSource } from '../../../metadata/inode-plan.js';
 import type { MetadataFile } from '../../model/diagnosis.js';
 import type { Evidence } from '../../model/evidence.js';
 import { type BlockSource, FileMap } from '../../model/file-map.js';
@@ -36,6 +37,24 @@ export class IfileSlots {
     const isComplete = (blocks: FileMap): boolean => !looksForMissingBlocks || this.isComplete(blocks);
     this.file = readMetadataFile(this.maps, { ino: IFILE_INO, raw, cno }, isComplete);
     this.groups = undefined;
+  }
+
+  /** For a caller that is about to examine every inode. */
+  planner(): InodePlanner {
+    const { evidence, layout, file } = this;
+    const source: InodeSource = {
+      blocks: evidence.blocks,
+      layout,
+      *ifileBlocks([first, end]) {
+        for (let key = first, last = file.blocks.lastKey; key < end && key <= last; key++) {
+          const pointer = file.blocks.get(key);
+          if (typeof pointer === 'number') yield { key, pointer };
+        }
+      },
+      locate: (pointers) =>
+        pointers.map((pointer) => (pointer < MAX_ENTRY ? evidence.addressOf(pointer) : 0)),
+    };
+    return new InodePlanner(source, 'maps', { isWholeTree: true });
   }
 
   /** Decodes the inode in a slot of `block`, if it has one with a type. A slot that is unreadable is noted as such. */
