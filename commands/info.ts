@@ -1,20 +1,18 @@
 import { orUndefined } from '../lib/base/errors.js';
 import { formatSize } from '../lib/base/units.js';
 import type { ReadableVolume } from '../lib/readable/readable-volume.js';
-import { quickSealedShare } from '../lib/space/sealed.js';
+import { quickSealedShare, sampleSealedShare } from '../lib/space/sealed.js';
 import { generationFlag, imageArg } from '../src/cli/arguments.js';
 import { LfsCommand } from '../src/cli/command.js';
 import { printFields } from '../src/output/output.js';
 import { color, escapeName, formatDate } from '../src/output/text.js';
-import { describeSealed } from '../src/views/seals.js';
+import { describeSample, describeSealed } from '../src/views/seals.js';
 
-/** Whether new logs get seals, and the share of the live data that has them, unless that would take long to count. */
-function sealsOf({ nilfs2 }: ReadableVolume): { sealing: boolean; sealed: number | null } {
-  if (!nilfs2) return { sealing: false, sealed: 0 };
-  // A backup set would have to unpack all that it holds, and a mounted volume be held still.
+/** A backup set would have to unpack all that it holds, and a mounted volume be held still. */
+function shareBy(count: typeof quickSealedShare, { nilfs2 }: ReadableVolume): number | undefined {
+  if (!nilfs2) return 0;
   const isQuick = nilfs2.device.onHost !== undefined && !nilfs2.mounted;
-  const share = isQuick ? orUndefined(() => quickSealedShare(nilfs2.shown)) : undefined;
-  return { sealing: nilfs2.onDisk.geometry.seals, sealed: share ?? null };
+  return isQuick ? orUndefined(() => count(nilfs2.shown)) : undefined;
 }
 
 export default class Info extends LfsCommand {
@@ -28,9 +26,15 @@ export default class Info extends LfsCommand {
   protected async execute(): Promise<void> {
     const { args, flags } = await this.parse(Info);
     const { volume } = this.openReader(args.image, flags, { readsFiles: false });
-    const info = { ...volume.info(), ...sealsOf(volume) };
-    const sealed =
-      info.sealed === null ? 'not counted here; `lfs df` does that' : describeSealed(info.sealed);
+    // Counting takes a hard disk seconds, so a person gets an estimate.
+    const estimate = flags.json || !volume.nilfs2 ? undefined : shareBy(sampleSealedShare, volume);
+    const info = {
+      ...volume.info(),
+      sealing: volume.nilfs2?.onDisk.geometry.seals ?? false,
+      sealed: estimate ?? shareBy(quickSealedShare, volume) ?? null,
+    };
+    const describe = estimate === undefined ? describeSealed : describeSample;
+    const sealed = info.sealed === null ? 'not counted here; `lfs df` does that' : describe(info.sealed);
     const seals: [string, string][] = [
       ['Sealed', sealed],
       ['New logs', info.sealing ? 'sealed' : 'not sealed'],

@@ -9,7 +9,7 @@ import { LFS, sh, work } from '../measure.js';
 export const SCATTERED_BLOCKS = 1_000_000;
 const FILES_PER_DIRECTORY = 100;
 
-async function once(name, make) {
+export async function once(name, make) {
   const path = join(work, name);
   if (fs.existsSync(path)) return path;
   console.error(`  Making ${name}...`);
@@ -26,7 +26,7 @@ async function edit(path, work) {
 }
 
 /** Runs Python in the mounted volume, between two pieces of shell. */
-async function underLinux(image, before, python, after) {
+export async function underLinux(image, before, python, after) {
   const share = fs.mkdtempSync(join(work, 'share-'));
   fs.writeFileSync(join(share, 'work.py'), python);
   fs.writeFileSync(

@@ -44,7 +44,9 @@ class Sweep {
 
   /** Goes on to the end of the log, for its seal. */
   leaveLog(): void {
-    if (this.log && this.isWanted) this.add(...sealBlocksOf(this.log, this.reader.geometry.blockSize));
+    const { log, isWanted, reader } = this;
+    for (const place of log && isWanted ? sealBlocksOf(log, reader.geometry.blockSize) : [])
+      this.add(...place);
     this.flush();
     this.isWanted = false;
   }

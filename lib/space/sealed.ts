@@ -1,11 +1,15 @@
 // How much of a volume its seals protect.
+import { MIB } from '../base/units.js';
 import { logEnd } from '../log/log-reader.js';
-import { sealOf } from '../integrity/seals/find.js';
+import { sealOf, shapeOf } from '../integrity/seals/find.js';
 import { isNeeded } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
 
 /** The most logs that a quick look reads, about 32 GiB of full ones. Each costs two scattered reads. */
 const QUICK_LOGS = 4096;
+
+/** A hard disk reads this much, or seeks this often, in under a second. */
+const [SMALL_BYTES, SAMPLES] = [64 * MIB, 48];
 
 /** The blocks of the newest checkpoint and of the snapshots, and how many of them lie in sealed logs. */
 export function countSealed({ metadata, integrity }: VolumeState): { live: number; sealed: number } {
@@ -21,6 +25,22 @@ export function countSealed({ metadata, integrity }: VolumeState): { live: numbe
   });
   for (const { pointer } of dat.file.map.blocks()) add(pointer, 1);
   return counts;
+}
+
+/** The share of some evenly spread segments whose first log has a seal. Undefined for a volume so small that it can be counted. */
+export function sampleSealedShare({
+  reader,
+  geometry,
+  metadata: { sufile },
+}: VolumeState): number | undefined {
+  const used = [...sufile.usedSegments()];
+  if (used.length * geometry.segmentSize <= SMALL_BYTES) return undefined;
+  const step = Math.ceil(used.length / SAMPLES);
+  const logs = used
+    .filter((segment, index) => index % step === 0 && sufile.usage(segment).blocks > 0)
+    .map((segment) => reader.logAt(geometry.segmentStart(segment)));
+  const sealed = logs.filter((log) => log && shapeOf(reader, log));
+  return logs.length > 1 ? sealed.length / logs.length : undefined;
 }
 
 /** From 0 to 1, or undefined where that would take long. Only a mixture of logs calls for reading the DAT. */

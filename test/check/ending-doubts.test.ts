@@ -137,7 +137,7 @@ describe('--accept', () => {
   ])('%j leaves %j in doubt, in every checkpoint', async (accept, left) => {
     for (const doubtLimits of [undefined, { followed: 0, listed: 100 }]) {
       const device = await recorded({ doubtLimits });
-      await fsck(device, { accept });
+      await fsck(device, { accept, quick: true });
       expect(inDoubt(device)).toEqual([left, left, left]);
     }
   });

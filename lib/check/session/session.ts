@@ -104,7 +104,8 @@ export async function runSession(examiner: Examiner): Promise<SessionResult> {
     complete,
   });
 
-  const mayStopEarly = options.quick && !options.scrub && !recovery && seemsSound(foundation);
+  const needsAll = options.scrub || options.accept?.length || recovery;
+  const mayStopEarly = options.quick && !needsAll && seemsSound(foundation);
   const trial = mayStopEarly ? tryMounting(foundation.device, options.seals) : undefined;
   if (trial?.isSound) {
     const totals = {

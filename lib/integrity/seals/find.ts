@@ -16,6 +16,11 @@ import { hasSuperRoot, type Log, logEnd, type LogReader } from '../../log/log-re
 const sealAt = (reader: LogReader, address: number): Seal | undefined =>
   sealIn(reader.readBlock(address), address, reader.geometry.crcSeed);
 
+function shapeIfSealed(log: Log, blockSize: number): SealShape {
+  const hasRoot = hasSuperRoot(log);
+  return new SealShape(sealedCapacity(log.header.blocks, blockSize) - Number(hasRoot), hasRoot, blockSize);
+}
+
 /** By the last block that each copy of its table would have. The summary need not be intact. */
 export function sealOf(reader: LogReader, log: Log): Seal | undefined {
   const { blockSize } = reader.geometry;
@@ -29,14 +34,18 @@ export function sealOf(reader: LogReader, log: Log): Seal | undefined {
   const root = Number(hasSuperRoot(log));
   const last = own(blocks - 1 - root);
   if (last || blocks * blockSize > MAX_LOG_BYTES) return last;
-  const shape = new SealShape(sealedCapacity(blocks, blockSize) - root, root > 0, blockSize);
+  const shape = shapeIfSealed(log, blockSize);
   return shape.logBlocks === blocks && shape.columns > 1 ? own(shape.parityStart - 1) : undefined;
 }
 
-/** The blocks that checking by a log's seal reads first, if it has one: the last copy of the table, and any super root. */
-export function sealBlocksOf(log: Log, blockSize: number): [first: number, end: number] {
-  const { tableBlocks } = new SealShape(log.header.blocks, false, blockSize);
-  return [Math.max(log.start, logEnd(log) - tableBlocks - Number(hasSuperRoot(log))), logEnd(log)];
+/** The blocks that are read to find a log's seal or to see that it has none, and to check by that seal. Each has its end. */
+export function sealBlocksOf(log: Log, blockSize: number): [first: number, end: number][] {
+  const { tableBlocks, parityStart } = shapeIfSealed(log, blockSize);
+  const places: [number, number][] = [
+    [log.start + parityStart - 1, log.start + parityStart],
+    [logEnd(log) - tableBlocks - Number(hasSuperRoot(log)), logEnd(log)],
+  ];
+  return places.filter(([first, end]) => first >= log.start && end <= logEnd(log));
 }
 
 /** The shape of the seal that an intact summary leaves room for. */
