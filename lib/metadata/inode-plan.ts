@@ -17,7 +17,7 @@ const GROWTH: Record<WalkNeeds, number> = { names: 5, maps: 10 };
 /** A walk of part of a tree begins with this many blocks of inodes, and takes more each time that it goes beyond them. */
 const [FIRST_REACH, REACH_FACTOR] = [8, 4];
 
-/** A virtual block of the ifile. A comparison also gives the `other` side's, and wants only the files that one side lacks. */
+/** A virtual block of the ifile. A comparison also gives the `other` side's, and wants only what the two do not share. */
 export interface IfileVersions {
   key: number;
   pointer: number;
@@ -112,11 +112,16 @@ export class InodePlanner {
     const { mode, links, map } = Inode.fields;
     const { entrySize } = this.source.layout;
     for (let at = 0; at + entrySize <= block.length; at += entrySize) {
-      if (links.get(block, at) === 0 || (other && links.get(other, at) > 0)) continue;
-      const type = typeOfMode(mode.get(block, at));
+      const type = links.get(block, at) > 0 ? typeOfMode(mode.get(block, at)) : undefined;
       const wantsData = type === 'dir' || type === 'symlink';
-      if (wantsData || (type === 'file' && this.needs === 'maps' && !isDirectRoot(map.get(block, at))))
-        orUndefined(() => round.addChildren(decodeRoot(map.get(block, at)), wantsData));
+      const hasNodes = type === 'file' && this.needs === 'maps' && !isDirectRoot(map.get(block, at));
+      if (!wantsData && !hasNodes) continue;
+      orUndefined(() => {
+        const root = decodeRoot(map.get(block, at));
+        if (!other || links.get(other, at) === 0) return round.addChildren(root, wantsData);
+        const shared = decodeRoot(map.get(other, at)).pointers;
+        round.pointers.push(...root.pointers.filter((pointer) => !shared.includes(pointer)));
+      });
     }
   }
 }
