@@ -1,5 +1,5 @@
 // npm run bench [-- JOB...]. docs/performance.md has the method.
-// A job's `limit` guards against regression. For a time it is the highest ratio on that page, with room for noise.
+// A job's `limit` guards against regression. For a time it is the highest ratio that has been seen, with room for noise.
 import Table from 'cli-table3';
 import fs from 'node:fs';
 import os from 'node:os';
@@ -7,6 +7,7 @@ import { jobs as attributes } from './attributes.js';
 import { jobs as backup } from './backup.js';
 import { jobs as browse } from './browse.js';
 import { jobs as clean } from './clean.js';
+import { jobs as cold } from './cold/jobs.js';
 import { jobs as large } from './large/jobs.js';
 import { sh } from './measure.js';
 import { jobs as mounted } from './mounted.js';
@@ -17,6 +18,7 @@ import { jobs as speed } from './speed.js';
 import { jobs as wrecks } from './wrecks.js';
 
 const jobs = {
+  ...cold,
   ...speed,
   ...seals,
   ...scrub,
@@ -43,6 +45,7 @@ const PEERS = {
   rsync: '/usr/bin/rsync',
   'f2fs-tools': '/sbin/fsck.f2fs',
   restic: '/usr/bin/restic',
+  'openssh-sftp-server': '/usr/lib/openssh/sftp-server',
   fuse3: '/usr/bin/fusermount3',
   borgbackup: '/usr/bin/borg',
   'ceph-mon': '/usr/bin/ceph-mon',

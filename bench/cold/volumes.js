@@ -27,9 +27,10 @@ for commit in range(400):
         os.rename(path + "~", path)
     os.sync()`;
 
-/** Linux has replaced 10,000 files, as an editor does, in 400 commits. That scatters the inodes, the directories and the DAT. */
+/** Linux has replaced 10,000 files, as an editor does, in 400 commits between two snapshots. That scatters the inodes, the directories and the DAT. */
 export const aged = () =>
   once('cold-aged.img', async (path) => {
-    sh(`cp --sparse=always ${await byLinux()} ${path}`);
+    sh(`cp --sparse=always ${await byLinux()} ${path}; ${LFS} snapshot create ${path} before`);
     await underLinux(path, 'attach', AGEING, 'detach');
+    sh(`${LFS} snapshot create ${path} after`);
   });

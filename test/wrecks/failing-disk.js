@@ -6,9 +6,11 @@ export const SECTOR = 512;
 export class FailingDisk {
   name = 'the wreck';
   writes = 0;
+  /** If this is set, the tools plan their reads until one fails, as they do on a real disk. */
+  isSlow = false;
 
-  constructor(image, bad) {
-    Object.assign(this, { image, size: image.length, bad: new Map(bad) });
+  constructor(image, bad, isSlow = false) {
+    Object.assign(this, { image, size: image.length, bad: new Map(bad), isSlow });
   }
 
   badIn(offset, length) {
@@ -26,7 +28,10 @@ export class FailingDisk {
 
   read(into, offset) {
     this.checkRange(offset, into.length);
-    if (this.isBad(offset, into.length)) throw ioError(`read ${this.name} at byte ${offset}`);
+    if (this.isBad(offset, into.length)) {
+      this.isSlow = false;
+      throw ioError(`read ${this.name} at byte ${offset}`);
+    }
     this.image.copy(into, 0, offset, offset + into.length);
   }
 

@@ -7,9 +7,9 @@ import { Outcome, patience } from './outcome.js';
 import { PlainReader, treeOf } from '../plain-reader.js';
 
 /** An image that was cut short goes into a file, which fsck can extend. With bad sectors it is a short device. */
-async function repair(volume, { image, bad }, scratch, options) {
+async function repair(volume, { image, bad, isSlow }, scratch, options) {
   const file = image.length < volume.size && bad.size === 0 && join(scratch, 'short.img');
-  const disk = new FailingDisk(image, bad);
+  const disk = new FailingDisk(image, bad, isSlow);
   if (file) fs.writeFileSync(file, image);
   const ending = await fsck(file || disk, { repair: 'all', scrub: true, ...options, ...patience() }).then(
     (result) => ({ problems: result.problems, error: result.failure, isReadOnly: result.freeSegments === 0 }),

@@ -23,9 +23,16 @@ const wentBack = ({ checkpoint, warnings }, newest) =>
   warnings.some((warning) => checkpoint < newest.cno || /checkpoint.*lost/.test(warning));
 
 /** Salvages the newest state, and also `snapshot` if one is given. */
-export async function trySalvage(volume, { image, bad, hit }, scratch, snapshot, options = {}, onEndings) {
+export async function trySalvage(
+  volume,
+  { image, bad, hit, isSlow },
+  scratch,
+  snapshot,
+  options = {},
+  onEndings,
+) {
   const outcome = new Outcome();
-  const disk = new FailingDisk(image, bad);
+  const disk = new FailingDisk(image, bad, isSlow);
   const { result, error, found } = await salvaged(disk, scratch, options);
   const endings = [{ result, error, found }];
   const report = reportOf(result);

@@ -23,7 +23,7 @@ async function diagnosis({ image, bad }, options) {
 
 /** `first` has what salvage and fsck made of it with all the memory that they wanted. Differences count against those. */
 export async function tryTwins(volume, plan, scratch, snapshot, first, options) {
-  const wreck = inflict(volume, plan);
+  const wreck = { ...inflict(volume, plan), isSlow: true };
   const followed = await diagnosis(wreck, options);
   const named = (problems, cno) =>
     new Set(problems.flatMap(({ snapshots, paths }) => (snapshots.includes(cno) ? paths : [])));

@@ -1,0 +1,125 @@
+// On a slow disk, reads are planned. The disk here counts how often its head goes back, which no cache or clock can change.
+import fs from 'node:fs';
+import { beforeAll, describe, expect, test } from 'vitest';
+import { extractTar, find, fsck, LogReader, MemoryDevice, mkfs, Volume } from '../../lib';
+import { CacheLoader } from '../../lib/device/host/cache-loader';
+import { walk } from '../../lib/tree/walk';
+import { noise } from '../support/random';
+import { scratchDirectory, scratchPath } from '../support/scratch';
+
+const BLOCK = 1024;
+
+class CachedDisk extends MemoryDevice {
+  returns = 0;
+  head = 0;
+  cached = new Set();
+
+  constructor(image, slow) {
+    super(image.length);
+    this.write(image, 0);
+    Object.defineProperty(this, 'isSlow', { value: slow });
+  }
+
+  touch(offset, length) {
+    for (let block = Math.floor(offset / BLOCK); block * BLOCK < offset + length; block++) {
+      if (this.cached.has(block)) continue;
+      if (block < this.head) this.returns++;
+      this.cached.add((this.head = block));
+    }
+  }
+
+  read(into, offset) {
+    this.touch(offset, into.length);
+    super.read(into, offset);
+  }
+
+  advise(advice, offset, length) {
+    if (advice === 'load') this.touch(offset, length);
+  }
+}
+
+/** The order of the names, of the inodes and of the disk all differ. */
+async function scatteredVolume(seal) {
+  const image = scratchPath();
+  await mkfs(image, { size: 24 << 20, blockSize: BLOCK, blocksPerSegment: 256, seal });
+  const volume = Volume.open(image, { writable: true });
+  const names = Array.from({ length: 300 }, (_, index) => `/d${(index * 113) % 300}`);
+  await volume.transact((transaction) => names.forEach((name) => transaction.mkdir(name)));
+  for (let commit = 0; commit < 10; commit++)
+    await volume.transact((transaction) => {
+      for (let index = commit; index < 300; index += 10)
+        transaction.writeFile(`${names[(index * 7) % 300]}/file`, noise(20 * BLOCK, index));
+    });
+  volume.close();
+  return fs.readFileSync(image);
+}
+
+async function tarOf(disk) {
+  const pieces = [];
+  await extractTar(Volume.open(disk).root(), (piece) => pieces.push(Buffer.from(piece)));
+  return Buffer.concat(pieces).toString('base64');
+}
+
+describe.each([true, false])('with seals: %s', (seal) => {
+  let image;
+  beforeAll(async () => void (image = await scatteredVolume(seal)));
+
+  test.each([
+    ['fsck', (disk) => fsck(disk)],
+    ['a walk', (disk) => [...walk(Volume.open(disk).root())].map(({ path }) => path)],
+    ['extract', tarOf],
+  ])('%s gives the same, and goes back a third as often', async (_, job) => {
+    const [unplanned, planned] = [false, true].map((slow) => new CachedDisk(image, slow));
+    expect(await job(planned)).toEqual(await job(unplanned));
+    expect(planned.returns).toBeLessThan(unplanned.returns / 3);
+  });
+
+  test('a search of all checkpoints gives the same', async () => {
+    const [unplanned, planned] = [false, true].map((slow) => Volume.open(new CachedDisk(image, slow)));
+    expect(await find(planned, 'file')).toEqual(await find(unplanned, 'file'));
+  });
+
+  test('a walk of one directory fetches little besides', () => {
+    const disk = new CachedDisk(image, true);
+    const [first] = Volume.open(disk).root().entries();
+    expect([...walk(first.load())]).toHaveLength(1);
+    expect(disk.cached.size).toBeLessThan(300);
+  });
+});
+
+test('directories and B-tree nodes lie together, after the data of their log', async () => {
+  const image = scratchPath();
+  await mkfs(image, { size: 16 << 20, blocksPerSegment: 256 });
+  const volume = Volume.open(image, { writable: true });
+  const directories = new Set();
+  await volume.transact((transaction) => {
+    for (let index = 0; index < 100; index++) {
+      transaction.mkdir(`/d${index}`);
+      transaction.writeFile(`/d${index}/file`, noise(10 * 4096, index));
+    }
+  });
+  for (const entry of volume.root().entries()) directories.add(entry.load().id);
+  const reader = new LogReader(volume.device, volume.metadata.geometry);
+  for (const segment of [1, 2, 3]) {
+    const [log] = reader.logsOf(segment);
+    const kinds = reader.blocks(log).map(({ ino, level }) => (level > 0 || directories.has(ino) ? 's' : 'd'));
+    // The last block or two of a log go to whatever comes next.
+    expect(kinds.join('')).toMatch(/^s?d{150,}s{15,}d{0,2}$/);
+  }
+  volume.close();
+});
+
+test('a load that fails ends all planning, and its failure is given to the next read of that place', () => {
+  const fd = fs.openSync(scratchDirectory(), 'r');
+  const loader = new CacheLoader(fd);
+  loader.expectSlowReads();
+  expect(loader.isSlow).toBe(true);
+  loader.load(8192, 8192);
+  expect(loader.isSlow).toBe(false);
+  fs.closeSync(fd);
+  // Only a read that reaches the descriptor can find it closed.
+  const read = (offset) => () => loader.read(Buffer.alloc(4096), offset);
+  expect(read(4096)).toThrow(/EBADF/);
+  expect(read(8192)).toThrow(/EISDIR/);
+  expect(read(8192)).toThrow(/EBADF/);
+});
