@@ -81,7 +81,7 @@ const OTHER_JOBS = {
   'ls -R': ['ls -R disk'],
   find: ['find disk no-such-name'],
   'extract --tar': ['extract disk --tar -'],
-  salvage: ['salvage disk --tar -'],
+  salvage: ['salvage disk salvaged'],
   df: ['df disk'],
   diff: ['diff disk before after'],
   send: ['send disk after -p before'],
@@ -105,7 +105,7 @@ async function otherJobs() {
     const seconds = coldSeconds(preparation ? join(work, 'copy.img') : image, `${LFS} ${command}`, status);
     return row(name, seconds, sweep(image));
   });
-  sh('rm -r copy.img cold-set');
+  sh('rm -r copy.img cold-set salvaged');
   return rows;
 }
 

@@ -60,6 +60,11 @@ export interface BlockDevice {
    */
   readonly isSlow?: boolean;
   /**
+   * For storage that is fetched in large pieces, such as a backup set: the most that it keeps of the blocks that it is advised to load.
+   * @internal
+   */
+  readonly pieceCacheBytes?: number;
+  /**
    * Steers the host's cache, where it can.
    * @internal
    */
@@ -77,8 +82,11 @@ export interface BlockDevice {
   close(): void;
 }
 
-/** `drop` makes the next read of a range come from the medium, `fetch` starts that read now, and `load` waits for it. */
-export type CacheAdvice = 'drop' | 'fetch' | 'load';
+/**
+ * `drop` makes the next read of a range come from the medium, `fetch` starts that read now, and `load` waits for it.
+ * `expect` announces a load, for storage that can have many requests under way.
+ */
+export type CacheAdvice = 'drop' | 'fetch' | 'load' | 'expect';
 
 export interface HostPlace {
   fd: number;

@@ -53,6 +53,10 @@ export class LenientDevice implements BlockDevice {
     return this.inner.isSlow;
   }
 
+  get pieceCacheBytes(): number | undefined {
+    return this.inner.pieceCacheBytes;
+  }
+
   advise(advice: CacheAdvice, offset: number, length: number): void {
     if (advice !== 'load' || !this.hasFailed(offset, length)) this.inner.advise?.(advice, offset, length);
   }

@@ -82,6 +82,11 @@ export class MemoryDevice implements BlockDevice {
   }
 
   /** @internal */
+  get pieceCacheBytes(): number | undefined {
+    return this.base?.pieceCacheBytes;
+  }
+
+  /** @internal */
   advise(advice: CacheAdvice, offset: number, length: number): void {
     this.base?.advise?.(advice, offset, length);
   }

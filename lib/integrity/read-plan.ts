@@ -8,10 +8,63 @@ import { sealBlocksOf } from './seals/find.js';
 
 const [MIN_WINDOW_BYTES, MAX_WINDOW_BYTES] = [4 * MIB, 256 * MIB];
 
-/** How much one plan may fetch. That has to stay in the host's cache until it is read, also under a cap on memory. */
-export function windowBytes(): number {
-  const spare = Math.min(freemem(), machineMemory() - process.memoryUsage.rss());
-  return Math.max(MIN_WINDOW_BYTES, Math.min(MAX_WINDOW_BYTES, spare / 2));
+type Disk = Pick<LogReader, 'device' | 'geometry'>;
+
+const inOrder = ({ geometry }: Disk, addresses: readonly number[]): Float64Array =>
+  Float64Array.from(addresses.filter((address) => geometry.holds(address))).sort();
+
+/** How many blocks one plan may fetch. They have to stay in a cache until they are read, also under a cap on memory. */
+export function windowBlocks({ device, geometry }: Disk): number {
+  const spare = device.pieceCacheBytes ?? Math.min(freemem(), machineMemory() - process.memoryUsage.rss());
+  return Math.floor(Math.max(MIN_WINDOW_BYTES, Math.min(MAX_WINDOW_BYTES, spare / 2)) / geometry.blockSize);
+}
+
+/** Where memory is short, data that has been used would otherwise push out the directories and inodes that are still to be read. */
+export function release(disk: Disk, addresses: readonly number[]): void {
+  const { blockSize } = disk.geometry;
+  if (windowBlocks(disk) * blockSize >= MAX_WINDOW_BYTES) return;
+  const sorted = inOrder(disk, addresses);
+  for (let first = 0, end = 1; first < sorted.length; first = end++) {
+    while (sorted[end]! <= sorted[end - 1]! + 1) end++;
+    disk.device.advise?.(
+      'drop',
+      sorted[first]! * blockSize,
+      (sorted[end - 1]! + 1 - sorted[first]!) * blockSize,
+    );
+  }
+}
+
+export interface Plan<T> {
+  add(item: T): void;
+  readonly isFull: boolean;
+  fetch(): void;
+  /** Is called once what it has fetched has been used. */
+  release(): void;
+}
+
+/** Bounds the memory of a batch, however little its items need. */
+const MAX_BATCH = 8192;
+
+/** Runs ahead of the caller through `items`, and has each batch of them fetched first. `newPlan` gives none while reads are quick. */
+export function* inBatches<T>(items: Iterable<T>, newPlan: () => Plan<T> | undefined): Generator<T> {
+  let plan: Plan<T> | undefined;
+  let batch: T[] = [];
+  for (const item of items) {
+    plan ??= newPlan();
+    if (!plan) {
+      yield item;
+      continue;
+    }
+    batch.push(item);
+    plan.add(item);
+    if (!plan.isFull && batch.length < MAX_BATCH) continue;
+    plan.fetch();
+    yield* batch;
+    plan.release();
+    [plan, batch] = [undefined, []];
+  }
+  plan?.fetch();
+  yield* batch;
 }
 
 export interface FetchOptions {
@@ -30,6 +83,8 @@ class Sweep {
   /** The log that the sweep has reached, and whether a block of it is wanted. */
   private log?: Log;
   private isWanted = false;
+  /** The places of that log's seal that are still ahead. */
+  private seal: [first: number, end: number][] = [];
 
   constructor(
     private readonly reader: LogReader,
@@ -39,14 +94,13 @@ class Sweep {
   /** Addresses must ascend. */
   visit(address: number): void {
     if (this.options.isChecked) this.moveTo(address);
+    while (this.seal[0] && this.seal[0][0] <= address) this.add(...this.seal.shift()!);
     this.add(address, address + 1);
   }
 
   /** Goes on to the end of the log, for its seal. */
   leaveLog(): void {
-    const { log, isWanted, reader } = this;
-    for (const place of log && isWanted ? sealBlocksOf(log, reader.geometry.blockSize) : [])
-      this.add(...place);
+    for (const place of this.seal.splice(0)) this.add(...place);
     this.flush();
     this.isWanted = false;
   }
@@ -66,6 +120,7 @@ class Sweep {
     for (; this.log && logEnd(this.log) <= address; next()) this.leaveLog();
     if (!this.log || this.isWanted) return;
     this.isWanted = true;
+    this.seal = sealBlocksOf(this.log, reader.geometry.blockSize);
     if (!this.options.onLog) return;
     this.add(this.log.start, Math.min(address, this.log.start + reader.summaryBlocks(this.log)));
     this.flush();
@@ -92,7 +147,8 @@ class Sweep {
 export function fetchInOrder(reader: LogReader, addresses: readonly number[], options: FetchOptions): void {
   const { device, geometry } = reader;
   const sweep = new Sweep(reader, options);
-  for (const address of Float64Array.from(addresses).sort())
-    if (geometry.holds(address) && device.isSlow) sweep.visit(address);
+  const sorted = inOrder(reader, addresses);
+  for (const address of sorted) device.advise?.('expect', address * geometry.blockSize, geometry.blockSize);
+  for (const address of sorted) if (device.isSlow) sweep.visit(address);
   sweep.leaveLog();
 }

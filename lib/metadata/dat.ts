@@ -4,7 +4,7 @@ import { KIB } from '../base/units.js';
 import { datRunLength, viewOf, writeRun } from '../format/runs.js';
 import { DAT_INO } from '../format/inode.js';
 import { DatEntry, FREED_ENTRY } from '../format/records.js';
-import { windowBytes } from '../integrity/read-plan.js';
+import { windowBlocks } from '../integrity/read-plan.js';
 import { AddressCache } from './address-cache.js';
 import { BlockFile } from './block-file.js';
 import type { BlockSpace, PointerSource } from './block-space.js';
@@ -94,7 +94,7 @@ export class Dat {
    * @internal
    */
   fetchFrom(key: number, blocks = this.file.map.space.blocks): number {
-    const room = windowBytes() / this.file.blockSize;
+    const room = windowBlocks(blocks);
     const addresses: number[] = [];
     let next = Infinity;
     for (const block of this.file.map.entries(key)) {

@@ -4,10 +4,12 @@ import { hasBlocks } from '../base/file-mode.js';
 import { MAP_ROOT_SIZE, mtimeOf, ROOT_INO } from '../format/inode.js';
 import { BlockMap } from '../metadata/block-map.js';
 import type { BlockSpace } from '../metadata/block-space.js';
+import { FilePlan, type WantedFile } from '../metadata/file-plan.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { InodePlanner, type InodeSource } from '../metadata/inode-plan.js';
 import { readTarget } from '../volume/inode-content.js';
 import type { Integrity } from '../integrity/integrity.js';
+import { inBatches } from '../integrity/read-plan.js';
 import { changedAttributes, storedXattrs } from '../volume/attributes/stored.js';
 import { sameStored } from '../volume/attributes/table.js';
 
@@ -124,6 +126,25 @@ export function sameContent(before: LiveInode, after: LiveInode, space: BlockSpa
     if (mtimeOf(before) !== mtimeOf(after) || !read(block.before).equals(read(block.after))) return false;
   }
   return true;
+}
+
+/** Gives each of `pairs` once what `sameContent` is going to read of it has been fetched. */
+export function fetchedForComparing<Pair extends { before: LiveInode; after: LiveInode }>(
+  pairs: Iterable<Pair>,
+  space: BlockSpace,
+): Iterable<Pair> {
+  const filesOf = ({ before, after }: Pair): WantedFile[] => {
+    if (before.type !== after.type || before.size !== after.size || before.map.equals(after.map)) return [];
+    if (after.type !== 'file' && after.type !== 'symlink') return [];
+    const data = after.type === 'symlink' || mtimeOf(before) === mtimeOf(after) ? 'last' : 'none';
+    return [
+      { inode: after, data },
+      { inode: before, data, isOtherSide: true },
+    ];
+  };
+  return inBatches(pairs, () =>
+    space.device.isSlow ? new FilePlan(space, space.blocks, filesOf) : undefined,
+  );
 }
 
 /** How one version of a path differs from the last, if in any way that a user sees. */

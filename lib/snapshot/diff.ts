@@ -5,7 +5,7 @@ import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import type { Ref } from '../volume/catalog.js';
 import { findJournal } from '../volume/journal.js';
 import type { Volume } from '../volume/volume.js';
-import { changeBetween, isSameFile, sameAttributes } from './compare.js';
+import { changeBetween, fetchedForComparing, isSameFile, sameAttributes } from './compare.js';
 import { compareCheckpoints, type Link } from './entry-changes.js';
 import { PathFinder } from './paths.js';
 
@@ -71,8 +71,9 @@ function diffIfiles(old: Ifile, current: Ifile): Change[] {
   const replaced = [
     ...pairOff(gone, come, ({ directory, name, inode }) => `${identity(directory)} ${inode.type} ${name}`),
     ...pairOff(gone, come, ({ path, inode }) => `${inode.type} ${path}`),
-  ];
-  for (const [from, to] of replaced) add(kindOf(from.inode, to.inode), to.path, to.inode);
+  ].map(([from, to]) => ({ before: from.inode, after: to.inode, path: to.path }));
+  for (const { before, after, path } of fetchedForComparing(replaced, current.space))
+    add(kindOf(before, after), path, after);
   for (const { path, inode } of gone) add('removed', path, inode);
   for (const { path, inode } of come) add('added', path, inode);
 
@@ -80,10 +81,13 @@ function diffIfiles(old: Ifile, current: Ifile): Change[] {
   const inPlace = new Map<LiveInode, ChangeKind>();
   const journal = findJournal(current)?.ino;
   const newlyLinked = new Set(linked.map(({ inode }) => inode.ino));
-  for (const { before, after } of inodes.values()) {
-    if (!before || !after || after.ino === journal) continue;
+  const stayed = [...inodes.values()].flatMap(({ before, after }) => {
+    if (!before || !after || after.ino === journal) return [];
     const isReported = !isSameFile(before, after) && newlyLinked.has(after.ino);
-    const kind = isReported ? undefined : kindOf(before, after);
+    return isReported ? [] : [{ before, after }];
+  });
+  for (const { before, after } of fetchedForComparing(stayed, current.space)) {
+    const kind = kindOf(before, after);
     if (kind) inPlace.set(after, kind);
   }
   const names = newPaths.names([...inPlace.keys()]);

@@ -3,10 +3,10 @@ import { readBuffer } from '../base/bytes.js';
 import { attempt, LfsError, reasonOf } from '../base/errors.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB, roundUp } from '../base/units.js';
+import { inBatches } from '../integrity/read-plan.js';
 import { DoubtReport } from './doubt-report.js';
 import type { Extent, FileContent, SkippedEntry, TreeNode, Watch } from './tree-node.js';
-import { walkFetchingContent } from './walk-ahead.js';
-import type { WalkOptions } from './walk.js';
+import { walk, type WalkOptions } from './walk.js';
 import { checkXattrs, NO_XATTRS, storableXattrs, type Xattrs } from '../base/xattrs.js';
 
 export interface Item {
@@ -125,7 +125,9 @@ export class TreeCopy<Directory> {
     // Undefined stands for a directory that could not be made. What is under it goes unmentioned.
     const open: (Directory | undefined)[] = [destination];
     this.noteDoubt({ path: options?.path ?? '/', node: root });
-    for (const step of walkFetchingContent(root, options, this.options)) {
+    const newPlan = options?.readsFiles ? root.planContent?.bind(root, this.options) : undefined;
+    const steps = walk(root, options);
+    for (const step of newPlan ? inBatches(steps, newPlan) : steps) {
       const parent = step.kind === 'leave' ? open.pop() : open.at(-1);
       if (step.kind === 'enter') open.push(undefined);
       if (parent === undefined) continue;

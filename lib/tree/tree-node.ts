@@ -2,6 +2,7 @@ import { attempt, LfsError } from '../base/errors.js';
 import type { DeviceNumber, FileType } from '../base/file-mode.js';
 import { joinPath, splitPath } from '../base/names.js';
 import type { DoubtState } from '../format/own/doubts.js';
+import type { Plan } from '../integrity/read-plan.js';
 import type { HostOrigin } from './host/origin.js';
 
 export interface Attributes {
@@ -55,13 +56,6 @@ export interface FileContent {
    */
   watch?(): Watch;
   close(): void;
-}
-
-/** @internal */
-export interface ContentPlan {
-  /** Returns whether there is room for more. */
-  add(node: TreeNode): boolean;
-  fetch(): void;
 }
 
 /** For a file of a volume. By default, reading fails where no checksum vouches for the bytes. */
@@ -121,7 +115,7 @@ export interface TreeNode extends Readonly<Attributes> {
    * A way to fetch the content of many files of this tree at once, where reading them in turn has proved slow.
    * @internal
    */
-  planContent?(options: Pick<OpenFileOptions, 'verify'>): ContentPlan | undefined;
+  planContent?(options: Pick<OpenFileOptions, 'verify'>): Plan<{ path: string; node?: TreeNode }> | undefined;
   /**
    * Throws if a writer may have spoilt what was read of the tree, or made a read fail.
    * @internal

@@ -11,6 +11,7 @@ import {
 } from '../format/directory.js';
 import { BlockMap } from '../metadata/block-map.js';
 import type { BlockSpace } from '../metadata/block-space.js';
+import { ReadAhead } from '../metadata/file-plan.js';
 import type { LiveInode } from '../metadata/ifile.js';
 import type { Extent, FileContent } from '../tree/tree-node.js';
 
@@ -21,6 +22,7 @@ const scratch = new ScratchPool(128 * 1024);
 
 export class InodeContent implements FileContent {
   private readonly map: BlockMap;
+  private ahead?: ReadAhead;
 
   constructor(
     private readonly inode: Pick<LiveInode, 'map' | 'size'>,
@@ -49,7 +51,10 @@ export class InodeContent implements FileContent {
   }
 
   read(into: Buffer, offset: number): void {
-    const { blockSize } = this.map.space;
+    const { space } = this.map;
+    const { blockSize } = space;
+    this.ahead ??= new ReadAhead(this.inode.map, space);
+    this.ahead.approach(Math.floor(offset / blockSize), Math.ceil((offset + into.length) / blockSize));
     for (let done = 0; done < into.length;) {
       const skip = (offset + done) % blockSize;
       const key = (offset + done - skip) / blockSize;

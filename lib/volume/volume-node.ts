@@ -3,13 +3,13 @@ import { attempt, corrupt, LfsError, orUndefined } from '../base/errors.js';
 import { type DeviceNumber, hasBlocks, isDevice, splitDevice } from '../base/file-mode.js';
 import type { DoubtState } from '../format/own/doubts.js';
 import { mtimeOf, ROOT_INO } from '../format/inode.js';
+import type { Plan } from '../integrity/read-plan.js';
 import { VerifyFailure } from '../integrity/verify-failure.js';
 import { FilePlan } from '../metadata/file-plan.js';
 import type { Ifile, LiveInode } from '../metadata/ifile.js';
 import { InodeNode } from '../tree/inode-node.js';
 import {
   byName,
-  type ContentPlan,
   type FileContent,
   notADirectory,
   type OpenFileOptions,
@@ -101,20 +101,19 @@ export class VolumeNode extends InodeNode implements TreeNode {
 
   /** @internal */
   expectWalk({ readsFiles }: { readsFiles: boolean }): void {
-    this.ifile.expectWalk(this.inode.ino, readsFiles ? 'maps' : 'names');
+    if (!readsFiles || this.isCopyWorthPlanning)
+      this.ifile.expectWalk(this.inode.ino, readsFiles ? 'maps' : 'names');
   }
 
   /** @internal */
-  planContent({ verify = true }: OpenFileOptions): ContentPlan | undefined {
+  planContent({ verify = true }: OpenFileOptions): Plan<{ path: string; node?: TreeNode }> | undefined {
     const { space } = this.ifile;
-    if (!space.device.isSlow) return undefined;
+    if (!space.device.isSlow || !this.isCopyWorthPlanning) return undefined;
     const verified = verify ? orUndefined(() => this.vouching?.verified?.()) : undefined;
     const { blocks } = verified?.space ?? (verify ? space : space.raw());
-    const plan = new FilePlan(space, blocks);
-    return {
-      add: (node) => !(node instanceof VolumeNode) || plan.add(node.inode),
-      fetch: () => plan.fetch(),
-    };
+    return new FilePlan(space, blocks, ({ node }) =>
+      node instanceof VolumeNode && node.type === 'file' ? [{ inode: node.inode }] : [],
+    );
   }
 
   readLink(): string {
@@ -144,6 +143,11 @@ export class VolumeNode extends InodeNode implements TreeNode {
       return new InodeContent(this.inodeIn(ifile), ifile.space);
     };
     return new VerifiedContent(verified, () => new InodeContent(inode, space), onDoubt);
+  }
+
+  /** A piece of a backup set brings directories and data together, so a pass for each would fetch it twice. */
+  private get isCopyWorthPlanning(): boolean {
+    return this.ifile.space.device.pieceCacheBytes === undefined;
   }
 
   /** Verifying may have mended its block. Otherwise it need not be decoded again. */

@@ -246,7 +246,7 @@ export class FileDevice implements BlockDevice {
   /** @internal */
   advise(advice: CacheAdvice, offset: number, length: number): void {
     this.drain();
-    if (this.direct) return;
+    if (this.direct || advice === 'expect') return;
     if (advice === 'load') this.loader.load(offset, length);
     else adviseCache(this.fd, advice, offset, length);
     if (advice === 'drop') this.loader.expectSlowReads();

@@ -12,7 +12,7 @@ import { findRoot } from './sftp-root.js';
 import { notSftp, Refusal, Request, SftpSession, Status, unless } from './sftp-session.js';
 
 /** The most that every server takes in one request, and how many of one file's are under way at once. */
-const [CHUNK_BYTES, CHUNKS_AT_ONCE] = [32 * KIB, 32];
+const [CHUNK_BYTES, CHUNKS_AT_ONCE] = [32 * KIB, 64];
 const [READ, MAKE_NEW] = [0x01, 0x02 | 0x08 | 0x20];
 const HAS_MODE = 4;
 const IDLE_MS = 60_000;
@@ -223,7 +223,8 @@ export class SftpService implements Service {
       });
       return data;
     } finally {
-      await unless(session.request(Request.CLOSE, handle));
+      // The answer says nothing about what has been read, and waiting for it would cost a round trip.
+      session.request(Request.CLOSE, handle).catch(() => undefined);
     }
   }
 
