@@ -100,6 +100,8 @@ export interface LoadOptions extends Pick<IntegrityOptions, 'intactLogs'> {
   onWarning?: (message: string) => void;
   /** A directory of outside seals, which then mend what is read. */
   seals?: string;
+  /** What those are held against, if the state's own device refuses to read freed segments. Their history is traced there. */
+  sealedDevice?: BlockDevice;
 }
 
 /** A volume as of its newest complete checkpoint. It never changes: a commit makes a new one. */
@@ -122,7 +124,7 @@ export class VolumeState {
   readonly mendedBlocks: BlockReader;
   private loadedDoubts?: DoubtList;
 
-  private constructor(loaded: Loaded, { seals, ...options }: Omit<LoadOptions, 'copies'> = {}) {
+  private constructor(loaded: Loaded, { seals, sealedDevice, ...options }: Omit<LoadOptions, 'copies'> = {}) {
     Object.assign(this, loaded);
     const { reader, head } = loaded;
     const { device, geometry } = reader;
@@ -132,7 +134,7 @@ export class VolumeState {
     const outside =
       seals === undefined
         ? []
-        : [new OutsideSeals(new SealDirectory(seals, geometry), device, () => this.metadata)];
+        : [new OutsideSeals(new SealDirectory(seals, geometry), sealedDevice ?? device, () => this.metadata)];
     const integrity = new Integrity(device, geometry, { ...options, sources: [...outside, doubts] });
     const blocks = new BlockReader(device, geometry, { policy: 'mend', integrity });
     this.integrity = integrity;

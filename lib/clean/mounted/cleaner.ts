@@ -154,6 +154,7 @@ export class MountedCleaner {
         const state = VolumeState.load(follower.deviceAt(moment), {
           onWarning: settings.warn,
           seals: settings.seals,
+          sealedDevice: follower.device,
         });
         state.checkWritable();
         await census.update(state, keptNow(kernel, settings.protect), pacer);

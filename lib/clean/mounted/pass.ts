@@ -226,7 +226,10 @@ export class MountedPass {
   private newestState(): VolumeState {
     const { volume, seals } = this.context;
     const { follower } = volume;
-    return VolumeState.load(follower.deviceAt(follower.newest()), { seals: seals?.root });
+    return VolumeState.load(follower.deviceAt(follower.newest()), {
+      seals: seals?.root,
+      sealedDevice: follower.device,
+    });
   }
 
   /** It has cached nothing, so a judge that is made of it goes by what the disk holds now. */
@@ -238,7 +241,8 @@ export class MountedPass {
       isRecordedFailure: (log, sum) => follower.follow(({ doubts }) => doubts.isRecordedFailure(log, sum)),
     };
     const metadata = (): Metadata | undefined => orUndefined(() => VolumeState.load(device).metadata);
-    const outside = seals ? [new OutsideSeals(seals, device, metadata)] : [];
+    // Seals look into segments that have been freed, and `device` would take that for being overtaken.
+    const outside = seals ? [new OutsideSeals(seals, follower.device, metadata)] : [];
     return { device, geometry: this.geometry, sources: [...outside, doubts] };
   }
 
