@@ -132,6 +132,30 @@ END
     expect(JSON.parse(output).blocksMoved).toBeLessThan(64);
   });
 
+  test('warns if it gives up segments that are worth cleaning', async () => {
+    const { output } = await onMounted(
+      await smallVolume({ from: makeTree(files(20)) }),
+      `${HELPERS}
+      rewrite $(seq 0 19); settle
+      program <<'END'
+        ${BEFORE_LOCK}
+        // It is as if each victim had changed by the time that the lock was taken.
+        MountedPass.prototype.isIdle = () => false;
+        console.log(JSON.stringify(await cleanMounted(MNT, { protect: 0 })));
+        MountedPass.prototype.offer = () => 'stale';
+        console.log(JSON.stringify(await cleanMounted(MNT, { protect: 0 })));
+END
+      detach`,
+    );
+    const givenUp = { segmentsFreed: 0, warnings: [expect.stringMatching(/worth cleaning were left/)] };
+    expect(
+      output
+        .trim()
+        .split('\n')
+        .map((line) => JSON.parse(line)),
+    ).toMatchObject([givenUp, givenUp]);
+  });
+
   test('refuses what it cannot do, and says what would work', async () => {
     const { output } = await onMounted(
       await smallVolume(),

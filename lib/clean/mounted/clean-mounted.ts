@@ -18,6 +18,8 @@ export interface MountedCleanOptions extends Omit<CleanOptions, 'timeNs' | 'targ
 }
 
 export const CANNOT_DISCARD = 'nothing was discarded: the storage cannot do it';
+const PUT_OFF =
+  'some segments that are worth cleaning were left, since Linux still protects them or they kept changing; try again in a minute';
 
 export function refuseSealing(image: string): LfsError {
   return refusal(
@@ -52,7 +54,8 @@ export async function cleanMounted(image: string, options: MountedCleanOptions =
       const cleaner = new MountedCleaner(volume, census, settings, new Pacer(options));
       await cleaner.start();
       const [freeBefore, held] = [cleaner.freeBytes, census.held()];
-      for (const goal of goalsOf({ target, all }, geometry)) await cleaner.reclaim(goal);
+      for (const goal of goalsOf({ target, all }, geometry))
+        if ((await cleaner.reclaim(goal)) === 'put-off') warn(PUT_OFF);
 
       const freeAfter = cleaner.freeBytes;
       if (cleaner.isOutOfRoom && freeAfter === 0) throw outOfRoom(image);

@@ -61,6 +61,8 @@ export class MountedCleaner {
   private readonly geometry: Geometry;
   /** Whether the last pass had to leave out a segment that the kernel protects. */
   private isHeldUp = false;
+  /** Whether the last pass had to leave out a segment that was not as the census has it. */
+  private hasMetStale = false;
   private moment!: Moment;
   /** The state of `moment`, until a pass has changed the volume. */
   private counted?: VolumeState;
@@ -124,7 +126,8 @@ export class MountedCleaner {
         await setTimeout(SUPERBLOCK_POLL_MS);
         policy = settings.policy;
       } else {
-        return this.isHeldUp ? 'put-off' : 'exhausted';
+        // A watch tries again anyway once the volume has changed.
+        return this.isHeldUp || (this.hasMetStale && !settings.isRound) ? 'put-off' : 'exhausted';
       }
     }
     return 'put-off';
@@ -193,8 +196,11 @@ export class MountedCleaner {
       .candidates(Date.now() / 1000)
       .filter(({ segment, gain }) => gain >= leastGain && !damaged.has(segment));
     let misfits = 0;
+    this.hasMetStale = false;
     for (const { segment, sequence } of this.unprotected(rank(worthwhile, policy))) {
-      if (pass.offer(segment, sequence, leastGain) === 'too-large') misfits++;
+      const offer = pass.offer(segment, sequence, leastGain);
+      if (offer === 'too-large') misfits++;
+      if (offer === 'stale') this.hasMetStale = true;
       const { gain, metadata } = pass.forecast.cost;
       if (misfits === MAX_MISFITS || (gain >= needed && metadata <= gain * MAX_METADATA_SHARE)) break;
       if (pacer.due) await pacer.pause();
