@@ -5,7 +5,7 @@ import { forgoThreads } from '../lib/base/threads/start.js';
 import { parseSize } from '../lib/base/parse.js';
 import { formatSize, plural } from '../lib/base/units.js';
 import { clean, type CleanResult } from '../lib/clean/clean.js';
-import { cleanMounted } from '../lib/clean/mounted/clean-mounted.js';
+import { cleanMounted, type Findings } from '../lib/clean/mounted/clean-mounted.js';
 import { type Round, watchMounted } from '../lib/clean/mounted/watch.js';
 import { POLICIES, type PolicyName } from '../lib/clean/policies.js';
 import type { DeviceMount } from '../lib/device/block-device.js';
@@ -46,6 +46,11 @@ function describeFree({ freeBefore, freeAfter }: Round): string {
 
 function warnOfDamage(segment: number, reason: string): void {
   warn(`segment ${segment} was left alone, and \`lfs fsck --scrub\` names its files: ${reason}`);
+}
+
+function warnOf({ warnings, damaged }: Findings): void {
+  warnings.forEach(warn);
+  for (const { segment, reason } of damaged) warnOfDamage(segment, reason);
 }
 
 function statusOf({ damaged, unsealedSegments }: CleanResult): number {
@@ -116,8 +121,7 @@ A mounted volume is cleaned through the kernel, which needs root. With --watch i
     const isMounted = mount !== undefined && !(mount.isReadOnly && flags['dry-run']);
     const result = await (isMounted ? this.cleanMounted(image, flags) : this.cleanUnmounted(image, flags));
     this.present(result, () => flags.quiet || describe(result, flags['dry-run']).forEach(print));
-    result.warnings.forEach(warn);
-    for (const { segment, reason } of result.damaged) warnOfDamage(segment, reason);
+    warnOf(result);
     return statusOf(result);
   }
 
@@ -145,7 +149,7 @@ A mounted volume is cleaned through the kernel, which needs root. With --watch i
     const target = parseTarget(flags.target);
     return this.task(
       flags.quiet ? undefined : 'Cleaning:',
-      (task) => cleanMounted(image, { ...task, ...options, target }),
+      (task) => cleanMounted(image, { ...task, ...options, target, onCutShort: warnOf }),
       flags.memory,
     );
   }

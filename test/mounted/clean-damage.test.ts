@@ -183,6 +183,28 @@ END
     expect(segmentsOf(output)).toEqual([2]);
   });
 
+  test('reports the rot that it has met, although the run then fails', async () => {
+    const { image, live } = await thinned(true);
+    spoil(image, [live[2]![0]!, ...live[4]!]);
+    const volume = Volume.open(image, { writable: true });
+    // A snapshot that has lost its flag fails the first pass, once its victims have been verified.
+    await volume.rewrite((state) => {
+      const writer = new CheckpointWriter(state.origin(), { reserve: 'all' });
+      writer.metadata.cpfile.makeSnapshot(state.head.cno);
+      writer.metadata.cpfile.update(state.head.cno, { flags: 0 });
+      writer.commit();
+    });
+    volume.close();
+    const { output } = await onMounted(
+      image,
+      `try lfs clean $MNT --all --protect 0 --policy timestamp 2>&1; detach`,
+      { allow: /drop_caches/ },
+    );
+    expect(output).toMatch(
+      /now mended\n.*segment 4 was left alone.*\nerror: .*counts 1 snapshots[^]*status 1\n$/,
+    );
+  });
+
   test('that watches warns of a segment once, and cleans it when it has been mended', async () => {
     const { image, live } = await thinned(false);
     const { address } = live[2]![0]!;

@@ -15,7 +15,11 @@ export interface MountedCleanOptions extends Omit<CleanOptions, 'timeNs' | 'targ
   target?: (size: number) => number;
   /** A directory of outside seals. */
   seals?: string;
+  /** A run that fails or is stopped has no result, so this hears of the rot and all else that it has met. */
+  onCutShort?(findings: Findings): void;
 }
+
+export type Findings = Pick<CleanResult, 'warnings' | 'damaged'>;
 
 export const CANNOT_DISCARD = 'nothing was discarded: the storage cannot do it';
 const PUT_OFF =
@@ -44,6 +48,10 @@ export async function cleanMounted(image: string, options: MountedCleanOptions =
   const policy = policyNamed(options.policy ?? 'cost-benefit');
   const [warnings, damaged] = [new Set<string>(), new Map<number, string>()];
   const warn = (message: string): void => void warnings.add(message);
+  const findings = (): Findings => ({
+    damaged: [...damaged].map(([segment, reason]) => ({ segment, reason })),
+    warnings: [...warnings],
+  });
   return withinMemory(options, (bound) =>
     withMountedVolume(image, { ...options, warn }, async (volume) => {
       const { geometry } = volume.follower;
@@ -70,9 +78,11 @@ export async function cleanMounted(image: string, options: MountedCleanOptions =
         heldByProtection: held.heldByProtection * geometry.blockSize,
         discarded: discarded ?? 0,
         unsealedSegments: 0,
-        damaged: [...damaged].map(([segment, reason]) => ({ segment, reason })),
-        warnings: [...warnings],
+        ...findings(),
       };
     }),
-  );
+  ).catch((error: unknown) => {
+    options.onCutShort?.(findings());
+    throw error;
+  });
 }

@@ -47,7 +47,10 @@ export type Round = Pick<
   'segmentsFreed' | 'blocksMoved' | 'checkpointsDeleted' | 'freeBefore' | 'freeAfter'
 >;
 
-export interface WatchOptions extends Omit<MountedCleanOptions, 'all' | 'dryRun' | 'partition' | 'offset'> {
+export interface WatchOptions extends Omit<
+  MountedCleanOptions,
+  'all' | 'dryRun' | 'partition' | 'offset' | 'onCutShort'
+> {
   /** Hears of each round that has freed something. */
   onRound(round: Round): void;
   /** These two hear of each trouble once. */
