@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import { unlessThrowing } from '../base/errors.js';
 import { hostPath } from '../base/names.js';
-import { mountsOfDevice } from '../device/host/mounts.js';
+import { type Mount, mountsOfDevice } from '../device/host/mounts.js';
 import { numberOf } from '../device/host/sysfs.js';
 
 export interface MountStatus {
@@ -14,12 +14,16 @@ export interface MountStatus {
   free: number;
 }
 
-/** `number` is that of the device, as `8:1`. Undefined if nothing but snapshots or parts of it can be reached. */
-export function mountStatus(number: string): MountStatus | undefined {
-  const mounts = mountsOfDevice(number)
+/** The mounts that show all of a volume as it is now, the writable ones first. `number` is that of the device, as `8:1`. */
+export function wholeMounts(number: string): Mount[] {
+  return mountsOfDevice(number)
     .filter(({ type, top, snapshot }) => type === 'nilfs2' && top === '/' && snapshot === undefined)
     .sort((left, right) => Number(left.isViewReadOnly) - Number(right.isViewReadOnly));
-  for (const { directory, isReadOnly, isViewReadOnly } of mounts) {
+}
+
+/** Undefined if none of the `wholeMounts` can be reached. */
+export function mountStatus(number: string): MountStatus | undefined {
+  for (const { directory, isReadOnly, isViewReadOnly } of wholeMounts(number)) {
     const path = hostPath(directory);
     const space = unlessThrowing(() => fs.statfsSync(path));
     // It may have been unmounted just now, or something else mounted over it.

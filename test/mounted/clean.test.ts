@@ -210,6 +210,19 @@ describe.skipIf(!has.kernel)('a watch', () => {
     expect(output).toMatch(/^status 0\nwarning: \/run\/typo has no seals.*\n$/);
   });
 
+  test('says so while something is mounted over its volume, and goes on afterwards', async () => {
+    const { parts } = await onMounted(
+      await smallVolume({ from: makeTree(files(20)) }),
+      `${START}
+      watch --seals /run/none --target 8M; await '[ -s /run/warnings ]'; exec 7<$MNT
+      mount -t tmpfs none $MNT; for _ in 1 2 3; do MNT=/proc/self/fd/7 rewrite $(seq 0 19); done; exec 7<&-
+      await 'grep -q "mounted over" /run/warnings || ! kill -0 $watcher'; umount $MNT; kill -0 $watcher
+      settle; await 'has_free 8388608'; kill $watcher
+      echo --- end; try wait $watcher; sed 1d /run/warnings; detach`,
+    );
+    expect(parts.end).toMatch(/^status 0\nwarning: \S+ cannot be reached.*mounted over it.*\n$/);
+  });
+
   test('waits in silence while snapshots hold the space, notices their release, and ends on SIGTERM', async () => {
     const image = await smallVolume({ from: makeTree(files(50)) });
     const { parts } = await onMounted(

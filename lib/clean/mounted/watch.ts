@@ -8,7 +8,7 @@ import { cancelled, Pacer } from '../../base/pacer.js';
 import { formatSize } from '../../base/units.js';
 import { nilfsDevices } from '../../device/host/sysfs.js';
 import { KernelVolume, notAdministrator } from '../../kernel/kernel-volume.js';
-import { type MountStatus, mountStatus } from '../../kernel/mount-status.js';
+import { type MountStatus, mountStatus, wholeMounts } from '../../kernel/mount-status.js';
 import { rankSuperblocks, readSuperblocks } from '../../log/superblocks.js';
 import { SealDirectory } from '../../outside-seals/directory.js';
 import { isFrozen, type MountedVolume, VolumeFrozen } from '../../volume/mounted/mounted-volume.js';
@@ -40,6 +40,7 @@ const BACKOFF_MS = { least: 500, most: 8000 };
 const FATAL: readonly ErrorCode[] = ['denied', 'unsupported', 'no-memory', 'invalid-argument', 'cancelled'];
 /** The warnings that the target cannot be reached count as one, whatever their figures. */
 const SHORTFALL = 'shortfall';
+const UNREACHABLE = 'unreachable';
 const MAX_REPORTED_WARNINGS = 100;
 
 export type Round = Pick<
@@ -107,8 +108,21 @@ class Watch {
   /** Ends when the volume has been unmounted. */
   async run(): Promise<void> {
     const { result, options } = this;
-    for (let pause = POLL_MS.least, status; (status = this.status()); await setTimeout(pause)) {
+    for (let pause = POLL_MS.least; ; await setTimeout(pause)) {
       if (options.signal?.aborted) throw cancelled();
+      const status = this.status();
+      if (!status) {
+        const directory = this.mountPoint();
+        if (directory === undefined) return;
+        // Programs that have files open there go on filling it.
+        this.warn(
+          `${directory} cannot be reached, and is not cleaned meanwhile; something may be mounted over it`,
+          UNREACHABLE,
+        );
+        pause = POLL_MS.most;
+        continue;
+      }
+      this.warned.delete(UNREACHABLE);
       pause = status.free === result.freeAfter ? Math.min(POLL_MS.most, pause * 1.2) : POLL_MS.least;
       result.freeAfter = status.free;
       if (status.isReadOnly) continue;
@@ -123,6 +137,12 @@ class Watch {
   }
 
   /** Undefined once the volume has been unmounted, even if its device, such as a loop, has another mounted already. */
+  private mountPoint(): string | undefined {
+    const [mount] = wholeMounts(this.number);
+    return mountingOf(this.number) === this.mounting ? mount?.directory : undefined;
+  }
+
+  /** Undefined if it has no `mountPoint`, or that cannot be reached. */
   private status(): MountStatus | undefined {
     const status = mountStatus(this.number);
     return mountingOf(this.number) === this.mounting ? status : undefined;
