@@ -83,7 +83,7 @@ export default class Df extends LfsCommand {
         ]),
       ]);
       printTable([...rows, ['Total', formatSize(usage.size), '', '']], undefined, [1, 2]);
-      print(`Sealed: ${describeSealed(usage.sealed / usage.live)}.`);
+      print(`Sealed: ${describeSealed(usage.sealed / usage.live, volume.device)}.`);
       if (flags.map) printMap(usage);
     });
   }

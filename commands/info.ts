@@ -33,7 +33,8 @@ export default class Info extends LfsCommand {
       sealing: volume.nilfs2?.onDisk.geometry.seals ?? false,
       sealed: estimate ?? shareBy(quickSealedShare, volume) ?? null,
     };
-    const describe = estimate === undefined ? describeSealed : describeSample;
+    const describe = (share: number): string =>
+      estimate === undefined ? describeSealed(share, volume.nilfs2?.device) : describeSample(share);
     const sealed = info.sealed === null ? 'not counted here; `lfs df` does that' : describe(info.sealed);
     const seals: [string, string][] = [
       ['Sealed', sealed],

@@ -156,6 +156,15 @@ END
     ).toMatchObject([givenUp, givenUp]);
   });
 
+  test('is not what df and info advise for the seals of a mounted volume', async () => {
+    const { output } = await onMounted(
+      await smallVolume(),
+      `lfs df $MNT | grep Sealed; mount -i -o remount,ro $MNT
+      for command in df info; do lfs $command $DEV 2>/dev/null | grep Sealed; done; detach`,
+    );
+    expect(output).toMatch(/^(Sealed.*`lfs scrub --seals DIR`.*\n){3}$/);
+  });
+
   test('refuses what it cannot do, and says what would work', async () => {
     const { output } = await onMounted(
       await smallVolume(),
