@@ -59,14 +59,11 @@ export class InodePlanner {
   private fetch(keys: KeyRange, room: number): void {
     const plan = new MapPlan(this.source, room);
     const ifile = [...this.source.ifileBlocks(keys)];
-    const read = plan.fetch([
-      ...ifile.map(({ pointer }) => pointer),
-      ...ifile.flatMap(({ other }) => other ?? []),
-    ]);
+    const read = plan.fetch(ifile.flatMap(({ pointer, other = 0 }) => [pointer, other]));
     for (const [index, { key }] of ifile.entries()) {
       if (this.source.layout.describe(key).kind !== 'entries') continue;
       for (const isOtherSide of [false, true]) {
-        const block = read(isOtherSide ? ifile.length + index : index);
+        const block = read(2 * index + Number(isOtherSide));
         if (block) this.addInodes(block, plan, isOtherSide);
       }
     }

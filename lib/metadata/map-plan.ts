@@ -54,7 +54,7 @@ export class MapPlan {
   fetch(pointers: readonly number[]): (index: number) => Buffer | undefined {
     const { blocks } = this.source;
     const addresses = this.source.locate(pointers.slice(0, Math.max(0, this.room)));
-    this.room -= addresses.length;
+    this.room -= addresses.filter(Boolean).length;
     blocks.fetch(addresses);
     return (index) => {
       const address = addresses[index] ?? 0;

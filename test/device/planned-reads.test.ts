@@ -1,9 +1,23 @@
 // On a slow disk, reads are planned. The disk here counts how often its head goes back, which no cache or clock can change.
 import fs from 'node:fs';
-import { beforeAll, describe, expect, test } from 'vitest';
-import { extractTar, find, fsck, LogReader, MemoryDevice, mkfs, Volume } from '../../lib';
+import { beforeAll, describe, expect, test, vi } from 'vitest';
+import {
+  createBackup,
+  diff,
+  extractTar,
+  find,
+  fsck,
+  LogReader,
+  lookup,
+  MemoryDevice,
+  mkfs,
+  openBackup,
+  Volume,
+} from '../../lib';
+import { readBytes } from '../../lib/device/block-device';
 import { CacheLoader } from '../../lib/device/host/cache-loader';
 import { walk } from '../../lib/tree/walk';
+import { succeeds } from '../support/cli';
 import { noise } from '../support/random';
 import { scratchDirectory, scratchPath } from '../support/scratch';
 
@@ -79,12 +93,77 @@ describe.each([true, false])('with seals: %s', (seal) => {
     expect(await find(planned, 'file')).toEqual(await find(unplanned, 'file'));
   });
 
+  test('a diff that has to compare content gives the same, and goes back a third as often', async () => {
+    const device = new CachedDisk(image, false);
+    const volume = Volume.open(device, { writable: true });
+    const before = volume.metadata.cno;
+    await volume.transact((transaction) => {
+      for (let index = 0; index < 300; index++) {
+        const path = `/d${(index * 113 * 7) % 300}/file`;
+        const { mtimeNs } = transaction.stat(path);
+        transaction.remove(path);
+        transaction.writeFile(path, noise(20 * BLOCK, index < 5 ? 1000 : index), { mtimeNs });
+      }
+    });
+    const changed = readBytes(device, 0, device.size);
+    const [unplanned, planned] = [false, true].map((slow) => new CachedDisk(changed, slow));
+    const changes = diff(Volume.open(planned), before);
+    expect(changes).toEqual(diff(Volume.open(unplanned), before));
+    expect(changes.filter(({ change }) => change === 'modified')).toHaveLength(5);
+    expect(planned.returns).toBeLessThan(unplanned.returns / 3);
+  });
+
+  test('a listing of a backup set announces most of the pieces that it needs', async () => {
+    const set = scratchDirectory();
+    await createBackup(Volume.open(new CachedDisk(image, false)), [set]);
+    const device = openBackup([set]);
+    const [announcing, reading] = ['fetchAhead', 'read'].map((name) => vi.spyOn(device.set.pieces, name));
+    const paths = (disk) => [...walk(Volume.open(disk).root())].map(({ path }) => path);
+    expect(paths(device)).toEqual(paths(new CachedDisk(image, false)));
+    const planned = announcing.mock.calls.filter(([, , limit]) => limit === undefined);
+    expect(planned.length).toBeGreaterThan(reading.mock.calls.length / 2);
+    expect(await tarOf(device)).toEqual(await tarOf(new CachedDisk(image, false)));
+    expect((await fsck(openBackup([set]), { scrub: true })).problems).toEqual([]);
+  });
+
   test('a walk of one directory fetches little besides', () => {
     const disk = new CachedDisk(image, true);
     const [first] = Volume.open(disk).root().entries();
     expect([...walk(first.load())]).toHaveLength(1);
     expect(disk.cached.size).toBeLessThan(300);
   });
+});
+
+test('a file that was written out of order is fetched ahead, but not for a short read', async () => {
+  const [image, source] = [scratchPath(), scratchDirectory()];
+  const data = noise(4096 * BLOCK, 0);
+  await mkfs(image, { size: 32 << 20, blockSize: BLOCK, blocksPerSegment: 256 });
+  for (let stripe = 0; stripe < 4; stripe++) {
+    for (let key = stripe; key < 4096; key += 4) data[key * BLOCK] ^= 1;
+    fs.writeFileSync(`${source}/file`, data);
+    succeeds('sync', '-q', '--checksum', image, source);
+  }
+  const read = (slow, length) => {
+    const disk = new CachedDisk(fs.readFileSync(image), slow);
+    const content = lookup(Volume.open(disk).root(), '/file').open();
+    const found = Buffer.alloc(length);
+    for (let at = 0; at < length; at += 16 * BLOCK) content.read(found.subarray(at, at + 16 * BLOCK), at);
+    expect(found.equals(data.subarray(0, length))).toBe(true);
+    return disk;
+  };
+  expect(read(true, data.length).returns).toBeLessThan(read(false, data.length).returns / 10);
+  expect(read(true, 16 * BLOCK).cached).toEqual(read(false, 16 * BLOCK).cached);
+});
+
+test('a plan fetches what checks a block, also where that lies before the block', async () => {
+  const disk = new CachedDisk(await scatteredVolume(false), true);
+  const volume = Volume.open(disk);
+  const { geometry, blocks } = volume.metadata.ifile().space;
+  const lastBlocks = [3, 4, 5].map((segment) => geometry.segmentEnd(segment) - 2);
+  blocks.fetch(lastBlocks);
+  const fetched = disk.cached.size;
+  for (const address of lastBlocks) blocks.read(address);
+  expect(disk.cached.size).toBe(fetched);
 });
 
 test('directories and B-tree nodes lie together, after the data of their log', async () => {

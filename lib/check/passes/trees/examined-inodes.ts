@@ -88,9 +88,9 @@ export class ExaminedInodes {
       if (youngest > checkpoint.cno) for (const key of keys) tooYoung.add(key);
     const isFirst = earlier.size === 0;
     if (isFirst) pacer.begin('inodes', blocks.size);
-    const planner = isFirst ? ifile.planner() : undefined;
+    const planner = ifile.planner(earlier);
     for (const [key, source] of blocks.changesSince(earlier)) {
-      planner?.approach(key);
+      planner.approach(key);
       tooYoung.delete(key);
       if (layout.describe(key).kind === 'entries') pacer.entries += this.replaceBlock(key, source, changes);
       else if (source === undefined) ifile.bookkeeping.delete(key);

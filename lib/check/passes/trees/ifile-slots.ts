@@ -39,16 +39,17 @@ export class IfileSlots {
     this.groups = undefined;
   }
 
-  /** For a caller that is about to examine every inode. */
-  planner(): InodePlanner {
+  /** For a caller that is about to examine every inode that differs from those of an `earlier` ifile. */
+  planner(earlier: FileMap): InodePlanner {
     const { evidence, layout, file } = this;
     const source: InodeSource = {
       blocks: evidence.blocks,
       layout,
       *ifileBlocks([first, end]) {
-        for (let key = first, last = file.blocks.lastKey; key < end && key <= last; key++) {
-          const pointer = file.blocks.get(key);
-          if (typeof pointer === 'number') yield { key, pointer };
+        for (const [key, pointer] of file.blocks.changesSince(earlier)) {
+          if (key < first || key >= end || typeof pointer !== 'number') continue;
+          const other = earlier.get(key);
+          yield { key, pointer, other: typeof other === 'number' ? other : undefined };
         }
       },
       locate: (pointers) =>
