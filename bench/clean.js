@@ -63,7 +63,10 @@ const blocksOn = (name) => ({
   },
 });
 
-/** The whole command, beside copying as many bytes as it moved. The copy's time swings with the disk, so the limits are wide. */
+/**
+ * The whole command, beside copying as many bytes as it moved. The copy's time swings with the disk, so the limits are wide.
+ * On the young volume Node's start takes as long as the copy. On the aged one, no part of the work is over a sixth.
+ */
 const speedOn = (name, limit, goal = `--target ${VOLUMES[name].target}`) => ({
   peer: 'cp and sync',
   limit,

@@ -1,5 +1,6 @@
 // npm run bench [-- JOB...]. docs/performance.md has the method.
 // A job's `limit` guards against regression. For a time it is the highest ratio that has been seen, with room for noise.
+// Counts and the times of a model have no noise, and their limits are the targets.
 import Table from 'cli-table3';
 import fs from 'node:fs';
 import os from 'node:os';
@@ -88,7 +89,7 @@ function addRow(name, { peer, limit = Infinity, limitMiB = Infinity, ours, their
     ratio.toFixed(2),
     limit === Infinity ? '' : limit,
     peakMiB?.toFixed(0) ?? '',
-    limit === Infinity ? '' : isWithin ? 'ok' : 'REGRESSED',
+    limit === Infinity ? '' : isWithin ? 'ok' : 'OVER',
   ]);
   console.error(`  ${table.at(-1).join('  ')}`);
   if (!isWithin) process.exitCode = 1;

@@ -18,6 +18,8 @@ function raceScrub(image, rounds) {
 }
 
 export const jobs = {
+  // lfs keeps both cores busy: a third goes to reading the source, a fifth to V8's compiler, and a sixth to sealing and copying.
+  // The disk idles while the source is measured, since nothing is written until it is known to fit.
   mkfs: {
     limitMiB: 300,
     // Each side ends with its output on the disk. lfs and mke2fs see to that themselves.
@@ -37,6 +39,7 @@ export const jobs = {
         rounds: 5,
       }),
   },
+  // Looking at the host's files is a third of the processor's time, and V8's compiler a fifth.
   sync: {
     peer: 'rsync -a',
     limit: 1.4,
@@ -66,6 +69,7 @@ export const jobs = {
       });
     },
   },
+  // Two thirds of it are Node's start and code that V8 has not compiled yet.
   fsck: {
     run() {
       needVolume();
@@ -84,6 +88,7 @@ export const jobs = {
       return rows;
     },
   },
+  // The check and the scan keep both cores busy for a second, so the ratio rises with the speed of the disk.
   scrub: { peer: 'dd', limit: 3.5, run: () => (needVolume(), raceScrub('volume.img', 9)) },
   // With few files the check costs next to nothing, which leaves the speed of the scan.
   'scrub-large': {
@@ -96,6 +101,7 @@ export const jobs = {
       return result;
     },
   },
+  // Most of it is the host's file system. Verifying adds about 0.3 s, and debugfs verifies nothing.
   extract: {
     run() {
       needVolume();

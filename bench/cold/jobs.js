@@ -2,6 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import { capped } from '../large/cgroup.js';
+import { scattered } from '../large/volumes.js';
 import { env, LFS, race, sh, work } from '../measure.js';
 import { BYTES_PER_SECOND } from './hard-disk.js';
 import { aged, btrfs, byLfs, byLinux, ext4 } from './volumes.js';
@@ -56,6 +57,8 @@ function synced(image) {
   return join(work, 'copy.img');
 }
 
+// Under the cap, Node leaves the host's cache about 50 MiB. The data of `extract` then pushes out the directories and inodes that
+// were fetched ahead, and each is sought again. On Linux's volume, where they lie apart, that is half of the job's time.
 async function mainJobs({ underCap }) {
   const peers = { e2fsck: ['e2fsck -fn', coldSeconds(await ext4(), 'e2fsck -fn disk')], second: oneSecond };
   const volumes = { lfs: await byLfs(), Linux: await byLinux() };
@@ -106,7 +109,11 @@ async function otherJobs() {
     return row(name, seconds, sweep(image));
   });
   sh('rm -r copy.img cold-set salvaged');
-  return rows;
+  const random = await scattered('nilfs2');
+  return [
+    ...rows,
+    row('cat of a file written at random', coldSeconds(random, `${LFS} cat disk /file`), sweep(random)),
+  ];
 }
 
 /** These are real times, beside the same job over a link with no delay. */

@@ -1,5 +1,6 @@
 // Linux writes each checkpoint's blocks of a file in order. So where it wrote at random, pieces that lie apart in the
 // file are still neighbours on disk, and one call reads them. That is mostly waiting for memory, which two cores do faster.
+// The second saves a seventh of an unverified `cat` of a million such blocks, and nothing where they are verified.
 import { readvSync } from 'node:fs';
 import { Helper } from '../base/threads/helper.js';
 import type { Work } from '../base/threads/protocol.js';
