@@ -72,7 +72,9 @@ export class MapPlan {
         if (level < (needs.data === 'none' ? 2 : 1)) continue;
         orUndefined(() => {
           const block = read(index);
-          if (block) this.addChildren(decodeNode(block), needs);
+          const node = block && decodeNode(block);
+          // Levels must fall, or a node that points at itself would take a pass for each block that there is room for.
+          if (node?.level === level) this.addChildren(node, needs);
         });
       }
     }

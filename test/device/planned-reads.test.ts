@@ -16,6 +16,9 @@ import {
 } from '../../lib';
 import { readBytes } from '../../lib/device/block-device';
 import { CacheLoader } from '../../lib/device/host/cache-loader';
+import { encodeNode, encodeRoot } from '../../lib/format/map-node';
+import { BlockReader } from '../../lib/integrity/block-reader';
+import { MapPlan } from '../../lib/metadata/map-plan';
 import { walk } from '../../lib/tree/walk';
 import { succeeds } from '../support/cli';
 import { noise } from '../support/random';
@@ -164,6 +167,18 @@ test('a plan fetches what checks a block, also where that lies before the block'
   const fetched = disk.cached.size;
   for (const address of lastBlocks) blocks.read(address);
   expect(disk.cached.size).toBe(fetched);
+});
+
+test('a plan does not follow a B-tree node that points at itself', async () => {
+  const disk = new CachedDisk(await scatteredVolume(false), true);
+  const { geometry } = Volume.open(disk).metadata;
+  const address = geometry.segmentStart(50);
+  disk.write(encodeNode({ level: 2, keys: [0], pointers: [address] }, BLOCK), address * BLOCK);
+  const locate = vi.fn((pointers) => pointers);
+  const plan = new MapPlan({ blocks: new BlockReader(disk, geometry), locate }, 1000);
+  plan.add(encodeRoot({ level: 3, keys: [0], pointers: [address] }), { data: 'last' });
+  expect(plan.descend()).toEqual([]);
+  expect(locate).toHaveBeenCalledTimes(2);
 });
 
 test('directories and B-tree nodes lie together, after the data of their log', async () => {
