@@ -95,7 +95,7 @@ export class BackupDevice implements BlockDevice {
       const piece = this.manifest.pieces[index]!;
       if (advice === 'drop') this.kept.drop(piece, offset, length);
       else if (this.kept.get(piece, offset, length)) continue;
-      else if (advice === 'load') orUndefined(() => this.kept.keep(piece, this.load(index), offset, length));
+      else if (advice === 'load') this.keep(index, offset, length);
       else if (!this.cache.has(piece)) this.expect(piece);
     }
   }
@@ -114,6 +114,14 @@ export class BackupDevice implements BlockDevice {
 
   close(): void {
     // No file is held open between reads.
+  }
+
+  /** A plan may ask for a piece that nobody goes on to read. So its failure is an outage only once a read meets it. */
+  private keep(index: number, offset: number, length: number): void {
+    const { outage } = this;
+    const data = orUndefined(() => this.load(index));
+    if (data) this.kept.keep(this.manifest.pieces[index]!, data, offset, length);
+    this.outage = outage;
   }
 
   /** A plan ascends, so a step back begins another. */

@@ -109,22 +109,24 @@ class Sweep {
   private moveTo(address: number): void {
     const { reader } = this;
     const segment = reader.geometry.segmentOf(address);
-    const next = (): void => {
-      this.log = this.logs!.next().value ?? undefined;
+    // A header is loaded before it is read, since a read that fails is tried again, and counts as damage or as an outage.
+    const next = (start: number): void => {
+      this.load(start, start + 1);
+      this.log = (reader.device.isSlow && this.logs!.next().value) || undefined;
     };
     if (segment !== this.segment) {
       this.leaveLog();
       [this.segment, this.logs] = [segment, reader.logsOf(segment)];
-      next();
+      next(reader.geometry.segmentStart(segment));
     }
-    for (; this.log && logEnd(this.log) <= address; next()) this.leaveLog();
+    for (; this.log && logEnd(this.log) <= address; next(logEnd(this.log))) this.leaveLog();
     if (!this.log || this.isWanted) return;
     this.isWanted = true;
     this.seal = sealBlocksOf(this.log, reader.geometry.blockSize);
     if (!this.options.onLog) return;
     this.add(this.log.start, Math.min(address, this.log.start + reader.summaryBlocks(this.log)));
     this.flush();
-    this.options.onLog(this.log);
+    if (reader.device.isSlow) this.options.onLog(this.log);
   }
 
   private add(first: number, end: number): void {
@@ -136,10 +138,14 @@ class Sweep {
   }
 
   private flush(): void {
+    this.load(this.first, this.end);
+    this.first = this.end;
+  }
+
+  private load(first: number, end: number): void {
     const { device, geometry } = this.reader;
-    const { first, end } = this;
-    if (end > first) device.advise?.('load', first * geometry.blockSize, (end - first) * geometry.blockSize);
-    this.first = end;
+    if (end > first && device.isSlow)
+      device.advise?.('load', first * geometry.blockSize, (end - first) * geometry.blockSize);
   }
 }
 

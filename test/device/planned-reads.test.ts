@@ -14,6 +14,7 @@ import {
   openBackup,
   Volume,
 } from '../../lib';
+import { unreachable } from '../../lib/base/errors';
 import { readBytes } from '../../lib/device/block-device';
 import { CacheLoader } from '../../lib/device/host/cache-loader';
 import { encodeNode, encodeRoot } from '../../lib/format/map-node';
@@ -180,6 +181,25 @@ test('a plan does not follow a B-tree node that points at itself', async () => {
   expect(plan.descend()).toEqual([]);
   expect(locate).toHaveBeenCalledTimes(2);
 });
+
+test.each(['raw', 'mend', 'verify'])(
+  'a piece of a set that is out of reach is an outage only once it is read, by policy %s',
+  async (policy) => {
+    const set = scratchDirectory();
+    await createBackup(Volume.open(new CachedDisk(await scatteredVolume(true), false)), [set]);
+    const device = openBackup([set]);
+    const { geometry, blocks } = Volume.open(device).metadata.readBy(policy);
+    vi.spyOn(device.set.pieces, 'read').mockImplementation(() => {
+      throw unreachable('far:set', 'refused');
+    });
+    const address = geometry.segmentStart(5) + 100;
+    blocks.fetch([address]);
+    expect(device.isSlow).toBe(false);
+    expect(device.outage).toBeUndefined();
+    expect(() => blocks.read(address)).toThrow(/cannot reach/);
+    expect(device.outage).toBeDefined();
+  },
+);
 
 test('directories and B-tree nodes lie together, after the data of their log', async () => {
   const image = scratchPath();
