@@ -23,6 +23,14 @@ export interface PointerSource {
   retire(pointer: number): void;
 }
 
+/** What a space whose pointers are virtual offers to a plan. */
+interface Planning {
+  /** Fetches what translating these takes. */
+  prepare(pointers: readonly number[]): void;
+  /** The same space, through a DAT that is not checked either. */
+  unchecked(): BlockSpace;
+}
+
 export class BlockSpace {
   readonly device: BlockDevice;
   readonly geometry: Geometry;
@@ -30,6 +38,7 @@ export class BlockSpace {
   private readonly nodes: ScanProofCache<number, MapNode>;
   private readonly scratch: ScratchPool;
   private unchecked?: BlockSpace;
+  private guessing?: BlockSpace;
 
   constructor(
     /** @internal */
@@ -37,7 +46,7 @@ export class BlockSpace {
     private readonly translate: Translate = (pointer) => pointer,
     /** @internal */
     readonly birthOf: BirthOf = () => 0,
-    private readonly prepare?: (pointers: readonly number[]) => void,
+    private readonly planning?: Planning,
   ) {
     this.device = blocks.device;
     this.geometry = blocks.geometry;
@@ -57,11 +66,19 @@ export class BlockSpace {
    * @internal
    */
   locateAll(pointers: readonly number[]): number[] {
-    this.prepare?.(pointers);
+    this.planning?.prepare(pointers);
     return pointers.map((pointer) => {
       const found = pointer > 0 && this.device.isSlow && orUndefined(() => this.translate(pointer));
       return typeof found === 'number' ? found : 0;
     });
+  }
+
+  /**
+   * Like `locateAll`, for blocks that may never be read. Damage to their part of the DAT goes unnoticed.
+   * @internal
+   */
+  guessAll(pointers: readonly number[]): number[] {
+    return (this.guessing ??= this.planning?.unchecked() ?? this).locateAll(pointers);
   }
 
   /**

@@ -37,6 +37,7 @@ export class Ifile {
    */
   expectWalk(ino: number, needs: WalkNeeds): void {
     const { file, space, pool } = this;
+    const isWholeTree = ino === ROOT_INO;
     const source: InodeSource = {
       blocks: space.blocks,
       layout: pool.layout,
@@ -45,9 +46,10 @@ export class Ifile {
         file.map.forEach(...keys, (key, pointer) => blocks.push({ key, pointer }));
         return blocks;
       },
-      locate: (pointers) => space.locateAll(pointers),
+      // A plan for part of a tree takes in other files too, and the walk should not warn of their damage.
+      locate: (pointers) => (isWholeTree ? space.locateAll(pointers) : space.guessAll(pointers)),
     };
-    const planner = new InodePlanner(source, needs, { isWholeTree: ino === ROOT_INO });
+    const planner = new InodePlanner(source, needs, { isWholeTree });
     file.onMiss ??= (key) => planner.approach(key);
   }
 

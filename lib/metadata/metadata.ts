@@ -38,9 +38,10 @@ export class Metadata {
       if (typeof found === 'number') blocks.checkPlace(pointer, found, birthOf);
       return found;
     };
-    this.space = new BlockSpace(pendingBlock ? blocks : blocks.windowed(), translate, birthOf, (pointers) =>
-      this.dat.fetchEntries(pointers),
-    );
+    this.space = new BlockSpace(pendingBlock ? blocks : blocks.windowed(), translate, birthOf, {
+      prepare: (pointers) => this.dat.fetchEntries(pointers),
+      unchecked: () => this.readBy('raw').space,
+    });
     this.pointers = this.dat.pointersFor(cno + 1, { keepsHistory: true });
     const withoutHistory = this.dat.pointersFor(cno + 1, { keepsHistory: false });
     this.cpfile = new Cpfile(superRoot.cpfile, this.space, withoutHistory);

@@ -201,6 +201,30 @@ test.each(['raw', 'mend', 'verify'])(
   },
 );
 
+test('a walk of one directory does not warn of rot in the DAT entries of others', async () => {
+  const image = scratchPath();
+  await mkfs(image, { size: 4 << 20, blockSize: BLOCK, blocksPerSegment: 64 });
+  const volume = Volume.open(image, { writable: true });
+  for (let index = 0; index < 8; index++)
+    await volume.transact((transaction) => {
+      transaction.mkdir(`/d${index}`);
+      for (let file = 0; file < 10; file++)
+        transaction.writeFile(`/d${index}/${file}`, noise(8 * BLOCK, file));
+    });
+  const addresses = [...volume.metadata.dat.file.map.entries()].map(({ pointer }) => pointer);
+  volume.close();
+  for (const address of addresses) {
+    const rotten = fs.readFileSync(image);
+    rotten[address * BLOCK + 100] ^= 1;
+    const [unplanned, planned] = [false, true].map((slow) => {
+      const reader = Volume.open(new CachedDisk(rotten, slow));
+      expect([...walk(lookup(reader.root(), '/d3'))]).toHaveLength(10);
+      return reader.warnings;
+    });
+    expect(planned).toEqual(unplanned);
+  }
+});
+
 test('directories and B-tree nodes lie together, after the data of their log', async () => {
   const image = scratchPath();
   await mkfs(image, { size: 16 << 20, blocksPerSegment: 256 });
