@@ -9,7 +9,7 @@ import type { Geometry } from '../format/geometry.js';
 import { type Log, LogReader } from '../log/log-reader.js';
 import type { Integrity } from './integrity.js';
 import type { BirthOf } from './listings.js';
-import { fetchInOrder } from './read-plan.js';
+import { atOnce, type Fetching, fetchInOrder } from './read-plan.js';
 import { shapeOf } from './seals/find.js';
 import { VerifyFailure } from './verify-failure.js';
 
@@ -84,13 +84,18 @@ export class BlockReader {
 
   /** Has blocks that are about to be read fetched in the order of the disk, with what checking them takes. */
   fetch(addresses: readonly number[]): void {
+    atOnce(this.fetching(addresses));
+  }
+
+  /** Like `fetch`, in steps. */
+  fetching(addresses: readonly number[]): Fetching {
     const { policy, integrity } = this.settings;
     // A log without a seal is read whole when its first block is verified. That is cheapest as the head passes over it.
     const verifyWhole = (log: Log): void => {
       if (!shapeOf(reader, log)) orUndefined(() => integrity!.verify(log.start));
     };
     const reader = integrity?.reader ?? new LogReader(new LenientDevice(this.device), this.geometry);
-    fetchInOrder(reader, addresses, {
+    return fetchInOrder(reader, addresses, {
       isChecked: this.isChecking,
       onLog: policy === 'verify' ? verifyWhole : undefined,
     });

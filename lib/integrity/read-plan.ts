@@ -1,7 +1,9 @@
 // On a hard disk, a seek costs as much as reading a megabyte. So readers say which blocks they are about to need, and those are
 // fetched in the order of the disk. A plan changes only speed: whatever it fetches is read and checked again when it is needed.
 import { freemem } from 'node:os';
+import { orUndefined } from '../base/errors.js';
 import { machineMemory } from '../base/memory/bound.js';
+import type { Pacer } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
 import { type Log, logEnd, type LogReader } from '../log/log-reader.js';
 import { sealBlocksOf } from './seals/find.js';
@@ -31,6 +33,25 @@ export function release(disk: Disk, addresses: readonly number[]): void {
       sorted[first]! * blockSize,
       (sorted[end - 1]! + 1 - sorted[first]!) * blockSize,
     );
+  }
+}
+
+/** A fetch may take minutes, so it yields wherever its caller could pause. */
+export type Fetching<T = void> = Generator<void, T>;
+
+export function atOnce<T>(fetching: Fetching<T>): T {
+  for (;;) {
+    const step = fetching.next();
+    if (step.done) return step.value;
+  }
+}
+
+/** Lets signals and progress through. Gives undefined if the plan meets damage, which is for the reader to find and report. */
+export async function withPauses<T>(fetching: Fetching<T>, pacer: Pacer): Promise<T | undefined> {
+  for (;;) {
+    const step = orUndefined(() => fetching.next());
+    if (!step || step.done) return step?.value;
+    if (pacer.due) await pacer.pause();
   }
 }
 
@@ -150,11 +171,19 @@ class Sweep {
 }
 
 /** The addresses may be in any order, and need not be believed. */
-export function fetchInOrder(reader: LogReader, addresses: readonly number[], options: FetchOptions): void {
+export function* fetchInOrder(
+  reader: LogReader,
+  addresses: readonly number[],
+  options: FetchOptions,
+): Fetching {
   const { device, geometry } = reader;
   const sweep = new Sweep(reader, options);
   const sorted = inOrder(reader, addresses);
   for (const address of sorted) device.advise?.('expect', address * geometry.blockSize, geometry.blockSize);
-  for (const address of sorted) if (device.isSlow) sweep.visit(address);
+  for (const address of sorted) {
+    if (!device.isSlow) break;
+    sweep.visit(address);
+    yield;
+  }
   sweep.leaveLog();
 }

@@ -4,7 +4,7 @@ import { KIB } from '../base/units.js';
 import { datRunLength, viewOf, writeRun } from '../format/runs.js';
 import { DAT_INO } from '../format/inode.js';
 import { DatEntry, FREED_ENTRY } from '../format/records.js';
-import { windowBlocks } from '../integrity/read-plan.js';
+import { atOnce, type Fetching, windowBlocks } from '../integrity/read-plan.js';
 import { AddressCache } from './address-cache.js';
 import { BlockFile } from './block-file.js';
 import type { BlockSpace, PointerSource } from './block-space.js';
@@ -93,7 +93,7 @@ export class Dat {
    * Fetches as many blocks from `key` on as a plan may have, in the order of the disk. Returns the key of the next.
    * @internal
    */
-  fetchFrom(key: number, blocks = this.file.map.space.blocks): number {
+  *fetchFrom(key: number, blocks = this.file.map.space.blocks): Fetching<number> {
     const room = windowBlocks(blocks);
     const addresses: number[] = [];
     let next = Infinity;
@@ -104,7 +104,7 @@ export class Dat {
       }
       addresses.push(block.pointer);
     }
-    blocks.fetch(addresses);
+    yield* blocks.fetching(addresses);
     return next;
   }
 
@@ -136,7 +136,7 @@ export class Dat {
     for (const { group, bitmap } of this.pool.groups()) {
       const key = layout.bitmapKey(group);
       if (key >= plannedUntil && this.file.map.space.device.isSlow)
-        plannedUntil = orUndefined(() => this.fetchFrom(key)) ?? Infinity;
+        plannedUntil = orUndefined(() => atOnce(this.fetchFrom(key))) ?? Infinity;
       const base = group * entriesPerGroup;
       let bit = nextSetBit(bitmap, 0, entriesPerGroup);
       while (bit < entriesPerGroup) {

@@ -2,7 +2,7 @@
 import { orUndefined } from '../base/errors.js';
 import { SECTOR_SIZE } from '../format/inode.js';
 import type { BlockReader } from '../integrity/block-reader.js';
-import { type Plan, release, windowBlocks } from '../integrity/read-plan.js';
+import { atOnce, type Plan, release, windowBlocks } from '../integrity/read-plan.js';
 import type { BlockSpace } from './block-space.js';
 import type { LiveInode } from './ifile.js';
 import { type MapNeeds, MapPlan } from './map-plan.js';
@@ -47,7 +47,9 @@ export class FilePlan<T> implements Plan<T> {
   }
 
   fetch(): void {
-    orUndefined(() => this.blocks.fetch((this.addresses = this.space.locateAll(this.maps.descend()))));
+    orUndefined(() =>
+      this.blocks.fetch((this.addresses = this.space.locateAll(atOnce(this.maps.descend())))),
+    );
   }
 
   release(): void {
@@ -80,7 +82,7 @@ export class ReadAhead {
     const plan = mapPlanOf(space, space.blocks, window);
     plan.add(this.map, { data: 'last', keys: [key, this.plannedUntil] });
     orUndefined(() => {
-      const addresses = space.locateAll(plan.descend());
+      const addresses = space.locateAll(atOnce(plan.descend()));
       const returns = addresses.filter((address, index) => address < (addresses[index - 1] ?? 0)).length;
       if (returns * BLOCKS_PER_RETURN > addresses.length) space.blocks.fetch(addresses);
     });

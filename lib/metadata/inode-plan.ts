@@ -4,7 +4,7 @@ import { orUndefined } from '../base/errors.js';
 import { typeOfMode } from '../base/file-mode.js';
 import { Inode } from '../format/inode.js';
 import { isDirectRoot } from '../format/map-node.js';
-import { windowBlocks } from '../integrity/read-plan.js';
+import { atOnce, type Fetching, windowBlocks } from '../integrity/read-plan.js';
 import type { KeyRange } from './block-space.js';
 import type { PoolLayout } from './entry-pool.js';
 import { MapPlan, type PlanSource } from './map-plan.js';
@@ -43,8 +43,16 @@ export class InodePlanner {
 
   /** Is called before block `key` of the ifile is read. */
   approach(key: number): void {
+    const fetching = this.planFor(key);
+    // Damage is for the reader to find and report.
+    if (fetching) orUndefined(() => atOnce(fetching));
+  }
+
+  /** Like `approach`, for a caller that runs the fetch itself. Undefined if none is due. */
+  planFor(key: number): Fetching | undefined {
     const { blocks } = this.source;
-    if (!blocks.device.isSlow || this.planned.some(([first, end]) => key >= first && key < end)) return;
+    if (!blocks.device.isSlow || this.planned.some(([first, end]) => key >= first && key < end))
+      return undefined;
     const room = windowBlocks(blocks);
     const count = Math.min(this.reach, Math.ceil(room / GROWTH[this.needs]));
     const below = this.planned.filter(([, end]) => end <= key).map(([, end]) => end);
@@ -52,14 +60,13 @@ export class InodePlanner {
     const first = Math.max(0, key - (count >> 2), ...below);
     this.planned.push([first, Math.min(first + count, ...above)]);
     this.reach *= REACH_FACTOR;
-    // Damage is for the reader to find and report.
-    orUndefined(() => this.fetch(this.planned.at(-1)!, room));
+    return this.fetch(this.planned.at(-1)!, room);
   }
 
-  private fetch(keys: KeyRange, room: number): void {
+  private *fetch(keys: KeyRange, room: number): Fetching {
     const plan = new MapPlan(this.source, room);
     const ifile = [...this.source.ifileBlocks(keys)];
-    const read = plan.fetch(ifile.flatMap(({ pointer, other = 0 }) => [pointer, other]));
+    const read = yield* plan.fetch(ifile.flatMap(({ pointer, other = 0 }) => [pointer, other]));
     for (const [index, { key }] of ifile.entries()) {
       if (this.source.layout.describe(key).kind !== 'entries') continue;
       for (const isOtherSide of [false, true]) {
@@ -67,7 +74,7 @@ export class InodePlanner {
         if (block) this.addInodes(block, plan, isOtherSide);
       }
     }
-    plan.descend();
+    yield* plan.descend();
   }
 
   private addInodes(block: Buffer, plan: MapPlan, isOtherSide: boolean): void {

@@ -2,6 +2,7 @@
 import { orUndefined } from '../base/errors.js';
 import { decodeNode, decodeRoot, type MapNode } from '../format/map-node.js';
 import type { BlockReader } from '../integrity/block-reader.js';
+import type { Fetching } from '../integrity/read-plan.js';
 import type { KeyRange } from './block-space.js';
 
 export interface PlanSource {
@@ -50,12 +51,12 @@ export class MapPlan {
     orUndefined(() => this.addChildren(decodeRoot(root), needs));
   }
 
-  /** Fetches these at once. Gives a function that reads each of them by its index, unchecked, if it can. */
-  fetch(pointers: readonly number[]): (index: number) => Buffer | undefined {
+  /** Fetches these in one pass. Gives a function that reads each of them by its index, unchecked, if it can. */
+  *fetch(pointers: readonly number[]): Fetching<(index: number) => Buffer | undefined> {
     const { blocks } = this.source;
     const addresses = this.source.locate(pointers.slice(0, Math.max(0, this.room)));
     this.room -= addresses.filter(Boolean).length;
-    blocks.fetch(addresses);
+    yield* blocks.fetching(addresses);
     return (index) => {
       const address = addresses[index] ?? 0;
       return blocks.geometry.holds(address) && blocks.device.isSlow ? this.raw.read(address) : undefined;
@@ -63,11 +64,11 @@ export class MapPlan {
   }
 
   /** Fetches all but the data that is wanted last, and returns the pointers to that. */
-  descend(): number[] {
+  *descend(): Fetching<number[]> {
     while (this.due.length > 0) {
       const round = unshared(this.due);
       this.due = [];
-      const read = this.fetch(round.map(({ pointer }) => pointer));
+      const read = yield* this.fetch(round.map(({ pointer }) => pointer));
       for (const [index, { level, needs }] of round.entries()) {
         if (level < (needs.data === 'none' ? 2 : 1)) continue;
         orUndefined(() => {

@@ -19,6 +19,7 @@ import { readBytes } from '../../lib/device/block-device';
 import { CacheLoader } from '../../lib/device/host/cache-loader';
 import { encodeNode, encodeRoot } from '../../lib/format/map-node';
 import { BlockReader } from '../../lib/integrity/block-reader';
+import { atOnce } from '../../lib/integrity/read-plan';
 import { MapPlan } from '../../lib/metadata/map-plan';
 import { walk } from '../../lib/tree/walk';
 import { succeeds } from '../support/cli';
@@ -178,7 +179,7 @@ test('a plan does not follow a B-tree node that points at itself', async () => {
   const locate = vi.fn((pointers) => pointers);
   const plan = new MapPlan({ blocks: new BlockReader(disk, geometry), locate }, 1000);
   plan.add(encodeRoot({ level: 3, keys: [0], pointers: [address] }), { data: 'last' });
-  expect(plan.descend()).toEqual([]);
+  expect(atOnce(plan.descend())).toEqual([]);
   expect(locate).toHaveBeenCalledTimes(2);
 });
 
@@ -223,6 +224,20 @@ test('a walk of one directory does not warn of rot in the DAT entries of others'
     });
     expect(planned).toEqual(unplanned);
   }
+});
+
+test('fsck reports progress, and so hears signals, while its plans are fetched', async () => {
+  const disk = new CachedDisk(await scatteredVolume(true), true);
+  let [loads, unheard, most] = [0, 0, 0];
+  const clock = vi.spyOn(performance, 'now').mockImplementation(() => 100 * loads);
+  disk.advise = (advice) => {
+    if (advice !== 'load') return;
+    loads++;
+    most = Math.max(most, ++unheard);
+  };
+  await fsck(disk, { onProgress: () => void (unheard = 0) }).finally(() => clock.mockRestore());
+  expect(loads).toBeGreaterThan(100);
+  expect(most).toBeLessThan(20);
 });
 
 test('directories and B-tree nodes lie together, after the data of their log', async () => {

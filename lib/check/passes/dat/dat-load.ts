@@ -5,6 +5,7 @@ import type { Pacer } from '../../../base/pacer.js';
 import { DAT_INO, Inode } from '../../../format/inode.js';
 import { decodeNode, decodeRoot, hasLoneChild, type MapNode } from '../../../format/map-node.js';
 import { DatEntry } from '../../../format/records.js';
+import { withPauses } from '../../../integrity/read-plan.js';
 import { testBit } from '../../../metadata/entry-pool.js';
 import { MapWalker, skipWrongLevel } from '../../../metadata/map-walker.js';
 import { rawMetadata } from '../../model/anchor.js';
@@ -57,7 +58,7 @@ class DatLoader {
     while (walker.next()) {
       if (walker.index === 0 && pacer.due) await pacer.pause();
       const { pointer, key, level } = walker;
-      if (key >= this.plannedUntil && this.evidence.device.isSlow) this.planFrom(key);
+      if (key >= this.plannedUntil && this.evidence.device.isSlow) await this.planFrom(key, pacer);
       const isSound = level === 0 ? this.loadData(walker) : this.enterNode(walker);
       if (!isSound) this.fault ??= finding('dat-map/pointer', { ino: DAT_INO, block: pointer, key });
       pacer.done++;
@@ -100,12 +101,12 @@ class DatLoader {
     }
   }
 
-  private planFrom(key: number): void {
+  private async planFrom(key: number, pacer: Pacer): Promise<void> {
     const { index, anchor, blocks } = this.evidence;
-    const fetched = orUndefined(() =>
+    const fetching = orUndefined(() =>
       rawMetadata(index.reader, anchor.superRoot, 0).dat.fetchFrom(key, blocks),
     );
-    this.plannedUntil = fetched ?? Infinity;
+    this.plannedUntil = (fetching && (await withPauses(fetching, pacer))) ?? Infinity;
   }
 
   /** What a summary says of the entry's block, if that agrees with the entry. */

@@ -7,6 +7,7 @@ import { ROOT_INO } from '../../../format/inode.js';
 import { isOwnInode, OWN_INODES } from '../../../format/own/inodes.js';
 import type { Checkpoint } from '../../../format/records.js';
 import { viewOf } from '../../../format/runs.js';
+import { withPauses } from '../../../integrity/read-plan.js';
 import { ReadAhead } from '../../../integrity/read-ahead.js';
 import { flipBits } from '../../../metadata/entry-pool.js';
 import { bitmapOf } from '../../model/bookkeeping.js';
@@ -90,7 +91,8 @@ export class ExaminedInodes {
     if (isFirst) pacer.begin('inodes', blocks.size);
     const planner = ifile.planner(earlier);
     for (const [key, source] of blocks.changesSince(earlier)) {
-      planner.approach(key);
+      const fetching = planner.planFor(key);
+      if (fetching) await withPauses(fetching, pacer);
       tooYoung.delete(key);
       if (layout.describe(key).kind === 'entries') pacer.entries += this.replaceBlock(key, source, changes);
       else if (source === undefined) ifile.bookkeeping.delete(key);
