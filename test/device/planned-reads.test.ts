@@ -21,6 +21,7 @@ import { encodeNode, encodeRoot } from '../../lib/format/map-node';
 import { BlockReader } from '../../lib/integrity/block-reader';
 import { atOnce } from '../../lib/integrity/read-plan';
 import { MapPlan } from '../../lib/metadata/map-plan';
+import { BlockMap } from '../../lib/metadata/block-map';
 import { walk } from '../../lib/tree/walk';
 import { succeeds } from '../support/cli';
 import { noise } from '../support/random';
@@ -275,4 +276,21 @@ test('a load that fails ends all planning, and its failure is given to the next 
   expect(read(4096)).toThrow(/EBADF/);
   expect(read(8192)).toThrow(/EISDIR/);
   expect(read(8192)).toThrow(/EBADF/);
+});
+
+test('a scrub judges every log by the medium, although the cache has it right', async () => {
+  const image = scratchPath();
+  await mkfs(image, { size: 8 << 20, blockSize: BLOCK, blocksPerSegment: 64, seal: false });
+  const volume = Volume.open(image, { writable: true });
+  for (const name of ['/a', '/b', '/c'])
+    await volume.transact((transaction) => transaction.writeFile(name, noise(80 * BLOCK, 1)));
+  const { space } = volume.metadata.ifile();
+  const maps = ['/a', '/b', '/c'].map((name) => new BlockMap(lookup(volume.root(), name).inode.map, space));
+  const addresses = maps.flatMap((map) => [0, 79].map((key) => space.locate(map.lookup(key))));
+  volume.close();
+  for (const address of addresses) {
+    const disk = new CachedDisk(fs.readFileSync(image), false);
+    disk.advise = (advice) => advice === 'drop' && disk.write(Buffer.from('rot'), address * BLOCK);
+    expect((await fsck(disk, { scrub: true })).problems, `block ${address}`).not.toEqual([]);
+  }
 });
