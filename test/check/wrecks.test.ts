@@ -17,6 +17,10 @@ test.skipIf(!has.kernel).each([
     { ...REPLAY, LFS_WRECK_SEALED: '1', LFS_WRECK_ID: 'wide/77' },
   ],
   [
+    'where planned reads meet the summaries of destroyed inodes in another order',
+    { ...REPLAY, LFS_WRECK_SEALED: '1', LFS_WRECK_TWINS: '1', LFS_WRECK_ID: 'small/120' },
+  ],
+  [
     'with outside seals, where the end of a checkpoint is lost, and where summaries are stale or misdirected',
     {
       ...REPLAY,

@@ -222,9 +222,12 @@ export class SummaryIndex {
     return this.knownLogs();
   }
 
-  /** The logs that have been met so far. After pass 3, they include every log that the DAT has a block in. */
+  /**
+   * The logs that have been met so far. After pass 3, they include every log that the DAT has a block in. They are in the
+   * order of the disk, since the order in which they were met depends on whether reads were planned.
+   */
   knownLogs(): IndexedLog[] {
-    return [...this.scans.values()].flatMap((scan) => scan.logs);
+    return [...this.scans].sort(([left], [right]) => left - right).flatMap(([, scan]) => scan.logs);
   }
 
   /** The runs that any summary gives to an inode. */
