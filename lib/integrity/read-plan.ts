@@ -1,7 +1,7 @@
 // On a hard disk, a seek costs as much as reading a megabyte. So readers say which blocks they are about to need, and those are
 // fetched in the order of the disk. A plan changes only speed: whatever it fetches is read and checked again when it is needed.
 import { freemem } from 'node:os';
-import { orUndefined } from '../base/errors.js';
+import { orUndefined, unlessThrowing } from '../base/errors.js';
 import { machineMemory } from '../base/memory/bound.js';
 import type { Pacer } from '../base/pacer.js';
 import { MIB } from '../base/units.js';
@@ -17,7 +17,9 @@ const inOrder = ({ geometry }: Disk, addresses: readonly number[]): Float64Array
 
 /** How many blocks one plan may fetch. They have to stay in a cache until they are read, also under a cap on memory. */
 export function windowBlocks({ device, geometry }: Disk): number {
-  const spare = device.pieceCacheBytes ?? Math.min(freemem(), machineMemory() - process.memoryUsage.rss());
+  // A rescue system may not have mounted /proc.
+  const own = unlessThrowing(() => process.memoryUsage.rss()) ?? 0;
+  const spare = device.pieceCacheBytes ?? Math.min(freemem(), machineMemory() - own);
   return Math.floor(Math.max(MIN_WINDOW_BYTES, Math.min(MAX_WINDOW_BYTES, spare / 2)) / geometry.blockSize);
 }
 

@@ -224,7 +224,19 @@ export class Dat {
    * @internal
    */
   allocateRun(limit: number, start: number, end: number): Span {
-    const span = this.pool.allocateRun(limit);
+    return this.setLifetimes(this.pool.allocateRun(limit), start, end);
+  }
+
+  /**
+   * A current virtual block for one that is going to be gathered at the end of its log. Numbered in turn with the data, it
+   * would cut the DAT into short runs, which take a check more time and memory.
+   * @internal
+   */
+  allocateAside(start: number): Span {
+    return this.setLifetimes(this.pool.allocateAside(), start, Infinity);
+  }
+
+  private setLifetimes(span: Span, start: number, end: number): Span {
     const { entrySize } = this.pool.layout;
     let { pointer } = span;
     this.forEachPart(span, (key, at, count) => {

@@ -132,9 +132,15 @@ export interface Span {
 }
 
 /** The bitmap allocator under the DAT and the ifile. */
+/** `allocateAside` takes its entries from runs of this many, once it has been asked for the first few. */
+const [ASIDE_RUN, ASIDE_AFTER] = [256, 32];
+
 export class EntryPool {
   readonly layout: PoolLayout;
   private cursor: number;
+  /** Free entries that the cursor has passed over. */
+  private aside: Span = { pointer: 0, count: 0 };
+  private askedAside = 0;
   private readonly markAllFree = (descriptors: Buffer): void =>
     void descriptors.fill(GroupDescriptor.encode({ free: this.layout.entriesPerGroup }));
 
@@ -217,6 +223,25 @@ export class EntryPool {
    * @internal
    */
   allocateRun(limit: number): Span {
+    const span = this.passFree(limit);
+    this.mark(span.pointer, true, span.count);
+    return span;
+  }
+
+  /**
+   * Takes an entry from a run apart, so that those which `allocateRun` gives before and after it still adjoin.
+   * @internal
+   */
+  allocateAside(): Span {
+    if (this.askedAside++ < ASIDE_AFTER) return this.allocateRun(1);
+    if (this.aside.count === 0 || this.isAllocated(this.aside.pointer)) this.aside = this.passFree(ASIDE_RUN);
+    const { pointer, count } = this.aside;
+    this.aside = { pointer: pointer + 1, count: count - 1 };
+    this.mark(pointer, true);
+    return { pointer, count: 1 };
+  }
+
+  private passFree(limit: number): Span {
     const { entriesPerGroup } = this.layout;
     for (let group = this.layout.groupOf(this.cursor); ; this.cursor = ++group * entriesPerGroup) {
       const free = this.freeInGroup(group);
@@ -228,7 +253,6 @@ export class EntryPool {
       const most = Math.min(limit, free, entriesPerGroup - bit);
       const count = bitmap ? bitRun(bitmap, bit, false, most) : most;
       const pointer = group * entriesPerGroup + bit;
-      this.mark(pointer, true, count);
       this.cursor = pointer + count;
       return { pointer, count };
     }

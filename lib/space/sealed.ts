@@ -1,15 +1,15 @@
 // How much of a volume its seals protect.
 import { MIB } from '../base/units.js';
 import { logEnd } from '../log/log-reader.js';
-import { sealOf, shapeOf } from '../integrity/seals/find.js';
+import { sealOf } from '../integrity/seals/find.js';
 import { isNeeded } from '../metadata/liveness.js';
 import type { VolumeState } from '../volume/state.js';
 
 /** The most logs that a quick look reads, about 32 GiB of full ones. Each costs two scattered reads. */
 const QUICK_LOGS = 4096;
 
-/** A hard disk reads this much, or seeks this often, in under a second. */
-const [SMALL_BYTES, SAMPLES] = [64 * MIB, 48];
+/** A hard disk reads this much in under a second. Each sample costs it up to three seeks. */
+const [SMALL_BYTES, SAMPLES] = [64 * MIB, 16];
 
 /** The blocks of the newest checkpoint and of the snapshots, and how many of them lie in sealed logs. */
 export function countSealed({ metadata, integrity }: VolumeState): { live: number; sealed: number } {
@@ -39,7 +39,7 @@ export function sampleSealedShare({
   const logs = used
     .filter((segment, index) => index % step === 0 && sufile.usage(segment).blocks > 0)
     .map((segment) => reader.logAt(geometry.segmentStart(segment)));
-  const sealed = logs.filter((log) => log && shapeOf(reader, log));
+  const sealed = logs.filter((log) => log && sealOf(reader, log));
   return logs.length > 1 ? sealed.length / logs.length : undefined;
 }
 

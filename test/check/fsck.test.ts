@@ -159,7 +159,7 @@ test('an image that has lost its end, with every inode, still gives the data bef
   const image = scratchPath();
   const parts = [0, 1, 2].map((index) => noise(100_000, index));
   await mkfs(image, { from: makeTree({ ...parts }), blocksPerSegment: 64, seal: false });
-  fs.truncateSync(image, 250_000);
+  fs.truncateSync(image, 235_000);
   const { problems } = await fsck(image, { repair: 'all' });
   const found = Object.keys(stateOf(image).latest).slice(1);
   expect(found.slice(0, 2).map((path) => readFile(Volume.open(image).root(), path))).toEqual(
@@ -236,7 +236,8 @@ test('a scrub drops the cache of just its volume, also under an overlay, a windo
   disk.write(data, 8192);
   const options = { offset: 8192, scrub: true, repair: 'safe', undoFile: scratchPath('undo') };
   expect((await fsck(disk, options)).recovery).not.toBeNull();
-  expect(dropped).toEqual([[8192, layout.geometry.totalBytes]]);
+  // It does so before the passes, and again before it reads all the logs.
+  expect(dropped).toEqual(Array(2).fill([8192, layout.geometry.totalBytes]));
 });
 
 test.skipIf(!has.kernel)('an image copied over a larger volume is mounted, not that one', async () => {

@@ -24,6 +24,7 @@ import { MapPlan } from '../../lib/metadata/map-plan';
 import { BlockMap } from '../../lib/metadata/block-map';
 import { walk } from '../../lib/tree/walk';
 import { succeeds } from '../support/cli';
+import { makeTree } from '../support/volumes/sample-tree';
 import { noise } from '../support/random';
 import { scratchDirectory, scratchPath } from '../support/scratch';
 
@@ -293,4 +294,17 @@ test('a scrub judges every log by the medium, although the cache has it right', 
     disk.advise = (advice) => advice === 'drop' && disk.write(Buffer.from('rot'), address * BLOCK);
     expect((await fsck(disk, { scrub: true })).problems, `block ${address}`).not.toEqual([]);
   }
+});
+
+test('gathering leaves the DAT in long runs, and no number taken that is not used', async () => {
+  const image = scratchPath();
+  const files = Array.from({ length: 400 }, (_, index) => [`d${index}/file`, noise(8 * BLOCK, index)]);
+  await mkfs(image, { size: 16 << 20, blockSize: BLOCK, from: makeTree(Object.fromEntries(files)) });
+  const volume = Volume.open(image);
+  let runs = 0;
+  volume.metadata.dat.forEachRun(() => runs++);
+  volume.close();
+  // Each block of the DAT ends a run, and so does each of the first few directories and nodes.
+  expect(runs).toBeLessThan(400);
+  expect((await fsck(image, { scrub: true })).problems).toEqual([]);
 });

@@ -94,6 +94,8 @@ describe.runIf(IN_FULL && has.packaging)('the packages', () => {
       'backup@.service',
       'backup@.timer',
       'clean@.service',
+      'scrub@.service',
+      'scrub@.timer',
       'snapshot@.service',
       'snapshot@.timer',
     ];

@@ -19,7 +19,8 @@ export function appendData(
   const { builder, geometry } = writer;
   if (isUserData) writer.supply.checkRoomForData();
   const most = Math.min(limit, Math.max(1, builder.room));
-  const span = writer.metadata.dat.allocateRun(most, writer.cno, Infinity);
+  const { dat } = writer.metadata;
+  const span = isStructure ? dat.allocateAside(writer.cno) : dat.allocateRun(most, writer.cno, Infinity);
   const run = { pointer: span.pointer, key, level: 0, count: span.count };
   builder[isStructure ? 'gatherRun' : 'appendRun'](ino, run, (into, done) => {
     const from = isUserData && writer.dryRun ? data.length : done * geometry.blockSize;
@@ -56,7 +57,7 @@ export function appendWhole(
   }
   let root: MapNode = { level: 1, keys, pointers };
   if (length > DIRECT_BLOCKS) {
-    const pointer = writer.metadata.pointers.allocate();
+    const { pointer } = writer.metadata.dat.allocateAside(writer.cno);
     const leaf = root;
     writer.appendNode({
       ino,

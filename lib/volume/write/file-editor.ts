@@ -194,7 +194,7 @@ export class FileEditor {
   }
 
   private allocate(): number {
-    const pointer = this.writer.metadata.pointers.allocate();
+    const { pointer } = this.writer.metadata.dat.allocateAside(this.writer.cno);
     this.allocated.add(pointer);
     return pointer;
   }

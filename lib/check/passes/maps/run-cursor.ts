@@ -36,6 +36,11 @@ export class RunCursor {
     return address > 0 && this.list!.isNodeOf(address, ino) ? address : 0;
   }
 
+  /** Whether it has looked at a virtual block already. */
+  holds(pointer: number): boolean {
+    return pointer >= this.first && pointer < this.end;
+  }
+
   use(pointer: number, count: number): void {
     if (pointer !== this.usedTo) {
       this.mark();

@@ -82,7 +82,7 @@ export class ExaminedInodes {
     const earlier = ifile.file.blocks;
     ifile.load(checkpoint, { looksForMissingBlocks: changes === undefined });
     const { blocks } = ifile.file;
-    this.plainInodes.cursor.cno = checkpoint.cno;
+    this.plainInodes.moveTo(checkpoint.cno);
     this.check = this.checkFor(checkpoint, this.report);
     const tooYoung = new Set<number>();
     for (const [youngest, keys] of this.ages)
@@ -207,7 +207,7 @@ export class ExaminedInodes {
         info = this.check.examinePlainDirectory(ino, plain, ifileBlock);
       } else if (!type) {
         if (!isUserInode && ino !== ROOT_INO && !isOwnInode(ino)) continue;
-        plain.cursor.flush();
+        plain.flush();
         copy ??= Buffer.from(borrowed);
         const inode = this.ifile.takeSlot(ino, copy);
         if (!inode) continue;
@@ -223,7 +223,7 @@ export class ExaminedInodes {
         block.plainBlocks += blocks;
       }
     }
-    plain.cursor.flush();
+    plain.flush();
     if (others.length > 0) block.others = others.slice();
     this.count(key, block, 1);
     this.byKey.set(key, block);

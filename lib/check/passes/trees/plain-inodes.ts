@@ -33,21 +33,34 @@ export class PlainInodes {
   blocks = 0;
   youngest = 0;
   links = 0;
-  readonly cursor: RunCursor;
+  private readonly cursor: RunCursor;
+  /** For directories and nodes, where they lie apart from the data. */
+  private readonly aside: RunCursor;
   private readonly blockSize: number;
   private readonly leaf: Buffer;
   private readonly node: DataView;
 
   constructor(private readonly dat: DatCorrections) {
     this.cursor = new RunCursor(dat);
+    this.aside = new RunCursor(dat);
     this.blockSize = dat.evidence.geometry.blockSize;
     this.leaf = readBuffer(this.blockSize);
     this.node = viewOf(this.leaf);
   }
 
+  moveTo(cno: number): void {
+    this.cursor.cno = this.aside.cno = cno;
+  }
+
+  /** Marks the blocks of the accepted inodes as used. */
+  flush(): void {
+    this.cursor.flush();
+    this.aside.flush();
+  }
+
   /**
    * Accepts a directory, or a file with one link, in whose inode and map `InodeCheck.examine` would find no fault,
-   * and returns its type. Its blocks are queued in `cursor`, which marks them as used when it is flushed.
+   * and returns its type. Its blocks are marked as used at the next `flush`.
    */
   accept(ino: number, view: DataView, at: number): FileType | undefined {
     const { blockSize } = this;
@@ -60,14 +73,18 @@ export class PlainInodes {
     const nodes = wordAt(view, at + sectors.offset) / (blockSize / SECTOR_SIZE) - count;
     const isSound =
       nodes === 0
-        ? this.takeData(ino, directRunAt(view, at + map.offset, count), count)
+        ? this.takeData(ino, directRunAt(view, at + map.offset, count), count, type)
         : nodes === 1 && type === 'file' && this.takeLeaf(ino, loneLeafAt(view, at + map.offset), count);
     this.links = names;
     return isSound ? type : undefined;
   }
 
-  private takeData(ino: number, pointer: number, count: number): boolean {
-    const { cursor } = this;
+  private cursorOfStructure(pointer: number): RunCursor {
+    return this.cursor.holds(pointer) ? this.cursor : this.aside;
+  }
+
+  private takeData(ino: number, pointer: number, count: number, type?: FileType): boolean {
+    const cursor = type === 'dir' ? this.cursorOfStructure(pointer) : this.cursor;
     if (pointer <= 0 || !cursor.hasData(pointer, count, ino)) return false;
     cursor.use(pointer, count);
     this.pointer = pointer;
@@ -81,7 +98,8 @@ export class PlainInodes {
    * it remembers a leaf that many of them share.
    */
   private takeLeaf(ino: number, leaf: number, count: number): boolean {
-    const { cursor, dat } = this;
+    const { dat } = this;
+    const cursor = this.cursorOfStructure(leaf);
     const address = leaf > 0 && cursor.cno === dat.evidence.cno ? cursor.findNode(leaf, ino) : 0;
     if (address === 0) return false;
     const { start } = cursor;
