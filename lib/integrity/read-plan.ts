@@ -23,10 +23,14 @@ export function windowBlocks({ device, geometry }: Disk): number {
   return Math.floor(Math.max(MIN_WINDOW_BYTES, Math.min(MAX_WINDOW_BYTES, spare / 2)) / geometry.blockSize);
 }
 
-/** Where memory is short, data that has been used would otherwise push out the directories and inodes that are still to be read. */
+/** If so, what has been used should be dropped from the cache, or it pushes out what has been fetched and is still to be read. */
+export const isCacheSmall = (disk: Disk): boolean =>
+  windowBlocks(disk) * disk.geometry.blockSize < MAX_WINDOW_BYTES;
+
+/** Drops blocks that have been used, if the cache is small. */
 export function release(disk: Disk, addresses: readonly number[]): void {
   const { blockSize } = disk.geometry;
-  if (windowBlocks(disk) * blockSize >= MAX_WINDOW_BYTES) return;
+  if (!isCacheSmall(disk)) return;
   const sorted = inOrder(disk, addresses);
   for (let first = 0, end = 1; first < sorted.length; first = end++) {
     while (sorted[end]! <= sorted[end - 1]! + 1) end++;

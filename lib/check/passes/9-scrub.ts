@@ -3,6 +3,7 @@
 import { orUndefined } from '../../base/errors.js';
 import type { Pacer } from '../../base/pacer.js';
 import { DAT_INO } from '../../format/inode.js';
+import { isCacheSmall } from '../../integrity/read-plan.js';
 import { ChecksumQueue } from '../../log/checksum-queue.js';
 import { type Log, logEnd } from '../../log/log-reader.js';
 import { isNeeded } from '../../metadata/liveness.js';
@@ -96,9 +97,11 @@ export async function verifyLogs(
   // The host reads ahead far more slowly between cached pages.
   if (unread.length > 0) forgetCached(foundation);
   const checksums = new ChecksumQueue(index.reader, unread);
+  const drops = scrub && isCacheSmall(index.reader);
   try {
     for (const log of logs) {
       noteIfFailed(foundation, log, checksums);
+      if (drops) foundation.device.advise('drop', log.start * geometry.blockSize, bytesOf(log));
       pacer.bytes += bytesOf(log);
       if (pacer.due) await pacer.pause();
     }
