@@ -5,6 +5,7 @@ import { LfsCommand } from '../src/cli/command.js';
 import { DONE, FAILED, PARTIAL, USAGE } from '../src/cli/exit-status.js';
 import { isBackupSet, openCopies } from '../src/cli/image.js';
 import { usageError, warn } from '../src/output/report.js';
+import { collectOften } from '../src/runtime/memory-watch.js';
 import { describeMendFailure, printCoverage, printRot } from '../src/views/scrub-report.js';
 
 export default class Scrub extends LfsCommand {
@@ -59,6 +60,7 @@ Rot that a file needs is reported by each scrub until it is mended, the file is 
     if (isBackupSet(args.image))
       throw usageError(`${args.image} is a backup set`, '`lfs backup verify` reads a set to find rot.');
     const healFrom = flags['heal-from']?.flatMap((copy) => openCopies(copy, flags));
+    collectOften();
     const outcome = await this.task(flags.quiet ? undefined : 'Scrubbing:', (task) =>
       scrub(args.image, { ...task, partition, offset, seals, mend, healFrom, limitRate, maxTime }),
     );

@@ -132,6 +132,8 @@ class Scrub {
         'the volume is in use or was not cleanly unmounted, and what follows its last checkpoint is not read',
       );
     const history = this.dropForeignSeals();
+    // Each list of all the segments is garbage once it has been used, and a pause lets that be collected before the next.
+    await this.pacer.settle();
     const { complete, interruption } = await this.search(history);
     for (const segment of scrubber.unsteady)
       warnings.push(
