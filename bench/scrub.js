@@ -81,6 +81,7 @@ export const jobs = {
       spaceOfSeals(await scattered('nilfs2'), '1% of a file written at random'),
     ],
   },
+  // One thread seals about 2 GB/s: a third goes to checksums, a quarter to parity, and the rest to summaries and to writing the seals.
   'outside-sealing': {
     needsTree: true,
     limit: 1.5,

@@ -88,7 +88,8 @@ export const jobs = {
       return rows;
     },
   },
-  // The check and the scan keep both cores busy for a second, so the ratio rises with the speed of the disk.
+  // The scan waits for the check, since side by side they would make a hard disk seek. Both are bound by the processor, so
+  // the ratio rises with the speed of the disk.
   scrub: { peer: 'dd', limit: 3.5, run: () => (needVolume(), raceScrub('volume.img', 9)) },
   // With few files the check costs next to nothing, which leaves the speed of the scan.
   'scrub-large': {
