@@ -32,7 +32,7 @@ export async function checkFoundation(
   inner: BlockDevice,
   pacer: Pacer,
   memory: MemoryBound,
-  { onPass, defects, healFrom = [], seals, restored = [] }: CheckOptions = {},
+  { onPass, defects, healFrom = [], seals, restored = [], scrub }: CheckOptions = {},
 ): Promise<Foundation> {
   const device = new LenientDevice(inner, defects);
   const findings = new Findings();
@@ -58,6 +58,7 @@ export async function checkFoundation(
   const older = healFrom.length > 0 ? new OlderCopies(healFrom, geometry, () => metadata) : undefined;
   const integrity = new Integrity(device, geometry, {
     sources: [outside ?? [], older ?? []].flat(),
+    readsMedium: scrub,
     mayBeCommitted: (start, sequence) => mayBeCommitted(copies, start, sequence),
   });
   for (const restoration of restored) integrity.restorer.adopt(restoration);

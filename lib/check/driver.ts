@@ -5,7 +5,7 @@ import type { Pacer } from '../base/pacer.js';
 import type { Diagnosis, Foundation, RestartReason } from './model/diagnosis.js';
 import { SummaryIndex } from './model/summary-index.js';
 import type { CheckOptions } from './options.js';
-import { forgetCached, readFreeSpace, verifyIncompleteLogs, verifyLogs } from './passes/9-scrub.js';
+import { readFreeSpace, verifyIncompleteLogs, verifyLogs } from './passes/9-scrub.js';
 import { Reading } from './reading.js';
 
 /** Each time round, the passes know of more logs that fail. That seldom takes more than two. */
@@ -60,8 +60,6 @@ export class Driver {
       : this.foundation;
     const { scrub = false } = this.options;
     let { skipHole } = this.options;
-    // The passes judge some logs already, and a scrub must judge those by the medium too.
-    if (scrub && !this.hasBegun) forgetCached(foundation);
     for (let count = 1; count <= MAX_READINGS; count++) {
       verifyIncompleteLogs(foundation);
       const known = knowledgeOf(foundation);

@@ -30,6 +30,8 @@ export interface IntegrityOptions extends Partial<Pick<RestorerSettings, 'mayBeC
   onWarning?: (message: string) => void;
   /** By their starts, the checksums of the logs that judges of earlier states of the same volume have found intact. */
   intactLogs?: Cache<number, number>;
+  /** Whether a log that it sums has to come from the medium, and not from the host's cache. */
+  readsMedium?: boolean;
 }
 
 const INTACT: LogVerdict = { state: 'intact' };
@@ -45,6 +47,7 @@ export class Integrity {
   private readonly sources: readonly EvidenceSource[];
   private readonly listings: Listings;
   private readonly intactLogs?: Cache<number, number>;
+  private readonly readsMedium?: boolean;
   /** These three are by the start of each log. */
   private readonly verdicts = new Map<number, LogVerdict>();
   private readonly foundSums = new Map<number, number>();
@@ -53,9 +56,16 @@ export class Integrity {
   constructor(
     device: BlockDevice,
     readonly geometry: Geometry,
-    { sources = [], mayBeCommitted = () => true, onWarning = () => {}, intactLogs }: IntegrityOptions = {},
+    {
+      sources = [],
+      mayBeCommitted = () => true,
+      onWarning = () => {},
+      intactLogs,
+      readsMedium,
+    }: IntegrityOptions = {},
   ) {
     this.intactLogs = intactLogs;
+    this.readsMedium = readsMedium;
     this.warn = onWarning;
     this.device = device instanceof LenientDevice ? device : new LenientDevice(device);
     this.reader = new LogReader(this.device, geometry);
@@ -196,6 +206,8 @@ export class Integrity {
   }
 
   private sumHolds(log: Log): boolean {
+    const { blockSize } = this.geometry;
+    if (this.readsMedium) this.device.advise('drop', log.start * blockSize, log.header.blocks * blockSize);
     const { start, header } = log;
     const holds = this.intactLogs?.get(start) === header.dataSum || this.reader.isIntact(log);
     if (holds) this.intactLogs?.set(start, header.dataSum);

@@ -236,8 +236,7 @@ test('a scrub drops the cache of just its volume, also under an overlay, a windo
   disk.write(data, 8192);
   const options = { offset: 8192, scrub: true, repair: 'safe', undoFile: scratchPath('undo') };
   expect((await fsck(disk, options)).recovery).not.toBeNull();
-  // It does so before the passes, and again before it reads all the logs.
-  expect(dropped).toEqual(Array(2).fill([8192, layout.geometry.totalBytes]));
+  expect(dropped).toEqual([[8192, layout.geometry.totalBytes]]);
 });
 
 test.skipIf(!has.kernel)('an image copied over a larger volume is mounted, not that one', async () => {

@@ -70,11 +70,6 @@ export function noteIfFailed(foundation: Foundation, log: Log, checksums?: Check
   if (!isGood && !failedLogs.has(log.start)) failedLogs.set(log.start, log);
 }
 
-/** Rot is on the medium, and not in the host's cache. */
-export function forgetCached({ device, index }: Foundation): void {
-  device.advise('drop', 0, Math.min(device.size, index.geometry.totalBytes));
-}
-
 /** Notes the logs that fail: with `scrub` among all in use, and otherwise among those that a repair would empty. */
 export async function verifyLogs(
   foundation: Foundation,
@@ -82,7 +77,7 @@ export async function verifyLogs(
   pacer: Pacer,
   scrub: boolean,
 ): Promise<void> {
-  const { index, geometry, integrity } = diagnosis.evidence;
+  const { index, geometry, device, integrity } = diagnosis.evidence;
   const inUse = scrub ? [...diagnosis.segments.usage].sort(([left], [right]) => left - right) : [];
   const written = inUse.flatMap(([segment, { blocks }]) => index.writtenLogsOf(segment, blocks));
   // The passes verify each sealed block that they read, and may have met one that is wrong for good.
@@ -94,14 +89,14 @@ export async function verifyLogs(
   pacer.bytes = 0;
   pacer.totalBytes = logs.reduce((sum, log) => sum + bytesOf(log), 0);
   const unread = written.filter(({ start }) => !integrity.reached.has(start));
-  // The host reads ahead far more slowly between cached pages.
-  if (unread.length > 0) forgetCached(foundation);
+  // Rot is on the medium, not in the cache. And the host reads ahead far more slowly between cached pages.
+  if (unread.length > 0) device.advise('drop', 0, Math.min(device.size, geometry.totalBytes));
   const checksums = new ChecksumQueue(index.reader, unread);
   const drops = scrub && isCacheSmall(index.reader);
   try {
     for (const log of logs) {
       noteIfFailed(foundation, log, checksums);
-      if (drops) foundation.device.advise('drop', log.start * geometry.blockSize, bytesOf(log));
+      if (drops) device.advise('drop', log.start * geometry.blockSize, bytesOf(log));
       pacer.bytes += bytesOf(log);
       if (pacer.due) await pacer.pause();
     }
