@@ -133,7 +133,7 @@ class Scrub {
       );
     const history = this.dropForeignSeals();
     // Each list of all the segments is garbage once it has been used, and a pause lets that be collected before the next.
-    await this.pacer.settle();
+    await setTimeout();
     const { complete, interruption } = await this.search(history);
     for (const segment of scrubber.unsteady)
       warnings.push(
