@@ -131,10 +131,10 @@ export interface Span {
   count: number;
 }
 
-/** The bitmap allocator under the DAT and the ifile. */
 /** `allocateAside` takes its entries from runs of this many, once it has been asked for the first few. */
 const [ASIDE_RUN, ASIDE_AFTER] = [256, 32];
 
+/** The bitmap allocator under the DAT and the ifile. */
 export class EntryPool {
   readonly layout: PoolLayout;
   private cursor: number;

@@ -58,7 +58,7 @@ export class FilePlan<T> implements Plan<T> {
 }
 
 /** Plans for a file that is read from one end to the other. It looks further ahead each time, so a short read fetches little. */
-export class ReadAhead {
+export class SequencePlanner {
   /** The key after the last read, and how many blocks in a row have led up to it. */
   private next = 0;
   private streak = 0;

@@ -11,7 +11,7 @@ import {
 } from '../format/directory.js';
 import { BlockMap } from '../metadata/block-map.js';
 import type { BlockSpace } from '../metadata/block-space.js';
-import { ReadAhead } from '../metadata/file-plan.js';
+import { SequencePlanner } from '../metadata/file-plan.js';
 import type { LiveInode } from '../metadata/ifile.js';
 import type { Extent, FileContent } from '../tree/tree-node.js';
 
@@ -22,7 +22,7 @@ const scratch = new ScratchPool(128 * 1024);
 
 export class InodeContent implements FileContent {
   private readonly map: BlockMap;
-  private ahead?: ReadAhead;
+  private ahead?: SequencePlanner;
 
   constructor(
     private readonly inode: Pick<LiveInode, 'map' | 'size'>,
@@ -53,7 +53,7 @@ export class InodeContent implements FileContent {
   read(into: Buffer, offset: number): void {
     const { space } = this.map;
     const { blockSize } = space;
-    this.ahead ??= new ReadAhead(this.inode.map, space);
+    this.ahead ??= new SequencePlanner(this.inode.map, space);
     this.ahead.approach(Math.floor(offset / blockSize), Math.ceil((offset + into.length) / blockSize));
     for (let done = 0; done < into.length;) {
       const skip = (offset + done) % blockSize;
